@@ -1,0 +1,166 @@
+"""The real data sets that ship with the package."""
+
+from importlib import resources
+
+import numpy as np
+import pandas as pd
+
+from survey_ee._errors import SurveyError, choose
+
+_SCHOOL_FILES = {
+    "population": "apipop",
+    "srs": "apisrs",
+    "stratified": "apistrat",
+    "cluster": "apiclus1",
+    "two_stage": "apiclus2",
+}
+
+
+def load_nhanes(imputed: bool = False) -> pd.DataFrame:
+    """High cholesterol in the US National Health and Nutrition Examination Survey, 2009-2010.
+
+    A stratified cluster sample of 8,591 people in 15 strata and 31 PSUs. Its design is
+    ``SurveyDesign(df, weights="WTMEC2YR", strata="SDMVSTRA", psu="SDMVPSU")``.
+
+    Parameters
+    ----------
+    imputed : bool
+        If True, the 745 real gaps in ``HI_CHOL`` come filled by one weighted hot deck within
+        ``agecat`` and ``RIAGENDR``, like a file that an agency has already imputed. The
+        imputation was made for this package and is no part of NHANES.
+
+    Returns
+    -------
+    DataFrame
+        A new frame with a row per person.
+
+        ============ ===================================================================
+        ``SDMVPSU``  PSU, numbered from 1 within each stratum
+        ``SDMVSTRA`` stratum
+        ``WTMEC2YR`` examination weight
+        ``HI_CHOL``  1 if total cholesterol is over 240 mg/dl, else 0
+        ``race``     1 Hispanic, 2 non-Hispanic white, 3 non-Hispanic black, 4 other
+        ``agecat``   age group: ``(0,19]``, ``(19,39]``, ``(39,59]`` or ``(59,Inf]``
+        ``RIAGENDR`` 1 male, 2 female
+        ``imputed``  1 where ``HI_CHOL`` was filled in, else 0; only if ``imputed=True``
+        ============ ===================================================================
+
+    Notes
+    -----
+    Collected by the US National Center for Health Statistics. This extract is ``nhanes`` in
+    Thomas Lumley's R package survey.
+
+    Examples
+    --------
+    >>> from survey_ee.datasets import load_nhanes
+    >>> int(load_nhanes()["HI_CHOL"].isna().sum())
+    745
+    >>> int(load_nhanes(imputed=True)["imputed"].sum())
+    745
+    """
+    if not isinstance(imputed, bool | np.bool_):
+        raise SurveyError(f"imputed must be True or False, not {imputed!r}.")
+    return _read("nhanes_hotdeck" if imputed else "nhanes")
+
+
+def load_schools(sample: str) -> pd.DataFrame:
+    """The Academic Performance Index (API) of California's schools: a population and four samples.
+
+    Parameters
+    ----------
+    sample : {"population", "srs", "stratified", "cluster", "two_stage"}
+        The population is every school with at least 100 students, so it supplies calibration
+        totals and the true value of any estimate. The samples' ``SurveyDesign`` arguments are:
+
+        ============== ===== ==================================================
+        ``sample``     rows  design
+        ============== ===== ==================================================
+        ``population`` 6,194 none
+        ``srs``        200   ``weights="pw", fpc="fpc"``
+        ``stratified`` 200   ``weights="pw", strata="stype", fpc="fpc"``
+        ``cluster``    183   ``weights="pw", psu="dnum", fpc="fpc"``
+        ``two_stage``  126   ``psu=["dnum", "snum"], fpc=["fpc1", "fpc2"]``
+        ============== ===== ==================================================
+
+    Returns
+    -------
+    DataFrame
+        A new frame with a row per school. ``mobility``, ``avg_ed`` and ``enroll`` have some gaps.
+
+        ==================== ==========================================================
+        ``stype``            ``E`` elementary, ``M`` middle or ``H`` high school
+        ``dnum``, ``snum``   district and school number
+        ``api00``, ``api99`` the index in 2000 and in 1999
+        ``sch_wide``         met its school-wide growth target: ``Yes`` or ``No``
+        ``comp_imp``         met its comparable improvement target: ``Yes`` or ``No``
+        ``awards``           eligible for awards: ``Yes`` or ``No``
+        ``meals``            percent of students eligible for subsidized meals
+        ``ell``              percent who are learning English
+        ``mobility``         percent in their first year at the school
+        ``avg_ed``           parents' average level of education
+        ``enroll``           students enrolled
+        ``api_stu``          students tested
+        ``pw``               sampling weight; samples only
+        ``fpc``              population count of the stratum's PSUs; one-stage samples
+        ``fpc1``, ``fpc2``   districts in the state, schools in the district; two-stage
+        ==================== ==========================================================
+
+    Notes
+    -----
+    From the California Department of Education. The files are ``apipop``, ``apisrs``,
+    ``apistrat``, ``apiclus1`` and ``apiclus2`` in Thomas Lumley's R package survey, which had
+    them from UCLA Academic Technology Services. Some columns are left out, and dots in names
+    are underscores here.
+
+    The cluster sample takes 15 of 757 districts, but its ``pw`` is 33.85 and not 757/15. It is
+    kept as published, so that results match the textbooks'.
+
+    Examples
+    --------
+    >>> from survey_ee.datasets import load_schools
+    >>> load_schools("stratified").groupby("stype").size().to_dict()
+    {'E': 100, 'H': 50, 'M': 50}
+    """
+    return _read(_SCHOOL_FILES[choose("sample", sample, _SCHOOL_FILES)])
+
+
+def load_muscatine() -> pd.DataFrame:
+    """Obesity among 4,856 schoolchildren in the Muscatine Coronary Risk Factor Study.
+
+    Five age cohorts in Muscatine, Iowa, were measured in 1977, 1979 and 1981. Children missed
+    waves in every pattern, the first wave included: 4,712 of the 14,568 responses are gaps. There
+    are no weights, strata or PSUs, so its design is ``SurveyDesign(df)``.
+
+    Returns
+    -------
+    DataFrame
+        A new frame with a row per child and wave, missed waves included.
+
+        ============ ==================================================
+        ``id``       child
+        ``gender``   ``F`` or ``M``
+        ``base_age`` the cohort's age at the first wave: 6, 8, ..., 14
+        ``age``      the cohort's age at this wave
+        ``occasion`` wave: 1, 2 or 3
+        ``obese``    ``yes`` or ``no``, by norms for age and gender
+        ``numobese`` the same as 1 or 0
+        ============ ==================================================
+
+    Notes
+    -----
+    From Woolson and Clarke (1984), *Journal of the Royal Statistical Society A* 147, 87-99, as
+    distributed in the R package geepack.
+
+    Examples
+    --------
+    >>> from survey_ee.datasets import load_muscatine
+    >>> children = load_muscatine()
+    >>> children["id"].nunique(), int(children["numobese"].isna().sum())
+    (4856, 4712)
+    """
+    return _read("muscatine")
+
+
+def _read(name: str) -> pd.DataFrame:
+    with (resources.files("survey_ee.datasets") / "data" / f"{name}.csv.gz").open("rb") as file:
+        return pd.read_csv(file, compression="gzip", keep_default_na=False, na_values=[""])
