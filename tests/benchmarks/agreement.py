@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tests.benchmarks.measure import Case
-from tests.benchmarks.tools import OURS
-from tests.benchmarks.workloads import LEVELS, WAVES
+from .measure import Case
+from .tools import OURS
+from .workloads import LEVELS, WAVES
 
 # smf.glm has no design and geepack solves a different weighted equation: they are speed peers only.
 _SURVEY_TOOLS = {OURS, "svy", "survey"}

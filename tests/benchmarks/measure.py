@@ -8,8 +8,8 @@ import tempfile
 from pathlib import Path
 from typing import NamedTuple
 
-from tests.benchmarks import exchange, workloads
-from tests.benchmarks.tools import TOOLS
+from . import exchange, workloads
+from .tools import TOOLS
 
 _ROOT = Path(__file__).parents[2]
 _WARM_UP_ROWS = 4_000

@@ -2,9 +2,9 @@
 
 from typing import NamedTuple
 
-from tests.benchmarks.measure import Case
-from tests.benchmarks.tools import OURS, TOOLS
-from tests.benchmarks.workloads import ROWS
+from .measure import Case
+from .tools import OURS, TOOLS
+from .workloads import ROWS
 
 SPEEDUPS = {("linearized", "svy"): 5, ("replicates", "svy"): 10, ("jackknife", "svy"): 15}
 SPEEDUPS |= {("panel", "smf.gee"): 50}

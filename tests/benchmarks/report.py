@@ -6,8 +6,8 @@ import re
 from importlib import metadata
 from pathlib import Path
 
-from tests.benchmarks import plan
-from tests.benchmarks.tools import OURS, TOOLS, version
+from . import plan
+from .tools import OURS, TOOLS, version
 
 
 def comparison(cases, results):

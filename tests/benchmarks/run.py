@@ -7,10 +7,10 @@ marked, because it depends on the machine.
 import argparse
 import sys
 
-from tests.benchmarks import agreement, plan, report
-from tests.benchmarks.measure import measure
-from tests.benchmarks.tools import OURS, TOOLS, version
-from tests.benchmarks.workloads import ROWS
+from . import agreement, plan, report
+from .measure import measure
+from .tools import OURS, TOOLS, version
+from .workloads import ROWS
 
 
 def parse(argv):

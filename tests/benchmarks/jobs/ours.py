@@ -1,7 +1,7 @@
 """The jobs in survey_ee, with the variants that only it runs."""
 
-from tests.benchmarks import exchange, workloads
-from tests.benchmarks.workloads import LEVELS, MARGINS, PANEL_TERMS, TERMS
+from .. import exchange, workloads
+from ..workloads import LEVELS, MARGINS, PANEL_TERMS, TERMS
 
 _COV_TYPES = {"linearized": "jl_greg", "replicates": "replicate", "jackknife": "jackknife_rao_shao"}
 

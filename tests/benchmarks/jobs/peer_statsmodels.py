@@ -4,8 +4,8 @@ Neither fit is weighted: its GLM's weights are not sampling weights, and its exc
 a group the weight of the wrong row.
 """
 
-from tests.benchmarks import exchange
-from tests.benchmarks.workloads import PANEL_TERMS, TERMS, formula
+from .. import exchange
+from ..workloads import PANEL_TERMS, TERMS, formula
 
 
 def prepare(folder, workload, variant):

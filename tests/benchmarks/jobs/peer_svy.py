@@ -1,7 +1,7 @@
 """The jobs in svy, which starts from a polars frame so that no conversion is timed."""
 
-from tests.benchmarks import exchange, workloads
-from tests.benchmarks.workloads import LEVELS, REPLICATES, TERMS
+from .. import exchange, workloads
+from ..workloads import LEVELS, REPLICATES, TERMS
 
 
 def prepare(folder, workload, variant):
