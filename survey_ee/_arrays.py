@@ -1,0 +1,154 @@
+"""Array helpers for the numerical core."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import linalg, sparse
+
+Array = NDArray[Any]
+Matrix = Any  # a dense or a scipy.sparse array
+Rows = slice | Array
+
+CACHE_CELLS = 40_000  # a few float64 arrays of this size stay in a core's L2 cache
+_CHUNK_CELLS = 1_000_000
+
+
+def chunks(length: int, width: int, cells: int = _CHUNK_CELLS) -> Iterator[slice]:
+    """Slices that cut ``length`` rows of ``width`` columns into pieces of about ``cells``."""
+    size = max(cells // max(width, 1), 64)
+    return (slice(start, min(start + size, length)) for start in range(0, length, size))
+
+
+def dense(matrix: Matrix) -> Array:
+    return matrix.toarray() if sparse.issparse(matrix) else matrix
+
+
+def spread(codes: Array, count: int, values: Array | None = None) -> Matrix:
+    """Sparse matrix with each row's ``values`` in its group's columns; code -1 leaves a row empty.
+
+    Without ``values`` it is the groups' indicator matrix. With k of them a row, group c has
+    columns ``c * k`` to ``c * k + k - 1``.
+    """
+    values = np.ones(len(codes)) if values is None else values
+    width = 1 if values.ndim == 1 else values.shape[1]
+    inside = codes >= 0
+    if inside.all():
+        ends = np.arange(len(codes) + 1) * width
+    else:
+        ends = np.concatenate([[0], np.cumsum(inside)]) * width
+        codes, values = codes[inside], values[inside]
+    columns = codes if width == 1 else (codes[:, None] * width + np.arange(width)).ravel()
+    return sparse.csr_array((values.ravel(), columns, ends), shape=(len(inside), count * width))
+
+
+def multiply(left: Matrix, right: Matrix) -> Matrix:
+    """``left @ right`` without the copy that scipy makes of a column-major ``right``."""
+    if sparse.issparse(left) and not sparse.issparse(right) and right.ndim == 2 and np.isfortran(right):
+        return np.array([left @ column for column in right.T]).T
+    return left @ right
+
+
+def scale_rows(matrix: Matrix, factor: Array) -> Matrix:
+    if sparse.issparse(matrix):
+        return sparse.csr_array(matrix.multiply(factor[:, None]))
+    return matrix * factor[:, None]
+
+
+def cross(left: Array, weights: Array, right: Array | None = None) -> Array:
+    """``left' diag(weights) right``, in cache-sized pieces."""
+    right = left if right is None else right
+    total = np.zeros((left.shape[1], right.shape[1]))
+    for rows in chunks(len(left), min(left.shape[1], 40), CACHE_CELLS):
+        total += (left[rows].T * weights[rows]) @ right[rows]
+    return total
+
+
+def outer_rows(left: Array, right: Array) -> Array:
+    """Each row's outer product, flattened."""
+    return (left[:, :, None] * right[:, None, :]).reshape(len(left), left.shape[1] * right.shape[1])
+
+
+def weighted_sums(summands: Callable[[Rows], Matrix], width: int, weights: Array) -> Array:
+    """Sums of ``summands(rows)``, about ``width`` numbers a row, under each column of ``weights``."""
+    total: Any = 0.0
+    for rows in chunks(len(weights), width):
+        total = total + summands(rows).T @ weights[rows]
+    return total.T
+
+
+def grams(matrix: Array, weights: Array) -> Array:
+    """``matrix' diag(w) matrix`` for each column w of ``weights``, stacked first."""
+    k = matrix.shape[1]
+    if weights.shape[1] < k:
+        return np.array([cross(matrix, column) for column in weights.T])
+    sums = weighted_sums(lambda rows: outer_rows(matrix[rows], matrix[rows]), k * k, weights)
+    return sums.reshape(-1, k, k)
+
+
+def divide(top: Any, bottom: Any, otherwise: float = 0.0) -> Array:
+    """``top / bottom``, with ``otherwise`` where ``bottom`` is zero."""
+    out = np.full(np.broadcast(top, bottom).shape, otherwise)
+    return np.divide(top, bottom, out=out, where=np.asarray(bottom) != 0)
+
+
+def invert(matrix: Array) -> Array:
+    """Inverse that does not depend on the units of the rows and columns."""
+    rows = divide(1.0, np.abs(matrix).max(axis=1), 1.0)
+    scaled = matrix * rows[:, None]
+    columns = divide(1.0, np.abs(scaled).max(axis=0), 1.0)
+    return columns[:, None] * np.linalg.inv(scaled * columns) * rows
+
+
+def smallest_eigenvalue(symmetric: Array) -> float:
+    """Smallest absolute eigenvalue after scaling to a unit diagonal: near 0 when singular."""
+    unit = divide(1.0, np.sqrt(np.abs(np.diag(symmetric))))
+    return float(np.abs(np.linalg.eigvalsh(symmetric * np.outer(unit, unit))).min())
+
+
+def triangle(matrix: Array, weights: Array) -> Array:
+    """A triangular R with ``R'R = matrix' diag(weights) matrix``, without squaring the condition number."""
+    top: Any = np.zeros((matrix.shape[1], matrix.shape[1]))
+    for rows in chunks(len(matrix), min(matrix.shape[1], 100)):
+        top = np.linalg.qr(np.vstack([top, matrix[rows] * np.sqrt(weights[rows])[:, None]]), mode="r")
+    return top
+
+
+def independent_columns(root: Array, tolerance: float = 1e-8) -> Array:
+    """Mask of the columns of a small matrix that those before them do not span."""
+    unit = root * divide(1.0, np.linalg.norm(root, axis=0))
+    basis = np.zeros_like(unit)
+    keep = np.zeros(root.shape[1], dtype=bool)
+    for j, column in enumerate(unit.T):
+        for _ in range(2):  # one pass of Gram-Schmidt loses orthogonality
+            column = column - basis[:, :j] @ (basis[:, :j].T @ column)
+        if (norm := np.linalg.norm(column)) > tolerance:
+            keep[j], basis[:, j] = True, column / norm
+    return keep
+
+
+def whitening(matrix: Array, weights: Array) -> Array:
+    """T such that ``matrix @ T`` spans the same space with columns orthonormal in the weighted mean."""
+    root = triangle(matrix, weights / weights.sum())
+    keep = independent_columns(root)
+    transform = np.zeros((matrix.shape[1], int(keep.sum())))
+    if keep.any():
+        square = np.linalg.qr(root[:, keep], mode="r")
+        transform[keep] = linalg.solve_triangular(square, np.eye(len(square)))
+    return transform
+
+
+def is_constant_within(codes: Array, count: int, values: Array, tolerance: float = 0.0) -> Array:
+    """Whether each group's ``values`` agree, to a relative tolerance."""
+    one = np.zeros(count, dtype=values.dtype)
+    one[codes] = values
+    differs = np.abs(values - one[codes]) > tolerance * np.abs(values) if tolerance else values != one[codes]
+    return np.bincount(codes[differs], minlength=count) == 0
+
+
+def representatives(codes: Array, count: int) -> Array:
+    """The first row of each group."""
+    first = np.zeros(count, dtype=np.intp)
+    first[codes[::-1]] = np.arange(len(codes) - 1, -1, -1)
+    return first

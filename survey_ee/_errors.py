@@ -1,0 +1,109 @@
+"""The package's errors and warnings, and helpers that word them."""
+
+import difflib
+import sys
+import warnings
+from collections.abc import Iterable
+from pathlib import Path
+from types import FrameType
+from typing import Any, SupportsInt
+
+import numpy as np
+
+_PACKAGE = str(Path(__file__).parent / "_")[:-1]
+
+
+class SurveyError(ValueError):
+    """Input that has no valid survey answer. The message names the cause and the way out.
+
+    Examples
+    --------
+    >>> import survey_ee as se
+    >>> se.SurveyDesign(se.datasets.load_nhanes(), weights="WTMEC2Y")
+    Traceback (most recent call last):
+    survey_ee.SurveyError: weights: there is no column 'WTMEC2Y'. Did you mean 'WTMEC2YR'?
+    """
+
+    __module__ = "survey_ee"
+
+
+class SurveyWarning(UserWarning):
+    """A result that stands, with a limit that its reader should know.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> import survey_ee as se
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("error", se.SurveyWarning)
+    """
+
+    __module__ = "survey_ee"
+
+
+class NotAvailableError(SurveyError, AttributeError):
+    """A refused attribute. Table makers that probe for an ``AttributeError`` skip it."""
+
+
+class ColumnFailure(SurveyError):
+    """One column of a block of weights could not be processed."""
+
+    def __init__(self, message: str, column: SupportsInt = 0) -> None:
+        super().__init__(message)
+        self.column = int(column)
+
+
+def caller() -> tuple[FrameType, int]:
+    """The nearest stack frame outside the package, and how far above our caller it is."""
+    frame, depth = sys._getframe(1), 0
+    while frame.f_back is not None and _is_internal(frame):
+        frame, depth = frame.f_back, depth + 1
+    return frame, depth
+
+
+def _is_internal(frame: FrameType) -> bool:
+    module = frame.f_globals.get("__name__", "")
+    return frame.f_code.co_filename.startswith(_PACKAGE) or module.startswith(("statsmodels.", "functools"))
+
+
+def warn(message: str, category: type[Warning] = SurveyWarning) -> None:
+    """Warn at the user's own line."""
+    warnings.warn(message, category, stacklevel=caller()[1] + 1)
+
+
+def preview(values: Iterable[Any], most: int = 5) -> str:
+    """The first few values, for a message."""
+    items = list(values)
+    shown = ", ".join(repr(_python(item)) for item in items[:most])
+    return shown if len(items) <= most else f"{shown} and {len(items) - most:,} more"
+
+
+def _python(value: Any) -> Any:
+    if isinstance(value, tuple):
+        return tuple(_python(part) for part in value)
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def nearest(name: Any, known: Iterable[Any]) -> str:
+    """A sentence that offers the closest known name, or lists some."""
+    names = {str(item).lower(): item for item in known}
+    close = difflib.get_close_matches(str(name).lower(), names, n=1)
+    if close:
+        return f"Did you mean {preview([names[close[0]]])}?"
+    return f"There are {preview(names.values(), 10)}." if names else ""
+
+
+def choose(argument: str, value: Any, choices: Iterable[str]) -> str:
+    """Return ``value`` if it is one of ``choices``."""
+    options = list(choices)
+    if not isinstance(value, str) or value not in options:
+        raise SurveyError(f"{argument} must be one of {preview(options, 20)}, not {value!r}.")
+    return value
+
+
+def reject_keywords(where: str, given: Iterable[str], known: Iterable[str] = ()) -> None:
+    """Raise for the first of ``given`` that is not ``known``."""
+    options = list(known)
+    for name in given:
+        if name not in options:
+            raise SurveyError(f"{where} does not take {name!r}. {nearest(name, options)}".strip())

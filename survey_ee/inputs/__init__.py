@@ -1,0 +1,1 @@
+"""The edge where users' frames and formulas become checked arrays."""

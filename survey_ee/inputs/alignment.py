@@ -1,0 +1,98 @@
+"""Match a frame or vector given to a model with the rows of the design."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from survey_ee._arrays import Array
+from survey_ee._errors import SurveyError, preview
+from survey_ee.inputs.frames import column, from_polars, is_numeric, numbers, plain, require
+
+_KEEP_INDEX = (
+    "Filter the design's frame without reset_index (a polars frame has no index), or pass no frame "
+    "and use design.subset(...)."
+)
+
+
+def locate(given: pd.Index, index: pd.Index, what: str = "data") -> Array:
+    """Position in the design's ``index`` of each label in ``given``."""
+    if given.equals(index):
+        return np.arange(len(index))
+    if index.has_duplicates:
+        raise SurveyError(
+            f"The design's index has duplicates, such as {preview(index[index.duplicated()][:3])}, so the "
+            f"rows of {what} cannot be matched with it. Use design.subset(...), or call "
+            "reset_index(drop=True) before making the design."
+        )
+    require(~given.duplicated(), given, f"{what} repeats an index label", "Give each row of the design once.")
+    rows = index.get_indexer(given)
+    require(rows >= 0, given, f"{what} has index labels that the design lacks", _KEEP_INDEX)
+    return rows
+
+
+def same_values(left: pd.Series, right: pd.Series) -> Array:
+    """Row by row, whether two columns agree, whatever their dtypes."""
+    if left.dtype == right.dtype and left.array.equals(right.array):
+        return np.ones(len(left), dtype=bool)
+    left, right = plain(left), plain(right)
+    if is_numeric(left) and is_numeric(right):
+        # Loose enough for a column that was stored in single precision.
+        return np.isclose(numbers(left, ""), numbers(right, ""), rtol=1e-7, atol=1e-70, equal_nan=True)
+    a, b = (side.to_numpy(dtype=object, copy=True) for side in (left, right))
+    a[pd.isna(a)] = None
+    b[pd.isna(b)] = None
+    return a == b
+
+
+def check_shared_columns(frame: pd.DataFrame, own: pd.DataFrame, rows: Array, gaps: dict[Any, Array]) -> None:
+    """Raise unless ``frame`` agrees with ``rows`` of the design's, apart from the imputed ``gaps``."""
+    whole = frame.index.equals(own.index)
+    shared = [name for name in frame.columns if name in own.columns]
+    if not shared and not whole and frame.index.equals(pd.RangeIndex(len(frame))):
+        raise SurveyError(
+            f"data has {len(frame):,} rows numbered from 0 and shares no column with the design's "
+            f"{len(own):,}, so its rows cannot be matched. {_KEEP_INDEX}"
+        )
+    for name in shared:
+        agree = same_values(frame[name], own[name] if whole else own[name].iloc[rows])
+        if name in gaps:
+            agree |= gaps[name][rows] & frame[name].isna().to_numpy()
+        way_out = f"Give a changed column a new name. {_KEEP_INDEX}"
+        require(agree, frame.index, f"Column {name!r} of data disagrees with the design's", way_out)
+
+
+def aligned(value: Any, frame: pd.DataFrame, argument: str) -> pd.Series:
+    """A column name, Series or array as a Series over the rows of ``frame``."""
+    value = from_polars(value)
+    if isinstance(value, str):
+        return column(frame, value, argument)
+    if isinstance(value, pd.DataFrame) and value.shape[1] == 1:
+        value = value.iloc[:, 0]
+    if isinstance(value, pd.Series):
+        if value.index.equals(frame.index):
+            return plain(value)
+        if value.index.has_duplicates or not frame.index.isin(value.index).all():
+            raise SurveyError(
+                f"The index of {argument} does not match the data's. Take it from the same frame, "
+                "or pass a column name."
+            )
+        return plain(value.reindex(frame.index))
+    array = value if isinstance(value, pd.api.extensions.ExtensionArray) else np.asarray(value)
+    if array.ndim == 2 and array.shape[1] == 1:
+        array = array[:, 0]
+    if array.shape != (len(frame),):
+        raise SurveyError(
+            f"{argument} has shape {array.shape}, but the data has {len(frame):,} rows. Give one value a row."
+        )
+    return plain(pd.Series(array, frame.index))
+
+
+def as_mask(values: pd.Series, argument: str) -> Array:
+    """True/false values as a mask in which missing is false."""
+    if pd.api.types.infer_dtype(values, skipna=True) != "boolean":
+        raise SurveyError(
+            f"{argument} must be true or false for each row, but has values {preview(values.unique())}. "
+            "Write a comparison, such as 'age >= 18'."
+        )
+    return values.eq(True).to_numpy(dtype=bool, copy=True)

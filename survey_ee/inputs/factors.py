@@ -1,0 +1,197 @@
+"""The expressions of a formula, evaluated column-wise.
+
+patsy parses and codes; it does not see the rows, because it walks through factors one value at a time.
+"""
+
+import ast
+import builtins
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+import patsy.builtins
+
+from survey_ee._arrays import Array
+from survey_ee._errors import SurveyError, caller, nearest, preview
+from survey_ee.inputs.frames import plain
+from survey_ee.inputs.groups import factorize
+
+_BOX = type(patsy.builtins.C([0]))
+# An expression that calls one of these deals with gaps itself.
+_MISSING_AWARE = {"isna", "isnull", "isnan", "notna", "notnull", "isfinite", "fillna", "nan_to_num"}
+
+
+def caller_namespace(eval_env: Any = None) -> Mapping[str, Any]:
+    """The names that the user's code can see; ``eval_env`` is as in statsmodels."""
+    if isinstance(eval_env, patsy.EvalEnvironment):
+        return eval_env.namespace
+    if isinstance(eval_env, Mapping):
+        return eval_env
+    if eval_env == -1:
+        return {}
+    frame = caller()[0]
+    for _ in range(eval_env or 0):
+        frame = frame.f_back or frame
+    return {**frame.f_globals, **frame.f_locals}
+
+
+def _syntax(code: str) -> list[ast.AST]:
+    try:
+        return list(ast.walk(ast.parse(code.strip(), mode="eval")))
+    except SyntaxError:
+        raise SurveyError(
+            f"{code!r} in the formula is not a Python expression. Write a column with spaces or "
+            f"punctuation in its name as Q({code!r})."
+        ) from None
+
+
+def names_in(code: str) -> list[str]:
+    """The free names of an expression, with those quoted by ``Q``."""
+    nodes = _syntax(code)
+    bound = {node.arg for node in nodes if isinstance(node, ast.arg)}
+    bound |= {node.id for node in nodes if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store)}
+    names = [node.id for node in nodes if isinstance(node, ast.Name) and node.id not in bound]
+    for node in nodes:
+        if isinstance(node, ast.Call) and getattr(node.func, "id", "") == "Q":
+            names += [str(arg.value) for arg in node.args if isinstance(arg, ast.Constant)]
+    return list(dict.fromkeys(names))
+
+
+def resolve(
+    codes: Iterable[str], columns: pd.Index, namespace: Mapping[str, Any]
+) -> tuple[list[str], dict[str, Any]]:
+    """Split the names that expressions use into columns and the caller's own objects."""
+    used, objects = [], {}
+    for code in codes:
+        for name in names_in(code):
+            if name in columns:
+                used.append(name)
+            elif name in namespace:
+                objects[name] = namespace[name]
+            elif name == "np":
+                objects[name] = np
+            elif name == code or not (name in patsy.builtins.__all__ or hasattr(builtins, name)):
+                dotted = [c for c in columns if str(c).startswith(f"{name}.") and c in code]
+                hint = f"Write Q({dotted[0]!r})." if dotted else nearest(name, columns)
+                raise SurveyError(f"The formula uses {name!r}, but there is no such column. {hint}")
+    return list(dict.fromkeys(used)), objects
+
+
+@dataclass(frozen=True)
+class Values:
+    """An evaluated factor: a matrix of numbers, or codes into ``levels``. Gaps are NaN or -1."""
+
+    data: Array
+    levels: pd.Index | None = None
+    contrast: Any = None
+
+    @property
+    def known(self) -> Array:
+        return np.asarray(~np.isnan(self.data).any(axis=1)) if self.levels is None else self.data >= 0
+
+    def take(self, rows: Array) -> "Values":
+        return replace(self, data=self.data[rows])
+
+    def recode(self, levels: pd.Index) -> "Values":
+        """The same rows as codes into other ``levels``; a level that those lack becomes a gap."""
+        assert self.levels is not None
+        position = {level: code for code, level in enumerate(levels)}
+        lookup = np.array([*(position.get(level, -1) for level in self.levels), -1])
+        return Values(lookup[self.data], levels, self.contrast)
+
+    def unseen(self, levels: pd.Index) -> list[Any]:
+        """The levels that occur here and are not among ``levels``."""
+        assert self.levels is not None
+        return list(self.levels[np.unique(self.data[self.known & ~self.recode(levels).known])])
+
+
+class Factor:
+    """One expression, with the caller's objects that it uses and what its transforms have learnt."""
+
+    def __init__(self, code: str, objects: Mapping[str, Any], name: str | None = None) -> None:
+        self.code = code
+        self.name = code if name is None else name
+        self._names = names_in(code)
+        self.objects = {key: objects[key] for key in self._names if key in objects}
+        self._factor = patsy.EvalFactor(code)
+        self._state: dict[str, Any] = {}
+        self._passes = self._factor.memorize_passes_needed(self._state, patsy.EvalEnvironment([self.objects]))
+        self._learnt = False
+
+    def columns(self, table: pd.DataFrame) -> list[str]:
+        return [name for name in self._names if name in table.columns]
+
+    @property
+    def memory(self) -> dict[str, dict[str, Any]]:
+        """What stateful transforms such as ``center`` and ``bs`` have learnt."""
+        return {name: vars(transform) for name, transform in self._state["transforms"].items()}
+
+    def remember(self, memory: dict[str, dict[str, Any]]) -> None:
+        for name, state in memory.items():
+            vars(self._state["transforms"][name]).update(state)
+        self._learnt = True
+
+    def evaluate(self, table: pd.DataFrame) -> Values:
+        """The factor in each row. It is missing where a column that it uses is: ``NaN > 5`` is not false."""
+        data = {name: plain(table[name]) for name in self.columns(table)}
+        if self.code in data:
+            return self._classify(data[self.code], len(table))
+        known = self.has_inputs(table)
+        if known.all():
+            return self._classify(self._run(data), len(table))
+        if not self._passes:
+            values = self._classify(self._run(data), len(table))
+        elif known.any():  # one gap would make all of center(x) missing
+            values = self._classify(self._run({k: v[known] for k, v in data.items()}), int(known.sum()))
+            values = values.take(np.maximum(np.cumsum(known) - 1, 0))
+        else:
+            raise SurveyError(f"{self.name!r} is missing in every row.")
+        if values.levels is None:
+            return replace(values, data=np.where(known[:, None], values.data, np.nan))
+        return replace(values, data=np.where(known, values.data, -1))
+
+    def has_inputs(self, table: pd.DataFrame) -> Array:
+        """Mask of the rows in which the expression has all it needs."""
+        known = np.ones(len(table), dtype=bool)
+        called = {getattr(node, "attr", getattr(node, "id", "")) for node in _syntax(self.code)}
+        if not called & _MISSING_AWARE:
+            for name in self.columns(table):
+                known &= table[name].notna().to_numpy()
+        return known
+
+    def _run(self, data: dict[str, pd.Series]) -> Any:
+        try:
+            with np.errstate(all="ignore"):
+                for number in range(0 if self._learnt else self._passes):
+                    self._factor.memorize_chunk(self._state, number, data)
+                    self._factor.memorize_finish(self._state, number)
+                self._learnt = True
+                return self._factor.eval(self._state, data)
+        except patsy.PatsyError as error:
+            raise SurveyError(f"{self.name!r} in the formula cannot be evaluated. {error}") from error
+
+    def _classify(self, value: Any, length: int) -> Values:
+        box = value if isinstance(value, _BOX) else None
+        value = box.data if box else value
+        if np.ndim(value) == 0 or len(value) != length:
+            raise SurveyError(
+                f"{self.name!r} in the formula does not give one value for each of the {length:,} rows. "
+                "Make it a column of the frame."
+            )
+        if np.ndim(value) == 2:
+            if not box:
+                return Values(np.asarray(value, dtype=float))
+            value = np.asarray(value)[:, 0]
+        series = plain(pd.Series(value))
+        if not box and series.dtype.kind in "iuf":
+            return Values(series.to_numpy(dtype=float)[:, None])
+        values = Values(*factorize(series), box.contrast if box else None)
+        if not box or box.levels is None:
+            return values
+        levels = pd.Index(list(box.levels))
+        if unseen := values.unseen(levels):
+            raise SurveyError(f"{self.name!r} has values that its levels lack: {preview(unseen)}. Add them.")
+        return values.recode(levels)

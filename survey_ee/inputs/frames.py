@@ -1,0 +1,129 @@
+"""Columns of a user's frame as plain, checked arrays."""
+
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from survey_ee._arrays import Array
+from survey_ee._errors import SurveyError, nearest, preview
+
+Columns = str | Sequence[str] | None
+
+_COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
+
+
+def from_polars(value: Any) -> Any:
+    """A polars frame or series as pandas; anything else as it is."""
+    if not type(value).__module__.startswith("polars"):
+        return value
+    return (value.collect() if hasattr(value, "collect") else value).to_pandas()
+
+
+def as_frame(data: Any, argument: str = "data") -> pd.DataFrame:
+    frame = pd.DataFrame(data) if isinstance(data, dict) else from_polars(data)
+    if not isinstance(frame, pd.DataFrame):
+        raise SurveyError(f"{argument} must be a pandas or polars DataFrame, not {type(data).__name__}.")
+    if frame.columns.has_duplicates:
+        repeated = frame.columns[frame.columns.duplicated()].unique()
+        raise SurveyError(f"{argument} has several columns named {preview(repeated)}. Rename or drop them.")
+    if not len(frame):
+        raise SurveyError(f"{argument} has no rows.")
+    return frame
+
+
+def detached(frame: pd.DataFrame) -> pd.DataFrame:
+    """A copy whose edits cannot reach ``frame``; free where pandas copies on write."""
+    return frame.copy(deep=not _COPY_ON_WRITE)
+
+
+def as_list(columns: Any) -> list[Any]:
+    if columns is None:
+        return []
+    return list(columns) if isinstance(columns, list | tuple | pd.Index) else [columns]
+
+
+def plain(values: pd.Series) -> pd.Series:
+    """Nullable and Arrow numbers and booleans as NumPy's, with NaN for missing."""
+    dtype = values.dtype
+    if isinstance(dtype, np.dtype):
+        if dtype.kind != "O":
+            return values
+        kind = types.infer_dtype(values, skipna=True)
+        # Whole numbers held as objects are a factor to patsy, unless a gap put them there.
+        numbers = kind in ("floating", "mixed-integer-float", "decimal")
+        if numbers or (kind == "integer" and values.hasnans):
+            return values.where(values.notna(), np.nan).astype(float)
+        return values
+    if isinstance(dtype, pd.CategoricalDtype):
+        return values
+    if str(dtype).startswith("dictionary"):
+        return pd.Series(values.array.__arrow_array__().to_pandas().array, values.index, name=values.name)
+    if types.is_bool_dtype(dtype):
+        return values.astype(object).where(values.notna(), np.nan) if values.hasnans else values.astype(bool)
+    if types.is_numeric_dtype(dtype):
+        whole = types.is_integer_dtype(dtype) and not values.hasnans
+        array = values.to_numpy(dtype=np.int64) if whole else values.to_numpy(dtype=float, na_value=np.nan)
+        return pd.Series(array, values.index, name=values.name)
+    return values
+
+
+def column(frame: pd.DataFrame, name: Any, argument: str) -> pd.Series:
+    if not isinstance(name, Hashable):
+        raise SurveyError(
+            f"{argument} must name a column, not be a {type(name).__name__}. Add the values to the frame."
+        )
+    if name not in frame.columns:
+        raise SurveyError(f"{argument}: there is no column {name!r}. {nearest(name, frame.columns)}")
+    return plain(frame[name])
+
+
+def is_numeric(values: pd.Series) -> bool:
+    """Whether a plain column holds numbers or booleans."""
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        return values.cat.categories.dtype.kind in "biuf"
+    if values.dtype == object:
+        return types.infer_dtype(values, skipna=True) in ("boolean", "integer", "empty")
+    return values.dtype.kind in "biuf"
+
+
+def numbers(values: pd.Series, what: str) -> Array:
+    """A plain column as floats, with NaN for missing. Text is an error."""
+    if values.dtype.kind in "biuf":
+        return values.to_numpy(dtype=float)
+    if not is_numeric(values):
+        given = values.dropna().astype(str)
+        text = given[pd.to_numeric(given, errors="coerce").isna()]
+        text = text if len(text) else given
+        raise SurveyError(
+            f"{what} must be numeric, but {len(text):,} values are not: {preview(text.unique())}. "
+            "Recode them, or convert the column with pandas.to_numeric."
+        )
+    return values.astype(object).where(values.notna(), np.nan).to_numpy(dtype=float)
+
+
+def require(good: Array, index: pd.Index, problem: str, way_out: str, values: Array | None = None) -> None:
+    """Raise unless every row is ``good``, with a count and the first offenders."""
+    if good.all():
+        return
+    bad = np.flatnonzero(~good)
+    shown = "" if values is None else f"values {preview(pd.unique(values[bad]))}; "
+    rows = preview(index[bad[:5]]) + (", ..." if len(bad) > 5 else "")
+    count = "1 row" if len(bad) == 1 else f"{len(bad):,} rows"
+    raise SurveyError(f"{problem} in {count} ({shown}index {rows}). {way_out}")
+
+
+def finite_column(frame: pd.DataFrame, name: Any, argument: str, needed: Array | None = None) -> Array:
+    """A numeric column that is finite in the ``needed`` rows, or in all."""
+    what = f"{argument} column {name!r}"
+    values = numbers(column(frame, name, argument), what)
+    good = np.isfinite(values) if needed is None else np.isfinite(values) | ~needed
+    require(good, frame.index, f"{what} is missing or infinite", "Fill in those values.", values)
+    return values
+
+
+def flush_to_zero(values: Array) -> Array:
+    """A copy in which the 5.4e-79 that ``pandas.read_sas`` makes of zero is zero again."""
+    return np.where(np.abs(values) < 1e-70, 0.0, values)

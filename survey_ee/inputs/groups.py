@@ -1,0 +1,100 @@
+"""Rows grouped by the values of one or more columns."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from survey_ee._arrays import Array, Matrix, representatives, spread
+from survey_ee._errors import SurveyError, preview
+from survey_ee.inputs.frames import Columns, as_list, column, require
+
+
+@dataclass(frozen=True)
+class Groups:
+    """``codes`` gives each row's position in the sorted ``labels``; -1 is in no group."""
+
+    codes: Array
+    labels: pd.Index
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+    def indicator(self, values: Array | None = None) -> Matrix:
+        return spread(self.codes, len(self), values)
+
+    def sums(self, values: Array) -> Array:
+        return np.bincount(self.codes + 1, values, len(self) + 1)[1:]
+
+    def to_rows(self, values: Array, otherwise: float = 0.0) -> Array:
+        """Each row's group's value."""
+        return np.concatenate([values, np.full((1, *values.shape[1:]), otherwise)])[self.codes]
+
+    def name(self, which: Any) -> str:
+        """The labels at some positions, for a message."""
+        names = ", ".join(str(name) for name in self.labels.names if name is not None)
+        return preview(self.labels[np.atleast_1d(which)]) + (f" of {names}" if names else "")
+
+
+def factorize(values: Any) -> tuple[Array, pd.Index]:
+    """Codes and sorted levels; a categorical keeps its own order and its unused levels."""
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        categorical = pd.Categorical(values)
+        return categorical.codes.astype(np.intp), categorical.categories
+    try:
+        codes, levels = pd.factorize(values, sort=True)
+    except TypeError as error:
+        name = getattr(values, "name", None)
+        raise SurveyError(f"The values of {name!r} cannot be sorted ({error}). Give them one type.") from None
+    return codes, pd.Index(levels)
+
+
+def drop_unused(codes: Array, count: int, rows: Array | None = None) -> tuple[Array, Array]:
+    """Renumber ``codes`` over the levels seen in ``rows``; also the mask of those levels."""
+    used = np.bincount((codes if rows is None else codes[rows]) + 1, minlength=count + 1)[1:] > 0
+    if used.all():
+        return codes, used
+    return np.append(np.where(used, np.cumsum(used) - 1, -1), -1)[codes], used
+
+
+def combine(first: Array, second: Array) -> tuple[Array, int]:
+    """Sorted codes of the pairs that occur, and their number."""
+    size = int(second.max()) + 1
+    pairs = first * size + second
+    missing = (first < 0) | (second < 0)
+    pairs[missing] = -1
+    span = (int(first.max()) + 1) * size
+    if span <= 4 * len(pairs):
+        codes, used = drop_unused(pairs, span)
+        return codes, int(used.sum())
+    codes, seen = pd.factorize(pairs, sort=True)
+    return codes - int(missing.any()), len(seen) - int(missing.any())
+
+
+def cross_classify(parts: list[tuple[Array, pd.Index]], names: list[Any], rows: Array) -> Groups:
+    """The combinations of several coded columns that occur among ``rows`` (a mask)."""
+    codes, count = np.where(rows, 0, -1), 1
+    if not parts:
+        return Groups(codes, pd.Index(["all"]))
+    for part, _ in parts:
+        codes, count = combine(codes, part)
+    first = representatives(codes + 1, count + 1)[1:]
+    levels = [labels[part[first]] for part, labels in parts]
+    if len(parts) == 1:
+        return Groups(codes, levels[0].rename(names[0]))
+    return Groups(codes, pd.MultiIndex.from_arrays(levels, names=names))
+
+
+def group_rows(
+    frame: pd.DataFrame, columns: Columns, argument: str, rows: Array, needed: Array | None = None
+) -> Groups:
+    """Group ``rows`` by ``columns``. A gap is an error in ``needed`` rows, and elsewhere no group."""
+    names = as_list(columns)
+    parts = [factorize(column(frame, name, argument)) for name in names]
+    if needed is not None:
+        for name, (codes, _) in zip(names, parts, strict=True):
+            problem = f"{argument} column {name!r} is missing"
+            way_out = "Fill it in, or give those rows a level of their own."
+            require((codes >= 0) | ~needed, frame.index, problem, way_out)
+    return cross_classify(parts, names, rows)
