@@ -1,0 +1,129 @@
+"""What travels along the chain, and what a step must do with it."""
+
+from dataclasses import dataclass, field, replace
+from typing import ClassVar
+
+from survey_ee._arrays import Array, Matrix
+from survey_ee.steps.influence import Influence
+
+# Among an adjoint's slopes, the part of g that has mean zero over the ways of missing waves.
+AUGMENTATION = -1
+
+
+@dataclass(frozen=True)
+class Shift:
+    """How far an imputed variable moves in each replicate: ``basis @ coef``."""
+
+    basis: Matrix
+    coef: Array
+
+    def toarray(self) -> Array:
+        return self.basis @ self.coef
+
+    def column(self, which: int) -> Array:
+        return self.basis @ self.coef[:, which]
+
+
+@dataclass(frozen=True)
+class Block:
+    """Some replicates on their way forward.
+
+    Attributes
+    ----------
+    weights : rows by replicates
+    shifts : by outcome, for the imputed outcomes that an estimate uses
+    nuisance : parameters by replicates, of a response model that the equation itself needs
+    """
+
+    weights: Array
+    shifts: dict[int, Shift] = field(default_factory=dict)
+    nuisance: Array | None = None
+
+
+@dataclass(frozen=True)
+class Adjoint:
+    """An estimate's derivatives on their way backward.
+
+    Attributes
+    ----------
+    g : with respect to each row's weight at this point of the chain
+    slopes : with respect to each row's value, by imputed outcome
+    """
+
+    g: Influence
+    slopes: dict[int, Influence] = field(default_factory=dict)
+
+    def times(self, matrix: Array) -> "Adjoint":
+        return Adjoint(self.g.times(matrix), {key: s.times(matrix) for key, s in self.slopes.items()})
+
+
+class Step:
+    """One operation on the file. The base class does nothing."""
+
+    kind: ClassVar[str | None] = None  # its column in the variance decomposition
+
+    def forward(self, block: Block) -> Block:
+        """Redo the step for each replicate."""
+        return block
+
+    def pullback(self, adjoint: Adjoint) -> Adjoint:
+        """Turn derivatives after the step into derivatives before it."""
+        return adjoint
+
+    def frozen(self) -> "Step":
+        """The step as software that ignores its variance sees it."""
+        return self
+
+
+class Reweighting(Step):
+    """A step that multiplies the ``entering`` weights by a ``factor`` computed from them."""
+
+    entering: Array
+    factor: Array
+
+    def factors(self, weights: Array) -> Array:
+        """The factor under each column of ``weights``."""
+        raise NotImplementedError
+
+    def forward(self, block: Block) -> Block:
+        factors = self.factors(block.weights)
+        factors *= block.weights
+        return replace(block, weights=factors)
+
+    def frozen(self) -> Step:
+        return Rescale(self.entering, self.factor)
+
+
+@dataclass(frozen=True)
+class Rescale(Step):
+    """Multiply the weights by a fixed factor."""
+
+    entering: Array
+    factor: Array
+
+    def forward(self, block: Block) -> Block:
+        return replace(block, weights=block.weights * self.factor[:, None])
+
+    def pullback(self, adjoint: Adjoint) -> Adjoint:
+        return replace(adjoint, g=adjoint.g.scaled(self.factor))
+
+
+class Subset(Rescale):
+    """Give zero weight to the rows outside a domain."""
+
+
+@dataclass(frozen=True)
+class Take(Step):
+    """New rows that copy old ones: subjects to their waves, or a file to a model's rows."""
+
+    entering: Array
+    parent: Array
+
+    def forward(self, block: Block) -> Block:
+        shifts = {key: Shift(shift.basis[self.parent], shift.coef) for key, shift in block.shifts.items()}
+        return replace(block, weights=block.weights.take(self.parent, axis=0), shifts=shifts)
+
+    def pullback(self, adjoint: Adjoint) -> Adjoint:
+        size = len(self.entering)
+        slopes = {key: slope.merged(self.parent, size) for key, slope in adjoint.slopes.items()}
+        return Adjoint(adjoint.g.merged(self.parent, size), slopes)

@@ -1,0 +1,190 @@
+"""Single imputation, and the Rao-Shao adjustment of imputed values.
+
+In each class an imputed value is ``z'b + residual``. A replicate estimates b again and keeps the residual.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from survey_ee._arrays import Array, Matrix, Rows, divide, outer_rows, spread, weighted_sums
+from survey_ee._errors import ColumnFailure
+from survey_ee.inputs.groups import Groups
+from survey_ee.steps.base import Adjoint, Block, Shift, Step
+from survey_ee.steps.influence import Influence
+
+
+@dataclass(frozen=True)
+class Imputation(Step):
+    """How a variable was imputed. It moves nothing until an estimate follows it as an `Outcome`.
+
+    Attributes
+    ----------
+    observed, imputed : masks of the respondents that inform the imputation, and of the recipients
+    z : the predictors, zero outside the classes; a column may be zero throughout a class
+    instrument : z times the fitting constant kappa
+    spread : the model variance of a row, up to its class's constant
+    """
+
+    kind = "imputation"
+
+    variable: Any
+    method: str
+    weighted: bool
+    entering: Array
+    classes: Groups
+    observed: Array
+    imputed: Array
+    z: Array
+    instrument: Array
+    spread: Array
+
+    @cached_property
+    def rate(self) -> Array:
+        """Each class's weighted response rate."""
+        return divide(self.classes.sums(self.entering * self.observed), self.classes.sums(self.entering), 1.0)
+
+    @cached_property
+    def donor_weight(self) -> Array:
+        return self.observed * (self.entering if self.weighted else self.entering != 0)
+
+    def draw_donors(self, generator: np.random.Generator) -> Array:
+        """A donor row for each recipient, drawn with replacement within its class."""
+        codes, weight = self.classes.codes, self.donor_weight.astype(float)
+        pool = np.flatnonzero(weight > 0)
+        # A small integer type lets NumPy sort by radix, in linear time.
+        pool = pool[np.argsort(codes[pool].astype(np.min_scalar_type(len(self.classes))), kind="stable")]
+        ends = np.cumsum(np.bincount(codes[pool], minlength=len(self.classes)))
+        starts = np.concatenate([[0], ends[:-1]])
+        ladder = np.concatenate([[0.0], np.cumsum(weight[pool] / self.classes.sums(weight)[codes[pool]])])
+        low, high = starts[codes[self.imputed]], ends[codes[self.imputed]]
+        draws = ladder[low] + generator.random(len(low)) * (ladder[high] - ladder[low])
+        order = np.argsort(draws)  # sorted look-ups stay in the cache
+        chosen = np.empty(len(draws), dtype=np.intp)
+        chosen[order] = np.searchsorted(ladder, draws[order], side="right") - 1
+        return pool[np.clip(chosen, low, high - 1)]
+
+
+class Outcome(Step):
+    """An imputed variable, or a function of a hot-decked one, as one estimate uses it.
+
+    Parameters
+    ----------
+    key : the name under which the estimate knows it
+    values : its completed values
+    bias_adjust : whether the estimate sees ``m + e / rate`` in place of the values
+    """
+
+    kind = "imputation"
+
+    def __init__(self, imputation: Imputation, key: int, values: Array, bias_adjust: bool = False) -> None:
+        self.imputation, self.key, self.bias_adjust = imputation, key, bias_adjust
+        step, classes = imputation, imputation.classes
+        self._k = k = step.z.shape[1]
+        self._y = np.where(step.observed, values, 0.0)
+        self.width = k * k + k + 2
+        a, b, self._size, self._absent = (
+            part[0] for part in self._unpack(self._sums(step.entering[:, None]))
+        )
+        # Columns that a class lacks, and classes that impute nothing, are given a harmless unit matrix.
+        unused = classes.indicator().T @ np.abs(step.z) == 0
+        self._needed = classes.sums(step.imputed) > 0
+        self._unit = np.maximum(np.abs(a).max(axis=(1, 2)), 1e-300)
+        self._padding = np.eye(k) * (unused * self._unit[:, None])[:, None, :]
+        self._inverse = self._invert(a[None], self._needed[None])[0]
+        self.coef = np.einsum("cij,cj->ci", self._inverse, b)
+        self.fitted = np.einsum("ni,ni->n", step.z, classes.to_rows(self.coef))
+        self.residual = np.where(step.observed | step.imputed, values - self.fitted, 0.0)
+        self.inflation = (
+            classes.to_rows(divide(1.0, step.rate, 1.0), 1.0) if bias_adjust else np.ones(len(values))
+        )
+        self.values = values + self.residual * (self.inflation - 1) if bias_adjust else values
+
+    def summands(self, rows: Rows) -> Matrix:
+        """Each row's share of its class's normal equations, size and missing weight."""
+        step = self.imputation
+        instrument = step.instrument[rows] * step.observed[rows, None]
+        parts = [outer_rows(instrument, step.z[rows]), instrument * self._y[rows, None]]
+        parts += [step.observed[rows, None], step.imputed[rows, None]]
+        return spread(step.classes.codes[rows], len(step.classes), np.hstack(parts))
+
+    def _sums(self, weights: Array) -> Array:
+        return weighted_sums(self.summands, self.width, weights)
+
+    def _unpack(self, sums: Array) -> tuple[Array, Array, Array, Array]:
+        k = self._k
+        sums = sums.reshape(len(sums), -1, self.width)
+        a = sums[..., : k * k].reshape(*sums.shape[:2], k, k)
+        return a, sums[..., k * k : -2], sums[..., -2] + sums[..., -1], sums[..., -1]
+
+    def _invert(self, a: Array, needed: Array) -> Array:
+        """Inverses by replicate and class; zero where none is needed."""
+        a = a + self._padding
+        least = np.abs(a[..., 0, 0]) if self._k == 1 else np.abs(np.linalg.eigvalsh(a)).min(axis=-1)
+        singular = least <= 1e-11 * self._unit
+        if (lost := singular & needed).any():
+            step, column = self.imputation, int(np.argmax(lost.any(axis=1)))
+            lack = "no donor" if self._k == 1 else "too few respondents for the predictors"
+            raise ColumnFailure(
+                f"The imputation class {step.classes.name(np.flatnonzero(lost[column]))} has values of "
+                f"{step.variable!r} to impute and {lack}. Use coarser classes.",
+                column,
+            )
+        a[singular] = np.eye(self._k)
+        return (1 / a if self._k == 1 else np.linalg.inv(a)) * ~singular[..., None, None]
+
+    @cached_property
+    def shift_basis(self) -> Matrix:
+        step = self.imputation
+        recipients = spread(np.where(step.imputed, step.classes.codes, -1), len(step.classes), step.z)
+        if not self.bias_adjust:
+            return recipients
+        respondents = step.classes.indicator(step.z * step.observed[:, None])
+        return sparse.hstack([recipients, respondents, step.classes.indicator(self.residual)], format="csr")
+
+    def shift_coef(self, sums: Array) -> Array:
+        """The coefficients of `shift_basis` in replicates with these sums of `summands`."""
+        a, b, size, absent = self._unpack(sums)
+        # Sums found by subtraction are not exactly zero when a whole class leaves.
+        needed = self._needed & (np.abs(absent) > 1e-11 * np.abs(self._size))
+        change = np.einsum(
+            "rcij,rcj->rci", self._invert(a, needed), b - np.einsum("rcij,cj->rci", a, self.coef)
+        )
+        parts = [change]
+        if self.bias_adjust:
+            inflation = np.where(needed, divide(size, size - absent), 1.0)
+            parts += [change * (1 - inflation[..., None]), inflation - divide(1.0, self.imputation.rate, 1.0)]
+        return np.hstack([part.reshape(len(sums), -1) for part in parts]).T
+
+    def forward(self, block: Block) -> Block:
+        shift = Shift(self.shift_basis, self.shift_coef(self._sums(block.weights)))
+        return replace(block, shifts={**block.shifts, self.key: shift})
+
+    def through_fit(self, slope: Influence) -> Influence:
+        """The effect of a respondent's value, for each unit of its weight, by way of its class's fit."""
+        step = self.imputation
+        share = 1 - step.observed * self.inflation
+        gamma = slope.against(step.classes.indicator(step.z * share[:, None]))
+        coef = self._inverse @ gamma.reshape(len(step.classes), self._k, -1)
+        return Influence.of(step.classes.indicator(step.instrument), step.observed, coef.reshape(gamma.shape))
+
+    def through_rate(self, slope: Influence) -> Influence:
+        """The effect of a row's responding, for each unit of its weight, by way of the bias adjustment."""
+        step = self.imputation
+        sums = slope.against(step.classes.indicator(self.residual))
+        return Influence.of(
+            step.classes.indicator(), coef=-divide(sums, (step.rate**2 * self._size)[:, None])
+        )
+
+    def pullback(self, adjoint: Adjoint) -> Adjoint:
+        step, slope = self.imputation, adjoint.slopes[self.key]
+        g = adjoint.g + self.through_fit(slope).scaled(self.residual)
+        if self.bias_adjust:
+            g += self.through_rate(slope).scaled(step.observed - step.classes.to_rows(step.rate))
+        return Adjoint(g, {key: s for key, s in adjoint.slopes.items() if key != self.key})
+
+    def frozen(self) -> Step:
+        return self.imputation

@@ -1,0 +1,115 @@
+"""A rows-by-parameters matrix that is never formed unless it is small."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from survey_ee._arrays import Array, Matrix, cross, dense, multiply, scale_rows
+
+_DENSE_CELLS = 25_000_000
+
+
+@dataclass(frozen=True)
+class _Term:
+    """Row i of ``basis @ coef``, times ``scale[i]``, is added to row ``target[i]``."""
+
+    basis: Matrix
+    scale: Array
+    coef: Array | None
+    target: Array | None = None
+
+    def placement(self, n_rows: int) -> Matrix:
+        ends = np.arange(len(self.scale) + 1)
+        target = ends[:-1] if self.target is None else self.target
+        return sparse.csc_array((self.scale, target, ends), shape=(n_rows, len(self.scale)))
+
+    def placed(self, n_rows: int) -> Matrix:
+        if self.target is None:
+            return scale_rows(self.basis, self.scale)
+        return multiply(self.placement(n_rows), self.basis)
+
+    def finish(self, matrix: Matrix) -> Array:
+        return dense(matrix) if self.coef is None else matrix @ self.coef
+
+
+@dataclass(frozen=True)
+class Influence:
+    """A sum of scaled sparse and low-rank terms.
+
+    A pullback scales rows, merges rows or adds a low-rank term, so it costs a vector, not a matrix.
+    That keeps a thousand domains on a million calibrated rows in memory.
+    """
+
+    n_rows: int
+    n_columns: int
+    terms: tuple[_Term, ...]
+
+    @classmethod
+    def of(cls, basis: Matrix, scale: Array | None = None, coef: Array | None = None) -> "Influence":
+        """``diag(scale) @ basis @ coef``."""
+        n_rows = basis.shape[0]
+        term = _Term(basis, np.ones(n_rows) if scale is None else scale.astype(float, copy=False), coef)
+        return cls(n_rows, (basis if coef is None else coef).shape[1], (term,))
+
+    def __add__(self, other: "Influence") -> "Influence":
+        return replace(self, terms=self.terms + other.terms)
+
+    def scaled(self, factor: Array) -> "Influence":
+        """Each row times its factor."""
+        terms = (
+            replace(t, scale=t.scale * (factor if t.target is None else factor[t.target])) for t in self.terms
+        )
+        return replace(self, terms=tuple(terms))
+
+    def merged(self, target: Array | None, n_rows: int) -> "Influence":
+        """Rows summed into the ``n_rows`` rows that ``target`` names; None leaves them."""
+        if target is None:
+            return self
+        terms = (replace(t, target=target if t.target is None else target[t.target]) for t in self.terms)
+        return Influence(n_rows, self.n_columns, tuple(terms))
+
+    def times(self, matrix: Array) -> "Influence":
+        """``self @ matrix``."""
+        terms = (replace(t, coef=matrix if t.coef is None else t.coef @ matrix) for t in self.terms)
+        return Influence(self.n_rows, matrix.shape[1], tuple(terms))
+
+    def toarray(self) -> Array:
+        total = np.zeros((self.n_rows, self.n_columns))
+        for term in self.terms:
+            total += term.finish(term.placed(self.n_rows))
+        return total
+
+    def against(self, matrix: Matrix) -> Array:
+        """``matrix' @ self``."""
+        total = np.zeros((matrix.shape[1], self.n_columns))
+        for term in self.terms:
+            if sparse.issparse(matrix):
+                product = multiply(matrix.T @ term.placement(self.n_rows), term.basis)
+            else:
+                left = matrix if term.target is None else matrix[term.target]
+                product = _cross(left, term.scale, term.basis)
+            total += term.finish(product)
+        return total
+
+    def gram(self, weights: Array, other: "Influence | None" = None) -> Array:
+        """``self' diag(weights) other``, where ``other`` defaults to ``self``."""
+        if self.n_rows * self.n_columns <= _DENSE_CELLS:
+            return cross(self.toarray(), weights, None if other is None else other.toarray())
+        left = [(term, term.placed(self.n_rows)) for term in self.terms]
+        right = left if other is None else [(term, term.placed(self.n_rows)) for term in other.terms]
+        total = np.zeros((self.n_columns, self.n_columns))
+        for a, a_rows in left:
+            for b, b_rows in right:
+                total += a.finish(b.finish(_cross(a_rows, weights, b_rows)).T).T
+        if other is None and (weights >= 0).all():  # terms that cancel can round to just below zero
+            np.fill_diagonal(total, np.maximum(np.diag(total), 0.0))
+        return total
+
+
+def _cross(left: Matrix, weights: Array, right: Matrix) -> Matrix:
+    if sparse.issparse(left):
+        return multiply(scale_rows(left, weights).T, right)
+    if sparse.issparse(right):
+        return multiply(scale_rows(right, weights).T, left).T
+    return cross(left, weights, right)

@@ -1,0 +1,78 @@
+"""Solve ``sum w z F(z'a / q) = target`` for many weightings at once: calibration and response logits."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.special import expit
+
+from survey_ee._arrays import Array, grams
+from survey_ee._errors import ColumnFailure
+
+Curve = Callable[[Array], tuple[Array, Array]]  # F and its derivative
+
+_TOLERANCE = 1e-11
+
+
+def logistic(t: Array) -> tuple[Array, Array]:
+    p = expit(t)
+    return p, p * (1 - p)
+
+
+def pseudo_inverse(matrices: Array) -> Array:
+    """Inverse of symmetric matrices on their range, since a replicate may lose a whole level."""
+    return np.linalg.pinv(matrices, rcond=1e-13, hermitian=True)
+
+
+def solve_moments(
+    z: Array, weights: Array, target: Array, curve: Curve, start: Array, q: Array | float = 1.0
+) -> tuple[Array, Array, Array]:
+    """Damped Newton iteration, for each column of ``weights`` and ``target``.
+
+    The columns of ``z`` must be about orthonormal, so that one tolerance suits them all.
+
+    Returns
+    -------
+    coef : columns of z by columns of weights
+    fitted : F in each row and column
+    solved : whether each column met its target
+    """
+    q = np.reshape(q, (-1, 1))
+
+    def evaluate(coef: Array) -> tuple[Array, Array, Array, Array]:
+        with np.errstate(over="ignore", invalid="ignore"):
+            fitted, slope = curve(z @ coef / q)
+            gap = target - z.T @ (weights * fitted)
+            return fitted, slope, gap, np.nan_to_num(np.linalg.norm(gap, axis=0), nan=np.inf)
+
+    coef = np.repeat(start[:, None], weights.shape[1], axis=1)
+    enough = _TOLERANCE * np.linalg.norm(target, axis=0)
+    fitted, slope, gap, size = evaluate(coef)
+    open_ = size > enough
+    for _ in range(100):
+        if not open_.any():
+            break
+        step = np.einsum("rij,jr->ir", pseudo_inverse(grams(z, weights * slope / q)), gap)
+        length = open_.astype(float)
+        for halvings in range(42):
+            trial = evaluate(coef + step * length)
+            worse = (length > 0) & (trial[3] > size * (1 - 1e-4 * length))
+            if not worse.any():
+                break
+            length[worse] *= 0.5 if halvings < 40 else 0.0
+        coef += step * length
+        fitted, slope, gap, size = trial
+        open_ = (size > enough) & (length > 0)
+    return coef, fitted, size <= 1e3 * enough
+
+
+def fit_logit(z: Array, seen: Array, weights: Array, start: Array, what: str) -> tuple[Array, Array]:
+    """Coefficients and probabilities of the weighted logit of ``seen`` on ``z``, for each weighting."""
+    coef, chance, solved = solve_moments(z, weights, (z * seen[:, None]).T @ weights, logistic, start)
+    hopeless = ((chance < 1e-7) & (weights != 0)).any(axis=0)
+    if (failed := ~solved | hopeless).any():
+        raise ColumnFailure(
+            f"{what} has no finite fit: some combination of its terms has no respondent to stand for it. "
+            "Use fewer terms or coarser levels.",
+            np.argmax(failed),
+        )
+    return coef, chance
