@@ -1,0 +1,1 @@
+"""Strata, PSUs, the variance operator, replicate schemes and the chain of steps."""

@@ -1,0 +1,98 @@
+"""Base weights, their sampling, and the steps that lead from them to an estimate's rows."""
+
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from survey_ee._arrays import Array, is_constant_within
+from survey_ee.design.schemes import Plan, Scheme, Supplied
+from survey_ee.design.structure import Structure
+from survey_ee.steps.base import Adjoint, Block, Step, Take
+from survey_ee.steps.imputation import Outcome
+from survey_ee.steps.influence import Influence
+
+
+@dataclass(frozen=True)
+class Chain:
+    """Replication runs it forward and linearization backward. Supplied replicates have no ``structure``."""
+
+    base: Array
+    structure: Structure | None
+    replicates: Plan | Supplied | None = None
+    steps: tuple[Step, ...] = ()
+
+    def then(self, *steps: Step) -> "Chain":
+        return replace(self, steps=self.steps + steps)
+
+    def following(self, outcomes: list[Outcome]) -> "Chain":
+        """The chain with each outcome right after the imputation that made it."""
+        steps: list[Step] = []
+        for step in self.steps:
+            steps += [step, *(outcome for outcome in outcomes if outcome.imputation is step)]
+        return replace(self, steps=tuple(steps))
+
+    @property
+    def kinds(self) -> list[str]:
+        return list(dict.fromkeys(step.kind for step in self.steps if step.kind))
+
+    def accounting_for(self, kinds: Collection[str]) -> "Chain":
+        """The chain with the steps of every other kind frozen."""
+        return replace(
+            self, steps=tuple(step if step.kind in kinds else step.frozen() for step in self.steps)
+        )
+
+    def forward(self, weights: Array) -> Block:
+        block = Block(weights)
+        for step in self.steps:
+            block = step.forward(block)
+        return block
+
+    def pullback(self, adjoint: Adjoint) -> Influence:
+        """The weighted influence of each base row."""
+        for step in reversed(self.steps):
+            adjoint = step.pullback(adjoint)
+        return adjoint.g.scaled(self.base)
+
+    def base_rows(self, rows: Array) -> Array:
+        """The base rows from which some final rows descend."""
+        for step in reversed(self.steps):
+            if isinstance(step, Take):
+                rows = step.parent[rows]
+        return rows
+
+    def scheme(self) -> Scheme | None:
+        if isinstance(self.replicates, Plan):
+            assert self.structure is not None
+            return self.replicates.scheme(self.base, self.structure)
+        return self.replicates
+
+    def degrees_of_freedom(self, rows: Array) -> int:
+        """For an estimate to which the final ``rows`` contribute."""
+        if isinstance(self.replicates, Supplied):
+            return self.replicates.df
+        assert self.structure is not None
+        psus, strata = self.structure.count(self.base_rows(rows))
+        return psus - strata
+
+    def within_one_psu(self, rows: Array, groups: Array, count: int) -> Array:
+        """For groups of final ``rows``, whether each lies in one PSU that was not certain to be drawn."""
+        rows = self.base_rows(rows)
+        if self.structure is None:
+            return is_constant_within(groups, count, self._signature[rows], 1e-9)
+        stage = self.structure.first
+        unit = stage.unit[rows]
+        alone = is_constant_within(groups, count, unit)
+        if alone.any():
+            alone &= np.bincount(groups, stage.fraction[stage.stratum[unit]] < 1, count) > 0
+        return alone
+
+    @cached_property
+    def _signature(self) -> Array:
+        """Equal for rows with the same replicate factors, which is all that tells their PSU."""
+        assert isinstance(self.replicates, Supplied)
+        total = np.zeros(len(self.base))
+        for number, values in enumerate(self.replicates.columns):
+            total += np.log(number + np.pi) * values
+        return total / np.where(self.base != 0, self.base, 1.0)

@@ -1,0 +1,213 @@
+"""The two ways to describe a sample: by its structure, or by replicate weights."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from survey_ee._arrays import Array
+from survey_ee._errors import SurveyError, choose
+from survey_ee.design.base import Design
+from survey_ee.design.chain import Chain
+from survey_ee.design.file import File
+from survey_ee.design.schemes import Plan, Scheme
+from survey_ee.design.structure import read_structure
+from survey_ee.design.supplied import check_count, check_rho, read_supplied
+from survey_ee.inputs import portable
+from survey_ee.inputs.frames import Columns, as_frame, finite_column, flush_to_zero, require
+
+
+def _base_weights(frame: pd.DataFrame, name: Any) -> Array:
+    weights = flush_to_zero(finite_column(frame, name, "weights"))
+    way_out = "Base weights must be positive, or zero for rows that should not count."
+    require(weights >= 0, frame.index, f"weights column {name!r} is negative", way_out, weights)
+    if not weights.any():
+        raise SurveyError(f"weights column {name!r} is zero in every row.")
+    return weights
+
+
+class _Picklable(Design):
+    def __reduce__(self) -> tuple[Any, ...]:
+        return restore, (portable.pack(self._recipe()),)
+
+
+class SurveyDesign(_Picklable):
+    """A stratified, clustered, weighted sample.
+
+    Parameters
+    ----------
+    data : DataFrame
+        pandas or polars. The design keeps its own copy. Give the whole sample, and analyse parts of it
+        with `subset`.
+    weights : str, optional
+        The sampling weights. The default is what ``fpc`` implies, else 1.
+    strata, psu : str or list of str, optional
+        One column for each stage. PSU labels may repeat across strata. Without ``psu`` each row is one,
+        or in a GEE each subject.
+    fpc : str or list of str, optional
+        For each stage, the population count of units in the stratum, or the sampling fraction if all
+        values are at most 1.
+    lonely_psu : {"raise", "certainty", "adjust", "average"}
+        What a stratum with one PSU adds to the variance: an error, nothing, its squared distance from
+        the mean of all PSU totals, or the other strata's average.
+
+    Examples
+    --------
+    >>> import survey_ee as se
+    >>> nhanes = se.datasets.load_nhanes()
+    >>> se.SurveyDesign(nhanes, weights="WTMEC2YR", strata="SDMVSTRA", psu="SDMVPSU").degrees_of_freedom
+    16
+    """
+
+    def __init__(
+        self,
+        data: Any,
+        *,
+        weights: str | None = None,
+        strata: Columns = None,
+        psu: Columns = None,
+        fpc: Columns = None,
+        lonely_psu: str = "raise",
+    ) -> None:
+        frame = self._source = as_frame(data).copy()
+        base = np.ones(len(frame)) if weights is None else _base_weights(frame, weights)
+        structure = read_structure(frame, strata, psu, fpc, lonely_psu)
+        if weights is None and fpc is not None:
+            require(structure.inclusion > 0, frame.index, "fpc implies an infinite weight", "Give weights.")
+            base = 1 / structure.inclusion
+        self._arguments = {
+            "weights": weights,
+            "strata": strata,
+            "psu": psu,
+            "fpc": fpc,
+            "lonely_psu": lonely_psu,
+        }
+        self._file = File(frame, Chain(base, structure), base, np.ones(len(frame), dtype=bool), base > 0)
+
+    def to_replicates(
+        self, method: str, *, n_replicates: int | None = None, rho: float | None = None, seed: Any = None
+    ) -> "ReplicateDesign":
+        """The same design with replicate weights. Every step, earlier or later, is redone in each.
+
+        Parameters
+        ----------
+        method : {"jackknife", "brr", "fay", "bootstrap"}
+            BRR and Fay need two PSUs in each stratum. The bootstrap is Rao and Wu's.
+        n_replicates : int, optional
+            For the bootstrap (default 500), or a power of two for BRR and Fay.
+        rho : float, optional
+            Fay's coefficient (default 0.5).
+        seed : int or numpy.random.Generator, optional
+            For the bootstrap.
+
+        Examples
+        --------
+        >>> import survey_ee as se
+        >>> design = se.SurveyDesign(se.datasets.load_schools("cluster"), weights="pw", psu="dnum")
+        >>> se.mean("api00", design.to_replicates("bootstrap", n_replicates=200, seed=1)).cov_type
+        'replicate'
+        """
+        choose("method", method, ("jackknife", "brr", "fay", "bootstrap"))
+        if n_replicates is not None and method == "jackknife":
+            raise SurveyError("The jackknife has one replicate for each PSU, so it takes no n_replicates.")
+        if seed is not None and method != "bootstrap":
+            raise SurveyError(f"seed belongs to the bootstrap; {method!r} is not random.")
+        count = None if n_replicates is None else check_count("n_replicates", n_replicates, 2)
+        rho = check_rho(method, 0.5 if rho is None and method == "fay" else rho)
+        entropy = int(np.random.default_rng(seed).integers(2**63))
+        return self._planned(Plan(method, count, rho, entropy), ReplicateDesign)
+
+
+class ReplicateDesign(_Picklable):
+    """A sample that comes with replicate weights.
+
+    The variance is ``scale * sum(rscales * (replicate - center) ** 2)``.
+
+    Parameters
+    ----------
+    data : DataFrame
+    weights : str
+        The full-sample weights.
+    replicates : list of str, or str
+        The replicate weights (not factors), or a regular expression that matches their whole names.
+    method : {"jk1", "jk2", "jkn", "brr", "fay", "bootstrap", "sdr", "other"}
+        Sets the scale. ``"sdr"`` is successive differences, as in the ACS and CPS. ``"jkn"`` and
+        ``"other"`` need ``rscales`` or ``scale``.
+    rho : float, optional
+        Fay's coefficient.
+    scale : float, optional
+        Replaces the method's scale.
+    rscales : array, optional
+        A factor for each replicate; the default is 1.
+    center : {"estimate", "mean"}
+        Deviations are from the full-sample estimate, or from the replicates' mean.
+    df : int, optional
+        The degrees of freedom; the default is one less than the number of replicates.
+
+    Examples
+    --------
+    >>> import survey_ee as se
+    >>> schools = se.datasets.load_schools("cluster")
+    >>> schools = schools.join(se.SurveyDesign(schools, weights="pw", psu="dnum").replicate_weights())
+    >>> design = se.ReplicateDesign(schools, weights="pw", replicates="replicate_[0-9]+", method="jk1")
+    >>> design.degrees_of_freedom
+    14
+    """
+
+    def __init__(
+        self,
+        data: Any,
+        *,
+        weights: str,
+        replicates: str | Sequence[str],
+        method: str,
+        rho: float | None = None,
+        scale: float | None = None,
+        rscales: Any = None,
+        center: str = "estimate",
+        df: int | None = None,
+    ) -> None:
+        frame = self._source = as_frame(data).copy()
+        base = _base_weights(frame, weights)
+        given = {"weights": weights, "replicates": replicates, "method": method, "rho": rho, "scale": scale}
+        given |= {"rscales": rscales, "center": center, "df": df}
+        scheme = read_supplied(frame, base, given)
+        self._arguments = given | {"replicates": scheme.names, "rscales": scheme.rscales}
+        alive = base > 0
+        unweighted = np.flatnonzero(~alive)
+        alive[unweighted] = np.any([values[unweighted] for values in scheme.columns], axis=0)
+        self._file = File(frame, Chain(base, None, scheme), base, np.ones(len(frame), dtype=bool), alive)
+
+    @property
+    def _scheme(self) -> Scheme:
+        scheme = self._file.chain.scheme()
+        assert scheme is not None
+        return scheme
+
+    @property
+    def scale(self) -> float:
+        """The factor common to all replicates in the variance."""
+        return float(self._scheme.scale)
+
+    @property
+    def rscales(self) -> Array:
+        """Each replicate's own factor in the variance."""
+        return self._scheme.rscales.copy()
+
+
+def from_recipe(recipe: dict[str, Any]) -> Design:
+    """Make a design again from `Design._recipe`."""
+    cls = ReplicateDesign if "replicates" in recipe["arguments"] else SurveyDesign
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # they were given when the design was first made
+        design: Design = cls(recipe["data"], **recipe["arguments"])
+        for name, arguments in recipe["steps"]:
+            design = design._step(name, **arguments)
+    return design if recipe["plan"] is None else design._planned(Plan(**recipe["plan"]), ReplicateDesign)
+
+
+def restore(packed: dict[str, Any]) -> Design:
+    """Pickles name this function, so it must stay here."""
+    return from_recipe(portable.unpack(packed))

@@ -1,0 +1,191 @@
+"""Check the arguments of an imputation, and apply it to a file."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from survey_ee._arrays import Array, divide, whitening
+from survey_ee._errors import SurveyError, choose, warn
+from survey_ee.design.file import File, Imputed
+from survey_ee.design.weighting import evaluate, objects_of
+from survey_ee.inputs.frames import (
+    as_list,
+    column,
+    finite_column,
+    flush_to_zero,
+    is_numeric,
+    numbers,
+    require,
+)
+from survey_ee.inputs.groups import Groups, group_rows
+from survey_ee.steps.imputation import Imputation, Outcome
+
+METHODS = ("mean", "hotdeck", "ratio", "regression")
+
+
+def impute(
+    file: File, variable: Any, how: dict[str, Any], seed: Any = None, donors: Array | None = None
+) -> File:
+    """Fill the gaps of ``variable``. Given ``donors`` repeat an earlier hot deck."""
+    values = _variable(file, variable, how["method"])
+    if seed is not None and how["method"] != "hotdeck":
+        raise SurveyError(f"seed belongs to method='hotdeck'; {how['method']} imputation is not random.")
+    known = values.notna().to_numpy()
+    step, how = _fit(file, variable, file.alive & known, file.alive & ~known, how)
+    if step.method == "hotdeck":
+        donors = step.draw_donors(np.random.default_rng(seed)) if donors is None else donors
+        source = np.arange(len(values))
+        source[step.imputed] = donors
+        completed = pd.Series(file.frame[variable].array.take(source), values.index, name=variable)
+    else:
+        given = numbers(values, "")
+        filled = np.where(step.imputed, Outcome(step, 0, given).fitted, given)
+        completed = pd.Series(filled, values.index, name=variable)
+    arguments = {"variable": variable, "how": how, "donors": donors}
+    imputed = {**file.imputed, variable: Imputed(step, completed, donors)}
+    frame = file.with_column(variable, completed)
+    return file.after(step, "impute", arguments, _describe(step, how), frame=frame, imputed=imputed)
+
+
+def declare_imputed(file: File, variable: Any, flag: Any, how: dict[str, Any]) -> File:
+    """Record how the values that ``flag`` marks were imputed."""
+    values = _variable(file, variable, how["method"])
+    known = values.notna().to_numpy()
+    flags = flush_to_zero(finite_column(file.frame, flag, "flag", file.alive & known))
+    flagged = file.alive & (np.nan_to_num(flags) != 0)
+    problem = f"{variable!r} is flagged as imputed by {flag!r} but is missing"
+    require(known | ~flagged, values.index, problem, "Clear those flags, or use impute to fill the gaps.")
+    step, how = _fit(file, variable, file.alive & known & ~flagged, flagged, how)
+    if step.method != "hotdeck":
+        Outcome(step, 0, numbers(values, ""))  # fails now if some class cannot be fitted
+    arguments = {"variable": variable, "flag": flag, "how": how}
+    imputed = {**file.imputed, variable: Imputed(step, file.frame[variable])}
+    return file.after(
+        step, "declare_imputed", arguments, f"{_describe(step, how)}, as declared", imputed=imputed
+    )
+
+
+def _variable(file: File, variable: Any, method: Any) -> pd.Series:
+    choose("method", method, METHODS)
+    values = column(file.frame, variable, "variable")
+    if variable in file.imputed:
+        raise SurveyError(
+            f"{variable!r} is already imputed in this design. Start from the design before that."
+        )
+    if is_numeric(values):
+        finite = ~np.isinf(numbers(values, "")) | ~file.alive
+        require(finite, values.index, f"{variable!r} is infinite", "Set those values to NaN to impute them.")
+    if method != "hotdeck" and (not is_numeric(values) or isinstance(values.dtype, pd.CategoricalDtype)):
+        raise SurveyError(
+            f"{variable!r} is not numeric, so it has no {method} imputation. Use method='hotdeck'."
+        )
+    return values
+
+
+def _fit(
+    file: File, variable: Any, observed: Array, imputed: Array, how: dict[str, Any]
+) -> tuple[Imputation, dict[str, Any]]:
+    """The step, and ``how`` with only the part of the caller's namespace that it uses."""
+    method, weighted, weights = how["method"], how["weighted"], file.weights
+    if not isinstance(weighted, bool | np.bool_):
+        raise SurveyError(f"weighted must be True or False, not {weighted!r}.")
+    if (how["predictors"] is None) != (method in ("mean", "hotdeck")):
+        raise SurveyError(
+            "predictors is a column for method='ratio' and a formula such as '~ x + z' for "
+            "method='regression'; the other methods take classes only."
+        )
+    file.warn_if_imputed(as_list(how["classes"]), f"in the classes for {variable!r}")
+    z, namespace = _predictors(file, observed | imputed, imputed, how)
+    usable = (observed | imputed) & ~np.isnan(z).any(axis=1)
+    classes = group_rows(file.frame, how["classes"], "classes", usable, imputed)
+    inside = classes.codes >= 0
+    if lost := int((observed & ~inside).sum()):
+        warn(
+            f"{lost:,} respondents lack a class or a predictor, so they do not inform the imputation of "
+            f"{variable!r}."
+        )
+    observed, z = observed & inside, np.where(inside[:, None], z, 0.0)
+    if (
+        bare := np.flatnonzero((classes.sums(imputed) > 0) & (classes.sums(observed & (weights != 0)) == 0))
+    ).size:
+        raise SurveyError(
+            f"The imputation class {classes.name(bare)} has values of {variable!r} to impute and no donor. "
+            "Use coarser classes."
+        )
+    if method == "hotdeck" and weighted:
+        way_out = "Calibrate with bounds, impute before calibrating, or set weighted=False."
+        require(
+            (weights >= 0) | ~observed, file.frame.index, "A hot-deck donor's weight is negative", way_out
+        )
+    if method == "regression":
+        z = _orthonormal(z, classes)
+    instrument, spread = (np.ones_like(z), z[:, 0]) if method == "ratio" else (z, np.ones(len(z)))
+    if not weighted:
+        instrument = divide(instrument, weights[:, None])
+    step = Imputation(
+        variable, method, bool(weighted), weights, classes, observed, imputed, z, instrument, spread
+    )
+    return step, {**how, "classes": as_list(how["classes"]), "namespace": namespace}
+
+
+def _predictors(file: File, rows: Array, imputed: Array, how: dict[str, Any]) -> tuple[Array, dict[str, Any]]:
+    """The predictors, NaN where unknown, and the caller's objects that they use."""
+    predictors = how["predictors"]
+    if predictors is None:
+        return np.ones((len(rows), 1)), {}
+    if how["method"] == "ratio":
+        size = finite_column(file.frame, predictors, "predictors", imputed)
+        problem, way_out = (
+            f"The ratio's predictor {predictors!r} is negative or infinite",
+            "Use method='regression'.",
+        )
+        require(~((size < 0) | np.isinf(size)) | ~rows, file.frame.index, problem, way_out, size)
+        file.warn_if_imputed([predictors], "as a predictor")
+        return size[:, None], {}
+    evaluated = evaluate(file, predictors, "predictors", how["namespace"])
+    evaluated.require_known(
+        imputed, "A predictor must be known wherever a value is imputed. Impute it first."
+    )
+    evaluated.check_numbers(rows)
+    matrix = evaluated.matrix(rows & evaluated.known)
+    z = np.full((len(rows), matrix.shape[1]), np.nan)
+    z[rows & evaluated.known] = matrix
+    return z, objects_of(evaluated)
+
+
+def _orthonormal(z: Array, classes: Groups) -> Array:
+    """The same fits from well-conditioned columns, without those that are redundant within a class."""
+    out = np.zeros_like(z)
+    order = np.argsort(classes.codes, kind="stable")
+    edges = np.searchsorted(classes.codes[order], np.arange(len(classes) + 1))
+    for rows in np.split(order, edges)[1:-1]:
+        transform = whitening(z[rows], np.ones(len(rows)))
+        out[rows, : transform.shape[1]] = z[rows] @ transform
+    return out
+
+
+def _describe(step: Imputation, how: dict[str, Any]) -> str:
+    method = ("" if step.weighted else "unweighted ") + step.method
+    on = "" if how["predictors"] is None else f" on {how['predictors']}"
+    within = f" within {', '.join(map(str, how['classes']))}" if how["classes"] else ""
+    return f"{step.imputed.sum():,} values of {step.variable} imputed by {method}{on}{within}"
+
+
+def diagnostics(imputed: Imputed) -> pd.DataFrame:
+    """Counts and rates for each imputation class."""
+    step, classes = imputed.step, imputed.step.classes
+    table = pd.DataFrame(
+        {
+            "respondents": classes.sums(step.observed).astype(int),
+            "recipients": classes.sums(step.imputed).astype(int),
+            "response_rate": step.rate,
+            "max_donor_uses": np.nan,
+        },
+        classes.labels,
+    )
+    if imputed.donors is not None:
+        most = np.zeros(len(classes), dtype=int)
+        np.maximum.at(most, classes.codes[imputed.donors], np.bincount(imputed.donors)[imputed.donors])
+        table["max_donor_uses"] = most
+    return table

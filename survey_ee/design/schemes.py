@@ -1,0 +1,193 @@
+"""Replicate weights, made a block at a time and never held whole."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import hadamard
+
+from survey_ee._arrays import CACHE_CELLS, Array, chunks
+from survey_ee._errors import ColumnFailure, SurveyError
+from survey_ee.design.structure import Structure
+
+
+class Scheme:
+    """The variance is ``scale * sum(rscales * deviation deviation')`` about ``center``."""
+
+    method: str
+    scale: float
+    rscales: Array
+    center = "estimate"
+
+    def __len__(self) -> int:
+        return len(self.rscales)
+
+    def weights(self, which: slice) -> Array:
+        """Base weights of some replicates, rows by replicates."""
+        raise NotImplementedError
+
+    def name(self, number: int) -> str:
+        return f"Replicate {number + 1}"
+
+    def blocks(self, n_rows: int) -> list[slice]:
+        """Enough replicates at a time for fast matrix products, and few enough for memory."""
+        size = max(min(max(1_000_000 // n_rows, 20), 100_000_000 // n_rows), 1)
+        return [slice(start, min(start + size, len(self))) for start in range(0, len(self), size)]
+
+    def failure(self, block: slice, failure: ColumnFailure) -> SurveyError:
+        return SurveyError(f"{self.name(block.start + failure.column)} fails. {failure}")
+
+
+@dataclass
+class Supplied(Scheme):
+    """Replicate weights that came with the file."""
+
+    method: str
+    scale: float
+    rscales: Array
+    df: int
+    names: list[str]
+    columns: list[Array]
+    center: str = "estimate"
+
+    def weights(self, which: slice) -> Array:
+        columns = self.columns[which]
+        block = np.empty((len(columns[0]), len(columns)))
+        for rows in chunks(len(block), len(columns), CACHE_CELLS):
+            block[rows] = np.array([column[rows] for column in columns]).T
+        return block
+
+    def name(self, number: int) -> str:
+        return f"Replicate {number + 1} ({self.names[number]!r})"
+
+
+class Created(Scheme):
+    """Replicates that give each PSU a factor."""
+
+    def __init__(self, base: Array, structure: Structure, active: Array | None = None) -> None:
+        self.base, self.structure, self.stage = base, structure, structure.first
+        self.multipliers = self.stage.multipliers(structure.lonely_psu, active)
+        self.starts = np.cumsum(self.stage.sizes) - self.stage.sizes
+
+    def factors(self, which: slice) -> Array:
+        """PSUs by replicates."""
+        raise NotImplementedError
+
+    def weights(self, which: slice) -> Array:
+        block = self.factors(which).take(self.stage.unit, axis=0)
+        block *= self.base[:, None]
+        return block
+
+
+class Jackknife(Created):
+    """Replicate r deletes PSU ``deleted[r]`` and multiplies its peers by ``boost[r]``.
+
+    The peers are its stratum, or for a ``lonely`` PSU under the rule ``adjust`` the whole sample.
+    """
+
+    method, scale = "jackknife", 1.0
+
+    def __init__(self, base: Array, structure: Structure, active: Array | None = None) -> None:
+        super().__init__(base, structure, active)
+        stage = self.stage
+        self.deleted = np.flatnonzero((self.multipliers[stage.stratum] != 0) & (len(stage.stratum) > 1))
+        self.stratum = stage.stratum[self.deleted]
+        self.lonely = stage.sizes[self.stratum] == 1
+        peers = np.where(self.lonely, len(stage.stratum), stage.sizes[self.stratum])
+        self.boost = peers / (peers - 1)
+        self.rscales = self.multipliers[self.stratum] / self.boost ** (1 + self.lonely)
+
+    def factors(self, which: slice) -> Array:
+        peers = (self.stage.stratum[:, None] == self.stratum[which]) | self.lonely[which]
+        factors = np.where(peers, self.boost[which], 1.0)
+        factors[self.deleted[which], np.arange(factors.shape[1])] = 0.0
+        return factors
+
+    def name(self, number: int) -> str:
+        return f"Jackknife replicate {number + 1}, without {self.structure.psu_name(self.deleted[number])},"
+
+
+class _Perturbed(Created):
+    """Factors ``1 + damping * sqrt(1 - f) * swing``, where a stratum's swings sum to zero."""
+
+    def __init__(self, base: Array, structure: Structure, count: int, damping: float) -> None:
+        super().__init__(base, structure)
+        self.rscales = np.ones(count)
+        # What the rule "average" adds goes into the scale, so that no factor turns negative.
+        inflation = max(self.multipliers.max(), 1.0)
+        self.amplitude = damping * np.sqrt(self.multipliers / inflation)[self.stage.stratum, None]
+        self.scale = inflation / (count * damping**2)
+        self.lonely = (self.stage.sizes == 1)[self.stage.stratum]
+
+    def swings(self, numbers: Array) -> Array:
+        raise NotImplementedError
+
+    def factors(self, which: slice) -> Array:
+        change = self.amplitude * self.swings(np.arange(len(self))[which])
+        # A lonely PSU swings against the whole sample, which centres it on the grand mean.
+        return 1 + change - change[self.lonely].sum(axis=0) / len(change)
+
+
+class Balanced(_Perturbed):
+    """Balanced repeated replication, with Fay's ``rho``."""
+
+    def __init__(self, base: Array, structure: Structure, count: int | None, rho: float) -> None:
+        stage = structure.first
+        if (crowded := np.flatnonzero((stage.sizes > 2) & (stage.fraction < 1))).size:
+            raise SurveyError(
+                f"BRR and Fay need two PSUs in each stratum, but there are more in {stage.name(crowded)}. "
+                "Use 'jackknife' or 'bootstrap', or merge those PSUs into two."
+            )
+        least = 1 << len(stage.sizes).bit_length()
+        count = least if count is None else count
+        if count < least or count & (count - 1):
+            raise SurveyError(f"For full balance n_replicates must be a power of two, here at least {least}.")
+        super().__init__(base, structure, count, 1 - rho)
+        self.method = "fay" if rho else "brr"
+        self._order = 1 << (count.bit_length() // 2)
+
+    def swings(self, numbers: Array) -> Array:
+        # Sylvester's matrix is the Kronecker product of two small ones; its first column is not balanced.
+        small, order, stratum = hadamard(self._order), self._order, self.stage.stratum
+        column = stratum[:, None] + 1
+        sign = np.where(np.arange(len(stratum)) == self.starts[stratum], 1, -1)[:, None]
+        return sign * small[column // order, numbers // order] * small[column % order, numbers % order]
+
+
+class Bootstrap(_Perturbed):
+    """Rao and Wu's rescaling bootstrap, with one draw fewer than a stratum has PSUs."""
+
+    method = "bootstrap"
+
+    def __init__(self, base: Array, structure: Structure, count: int, entropy: int) -> None:
+        super().__init__(base, structure, count, 1.0)
+        self.entropy = entropy
+
+    def swings(self, numbers: Array) -> Array:
+        sizes = self.stage.sizes
+        drawing = np.repeat(np.arange(len(sizes)), sizes - 1)
+        boost = (sizes / np.maximum(sizes - 1, 1))[self.stage.stratum]
+        swings = np.empty((len(numbers), len(boost)))
+        for swing, number in zip(swings, numbers, strict=True):
+            # Its own stream, so that a replicate does not depend on the block it is made in.
+            generator = np.random.default_rng([self.entropy, number])
+            draws = self.starts[drawing] + generator.integers(sizes[drawing])
+            swing[:] = boost * np.bincount(draws, minlength=len(boost)) - 1
+            swing[self.lonely] = generator.choice([-1.0, 1.0], self.lonely.sum())
+        return swings.T
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Which replicates to create. They are made late, since a GEE may still regroup the PSUs."""
+
+    method: str
+    count: int | None = None
+    rho: float = 0.0
+    entropy: int = 0
+
+    def scheme(self, base: Array, structure: Structure) -> Scheme:
+        if self.method == "jackknife":
+            return Jackknife(base, structure)
+        if self.method == "bootstrap":
+            return Bootstrap(base, structure, self.count or 500, self.entropy)
+        return Balanced(base, structure, self.count, self.rho)
