@@ -1,0 +1,139 @@
+"""An estimating function that the user wrote, with a numerical Jacobian unless one is given."""
+
+from collections.abc import Callable
+from copy import copy
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from survey_ee._arrays import Array, divide, invert
+from survey_ee.equations.equation import Equation, Point
+from survey_ee.equations.solver import Gauge
+from survey_ee.steps.base import Adjoint, Block
+from survey_ee.steps.influence import Influence
+
+# From the parameters and the shifts of imputed outcomes to a value for each row.
+RowFunction = Callable[[Array, dict[int, Array]], Array]
+
+
+@dataclass(frozen=True)
+class _Values(Point):
+    equation: "CustomEquation"
+    theta: Array
+
+    @cached_property
+    def rows(self) -> Array:
+        return self.equation.row_scores(self.theta)
+
+    @cached_property
+    def score(self) -> Array:
+        return self.equation.weights @ self.rows
+
+    @cached_property
+    def jacobian(self) -> Array:
+        equation = self.equation
+        if equation.derivative is not None:
+            return -np.tensordot(equation.weights, equation.derivative(self.theta, equation.shifts), 1)
+        return -np.column_stack([equation.difference(self.theta, j, h) for j, h in enumerate(equation.steps)])
+
+    def adjoint(self) -> Adjoint:
+        slopes = {
+            key: Influence.of(slope, self.equation.weights)
+            for key, slope in self.equation.slopes(self.theta).items()
+        }
+        return Adjoint(Influence.of(self.rows), slopes)
+
+
+class CustomEquation(Equation):
+    """``function`` gives rows by parameters, and ``derivative`` rows by parameters by parameters.
+
+    Attributes
+    ----------
+    slopes : from the parameters to the scores' derivatives with respect to each imputed outcome
+    fixed_slopes : those of outcomes that ``function`` cannot shift by itself
+    """
+
+    advice = "Check the estimating function and any jacobian, or try other start_params."
+
+    def __init__(
+        self,
+        function: RowFunction,
+        derivative: RowFunction | None,
+        weights: Array,
+        names: list[str],
+        start: Array,
+    ) -> None:
+        self.function, self.derivative, self.weights, self.names = function, derivative, weights, names
+        self.transform = np.eye(len(names))
+        self.shifts: dict[int, Array] = {}
+        self.slopes: Callable[[Array], dict[int, Array]] = _no_slopes
+        self.fixed_slopes: dict[int, Array] = {}
+        self.steps, self.roughness = np.maximum(np.abs(start), 1.0) * 1e-5, 0.0
+        self._measure(start)
+
+    def row_scores(self, theta: Array) -> Array:
+        scores = self.function(theta, self.shifts)
+        for key in self.fixed_slopes.keys() & self.shifts.keys():
+            scores = scores + self.fixed_slopes[key] * self.shifts[key][:, None]
+        return scores
+
+    def difference(self, theta: Array, j: int, step: float) -> Array:
+        move = step * np.eye(len(theta))[j]
+        return self.weights @ (self.row_scores(theta + move) - self.row_scores(theta - move)) / (2 * step)
+
+    def _measure(self, theta: Array) -> None:
+        """Choose the differences' steps and the gauge, since the parameters' units are unknown."""
+        size = np.abs(self.weights)
+        with np.errstate(all="ignore"):
+            rows = self.row_scores(theta)
+            if self.derivative is None:
+                spread = np.sqrt(size @ rows**2)
+                chosen = [
+                    self._best_step(theta, j, np.where(spread > 0, spread, 1.0)) for j in range(len(theta))
+                ]
+                self.steps, self.roughness = (
+                    np.array([h for _, h in chosen]),
+                    max(error for error, _ in chosen),
+                )
+            try:
+                unit = np.sqrt(size.sum() * (size @ (rows @ invert(self.at(theta).jacobian).T) ** 2))
+            except np.linalg.LinAlgError:
+                unit = np.ones(len(theta))
+        self.gauge = Gauge(
+            np.diag(divide(1.0, np.nan_to_num(unit) + 1e-4 * np.abs(theta), 1.0) ** 2), concave=False
+        )
+
+    def _best_step(self, theta: Array, j: int, spread: Array) -> tuple[float, float]:
+        """How much the derivative changes when its step is halved, for the step that changes it least."""
+        tried = []
+        for step in self.steps[j] * 10.0 ** np.array([0, -1, -2, 1, 2, -4, 4, -6, -8]):
+            wide, narrow = (self.difference(theta, j, h) / spread for h in (step, step / 2))
+            tried.append(
+                (
+                    float(np.nan_to_num(np.linalg.norm(wide - narrow) / np.linalg.norm(narrow), nan=np.inf)),
+                    step,
+                )
+            )
+            if tried[-1][0] < 1e-9:
+                break
+        return min(tried, key=lambda pair: pair[0])
+
+    def measured_at(self, theta: Array) -> Self:
+        other = copy(self)
+        other._measure(theta)
+        return other
+
+    def at(self, theta: Array) -> Point:
+        return _Values(self, theta)
+
+    def in_replicate(self, block: Block, column: int) -> Self:
+        other = copy(self)
+        other.weights = block.weights[:, column]
+        other.shifts = {key: shift.column(column) for key, shift in block.shifts.items()}
+        return other
+
+
+def _no_slopes(theta: Array) -> dict[int, Array]:
+    return {}

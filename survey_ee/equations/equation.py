@@ -1,0 +1,244 @@
+"""An estimating equation, and its solution as a statistic."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import null_space
+
+from survey_ee._arrays import Array, invert
+from survey_ee._errors import ColumnFailure, preview
+from survey_ee.equations.solver import TOLERANCE, Gauge, Root, chord, newton
+from survey_ee.equations.statistic import RowSums, Statistic
+from survey_ee.steps.base import Adjoint, Block
+
+
+class Point:
+    """An equation at some parameters: its total score, and minus the score's Jacobian."""
+
+    @property
+    def score(self) -> Array:
+        raise NotImplementedError
+
+    @property
+    def jacobian(self) -> Array:
+        raise NotImplementedError
+
+    def adjoint(self) -> Adjoint:
+        """The derivatives of the total score with respect to the weights and imputed values."""
+        raise NotImplementedError
+
+    def sums(self, with_jacobian: bool) -> RowSums | None:
+        """The score, then the flattened Jacobian, as row sums; None if they are not."""
+        return None
+
+
+@dataclass(frozen=True)
+class Constraint:
+    """``matrix @ theta = values``, in the equation's own coordinates."""
+
+    matrix: Array
+    values: Array
+
+
+class Equation:
+    """``sum(w * u(theta)) = 0``. The user's parameters are ``transform @ theta``."""
+
+    weights: Array
+    names: list[str]
+    transform: Array
+    gauge: Gauge
+    subjects: Array | None = None
+    advice = ""  # what to try when it cannot be solved
+
+    def at(self, theta: Array) -> Point:
+        raise NotImplementedError
+
+    def starts(self) -> Iterator[Array]:
+        """Starting values, best first."""
+        return iter(())
+
+    def tuned(self, theta: Array, n_free: int) -> "Equation":
+        """The equation with its nuisance parameters estimated at ``theta``."""
+        return self
+
+    def in_replicate(self, block: Block, column: int) -> "Equation":
+        """The equation with one replicate's weights and imputed values."""
+        raise NotImplementedError
+
+    def refit(self, estimate: "Estimate", block: Block) -> tuple[Array, Array]:
+        """Roots in the replicates, a column each, and the replicates that still need `solve`."""
+        roots, slow = [], []
+        for column in range(block.weights.shape[1]):
+            equation = self.in_replicate(block, column)
+            point = equation.at(estimate.theta)
+            estimate.require_identified(point.jacobian[None], column)
+            root, failed = chord(
+                lambda theta, _, e=equation: e.at(theta[:, 0]).score[:, None],  # type: ignore[misc]
+                estimate.theta,
+                point.score[:, None],
+                invert(point.jacobian),
+                self.gauge,
+            )
+            roots.append(root)
+            slow += [column] * len(failed)
+        return np.hstack(roots), np.array(slow, dtype=int)
+
+    def solve(
+        self,
+        start: Array | None = None,
+        constraint: Constraint | None = None,
+        *,
+        tune: bool = True,
+        maxiter: int = 100,
+        tol: float = TOLERANCE,
+    ) -> "Estimate":
+        """The root; under a ``constraint``, that of the equations for the directions left free."""
+        free = np.eye(len(self.names)) if constraint is None else self._free_directions(constraint)
+        last: list[tuple[Array, Equation, Point]] = []
+
+        def visit(theta: Array) -> tuple[Equation, Point]:
+            if not last or not np.array_equal(last[0][0], theta):
+                equation = self.tuned(theta, free.shape[1]) if tune else self
+                last[:] = [(theta, equation, equation.at(theta))]
+            return last[0][1:]
+
+        def evaluate(move: Array) -> tuple[Array, Array]:
+            point = visit(origin + free @ move)[1]
+            return free.T @ point.score, free.T @ point.jacobian @ free
+
+        with np.errstate(all="ignore"):
+            for candidate in self._candidates(start):
+                origin = candidate if constraint is None else self._project(candidate, constraint)
+                if np.isfinite(visit(origin)[1].score).all():
+                    break
+            else:
+                raise ColumnFailure("No starting values give finite scores. Give other start_params.")
+            nowhere = np.zeros(free.shape[1])
+            root = Root(nowhere, nowhere, 0, "converged")
+            if free.size:
+                root = newton(evaluate, nowhere, self.gauge.within(free), maxiter, tol)
+            root = replace(root, theta=origin + free @ root.theta, step=free @ root.step)
+            if root.status not in ("converged", "unfinished"):
+                raise ColumnFailure(self.explain(root))
+            return Estimate(*visit(root.theta), root)
+
+    def _candidates(self, start: Array | None) -> Iterator[Array]:
+        if start is not None:
+            yield start
+        yield from self.starts()
+
+    def _free_directions(self, constraint: Constraint) -> Array:
+        unit = 1 / np.sqrt(np.diag(self.gauge.information))
+        scaled = constraint.matrix * unit
+        return unit[:, None] * null_space(scaled / np.linalg.norm(scaled, axis=1, keepdims=True))
+
+    def _project(self, theta: Array, constraint: Constraint) -> Array:
+        """The nearest point that meets the constraint."""
+        towards = invert(self.gauge.information) @ constraint.matrix.T
+        return theta - towards @ invert(constraint.matrix @ towards) @ (
+            constraint.matrix @ theta - constraint.values
+        )
+
+    def culprits(self, direction: Array) -> str:
+        """The parameters that make up most of a direction."""
+        back = invert(self.transform)
+        share = np.abs(self.transform @ direction) * np.sqrt(np.diag(back.T @ self.gauge.information @ back))
+        order = np.argsort(-share)
+        return preview(np.array(self.names)[order[share[order] >= 0.01 * share.max()]], 8)
+
+    def explain(self, root: Root) -> str:
+        if root.status == "diverged":
+            return (
+                f"The coefficients of {self.culprits(root.step)} go to infinity: these terms predict the "
+                "response perfectly in some rows (separation). Merge sparse levels or remove the terms."
+            )
+        problem = {
+            "singular": "The Jacobian of the equation is singular, so its parameters are not identified.",
+            "stalled": "The fit reached a point that no step improves, and it is not a solution.",
+        }.get(root.status, f"The fit did not converge in {root.iterations} iterations.")
+        return f"{problem} {self.advice}".strip()
+
+
+class Estimate(Statistic):
+    """The root of an equation."""
+
+    def __init__(self, equation: Equation, point: Point, root: Root) -> None:
+        self.equation, self.point, self.root, self.theta = equation, point, root, root.theta
+        self.value = equation.transform @ root.theta
+        self.weights, self.subjects = equation.weights, equation.subjects
+
+    @cached_property
+    def inverse(self) -> Array:
+        return invert(self.point.jacobian)
+
+    def linearize(self) -> Adjoint:
+        return self.point.adjoint().times((self.equation.transform @ self.inverse).T)
+
+    def require_identified(self, jacobians: Array, first_column: int = 0) -> None:
+        """Raise if a replicate has lost all the rows that determine some parameter."""
+        unit = np.sqrt(np.diag(self.equation.gauge.information))
+        relative = unit[:, None] * (self.inverse @ jacobians) / unit
+        for column in np.flatnonzero(~(np.linalg.slogdet(relative)[1] > -18)):
+            _, sizes, directions = np.linalg.svd(np.nan_to_num(relative[column]))
+            if sizes[-1] < 1e-9 * max(sizes[0], 1.0):
+                raise ColumnFailure(
+                    f"It has no rows left to estimate {self.equation.culprits(directions[-1] / unit)}. Merge "
+                    "sparse levels, or use cov_type='jl_greg' or Fay's replicates.",
+                    first_column + column,
+                )
+
+    def _one_step(self, sums: Array) -> Array:
+        p = len(self.theta)
+        jacobians = sums[:, p:].reshape(-1, p, p)
+        self.require_identified(jacobians)
+        steps = np.linalg.solve(jacobians, sums[:, :p, None])[..., 0]
+        return (self.theta + steps) @ self.equation.transform.T
+
+    def row_sums(self, one_step: bool) -> RowSums | None:
+        sums = self.point.sums(with_jacobian=True) if one_step else None
+        return None if sums is None else replace(sums, finish=self._one_step)
+
+    def replicate(self, block: Block, one_step: bool) -> Array:
+        if (sums := self.row_sums(one_step)) is not None:
+            return sums.evaluate(block)
+        if one_step:
+            return self._one_step(np.array([np.append(p.score, p.jacobian) for p in self.points_in(block)]))
+        roots, slow = self.equation.refit(self, block)
+        for column in slow:
+            try:
+                estimate = self.equation.in_replicate(block, column).solve(self.theta, tune=False)
+            except ColumnFailure as failure:
+                raise ColumnFailure(
+                    f"{failure} One-step replicates or 'jl_greg' need no refit.", column
+                ) from None
+            if estimate.root.status != "converged":
+                raise ColumnFailure(self.equation.explain(estimate.root), column)
+            roots[:, column] = estimate.theta
+        return (self.equation.transform @ roots).T
+
+    def points_in(self, block: Block) -> Iterator[Point]:
+        for column in range(block.weights.shape[1]):
+            yield self.equation.in_replicate(block, column).at(self.theta)
+
+
+class ScoreTotal(Statistic):
+    """``contrast @ S(theta)`` at a fixed ``theta``: an estimated total, whose replicates need no refit."""
+
+    def __init__(self, estimate: Estimate, contrast: Array) -> None:
+        self.estimate, self.contrast = estimate, contrast
+        self.value = contrast @ estimate.point.score
+        self.weights, self.subjects = estimate.weights, estimate.subjects
+
+    def linearize(self) -> Adjoint:
+        return self.estimate.point.adjoint().times(self.contrast.T)
+
+    def row_sums(self, one_step: bool) -> RowSums | None:
+        sums = self.estimate.point.sums(with_jacobian=False)
+        return None if sums is None else replace(sums, finish=lambda scores: scores @ self.contrast.T)
+
+    def replicate(self, block: Block, one_step: bool) -> Array:
+        if (sums := self.row_sums(one_step)) is not None:
+            return sums.evaluate(block)
+        return np.array([self.contrast @ point.score for point in self.estimate.points_in(block)])

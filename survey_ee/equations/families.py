@@ -1,0 +1,61 @@
+"""A statsmodels family's mean and variance functions, with fast paths for canonical links."""
+
+from typing import Any
+
+import numpy as np
+from statsmodels.genmod import families
+from statsmodels.genmod.families import links, varfuncs
+
+from survey_ee._arrays import Array
+
+
+class Mean:
+    """From the linear predictor to the mean. A mean outside the family's range becomes NaN."""
+
+    def __init__(self, family: Any) -> None:
+        self.link, self.variance = family.link, family.variance
+        binomial = isinstance(family, families.Binomial)
+        positive = (
+            isinstance(self.variance, varfuncs.NegativeBinomial) or getattr(self.variance, "power", 0) > 0
+        )
+        self.low, self.high = (0.0 if binomial or positive else -np.inf), (1.0 if binomial else np.inf)
+        self.fixed_scale = isinstance(
+            family, families.Binomial | families.Poisson | families.NegativeBinomial
+        )
+        self._logit = binomial and type(self.link) is links.Logit
+        self._log = type(family) is families.Poisson and type(self.link) is links.Log
+        self._identity = type(family) is families.Gaussian and type(self.link) is links.Identity
+
+    def __call__(self, eta: Array) -> tuple[Array, Array, Array]:
+        """The mean, its derivative and the variance function."""
+        if self._logit:
+            mu = _expit(eta.copy())
+            slope = np.maximum(mu * (1 - mu), 1e-100)
+            return mu, slope, slope
+        mu = self.link.inverse(eta)
+        mu = np.where((mu >= self.low) & (mu <= self.high), mu, np.nan)
+        return mu, self.link.inverse_deriv(eta), np.maximum(self.variance(mu), 1e-300)
+
+    def score_factor(self, eta: Array, y: Array) -> Array:
+        """``(y - mu) mu' / V``. It may overwrite ``eta``."""
+        if self._logit:
+            return np.subtract(y, _expit(eta), out=eta)
+        if self._log or self._identity:
+            return np.subtract(y, np.exp(eta, out=eta) if self._log else eta, out=eta)
+        mu, slope, variance = self(eta)
+        return (y - mu) * slope / variance
+
+    def start(self, y: Array, center: float) -> Array:
+        """A linear predictor for each row whose mean lies between its response and ``center``."""
+        mu = (np.clip(y, self.low, self.high) + (0.5 if self.high == 1 else center)) / 2
+        eta = self.link(mu)
+        return np.where(np.isclose(self.link.inverse(eta), mu, atol=0), eta, self.link(np.array([center])))
+
+
+def _expit(eta: Array) -> Array:
+    """In place; faster than scipy's, and an overflow still gives the right zero."""
+    np.negative(eta, out=eta)
+    with np.errstate(over="ignore"):
+        np.exp(eta, out=eta)
+    eta += 1
+    return np.reciprocal(eta, out=eta)

@@ -1,0 +1,72 @@
+"""The pseudo-GEE: a GLM's equation with ``c`` a column of ``D' V^-1``."""
+
+from collections.abc import Iterator
+from copy import copy
+from typing import Any, Self
+
+import numpy as np
+
+from survey_ee._arrays import Array
+from survey_ee.equations.correlation import Correlation
+from survey_ee.equations.equation import Point
+from survey_ee.equations.glm import GLMEquation, Regression, Scores
+from survey_ee.equations.panel import Working
+
+
+class GEEEquation(GLMEquation):
+    """Weights multiply residuals, so a row with zero weight still shapes its subject's ``V``.
+
+    The rows are in the order of the correlation's panel. ``real`` is the response as observed, before
+    any bias adjustment.
+    """
+
+    advice = "Try cov_struct=Independence(), which is always valid, or the family's default link."
+
+    def __init__(self, data: Regression, family: Any, correlation: Correlation, real: Array) -> None:
+        self._independent = GLMEquation(data, family)
+        vars(self).update(vars(self._independent))
+        self.correlation, self.real, self.subjects = correlation, real, correlation.panel.subject
+        self.working, self.dep_params = Working(), None
+
+    def starts(self) -> Iterator[Array]:
+        # Residuals far from the fit can give a correlation that is not positive definite.
+        yield self._independent.solve(tol=1e-2).theta
+        yield from self._independent.starts()
+
+    def pearson(self, theta: Array) -> tuple[Array, Array]:
+        """The observed rows' Pearson residuals, zero elsewhere, and the means."""
+        mu, _, variance = self.mean(self.linear_predictor(theta))
+        variance = variance if self.precision is None else variance / self.precision
+        return np.where(self.correlation.observed, (self.real - mu) / np.sqrt(variance), 0.0), mu
+
+    def scale(self, theta: Array, pearson: bool = False) -> float:
+        """The dispersion, which is 1 in the families where statsmodels fixes it, unless ``pearson``."""
+        return (
+            1.0
+            if self.mean.fixed_scale and not pearson
+            else self.correlation.scale(self.pearson(theta)[0], len(theta))
+        )
+
+    def tuned(self, theta: Array, n_free: int) -> Self:
+        e, mu = self.pearson(theta)
+        if not np.isfinite(e.sum() + mu.sum()):
+            return self
+        other = copy(self)
+        other.dep_params = (
+            self.correlation.estimate(e, n_free) if self.correlation.fixed is None else self.correlation.fixed
+        )
+        other.working = self.correlation.working(other.dep_params, mu)
+        return other
+
+    def at(self, theta: Array) -> Point:
+        mu, slope, variance = self.mean(self.linear_predictor(theta))
+        variance = variance if self.precision is None else variance / self.precision
+        gain = 1 / np.sqrt(variance)
+        basis = self.working.solve(self.exog * (slope * gain)[:, None])
+        return Scores(self.weights, basis, gain, self.y - mu, self.exog, slope, variance)
+
+    def scores(self, thetas: Array, weights: Array, y: Array) -> Array:
+        eta = self.exog @ thetas
+        mu, slope, variance = self.mean(eta if self.offset is None else eta + self.offset[:, None])
+        gain = np.sqrt((1.0 if self.precision is None else self.precision[:, None]) / variance)
+        return self.exog.T @ (slope * gain * self.working.solve(weights * (y - mu) * gain))

@@ -1,0 +1,234 @@
+"""The equation ``sum(w c (y - mu)) = 0`` of a generalized linear model."""
+
+from collections.abc import Iterator
+from copy import copy
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from survey_ee._arrays import (
+    CACHE_CELLS,
+    Array,
+    Rows,
+    chunks,
+    cross,
+    grams,
+    independent_columns,
+    invert,
+    outer_rows,
+    smallest_eigenvalue,
+    triangle,
+)
+from survey_ee._errors import SurveyError, preview
+from survey_ee.equations.equation import Equation, Estimate, Point
+from survey_ee.equations.families import Mean
+from survey_ee.equations.solver import Gauge, chord
+from survey_ee.equations.statistic import RowSums
+from survey_ee.steps.base import Adjoint, Block
+from survey_ee.steps.influence import Influence
+
+RESPONSE = 0  # the key of the response, if it is an imputed outcome
+
+
+@dataclass(frozen=True)
+class Regression:
+    """The rows of a model. ``precision`` is the binomial trials times any variance weights."""
+
+    exog: Array
+    names: list[str]
+    y: Array
+    weights: Array
+    offset: Array | None = None
+    precision: Array | None = None
+
+    def take(self, rows: Array) -> "Regression":
+        vectors = {name: getattr(self, name) for name in ("y", "weights", "offset", "precision")}
+        taken = {name: values[rows] for name, values in vectors.items() if values is not None}
+        return replace(self, exog=self.exog.T.take(rows, axis=1).T, **taken)
+
+
+@dataclass(frozen=True)
+class Scores(Point):
+    """Row k has ``c = gain[k] * basis[k]``, and its mean has the gradient ``slope[k] * exog[k]``."""
+
+    weights: Array
+    basis: Array
+    gain: Array
+    residual: Array
+    exog: Array
+    slope: Array
+    variance: Array
+
+    @cached_property
+    def score(self) -> Array:
+        return (self.weights * self.gain * self.residual) @ self.basis
+
+    @cached_property
+    def jacobian(self) -> Array:
+        return cross(self.basis, self.weights * self.gain * self.slope, self.exog)
+
+    def adjoint(self) -> Adjoint:
+        c = Influence.of(self.basis, self.gain)
+        return Adjoint(c.scaled(self.residual), {RESPONSE: c.scaled(self.weights)})
+
+    def sums(self, with_jacobian: bool) -> RowSums:
+        def c(rows: Rows) -> Array:
+            return self.basis[rows] * self.gain[rows, None]
+
+        def summands(rows: Rows) -> Array:
+            if not with_jacobian:
+                return self.basis[rows] * (self.gain[rows] * self.residual[rows])[:, None]
+            gradient = self.exog[rows] * self.slope[rows, None]
+            return np.hstack([c(rows) * self.residual[rows, None], outer_rows(c(rows), gradient)])
+
+        p = self.basis.shape[1]
+        return RowSums(summands, p + p * p * with_jacobian, {RESPONSE: c}, lambda sums: sums)
+
+
+class GLMEquation(Equation):
+    """``c = x mu' / V``. Ill-conditioned columns, such as a year and its square, are made orthogonal."""
+
+    advice = (
+        "With a link that does not keep the mean in range, the solution may lie on the boundary: try the "
+        "family's default link, or other start_params."
+    )
+
+    def __init__(self, data: Regression, family: Any) -> None:
+        self.names, self.weights, self.y, self.mean = data.names, data.weights, data.y, Mean(family)
+        self.exog, self.offset, self.precision = data.exog, data.offset, data.precision
+        self.transform = np.eye(len(data.names))
+        size = np.abs(self.weights) * (1.0 if self.precision is None else self.precision)
+        self._center = float(size @ np.clip(self.y, self.mean.low, self.mean.high) / size.sum())
+        if not self.mean.low < self._center < self.mean.high:
+            raise SurveyError(
+                f"The response is {self._center:g} in every analysed row, so there is no model to fit."
+            )
+        with np.errstate(all="ignore"):
+            eta = self.mean.start(self.y, self._center)
+            mu, slope, variance = self.mean(eta)
+            self._start_weights = size * slope**2 / variance
+            working = eta + (self.y - mu) / slope - (0.0 if self.offset is None else self.offset)
+        if not np.isfinite(self._start_weights @ working):
+            raise SurveyError(
+                f"The link is not defined at the mean response, {self._center:g}. Choose another."
+            )
+        information = cross(self.exog, self._start_weights)
+        if smallest_eigenvalue(information) < 1e-6:
+            self._orthogonalize()
+            information = cross(self.exog, self._start_weights)
+        # The floor keeps the tolerance above rounding error when the response hardly varies.
+        noise = size @ (((self.y - self._center) ** 2 + (1e-4 * mu) ** 2) / variance)
+        self.gauge = Gauge(information, float(noise) or float(size.sum()))
+        self._start = invert(information) @ ((self._start_weights * working) @ self.exog)
+
+    def _orthogonalize(self) -> None:
+        root = triangle(self.exog, self._start_weights / self._start_weights.sum())
+        keep = independent_columns(root)
+        if not keep.all():
+            raise SurveyError(_aliasing(root, keep, np.array(self.names)))
+        self.transform = solve_triangular(root, np.eye(len(root)))
+        self.exog = (self.transform.T @ self.exog.T).T
+
+    def starts(self) -> Iterator[Array]:
+        yield self._start
+        flat = self.mean.link(np.array([self._center]))[0] - (
+            0.0 if self.offset is None else self.offset.mean()
+        )
+        yield invert(self.gauge.information) @ (self._start_weights @ self.exog) * flat
+
+    def linear_predictor(self, theta: Array) -> Array:
+        return self.exog @ theta if self.offset is None else self.exog @ theta + self.offset
+
+    def at(self, theta: Array) -> Point:
+        mu, slope, variance = self.mean(self.linear_predictor(theta))
+        variance = variance if self.precision is None else variance / self.precision
+        return Scores(self.weights, self.exog, slope / variance, self.y - mu, self.exog, slope, variance)
+
+    def in_replicate(self, block: Block, column: int) -> Self:
+        other = copy(self)
+        other.weights = np.ascontiguousarray(block.weights[:, column])
+        if RESPONSE in block.shifts:
+            other.y = self.y + block.shifts[RESPONSE].column(column)
+        return other
+
+    def scores(self, thetas: Array, weights: Array, y: Array) -> Array:
+        """The score of each replicate at its own parameters; ``y`` has one column, or one for each."""
+        total = np.zeros(thetas.shape)
+        for rows in chunks(len(weights), thetas.shape[1], CACHE_CELLS):
+            eta = self.exog[rows] @ thetas
+            if self.offset is not None:
+                eta += self.offset[rows, None]
+            factor = self.mean.score_factor(eta, y[rows])
+            factor *= weights[rows]
+            if self.precision is not None:
+                factor *= self.precision[rows, None]
+            total += self.exog[rows].T @ factor
+        return total
+
+    def refit(self, estimate: Estimate, block: Block) -> tuple[Array, Array]:
+        weights, y = block.weights, self.y[:, None]
+        self._require_identified(estimate, block)
+        if RESPONSE in block.shifts:
+            y = block.shifts[RESPONSE].toarray()
+            y += self.y[:, None]
+
+        def scores(thetas: Array, which: Array) -> Array:
+            if 2 * len(which) > weights.shape[1]:  # cheaper than copying the columns still wanted
+                padded = np.repeat(estimate.theta[:, None], weights.shape[1], axis=1)
+                padded[:, which] = thetas
+                return self.scores(padded, weights, y)[:, which]
+            return self.scores(
+                thetas, weights.take(which, axis=1), y if y.shape[1] == 1 else y.take(which, axis=1)
+            )
+
+        point = estimate.point
+        assert isinstance(point, Scores)
+        first = np.zeros((len(estimate.theta), weights.shape[1]))
+        for rows in chunks(len(y), y.shape[1] + len(first), CACHE_CELLS):
+            residual = y[rows] - (self.y[rows] - point.residual[rows])[:, None]
+            if y.shape[1] == 1:
+                first += (point.basis[rows].T * (point.gain[rows] * residual[:, 0])) @ weights[rows]
+            else:
+                first += (point.basis[rows].T * point.gain[rows]) @ (residual * weights[rows])
+        return chord(scores, estimate.theta, first, estimate.inverse, self.gauge)
+
+    @cached_property
+    def _witnesses(self) -> tuple[Array, Array]:
+        """A few rows that span the columns many times over, and their whitened covariates."""
+        white = invert(np.linalg.cholesky(self.gauge.information)).T
+        count = 20 * len(white) + 200
+        rows = np.arange(len(self.exog))
+        if len(rows) > 2 * count:
+            leverage = np.concatenate(
+                [
+                    np.square(white.T @ self.exog[part].T).sum(axis=0)
+                    for part in chunks(len(rows), len(white), CACHE_CELLS)
+                ]
+            )
+            rows = np.union1d(np.argpartition(-leverage, count)[:count], rows[:: len(rows) // count])
+        x = self.exog[rows] @ white
+        return rows, x / np.maximum(np.linalg.norm(x, axis=1, keepdims=True), 1e-300)
+
+    def _require_identified(self, estimate: Estimate, block: Block) -> None:
+        """The shared Jacobian would hide a replicate whose own is singular, so look for one."""
+        rows, x = self._witnesses
+        least = np.linalg.eigvalsh(grams(x, (block.weights[rows] != 0).astype(float)))[:, 0]
+        for column in np.flatnonzero(least < 1e-8).tolist():
+            jacobian = self.in_replicate(block, column).at(estimate.theta).jacobian
+            estimate.require_identified(jacobian[None], column)
+
+
+def _aliasing(root: Array, keep: Array, names: Array) -> str:
+    first = int(np.argmin(keep))
+    norms = np.linalg.norm(root, axis=0)
+    reason = "is zero in every analysed row"
+    if norms[first] > 0:
+        share = np.linalg.lstsq(root[:, :first] / norms[:first], root[:, first] / norms[first], rcond=None)[0]
+        reason = f"is a linear combination of {preview(names[:first][np.abs(share) > 1e-6], 8)}"
+    return (
+        f"The model has aliased (collinear) columns: {preview(names[~keep], 8)}. {preview(names[[first]])} "
+        f"{reason}. Remove a term, merge levels, or name those columns in drop_cols."
+    )

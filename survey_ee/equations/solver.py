@@ -1,0 +1,113 @@
+"""Newton's method for estimating equations.
+
+Nothing here uses a deviance, because weights may be negative and responses outside the family's range.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from survey_ee._arrays import Array, invert
+
+Evaluate = Callable[[Array], tuple[Array, Array]]  # parameters to the score and minus its Jacobian
+Status = Literal["converged", "unfinished", "diverged", "stalled", "singular"]
+
+TOLERANCE = 1e-10
+
+
+@dataclass(frozen=True)
+class Gauge:
+    """Measures a change of parameters in standard deviations of one observation, whatever the weights' scale.
+
+    With ``concave``, the score is about the gradient of a concave function with this ``information``.
+    """
+
+    information: Array
+    noise: float = 1.0
+    concave: bool = True
+
+    def size(self, change: Array) -> Array:
+        return np.sqrt(np.abs(np.sum(change * (self.information @ change), axis=0)) / self.noise)
+
+    def within(self, basis: Array) -> "Gauge":
+        return Gauge(basis.T @ self.information @ basis, self.noise, self.concave)
+
+
+@dataclass(frozen=True)
+class Root:
+    """Where the iteration ended, and the last step that it proposed."""
+
+    theta: Array
+    step: Array
+    iterations: int
+    status: Status
+
+
+def newton(
+    evaluate: Evaluate, start: Array, gauge: Gauge, maxiter: int = 100, tol: float = TOLERANCE
+) -> Root:
+    """Find a root, halving each step until it is an improvement."""
+    theta, step = start, np.zeros_like(start)
+    score, jacobian = evaluate(theta)
+    for iteration in range(maxiter + 1):
+        try:
+            inverse = invert(jacobian)
+        except np.linalg.LinAlgError:
+            return Root(theta, step, iteration, "diverged" if iteration and gauge.concave else "singular")
+        step = inverse @ score
+        size = gauge.size(step)
+        if not np.isfinite(size):
+            return Root(theta, np.zeros_like(step), iteration, "stalled")
+        # On the way to infinity the information along the step vanishes, and the steps do not.
+        if gauge.concave and abs(step @ jacobian @ step) < 1e-10 * size**2 * gauge.noise:
+            return Root(theta, step, iteration, "diverged")
+        if size <= tol:
+            return Root(theta, step, iteration, "converged")
+        if iteration == maxiter:
+            break
+        for length in 0.5 ** np.arange(35):
+            score_there, jacobian_there = evaluate(theta + length * step)
+            if not (np.isfinite(score_there).all() and np.isfinite(jacobian_there).all()):
+                continue
+            if gauge.size(inverse @ score_there) <= (1 - length / 4) * size:
+                break
+            if size < 1e-8 and length < 1:  # rounding error is all that is left
+                return Root(theta, step, iteration, "converged")
+            if gauge.concave and size >= 1e-8 and step @ score > 0 and step @ score_there > 0:
+                break
+        else:
+            return Root(theta, step, iteration, "stalled")
+        theta, score, jacobian = theta + length * step, score_there, jacobian_there
+    return Root(theta, step, maxiter, "unfinished")
+
+
+def chord(
+    scores: Callable[[Array, Array], Array], theta: Array, first: Array, inverse: Array, gauge: Gauge
+) -> tuple[Array, Array]:
+    """Solve many nearby equations together, from one ``theta`` and with one Jacobian's ``inverse``.
+
+    ``first`` holds their scores at ``theta``, a column each, and ``scores(thetas, which)`` gives those
+    of the equations ``which``. Returns the roots, and the equations that converge too slowly to finish.
+    """
+    moves = inverse @ first
+    previous = gauge.size(moves)
+    slow = ~np.isfinite(previous)
+    active = np.flatnonzero(previous > TOLERANCE / 10)
+    for _ in range(40):
+        if not active.size:
+            break
+        with np.errstate(all="ignore"):
+            step = inverse @ scores(theta[:, None] + moves[:, active], active)
+            moves[:, active] += step
+            size = gauge.size(step)
+            rate = size / previous[active]
+            # What remains of a geometric series, against the replicate's distance from theta.
+            enough = 1e-7 * gauge.size(moves[:, active])
+            done = (size <= TOLERANCE / 10) | ((rate < 0.7) & (size * rate <= enough * (1 - rate)))
+        slow[active] = ~done & ~(rate < 0.7)
+        previous[active] = size
+        active = active[~done & ~slow[active]]
+    slow[active] = True
+    return theta[:, None] + moves, np.flatnonzero(slow)

@@ -1,0 +1,77 @@
+"""What a variance method needs to know about an estimate."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from survey_ee._arrays import Array, Matrix, Rows, divide, weighted_sums
+from survey_ee.steps.base import Adjoint, Block
+
+Summands = Callable[[Rows], Matrix]
+
+
+@dataclass(frozen=True)
+class RowSums:
+    """A statistic that is a function of weighted sums, so that its replicates need no iteration.
+
+    Attributes
+    ----------
+    summands : each row's terms, of which about ``width`` are stored
+    slopes : by imputed outcome, the derivative of the leading terms with respect to the row's value
+    finish : from sums, one row a replicate, to the statistic
+    """
+
+    summands: Summands
+    width: int
+    slopes: dict[int, Summands]
+    finish: Callable[[Array], Array]
+
+    def evaluate(self, block: Block) -> Array:
+        sums = weighted_sums(self.summands, self.width, block.weights)
+        for key, slope in self.slopes.items():
+            if key in block.shifts:
+                moved = weighted_sums(slope, self.width, block.weights * block.shifts[key].toarray())
+                sums[:, : moved.shape[1]] += moved
+        return self.finish(sums)
+
+
+class Statistic:
+    """An estimate as a function of its rows' weights and imputed values.
+
+    Attributes
+    ----------
+    weights : the final weights of its rows
+    subjects : each row's subject, if rows come in groups
+    """
+
+    value: Array
+    weights: Array
+    subjects: Array | None = None
+
+    def linearize(self) -> Adjoint:
+        """The derivatives of ``value``."""
+        raise NotImplementedError
+
+    def row_sums(self, one_step: bool) -> RowSums | None:
+        """The statistic as a function of sums, if it is one."""
+        return None
+
+    def replicate(self, block: Block, one_step: bool) -> Array:
+        """Its value in each replicate, one a row."""
+        sums = self.row_sums(one_step)
+        assert sums is not None
+        return sums.evaluate(block)
+
+    def srs_variance(self) -> Array:
+        """Its variances, had as many subjects been drawn by simple random sampling with replacement."""
+        subjects = np.arange(len(self.weights)) if self.subjects is None else self.subjects
+        weight = subject_weights(subjects, self.weights)
+        totals = self.linearize().g.scaled(self.weights).merged(subjects, len(weight))
+        squares = np.diag(totals.gram(divide(1.0, weight)))
+        return divide(weight.sum() * squares, np.count_nonzero(weight) - 1, np.nan)
+
+
+def subject_weights(subjects: Array, weights: Array, count: int = 0) -> Array:
+    """The mean of each subject's non-zero weights."""
+    return divide(np.bincount(subjects, weights, count), np.bincount(subjects, weights != 0, count))
