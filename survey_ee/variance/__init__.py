@@ -1,0 +1,1 @@
+"""The covariance types, the second variance component and the decomposition."""

@@ -1,0 +1,127 @@
+"""A statistic on a chain: its covariance, the decomposition and the degrees of freedom."""
+
+import warnings
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from survey_ee._arrays import Array, divide
+from survey_ee._errors import SurveyError, SurveyWarning, warn
+from survey_ee.design.chain import Chain
+from survey_ee.equations.statistic import Statistic
+from survey_ee.variance.options import Options
+from survey_ee.variance.registry import COV_TYPES
+from survey_ee.variance.response import model_component, response_component
+
+
+@dataclass(frozen=True)
+class Analysis:
+    """Everything is computed when first asked for.
+
+    Attributes
+    ----------
+    blank : mask of the estimates whose variance cannot be estimated, and is NaN
+    derived : whether the statistic comes from a fit, which has already given the method's warnings
+    """
+
+    chain: Chain
+    statistic: Statistic
+    options: Options
+    blank: Array
+    derived: bool = False
+
+    @classmethod
+    def of_model(cls, chain: Chain, statistic: Statistic, options: Options) -> "Analysis":
+        """For estimates that all rest on the same rows."""
+        rows = np.flatnonzero(statistic.weights)
+        if alone := chain.within_one_psu(rows, np.zeros(len(rows), dtype=np.intp), 1)[0]:
+            warn(
+                "All analysed rows are in one PSU, so no variance can be estimated and the standard errors "
+                "are NaN. Widen the domain."
+            )
+        return cls(chain, statistic, options, np.full(len(statistic.value), alone))
+
+    def of(self, statistic: Statistic) -> "Analysis":
+        """Another statistic on the same rows, by the same method."""
+        return replace(
+            self, statistic=statistic, blank=np.full(len(statistic.value), self.blank.any()), derived=True
+        )
+
+    @cached_property
+    def design_df(self) -> int:
+        return self.chain.degrees_of_freedom(np.flatnonzero(self.statistic.weights))
+
+    def degrees_of_freedom(self, n_params: int = 1) -> int:
+        df = self.options.df
+        if df == "residual" and self.design_df + 1 <= n_params:
+            raise SurveyError(
+                f"df='residual' leaves nothing: the design has {self.design_df} degrees of freedom and the "
+                f"model {n_params} coefficients. Use df='design'."
+            )
+        if df == "design" and self.design_df == 0 and not self.blank.all():
+            warn(
+                "The analysed rows have one PSU in each of their strata, which leaves no degrees of freedom, "
+                "so intervals and p-values are NaN. Widen the domain, or set cov_kwds={'df': ...}."
+            )
+        return int({"design": self.design_df, "residual": self.design_df + 1 - n_params}.get(df, df))
+
+    def _blanked(self, cov: Array) -> Array:
+        return np.where(self.blank[:, None] | self.blank, np.nan, (cov + cov.T) / 2)
+
+    def _covariance(self, chain: Chain, quiet: bool) -> Array:
+        if self.blank.all():
+            return np.zeros((len(self.blank),) * 2)
+        with warnings.catch_warnings():
+            if quiet:
+                warnings.simplefilter("ignore", SurveyWarning)
+            return COV_TYPES[self.options.cov_type].covariance(chain, self.statistic, self.options)
+
+    @cached_property
+    def _own_components(self) -> dict[str, Array] | None:
+        components = COV_TYPES[self.options.cov_type].components
+        return (
+            None
+            if components is None or self.derived
+            else components(self.chain, self.statistic, self.options)
+        )
+
+    @cached_property
+    def _first(self) -> Array:
+        return self._covariance(self.chain, self.derived)
+
+    @cached_property
+    def _second(self) -> dict[str, Array]:
+        chain = self.chain
+        if chain.structure is None or not chain.structure.has_fpc:
+            return {}
+        if self.options.target == "superpopulation":
+            return {"model": model_component(chain, self.statistic)}
+        if set(chain.kinds) - {"calibration"}:
+            return {"response": response_component(chain, self.statistic, self.options.framework)}
+        return {}
+
+    @cached_property
+    def cov(self) -> Array:
+        parts = self._own_components or {"first": self._first, **self._second}
+        cov = self._blanked(np.sum(list(parts.values()), axis=0))
+        if (negative := np.diag(cov) < 0).any():
+            warn(f"{negative.sum()} estimated variances are negative, so their standard errors are NaN.")
+        return cov
+
+    @cached_property
+    def components(self) -> dict[str, Array]:
+        """Signed matrices that sum to ``total``: each kind of step gets the change that it makes."""
+        parts = self._own_components
+        if parts is None:
+            kinds = self.chain.kinds
+            partial = [
+                self._covariance(self.chain.accounting_for(kinds[:k]), True) for k in range(len(kinds))
+            ]
+            changes = np.diff([*partial, self._first], axis=0, prepend=0.0)
+            parts = {**dict(zip(["sampling", *kinds], changes, strict=True)), **self._second}
+        return {**{name: self._blanked(part) for name, part in parts.items()}, "total": self.cov}
+
+    @cached_property
+    def design_effects(self) -> Array:
+        return divide(np.diag(self.cov), self.statistic.srs_variance(), np.nan)

@@ -1,0 +1,172 @@
+"""``cov_type="pgee_hotdeck"``: Carrillo's estimators for a pseudo-GEE under hot deck.
+
+They are in sections 4.3, 4.4 and 5.3 of the thesis. The weights are taken as fixed and the PSUs as drawn
+with replacement. Each double sum over subjects is a difference of sums of squares, so all are linear
+in the rows.
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from survey_ee._arrays import Array, divide, spread
+from survey_ee._errors import SurveyError, warn
+from survey_ee.design.chain import Chain
+from survey_ee.equations.equation import Estimate
+from survey_ee.equations.gee import GEEEquation
+from survey_ee.equations.glm import Scores
+from survey_ee.equations.statistic import Statistic
+from survey_ee.steps.base import Take
+from survey_ee.steps.imputation import Outcome
+from survey_ee.steps.influence import Influence
+from survey_ee.variance.options import Options
+
+# Which parts of the naive variance's bias (4.23), and of the mixed term (4.24), a variant uses.
+_DECOMPOSED = {
+    "V1": ((), ()),
+    "V2": ((), ("single",)),
+    "V3": ((), ("single", "double")),
+    "V4": (("single",), ()),
+    "V5": (("single", "within", "between"), ()),
+    "V6": (("single", "within", "between"), ("single", "double")),
+    "V24": (("single",), ("single",)),
+    "V4A": (("single", "within"), ()),
+    "V4B": (("single", "between"), ()),
+}
+# Whether a variant inflates the sampling term by (n / r)^2, and whether it adds the donors' variance.
+_ALTERNATIVE = {"AV1": (False, False), "AV2": (True, False), "AV3": (False, True), "AV4": (True, True)}
+VARIANTS = (*_DECOMPOSED, *_ALTERNATIVE)
+
+
+class Terms:
+    """The thesis's sums. ``c`` is each row's weighted column of ``H^-1 D' V^-1``."""
+
+    def __init__(self, chain: Chain, estimate: Statistic) -> None:
+        self.outcome, self.rows = _hot_deck(chain, estimate)
+        assert isinstance(estimate, Estimate) and isinstance(estimate.point, Scores) and chain.structure
+        assert isinstance(estimate.equation, GEEEquation)
+        self.estimate, self.equation, self.point = estimate, estimate.equation, estimate.point
+        self.structure, self.step = chain.structure.without_fpc(), self.outcome.imputation
+        self.base, self.n_base = chain.base_rows(np.arange(len(self.rows))), len(chain.base)
+        self.c = estimate.linearize().slopes[self.outcome.key].toarray()
+        self.imputed = self.step.imputed[self.rows]
+
+    def _scores(self, residual: Array) -> Influence:
+        return Influence.of(self.c, residual).merged(self.base, self.n_base)
+
+    def _by_subject(self, matrix: Array, factor: Array) -> Array:
+        panel = self.equation.correlation.panel
+        return spread(panel.subject, len(panel.sizes), factor.astype(float)).T @ matrix
+
+    def _squares(self, residual: Array) -> tuple[Array, Array, Array]:
+        """The design's variance of the scores, and their sums of squares by PSU and by subject."""
+        scores, stage, subjects = (
+            self._scores(residual),
+            self.structure.first,
+            self._by_subject(self.c, residual),
+        )
+        by_psu = scores.merged(stage.unit, len(stage.stratum)).gram(np.ones(len(stage.stratum)))
+        return self.structure.variance(scores), by_psu, subjects.T @ subjects
+
+    @cached_property
+    def _all(self) -> tuple[Array, Array, Array]:
+        return self._squares(self.point.residual)
+
+    @cached_property
+    def _with_an_imputed_factor(self) -> list[Array]:
+        return [
+            a - b for a, b in zip(self._all, self._squares(self.point.residual * ~self.imputed), strict=True)
+        ]
+
+    @cached_property
+    def _expected_residual(self) -> Array:
+        """Over the draw of donors."""
+        return self.point.residual - self.imputed * self.outcome.residual[self.rows]
+
+    @cached_property
+    def donor_variance(self) -> Array:
+        """(4.27)."""
+        classes, tau = self.step.classes, self.step.donor_weight
+        variance = classes.to_rows(divide(classes.sums(tau * self.outcome.residual**2), classes.sums(tau)))
+        return (self.c.T * (self.imputed * variance[self.rows])) @ self.c
+
+    @cached_property
+    def _model_terms(self) -> tuple[Array, Array]:
+        """``c' V c`` with the imputed waves on the left only, and on both sides."""
+        scale = self.equation.scale(self.estimate.theta)
+        standard = self.c * np.sqrt(scale * self.point.variance)[:, None]
+        imputed = standard * self.imputed[:, None]
+        left = self.equation.working.multiply(imputed).T
+        return left @ standard, left @ imputed
+
+    def bias(self, part: str) -> Array:
+        design, by_psu, by_subject = self._with_an_imputed_factor
+        if part != "single":
+            return by_psu - by_subject if part == "within" else design - by_psu
+        imputed, (left, both) = (
+            self._by_subject(self.c, self.point.residual * self.imputed),
+            self._model_terms,
+        )
+        return imputed.T @ imputed - (left + left.T - both)
+
+    def mixed(self, part: str) -> Array:
+        """The double sum is replaced by its expectation over donors; as printed it is far off."""
+        if part == "single":
+            return -self._model_terms[0]
+        step, residual = self.step, self.point.residual * ~self.imputed
+        classes = spread(step.classes.codes[self.rows], len(step.classes))
+        gamma = divide(
+            classes.T @ (self.c * self.imputed[:, None]), step.classes.sums(step.donor_weight)[:, None]
+        )
+        donated = self._by_subject(classes @ gamma, residual * step.donor_weight[self.rows])
+        return donated.T @ self._by_subject(self.c, residual)
+
+    def components(self, variant: str) -> dict[str, Array]:
+        zero = np.zeros_like(self.donor_variance)
+        if variant in _ALTERNATIVE:
+            inflate, donors = _ALTERNATIVE[variant]
+            counted = self.estimate.weights != 0
+            factor = (counted.sum() / (counted & ~self.imputed).sum()) ** 2 if inflate else 1.0
+            sampling = factor * self.structure.variance(self._scores(self._expected_residual))
+            return {"sampling": sampling, "imputation": self.donor_variance * donors, "mixed": zero}
+        bias, mixed = _DECOMPOSED[variant]
+        drift, covariance = self._expected_residual @ self.c, sum(map(self.mixed, mixed), zero)
+        return {
+            "sampling": self._all[0] - sum(map(self.bias, bias), zero),
+            "imputation": self.donor_variance + np.outer(drift, drift),
+            "mixed": covariance + covariance.T,
+        }
+
+
+def _hot_deck(chain: Chain, estimate: Statistic) -> tuple[Outcome, Array]:
+    """The response's hot deck, and the row of it that each of the estimate's rows is."""
+    if not isinstance(getattr(estimate, "equation", None), GEEEquation):
+        raise SurveyError(
+            "cov_type='pgee_hotdeck' is for se.gee. Use 'jl_greg' or 'jackknife_rao_shao' here."
+        )
+    rows = np.arange(len(estimate.weights))
+    for step in reversed(chain.steps):
+        if isinstance(step, Take):
+            rows = step.parent[rows]
+        elif isinstance(step, Outcome) and step.imputation.method == "hotdeck":
+            if step.bias_adjust or np.bincount(rows).max() > 1:
+                raise SurveyError(
+                    "cov_type='pgee_hotdeck' does not cover bias_adjust, or a response imputed before "
+                    "expand. Use 'jl_greg'."
+                )
+            return step, rows
+    raise SurveyError(
+        "cov_type='pgee_hotdeck' needs a response imputed by hot deck, and this one is not. Use "
+        "design.impute(..., method='hotdeck') or declare_imputed, or cov_type='jl_greg'."
+    )
+
+
+def components(chain: Chain, statistic: Statistic, options: Options) -> dict[str, Array]:
+    terms = Terms(chain, statistic)
+    assert chain.structure is not None
+    ignored = [kind for kind in chain.kinds if kind != "imputation"] + ["fpc"] * chain.structure.has_fpc
+    if ignored:
+        warn(f"cov_type='pgee_hotdeck' ignores the design's {' and '.join(ignored)}; 'jl_greg' does not.")
+    if options.variant in ("V2", "V24"):
+        warn(f"Variant {options.variant} is known to be poor, and can be negative. Use AV4, or 'jl_greg'.")
+    return terms.components(options.variant)

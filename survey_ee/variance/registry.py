@@ -1,0 +1,95 @@
+"""The covariance types by name, and the check of ``cov_kwds``."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from survey_ee._arrays import Array
+from survey_ee._errors import SurveyError, choose, preview, reject_keywords
+from survey_ee.design.chain import Chain
+from survey_ee.design.supplied import check_count
+from survey_ee.equations.statistic import Statistic
+from survey_ee.variance import linearization, pgee_hotdeck, replication
+from survey_ee.variance.options import Options
+
+_COMMON = ("df", "framework", "target")
+
+
+@dataclass(frozen=True)
+class CovType:
+    """A variance method.
+
+    Attributes
+    ----------
+    covariance : of any statistic
+    needs : the part of the chain that it reads
+    components : a model's covariance in the method's own parts, in place of the usual ones
+    """
+
+    description: str
+    covariance: Callable[[Chain, Statistic, Options], Array]
+    needs: str
+    keywords: tuple[str, ...] = ()
+    components: Callable[[Chain, Statistic, Options], dict[str, Array]] | None = None
+
+
+COV_TYPES = {
+    "jl_greg": CovType("linearization through every step", linearization.covariance, "structure"),
+    "jackknife_rao_shao": CovType(
+        "delete-one-PSU jackknife, redoing every step",
+        replication.jackknife,
+        "structure",
+        ("one_step", "n_jobs"),
+    ),
+    "replicate": CovType(
+        "replicate weights, redoing every step", replication.replicates, "replicates", ("one_step", "n_jobs")
+    ),
+    "pgee_hotdeck": CovType(
+        "Carrillo's hot-deck estimator",
+        linearization.covariance,
+        "structure",
+        ("variant",),
+        pgee_hotdeck.components,
+    ),
+}
+
+
+def read_options(chain: Chain, cov_type: Any, cov_kwds: Any) -> Options:
+    if cov_type is None:
+        cov_type = "jl_greg" if chain.replicates is None else "replicate"
+    if not isinstance(cov_type, str) or cov_type not in COV_TYPES:
+        raise SurveyError(
+            f"cov_type={cov_type!r} is not a survey variance. With a design it must be one of "
+            f"{preview(COV_TYPES)}; each is robust, and the design already holds the clusters."
+        )
+    method = COV_TYPES[cov_type]
+    if getattr(chain, method.needs) is None:
+        raise SurveyError(
+            f"cov_type={cov_type!r} needs strata and PSUs, and this design has replicate weights. Use "
+            "'replicate'."
+            if method.needs == "structure"
+            else "cov_type='replicate' needs a ReplicateDesign. Call design.to_replicates(...) first."
+        )
+    if not isinstance(cov_kwds, Mapping | None):
+        raise SurveyError(f"cov_kwds must be a dict, not {type(cov_kwds).__name__}.")
+    reject_keywords(f"cov_kwds for {cov_type!r}", cov_kwds or {}, _COMMON + method.keywords)
+    options = Options(cov_type, **(cov_kwds or {}))
+    choose("framework", options.framework, ("model", "design"))
+    choose("target", options.target, ("population", "superpopulation"))
+    choose("variant", options.variant, pgee_hotdeck.VARIANTS)
+    if options.df not in ("design", "residual"):
+        check_count("df, unless 'design' or 'residual',", options.df, 1)
+    if not isinstance(options.one_step, bool | np.bool_):
+        raise SurveyError(f"one_step must be True or False, not {options.one_step!r}.")
+    if not isinstance(options.n_jobs, Integral | None) or options.n_jobs == 0:
+        raise SurveyError(f"n_jobs must be a number of workers, or -1 for all, not {options.n_jobs!r}.")
+    return options
+
+
+def describe(options: Options) -> str:
+    details = {"one_step": "one-step" * bool(options.one_step), "variant": options.variant}
+    method = COV_TYPES[options.cov_type]
+    return ", ".join([method.description, *filter(None, map(details.get, method.keywords))])
