@@ -1,0 +1,1 @@
+"""Tests, margins, pooling and plots."""

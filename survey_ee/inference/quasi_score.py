@@ -1,0 +1,157 @@
+"""Quasi-score tests (Hidiroglou, Rao and Yung, section 6), which fit the null model only."""
+
+from typing import Any
+
+import numpy as np
+
+from survey_ee._arrays import Array, invert
+from survey_ee._errors import ColumnFailure, SurveyError, choose, warn
+from survey_ee.equations.equation import Constraint, Equation, Estimate, ScoreTotal
+from survey_ee.inference.hypotheses import TestResult, TestTable, read_hypothesis
+from survey_ee.variance.analysis import Analysis
+
+
+def fit_null(equation: Equation, start: Array, matrix: Array, values: Array) -> Estimate:
+    """Solve under ``matrix @ params = values``, from ``start``; all in the user's parameters."""
+    try:
+        null = equation.solve(
+            invert(equation.transform) @ start, Constraint(matrix @ equation.transform, values)
+        )
+    except ColumnFailure as failure:
+        raise SurveyError(f"The model cannot be fitted under the null hypothesis. {failure}") from None
+    if null.root.status != "converged":
+        raise SurveyError(
+            f"The model cannot be fitted under the null hypothesis. {equation.explain(null.root)}"
+        )
+    return null
+
+
+def score_test(
+    analysis: Analysis, null: Estimate, matrix: Array, df: int, method: Any, label: str
+) -> TestResult:
+    """Test at a ``null`` fit, with the variance method of ``analysis``.
+
+    The rows of ``R J^-1`` span the scores that the free parameters cannot absorb, which is ``c_2.1``
+    in any basis.
+    """
+    choose("method", method, ("quasi_score", "rao_scott"))
+    matrix = matrix @ null.equation.transform
+    try:
+        contrast = matrix @ null.inverse
+    except np.linalg.LinAlgError:
+        raise SurveyError(
+            "The Jacobian is singular under the null hypothesis, so it cannot be tested."
+        ) from None
+    total = ScoreTotal(null, contrast)
+    cov = analysis.of(total).cov
+    if method == "quasi_score":
+        return TestResult.adjusted_f(total.value, cov, df, "Quasi-score test", label)
+    working = contrast @ matrix.T
+    working = (working + working.T) / 2
+    if np.ptp(np.sign(np.linalg.eigvalsh(working))):
+        raise SurveyError("method='rao_scott' needs a Jacobian like an information matrix. Use the default.")
+    inverse = invert(working * np.sign(working[0, 0]))
+    return TestResult.satterthwaite(
+        float(total.value @ inverse @ total.value), inverse @ cov, df, "Rao-Scott score test", label
+    )
+
+
+def describe(hypothesis: Any, count: int) -> str:
+    items = [hypothesis] if isinstance(hypothesis, str) else hypothesis
+    if isinstance(items, list | tuple) and all(isinstance(item, str) for item in items):
+        return ", ".join(item if "=" in item else f"{item} = 0" for item in items)
+    return f"{count} linear constraints"
+
+
+class ScoreTests:
+    """For results of an estimating equation, which have an ``_analysis`` and ``_terms``."""
+
+    _analysis: Any
+    _terms: Any
+    df_resid: Any
+
+    def _test(self, hypothesis: Any, method: str) -> TestResult:
+        estimate = self._analysis.statistic
+        matrix, values = read_hypothesis(hypothesis, estimate.equation.names, self._terms)
+        null = fit_null(estimate.equation, estimate.value, matrix, values)
+        return score_test(
+            self._analysis, null, matrix, self.df_resid, method, describe(hypothesis, len(values))
+        )
+
+    def _test_added(self, add: Any, method: str) -> TestResult:
+        raise SurveyError(
+            "add needs a model made from a formula. Fit the larger equation and test a constraint."
+        )
+
+    def quasi_score_test(
+        self, hypothesis: Any = None, *, add: Any = None, method: str = "quasi_score"
+    ) -> TestResult:
+        """Test a hypothesis from the fit under it, accounting for every step of the design.
+
+        Unlike a Wald test it does not depend on how the model is parametrized.
+
+        Parameters
+        ----------
+        hypothesis : str, list of str, array or (array, array)
+            Term names, constraints such as ``"x1 = x2"``, a matrix ``R``, or ``(R, q)``.
+        add : str or list of str, optional
+            In place of a hypothesis, terms that the model lacks. The larger model is never fitted.
+        method : {"quasi_score", "rao_scott"}
+            ``"rao_scott"`` is the working score statistic with a Satterthwaite reference. It also works
+            with more constraints than the design has degrees of freedom.
+
+        Returns
+        -------
+        TestResult
+            With ``statistic``, ``df_num``, ``df_denom``, ``pvalue`` and ``pvalue_chi2``.
+
+        Examples
+        --------
+        >>> import survey_ee as se
+        >>> design = se.SurveyDesign(se.datasets.load_schools("stratified"), weights="pw", strata="stype")
+        >>> fit = se.glm("api00 ~ meals + stype", design=design).fit()
+        >>> fit.quasi_score_test("stype").df_num, fit.quasi_score_test(add="ell").df_num
+        (2, 1)
+        """
+        if (hypothesis is None) == (add is None):
+            raise SurveyError("Give either a hypothesis about the model's coefficients, or terms to add.")
+        return self._test(hypothesis, method) if add is None else self._test_added(add, method)
+
+    def quasi_score_test_terms(self, skip_single: bool = False, *, method: str = "quasi_score") -> TestTable:
+        """A quasi-score test of each term, given all the others.
+
+        Parameters
+        ----------
+        skip_single : bool
+            Leave out the terms with one coefficient.
+        method : {"quasi_score", "rao_scott"}
+
+        Returns
+        -------
+        DataFrame
+            A term that cannot be tested has NaN, and a warning says why.
+
+        Examples
+        --------
+        >>> import survey_ee as se
+        >>> design = se.SurveyDesign(se.datasets.load_schools("stratified"), weights="pw", strata="stype")
+        >>> list(se.glm("api00 ~ meals + stype", design=design).fit().quasi_score_test_terms().index)
+        ['Intercept', 'stype', 'meals']
+        """
+        choose("method", method, ("quasi_score", "rao_scott"))
+        self._analysis  # noqa: B018  # without data, fail once and not for each term
+        rows = {}
+        for term, columns in self._terms.items():
+            if skip_single and len(columns) == 1:
+                continue
+            try:
+                test = self._test(term, method)
+                rows[term] = [test.statistic, test.pvalue, test.df_num, test.df_denom, test.pvalue_chi2]
+            except SurveyError as error:
+                warn(f"{term!r} is not tested. {error}")
+                rows[term] = [np.nan, np.nan, len(columns), np.nan, np.nan]
+        return TestTable(
+            list(rows.values()),
+            list(rows),
+            ["statistic", "pvalue", "df_constraint", "df_denom", "pvalue_chi2"],
+        )
