@@ -1,0 +1,1 @@
+"""What users call: the statsmodels subclasses, their results, and the descriptive estimators."""
