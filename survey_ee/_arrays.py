@@ -51,17 +51,22 @@ def multiply(left: Matrix, right: Matrix) -> Matrix:
 
 
 def scale_rows(matrix: Matrix, factor: Array) -> Matrix:
-    if sparse.issparse(matrix):
-        return sparse.csr_array(matrix.multiply(factor[:, None]))
-    return matrix * factor[:, None]
+    if not sparse.issparse(matrix):
+        return matrix * factor[:, None]
+    matrix = sparse.csr_array(matrix)
+    counts = np.diff(matrix.indptr)
+    data = matrix.data * (factor if (counts == 1).all() else np.repeat(factor, counts))
+    return sparse.csr_array((data, matrix.indices, matrix.indptr), shape=matrix.shape)
 
 
 def cross(left: Array, weights: Array, right: Array | None = None) -> Array:
     """``left' diag(weights) right``, in cache-sized pieces."""
     right = left if right is None else right
     total = np.zeros((left.shape[1], right.shape[1]))
-    for rows in chunks(len(left), min(left.shape[1], 40), CACHE_CELLS):
-        total += (left[rows].T * weights[rows]) @ right[rows]
+    root = np.sqrt(weights) if right is left and (weights >= 0).all() else None  # half the work
+    for rows in chunks(len(left), min(left.shape[1], 40), 3 * CACHE_CELLS):
+        scaled = left[rows].T * (weights if root is None else root)[rows]
+        total += scaled @ (right[rows] if root is None else scaled.T)
     return total
 
 

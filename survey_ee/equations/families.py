@@ -23,8 +23,10 @@ class Mean:
             family, families.Binomial | families.Poisson | families.NegativeBinomial
         )
         self._logit = binomial and type(self.link) is links.Logit
-        self._log = type(family) is families.Poisson and type(self.link) is links.Log
-        self._identity = type(family) is families.Gaussian and type(self.link) is links.Identity
+        self.canonical = self._logit or (type(family), type(self.link)) in (
+            (families.Poisson, links.Log),
+            (families.Gaussian, links.Identity),
+        )
 
     def __call__(self, eta: Array) -> tuple[Array, Array, Array]:
         """The mean, its derivative and the variance function."""
@@ -36,14 +38,16 @@ class Mean:
         mu = np.where((mu >= self.low) & (mu <= self.high), mu, np.nan)
         return mu, self.link.inverse_deriv(eta), np.maximum(self.variance(mu), 1e-300)
 
-    def score_factor(self, eta: Array, y: Array) -> Array:
-        """``(y - mu) mu' / V``. It may overwrite ``eta``."""
+    def weighted_factor(self, minus_eta: Array, y: Array, weights: Array) -> Array:
+        """``w (mu - y) mu' / V``, or ``w mu`` if `canonical`. It may overwrite ``minus_eta``."""
         if self._logit:
-            return np.subtract(y, _expit(eta), out=eta)
-        if self._log or self._identity:
-            return np.subtract(y, np.exp(eta, out=eta) if self._log else eta, out=eta)
-        mu, slope, variance = self(eta)
-        return (y - mu) * slope / variance
+            np.exp(minus_eta, out=minus_eta)
+            minus_eta += 1
+            return np.divide(weights, minus_eta, out=minus_eta)
+        if self.canonical:
+            return weights * self.link.inverse(-minus_eta)
+        mu, slope, variance = self(-minus_eta)
+        return weights * (mu - y) * slope / variance
 
     def start(self, y: Array, center: float) -> Array:
         """A linear predictor for each row whose mean lies between its response and ``center``."""

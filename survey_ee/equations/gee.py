@@ -65,6 +65,9 @@ class GEEEquation(GLMEquation):
         basis = self.working.solve(self.exog * (slope * gain)[:, None])
         return Scores(self.weights, basis, gain, self.y - mu, self.exog, slope, variance)
 
+    def _leaves_out_responses(self) -> bool:
+        return False
+
     def scores(self, thetas: Array, weights: Array, y: Array) -> Array:
         eta = self.exog @ thetas
         mu, slope, variance = self.mean(eta if self.offset is None else eta + self.offset[:, None])

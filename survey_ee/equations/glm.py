@@ -155,44 +155,47 @@ class GLMEquation(Equation):
         return other
 
     def scores(self, thetas: Array, weights: Array, y: Array) -> Array:
-        """The score of each replicate at its own parameters; ``y`` has one column, or one for each."""
-        total = np.zeros(thetas.shape)
-        for rows in chunks(len(weights), thetas.shape[1], CACHE_CELLS):
-            eta = self.exog[rows] @ thetas
-            if self.offset is not None:
-                eta += self.offset[rows, None]
-            factor = self.mean.score_factor(eta, y[rows])
-            factor *= weights[rows]
-            if self.precision is not None:
-                factor *= self.precision[rows, None]
-            total += self.exog[rows].T @ factor
+        """Each replicate's score at its own parameters, up to a term that does not depend on them.
+
+        ``y`` has one column, or one for each replicate.
+        """
+        total, minus = np.zeros(thetas.shape), -thetas
+        # Products this small stay in the cache, and on one thread, where they are fastest.
+        for rows in chunks(len(weights), thetas.shape[1], CACHE_CELLS // 3):
+            x = self.exog[rows]
+            minus_eta = x @ minus if self.offset is None else x @ minus - self.offset[rows, None]
+            factor = self.mean.weighted_factor(minus_eta, y[rows], weights[rows])
+            total -= x.T @ (factor if self.precision is None else factor * self.precision[rows, None])
         return total
 
+    def _leaves_out_responses(self) -> bool:
+        """Whether `scores` omits the sum of ``w c y``, which under a canonical link is constant."""
+        return self.mean.canonical
+
     def refit(self, estimate: Estimate, block: Block) -> tuple[Array, Array]:
-        weights, y = block.weights, self.y[:, None]
+        point, weights, y = estimate.point, block.weights, self.y[:, None]
+        assert isinstance(point, Scores)
         self._require_identified(estimate, block)
-        if RESPONSE in block.shifts:
-            y = block.shifts[RESPONSE].toarray()
-            y += self.y[:, None]
+        p, shift = len(estimate.theta), block.shifts[RESPONSE].toarray() if RESPONSE in block.shifts else None
+        residual, response, gain = point.gain * point.residual, point.gain * self.y, point.gain
+        first, constant = np.zeros((2, p, weights.shape[1]))
+        for rows in chunks(len(y), weights.shape[1], CACHE_CELLS // 3):
+            basis = point.basis[rows].T
+            moved = 0.0 if shift is None else (basis * gain[rows]) @ (shift[rows] * weights[rows])
+            first += (basis * residual[rows]) @ weights[rows] + moved
+            if self._leaves_out_responses():
+                constant += (basis * response[rows]) @ weights[rows] + moved
+        if shift is not None and not self._leaves_out_responses():
+            y = y + shift
 
         def scores(thetas: Array, which: Array) -> Array:
             if 2 * len(which) > weights.shape[1]:  # cheaper than copying the columns still wanted
                 padded = np.repeat(estimate.theta[:, None], weights.shape[1], axis=1)
                 padded[:, which] = thetas
-                return self.scores(padded, weights, y)[:, which]
-            return self.scores(
-                thetas, weights.take(which, axis=1), y if y.shape[1] == 1 else y.take(which, axis=1)
-            )
+                return (constant + self.scores(padded, weights, y))[:, which]
+            own = y if y.shape[1] == 1 else y.take(which, axis=1)
+            return constant[:, which] + self.scores(thetas, weights.take(which, axis=1), own)
 
-        point = estimate.point
-        assert isinstance(point, Scores)
-        first = np.zeros((len(estimate.theta), weights.shape[1]))
-        for rows in chunks(len(y), y.shape[1] + len(first), CACHE_CELLS):
-            residual = y[rows] - (self.y[rows] - point.residual[rows])[:, None]
-            if y.shape[1] == 1:
-                first += (point.basis[rows].T * (point.gain[rows] * residual[:, 0])) @ weights[rows]
-            else:
-                first += (point.basis[rows].T * point.gain[rows]) @ (residual * weights[rows])
         return chord(scores, estimate.theta, first, estimate.inverse, self.gauge)
 
     @cached_property
@@ -215,7 +218,11 @@ class GLMEquation(Equation):
     def _require_identified(self, estimate: Estimate, block: Block) -> None:
         """The shared Jacobian would hide a replicate whose own is singular, so look for one."""
         rows, x = self._witnesses
-        least = np.linalg.eigvalsh(grams(x, (block.weights[rows] != 0).astype(float)))[:, 0]
+        lost = block.weights[rows] == 0
+        some = lost.any(axis=1)
+        if not some.any():
+            return
+        least = np.linalg.eigvalsh(x.T @ x - grams(x[some], lost[some].astype(float)))[:, 0]
         for column in np.flatnonzero(least < 1e-8).tolist():
             jacobian = self.in_replicate(block, column).at(estimate.theta).jacobian
             estimate.require_identified(jacobian[None], column)

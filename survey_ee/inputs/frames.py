@@ -49,7 +49,7 @@ def plain(values: pd.Series) -> pd.Series:
     """Nullable and Arrow numbers and booleans as NumPy's, with NaN for missing."""
     dtype = values.dtype
     if isinstance(dtype, np.dtype):
-        if dtype.kind != "O":
+        if dtype.kind != "O" or any(isinstance(value, str) for value in values.array[:8]):
             return values
         kind = types.infer_dtype(values, skipna=True)
         # Whole numbers held as objects are a factor to patsy, unless a gap put them there.

@@ -43,11 +43,21 @@ def factorize(values: Any) -> tuple[Array, pd.Index]:
         categorical = pd.Categorical(values)
         return categorical.codes.astype(np.intp), categorical.categories
     try:
-        codes, levels = pd.factorize(values, sort=True)
+        codes, levels = (
+            _factorize_objects(values) if values.dtype == object else pd.factorize(values, sort=True)
+        )
     except TypeError as error:
         name = getattr(values, "name", None)
         raise SurveyError(f"The values of {name!r} cannot be sorted ({error}). Give them one type.") from None
     return codes, pd.Index(levels)
+
+
+def _factorize_objects(values: Any) -> tuple[Array, Any]:
+    """Equal strings in a column are mostly one object, so hashing addresses first saves most of the work."""
+    objects = np.ascontiguousarray(values)
+    codes, addresses = pd.factorize(np.frombuffer(objects.tobytes(), dtype=np.intp), size_hint=64)
+    merged, levels = pd.factorize(objects[representatives(codes, len(addresses))], sort=True)
+    return merged[codes], pd.Index(levels, dtype=object, tupleize_cols=False)
 
 
 def drop_unused(codes: Array, count: int, rows: Array | None = None) -> tuple[Array, Array]:
@@ -61,28 +71,31 @@ def drop_unused(codes: Array, count: int, rows: Array | None = None) -> tuple[Ar
 def combine(first: Array, second: Array) -> tuple[Array, int]:
     """Sorted codes of the pairs that occur, and their number."""
     size = int(second.max()) + 1
-    pairs = first * size + second
-    missing = (first < 0) | (second < 0)
-    pairs[missing] = -1
+    pairs, gaps = first * size + second, int(min(first.min(), second.min()) < 0)
+    if gaps:
+        pairs[(first < 0) | (second < 0)] = -1
     span = (int(first.max()) + 1) * size
     if span <= 4 * len(pairs):
         codes, used = drop_unused(pairs, span)
         return codes, int(used.sum())
     codes, seen = pd.factorize(pairs, sort=True)
-    return codes - int(missing.any()), len(seen) - int(missing.any())
+    return codes - gaps, len(seen) - gaps
 
 
 def cross_classify(parts: list[tuple[Array, pd.Index]], names: list[Any], rows: Array) -> Groups:
     """The combinations of several coded columns that occur among ``rows`` (a mask)."""
-    codes, count = np.where(rows, 0, -1), 1
     if not parts:
-        return Groups(codes, pd.Index(["all"]))
-    for part, _ in parts:
+        return Groups(np.where(rows, 0, -1), pd.Index(["all"]))
+    codes, used = drop_unused(
+        parts[0][0] if rows.all() else np.where(rows, parts[0][0], -1), len(parts[0][1])
+    )
+    count = int(used.sum())
+    if len(parts) == 1:
+        return Groups(codes, parts[0][1][used].rename(names[0]))
+    for part, _ in parts[1:]:
         codes, count = combine(codes, part)
     first = representatives(codes + 1, count + 1)[1:]
     levels = [labels[part[first]] for part, labels in parts]
-    if len(parts) == 1:
-        return Groups(codes, levels[0].rename(names[0]))
     return Groups(codes, pd.MultiIndex.from_arrays(levels, names=names))
 
 

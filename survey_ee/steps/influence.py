@@ -84,11 +84,12 @@ class Influence:
         """``matrix' @ self``."""
         total = np.zeros((matrix.shape[1], self.n_columns))
         for term in self.terms:
-            if sparse.issparse(matrix):
-                product = multiply(matrix.T @ term.placement(self.n_rows), term.basis)
+            if term.target is not None and 2 * self.n_rows < len(term.target):
+                product = _cross(matrix, np.ones(self.n_rows), term.placed(self.n_rows))
             else:
-                left = matrix if term.target is None else matrix[term.target]
-                product = _cross(left, term.scale, term.basis)
+                product = _cross(
+                    matrix if term.target is None else matrix[term.target], term.scale, term.basis
+                )
             total += term.finish(product)
         return total
 

@@ -63,7 +63,7 @@ def _blocks(
         return delete_one.replicates(chain, statistic.weights, sums, scheme)
     # The blocks do not depend on n_jobs, so neither do the results.
     blocks = scheme.blocks(max(len(chain.base), len(statistic.weights)))
-    run = Parallel(options.n_jobs, return_as="generator", prefer="threads")
+    run = Parallel(options.n_jobs, return_as="generator")
     tasks = (delayed(_run_block)(chain, statistic, scheme, which, options.one_step) for which in blocks)
     return zip(blocks, run(tasks), strict=True)
 
