@@ -51,6 +51,7 @@ def newton(
     """Find a root, halving each step until it is an improvement."""
     theta, step = start, np.zeros_like(start)
     score, jacobian = evaluate(theta)
+    metric = invert(gauge.information)
     for iteration in range(maxiter + 1):
         try:
             inverse = invert(jacobian)
@@ -63,7 +64,9 @@ def newton(
         # On the way to infinity the information along the step vanishes, and the steps do not.
         if gauge.concave and abs(step @ jacobian @ step) < 1e-10 * size**2 * gauge.noise:
             return Root(theta, step, iteration, "diverged")
-        if size <= tol:
+        # At the edge of the mean's range the Jacobian explodes: the steps vanish, and the score does not.
+        settled = not gauge.concave or gauge.size(metric @ score) <= np.sqrt(max(tol, TOLERANCE))
+        if size <= tol and settled:
             return Root(theta, step, iteration, "converged")
         if iteration == maxiter:
             break
@@ -74,7 +77,7 @@ def newton(
             if gauge.size(inverse @ score_there) <= (1 - length / 4) * size:
                 break
             if size < 1e-8 and length < 1:  # rounding error is all that is left
-                return Root(theta, step, iteration, "converged")
+                return Root(theta, step, iteration, "converged" if settled else "stalled")
             if gauge.concave and size >= 1e-8 and step @ score > 0 and step @ score_there > 0:
                 break
         else:
