@@ -13,6 +13,7 @@ Rows = slice | Array
 
 CACHE_CELLS = 40_000  # a few float64 arrays of this size stay in a core's L2 cache
 _CHUNK_CELLS = 1_000_000
+_ONE_THREAD = 230_000  # multiplications
 
 
 def chunks(length: int, width: int, cells: int = _CHUNK_CELLS) -> Iterator[slice]:
@@ -59,14 +60,34 @@ def scale_rows(matrix: Matrix, factor: Array) -> Matrix:
     return sparse.csr_array((data, matrix.indices, matrix.indptr), shape=matrix.shape)
 
 
+def product_rows(columns: int, others: int) -> int:
+    """How many rows to multiply at a time, for a product of two narrow matrices.
+
+    OpenBLAS gives larger products to its threads. At these widths that gains nothing, and on a busy
+    machine each call then waits for a second core.
+    """
+    rows = _ONE_THREAD // max(columns * others, 1)
+    return min(rows, CACHE_CELLS // max(others, 1)) if rows >= 100 else 2000
+
+
+def inner(left: Array, right: Array) -> Array:
+    """``left' right`` for tall matrices, as a stack of small products."""
+    size = max(product_rows(left.shape[1], right.shape[1]), 1)
+    if len(left) <= size:
+        return left.T @ right
+    count, cut = len(left) // size, len(left) // size * size
+    a, b = (matrix[:cut].reshape(count, size, matrix.shape[1]) for matrix in (left, right))
+    return (a.transpose(0, 2, 1) @ b).sum(axis=0) + left[cut:].T @ right[cut:]
+
+
 def cross(left: Array, weights: Array, right: Array | None = None) -> Array:
     """``left' diag(weights) right``, in cache-sized pieces."""
     right = left if right is None else right
     total = np.zeros((left.shape[1], right.shape[1]))
     root = np.sqrt(weights) if right is left and (weights >= 0).all() else None  # half the work
     for rows in chunks(len(left), min(left.shape[1], 40), 3 * CACHE_CELLS):
-        scaled = left[rows].T * (weights if root is None else root)[rows]
-        total += scaled @ (right[rows] if root is None else scaled.T)
+        scaled = left[rows] * (weights if root is None else root)[rows, None]
+        total += inner(scaled, right[rows] if root is None else scaled)
     return total
 
 

@@ -17,8 +17,10 @@ from survey_ee._arrays import (
     cross,
     grams,
     independent_columns,
+    inner,
     invert,
     outer_rows,
+    product_rows,
     smallest_eigenvalue,
     triangle,
 )
@@ -160,8 +162,7 @@ class GLMEquation(Equation):
         ``y`` has one column, or one for each replicate.
         """
         total, minus = np.zeros(thetas.shape), -thetas
-        # Products this small stay in the cache, and on one thread, where they are fastest.
-        for rows in chunks(len(weights), thetas.shape[1], CACHE_CELLS // 3):
+        for rows in chunks(len(weights), 1, product_rows(*thetas.shape)):
             x = self.exog[rows]
             minus_eta = x @ minus if self.offset is None else x @ minus - self.offset[rows, None]
             factor = self.mean.weighted_factor(minus_eta, y[rows], weights[rows])
@@ -176,15 +177,15 @@ class GLMEquation(Equation):
         point, weights, y = estimate.point, block.weights, self.y[:, None]
         assert isinstance(point, Scores)
         self._require_identified(estimate, block)
-        p, shift = len(estimate.theta), block.shifts[RESPONSE].toarray() if RESPONSE in block.shifts else None
-        residual, response, gain = point.gain * point.residual, point.gain * self.y, point.gain
-        first, constant = np.zeros((2, p, weights.shape[1]))
-        for rows in chunks(len(y), weights.shape[1], CACHE_CELLS // 3):
-            basis = point.basis[rows].T
-            moved = 0.0 if shift is None else (basis * gain[rows]) @ (shift[rows] * weights[rows])
-            first += (basis * residual[rows]) @ weights[rows] + moved
+        shift = block.shifts[RESPONSE].toarray() if RESPONSE in block.shifts else None
+        residual, response = point.gain * point.residual, point.gain * self.y
+        first, constant = np.zeros((2, len(estimate.theta), weights.shape[1]))
+        for rows in chunks(len(y), weights.shape[1], 2 * CACHE_CELLS):
+            basis, part = point.basis[rows], weights[rows]
+            moved = 0.0 if shift is None else inner(basis * point.gain[rows, None], shift[rows] * part)
+            first += inner(basis * residual[rows, None], part) + moved
             if self._leaves_out_responses():
-                constant += (basis * response[rows]) @ weights[rows] + moved
+                constant += inner(basis * response[rows, None], part) + moved
         if shift is not None and not self._leaves_out_responses():
             y = y + shift
 
@@ -205,12 +206,8 @@ class GLMEquation(Equation):
         count = 20 * len(white) + 200
         rows = np.arange(len(self.exog))
         if len(rows) > 2 * count:
-            leverage = np.concatenate(
-                [
-                    np.square(white.T @ self.exog[part].T).sum(axis=0)
-                    for part in chunks(len(rows), len(white), CACHE_CELLS)
-                ]
-            )
+            parts = chunks(len(rows), 1, product_rows(*white.shape))
+            leverage = np.concatenate([np.square(white.T @ self.exog[part].T).sum(axis=0) for part in parts])
             rows = np.union1d(np.argpartition(-leverage, count)[:count], rows[:: len(rows) // count])
         x = self.exog[rows] @ white
         return rows, x / np.maximum(np.linalg.norm(x, axis=1, keepdims=True), 1e-300)
