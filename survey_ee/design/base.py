@@ -133,7 +133,8 @@ class Design:
         Parameters
         ----------
         condition : str or boolean array
-            A query as in ``DataFrame.query``, or a mask. Missing counts as false.
+            A query as in ``DataFrame.query``, or a mask, in which missing counts as false. As in pandas,
+            ``x != 1`` holds where ``x`` is missing.
 
         Examples
         --------

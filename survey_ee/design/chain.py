@@ -88,6 +88,18 @@ class Chain:
             alone &= np.bincount(groups, stage.fraction[stage.stratum[unit]] < 1, count) > 0
         return alone
 
+    def within_lonely_psus(self, rows: Array, groups: Array, count: int) -> Array:
+        """For groups of final ``rows``, whether each was sampled only in strata that add no variance."""
+        structure, nothing = self.structure, np.zeros(count, dtype=bool)
+        if structure is None or structure.lonely_psu == "adjust" or len(structure.stages) > 1:
+            return nothing
+        if not (stage := structure.first).lonely.any():
+            return nothing
+        stratum = stage.stratum[stage.unit[self.base_rows(rows)]]
+        measured = ~stage.lonely & (stage.fraction < 1)
+        in_lonely, in_measured = (np.bincount(groups, m[stratum], count) for m in (stage.lonely, measured))
+        return (in_lonely > 0) & (in_measured == 0)
+
     @cached_property
     def _signature(self) -> Array:
         """Equal for rows with the same replicate factors, which is all that tells their PSU."""

@@ -14,9 +14,9 @@ from survey_ee.design.chain import Chain
 from survey_ee.design.file import File
 from survey_ee.design.schemes import Plan, Scheme
 from survey_ee.design.structure import read_structure
-from survey_ee.design.supplied import check_count, check_rho, read_supplied
+from survey_ee.design.supplied import check_count, check_rho, read_seed, read_supplied
 from survey_ee.inputs import portable
-from survey_ee.inputs.frames import Columns, as_frame, finite_column, flush_to_zero, require
+from survey_ee.inputs.frames import Columns, as_frame, as_list, finite_column, flush_to_zero, require
 
 
 def _base_weights(frame: pd.DataFrame, name: Any) -> Array:
@@ -77,13 +77,12 @@ class SurveyDesign(_Picklable):
         if weights is None and fpc is not None:
             require(structure.inclusion > 0, frame.index, "fpc implies an infinite weight", "Give weights.")
             base = 1 / structure.inclusion
+        columns = {"weights": weights, "strata": strata, "psu": psu, "fpc": fpc}
         self._arguments = {
-            "weights": weights,
-            "strata": strata,
-            "psu": psu,
-            "fpc": fpc,
-            "lonely_psu": lonely_psu,
+            key: as_list(names) if isinstance(names, list | pd.Index) else names
+            for key, names in columns.items()
         }
+        self._arguments["lonely_psu"] = lonely_psu
         self._file = File(frame, Chain(base, structure), base, np.ones(len(frame), dtype=bool), base > 0)
 
     def to_replicates(
@@ -116,7 +115,7 @@ class SurveyDesign(_Picklable):
             raise SurveyError(f"seed belongs to the bootstrap; {method!r} is not random.")
         count = None if n_replicates is None else check_count("n_replicates", n_replicates, 2)
         rho = check_rho(method, 0.5 if rho is None and method == "fay" else rho)
-        entropy = int(np.random.default_rng(seed).integers(2**63))
+        entropy = int(read_seed(seed).integers(2**63))
         return self._planned(Plan(method, count, rho, entropy), ReplicateDesign)
 
 

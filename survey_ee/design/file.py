@@ -125,7 +125,7 @@ class File:
     def warn_if_derived(self, name: str, values: Array, rows: Array) -> list[str]:
         """Warn when ``values`` in ``rows`` look computed from an imputed variable, which hides its flags."""
         for variable, imputed in self.imputed.items():
-            if imputed.mask[rows].any() and _is_function(values, self.frame[variable], rows):
+            if imputed.mask[rows].any() and _is_function(values, self.frame[variable], imputed, rows):
                 message = (
                     f"{name} appears to be computed from {variable!r}, which is imputed, but is treated as "
                     f"fully observed. Write it in a formula as a function of {variable!r}, or declare it "
@@ -136,12 +136,22 @@ class File:
         return []
 
 
-def _is_function(values: Array, source: pd.Series, rows: Array) -> bool:
-    """Whether ties in ``source`` are always ties in ``values``, too often for chance."""
+def _is_function(values: Array, source: pd.Series, imputed: Imputed, rows: Array) -> bool:
+    """Whether ties in the imputed ``source`` are always ties in ``values``, too often for chance.
+
+    Ties are no evidence when rows share a class, predictors or a subject: the steps themselves make those.
+    """
     some = np.linspace(0, len(rows) - 1, min(len(rows), 5000)).astype(int)
-    pairs = pd.DataFrame({"source": source.iloc[rows[some]].to_numpy(), "value": values[some]}).dropna()
-    distinct = pairs["source"].nunique()
-    if len(pairs.drop_duplicates()) > distinct:
+    step, rows = imputed.step, rows[some]
+    table = pd.DataFrame({"source": source.iloc[rows].to_numpy(), "value": values[some]})
+    table["class"] = imputed.now(step.classes.codes)[rows]
+    table["predicted"] = imputed.mask[rows] & (step.method in ("ratio", "regression"))
+    table["origin"] = rows if imputed.parent is None else imputed.parent[rows]
+    table = table.dropna()
+    if len(table.drop_duplicates(["source", "value"])) > table["source"].nunique():
         return False
-    chance_of_a_tie = (pairs["value"].value_counts(normalize=True) ** 2).sum()
-    return bool(chance_of_a_tie ** (len(pairs) - distinct) < 1e-6)
+    table = table[~table["predicted"]].drop_duplicates("origin")
+    shares = table.groupby("class")["value"].value_counts(normalize=True)
+    chance_of_a_tie = (shares**2).groupby("class").sum()
+    tied = table["class"][table.duplicated("source")]
+    return bool(np.log(chance_of_a_tie[tied]).sum() < np.log(1e-6))

@@ -1,5 +1,6 @@
 """Check the arguments of an imputation, and apply it to a file."""
 
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ import pandas as pd
 from survey_ee._arrays import Array, divide, whitening
 from survey_ee._errors import SurveyError, choose, warn
 from survey_ee.design.file import File, Imputed
+from survey_ee.design.supplied import read_seed
 from survey_ee.design.weighting import evaluate, objects_of
 from survey_ee.inputs.frames import (
     as_list,
@@ -34,7 +36,7 @@ def impute(
     known = values.notna().to_numpy()
     step, how = _fit(file, variable, file.alive & known, file.alive & ~known, how)
     if step.method == "hotdeck":
-        donors = step.draw_donors(np.random.default_rng(seed)) if donors is None else donors
+        donors = step.draw_donors(_generator(file, seed)) if donors is None else donors
         source = np.arange(len(values))
         source[step.imputed] = donors
         completed = pd.Series(file.frame[variable].array.take(source), values.index, name=variable)
@@ -46,6 +48,13 @@ def impute(
     imputed = {**file.imputed, variable: Imputed(step, completed, donors)}
     frame = file.with_column(variable, completed)
     return file.after(step, "impute", arguments, _describe(step, how), frame=frame, imputed=imputed)
+
+
+def _generator(file: File, seed: Any) -> np.random.Generator:
+    """Hot decks that share a seed must not share draws: that would tie unrelated rows' errors together."""
+    generator = read_seed(seed)
+    earlier = sum(one.donors is not None for one in file.imputed.values())
+    return generator.spawn(earlier)[-1] if earlier and isinstance(seed, Integral) else generator
 
 
 def declare_imputed(file: File, variable: Any, flag: Any, how: dict[str, Any]) -> File:
@@ -106,12 +115,11 @@ def _fit(
             f"{variable!r}."
         )
     observed, z = observed & inside, np.where(inside[:, None], z, 0.0)
-    if (
-        bare := np.flatnonzero((classes.sums(imputed) > 0) & (classes.sums(observed & (weights != 0)) == 0))
-    ).size:
+    bare = (classes.sums(imputed) > 0) & (classes.sums(observed & (weights != 0)) == 0)
+    if bare.any():
         raise SurveyError(
-            f"The imputation class {classes.name(bare)} has values of {variable!r} to impute and no donor. "
-            "Use coarser classes."
+            f"The imputation class {classes.name(np.flatnonzero(bare))} has values of {variable!r} to "
+            "impute and no donor. Use coarser classes."
         )
     if method == "hotdeck" and weighted:
         way_out = "Calibrate with bounds, impute before calibrating, or set weighted=False."
@@ -136,11 +144,9 @@ def _predictors(file: File, rows: Array, imputed: Array, how: dict[str, Any]) ->
         return np.ones((len(rows), 1)), {}
     if how["method"] == "ratio":
         size = finite_column(file.frame, predictors, "predictors", imputed)
-        problem, way_out = (
-            f"The ratio's predictor {predictors!r} is negative or infinite",
-            "Use method='regression'.",
-        )
-        require(~((size < 0) | np.isinf(size)) | ~rows, file.frame.index, problem, way_out, size)
+        bad = rows & ((size < 0) | np.isinf(size))
+        problem = f"The ratio's predictor {predictors!r} is negative or infinite"
+        require(~bad, file.frame.index, problem, "Use method='regression'.", size)
         file.warn_if_imputed([predictors], "as a predictor")
         return size[:, None], {}
     evaluated = evaluate(file, predictors, "predictors", how["namespace"])

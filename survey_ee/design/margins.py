@@ -63,7 +63,8 @@ class Margin:
                 f"The totals for {self.name!r} must map each level to its total, such as "
                 f"{{{preview(self.groups.labels[:1])}: 1000}}, not be {given!r}."
             )
-        given, levels = dict(given.items()), self.groups.labels.tolist()
+        levels = self.groups.labels.tolist()
+        given = {_level(key): total for key, total in given.items()}
         if bad := {k: v for k, v in given.items() if not isinstance(v, Real) or not np.isfinite(float(v))}:
             raise SurveyError(f"The totals for {self.name!r} must be finite numbers: {preview(bad.items())}.")
         known = set(levels)
@@ -83,6 +84,11 @@ class Margin:
                 "so the population count there must be positive."
             )
         return totals
+
+
+def _level(key: Any) -> Any:
+    """``DataFrame.value_counts`` labels even one column's levels with tuples."""
+    return key[0] if isinstance(key, tuple) and len(key) == 1 else key
 
 
 def _short_name(factor: Factor, evaluated: Evaluated) -> str:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.api import types
 
 from survey_ee._arrays import Array
 from survey_ee._errors import SurveyError, nearest, warn
@@ -21,7 +22,7 @@ def condition_mask(file: File, frame: pd.DataFrame, condition: Any, namespace: M
     if not isinstance(condition, str):
         return as_mask(aligned(condition, frame, "subset"), "subset")
     used = [name for name in frame.columns if re.search(rf"(?<!\w){re.escape(str(name))}(?!\w)", condition)]
-    table = pd.DataFrame({name: plain(frame[name]).array for name in used}, frame.index)
+    table = pd.DataFrame({name: _comparable(frame[name]).array for name in used}, frame.index)
     try:
         result = table.eval(condition, local_dict=dict(namespace), global_dict={}, engine="python")
     except Exception as error:
@@ -30,6 +31,16 @@ def condition_mask(file: File, frame: pd.DataFrame, condition: Any, namespace: M
         raise SurveyError(f"The condition {condition!r} cannot be evaluated: {error}. {hint}") from None
     file.warn_if_imputed(used, "to choose a subset")
     return as_mask(aligned(result, frame, "subset"), f"The condition {condition!r}")
+
+
+def _comparable(values: pd.Series) -> pd.Series:
+    """One dtype for each kind of value, since each of pandas' has its own logic for gaps."""
+    values = plain(values)
+    if values.dtype == object:
+        return values.astype("boolean") if types.infer_dtype(values) == "boolean" else values
+    if values.dtype.kind in "OU" and values.hasnans and getattr(values.dtype, "na_value", None) is pd.NA:
+        return values.astype(object).where(values.notna(), np.nan)
+    return values
 
 
 def subset(file: File, mask: Array, label: str) -> File:

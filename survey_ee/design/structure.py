@@ -10,10 +10,11 @@ import pandas as pd
 from survey_ee._arrays import Array, divide, is_constant_within, representatives, spread
 from survey_ee._errors import SurveyError, choose, preview, warn
 from survey_ee.inputs.frames import Columns, as_list, column, numbers, require
-from survey_ee.inputs.groups import combine, group_rows
+from survey_ee.inputs.groups import Groups, combine, group_rows
 from survey_ee.steps.influence import Influence
 
 LONELY_RULES = ("raise", "certainty", "adjust", "average")
+_MOST_MEANS = 5_000_000
 
 
 @dataclass(frozen=True)
@@ -77,12 +78,26 @@ class Stage:
         totals = influence.merged(self.unit, count)
         if count * 10 < len(self.unit) and count * influence.n_columns < 1e7:
             totals = Influence.of(totals.toarray())  # one pass over the rows, not two
+        factor = self.multipliers(rule, active) * divide(self.sizes, self.sizes - 1, 1.0)
+        if strata * influence.n_columns > _MOST_MEANS:
+            return self._without_means(totals, factor)
         sums = totals.merged(self.stratum, strata).toarray()
         means = sums / self.sizes[:, None]
         means[self.lonely] = sums.sum(axis=0) / count
-        factor = self.multipliers(rule, active) * divide(self.sizes, self.sizes - 1, 1.0)
         centred = totals + Influence.of(spread(self.stratum, strata), coef=-means)
         return centred.gram(factor[self.stratum])
+
+    def _without_means(self, totals: Influence, factor: Array) -> Array:
+        """The same as a difference of sums of squares, which needs no strata-by-estimates matrix."""
+        sums = totals.merged(self.stratum, len(self.sizes))
+        within = np.where(self.lonely, 0.0, factor)
+        cov = totals.gram(within[self.stratum]) - sums.gram(within / self.sizes)
+        if self.lonely.any():
+            ones = np.ones((len(self.sizes), 1))
+            centred = sums + Influence.of(ones, coef=-sums.against(ones) / len(self.stratum))
+            cov += centred.gram(factor - within)
+        np.fill_diagonal(cov, np.maximum(np.diag(cov), 0.0))  # a zero can round to just below
+        return cov
 
 
 @dataclass(frozen=True)
@@ -168,19 +183,16 @@ def read_structure(
             f"Stage {len(sizes) + 1} has no fpc, so the variance within the units above it is left out. "
             "Give an fpc for every stage; a column of zeros means sampling with replacement."
         )
-    everyone = np.ones(len(frame), dtype=bool)
     parent, reach, names = np.zeros(len(frame), dtype=np.intp), np.ones(1), []
     stages, psu_labels = [], None
     for number in range(depth):
         stratum, count = parent, len(reach)
         if number < len(layers):
-            stratum, count = combine(
-                parent, group_rows(frame, layers[number], "strata", everyone, everyone).codes
-            )
+            stratum, count = combine(parent, _labelled(frame, layers[number], "strata").codes)
             names.append(layers[number])
         first = representatives(stratum, count)
         labels = frame[list(dict.fromkeys(names))].iloc[first]
-        own = group_rows(frame, units[number], "psu", everyone, everyone) if number < len(units) else None
+        own = _labelled(frame, units[number], "psu") if number < len(units) else None
         unit, n_units = combine(stratum, np.arange(len(frame)) if own is None else own.codes)
         one_row = representatives(unit, n_units)
         stage = Stage(unit, stratum[one_row], np.zeros(count), True, reach[parent[first]], labels)
@@ -193,6 +205,16 @@ def read_structure(
             stages.append(stage)
         parent, reach = unit, (stage.reach * stage.fraction)[stage.stratum]
     return Structure(tuple(stages), lonely, psu_labels, bool(stages[0].fraction.any()))
+
+
+def _labelled(frame: pd.DataFrame, name: Any, argument: str) -> Groups:
+    """Every row's group. SAS and Stata store missing text as a blank, which must not become a stratum."""
+    everyone = np.ones(len(frame), dtype=bool)
+    groups = group_rows(frame, name, argument, everyone, everyone)
+    if groups.labels.dtype.kind in "OUS":
+        blank = groups.labels.isin(["", " ", b"", b" "])
+        require(~blank[groups.codes], frame.index, f"{argument} column {name!r} is blank", "Fill it in.")
+    return groups
 
 
 def _with_fpc(stage: Stage, frame: pd.DataFrame, name: Any, stratum: Array, first: Array) -> Stage:

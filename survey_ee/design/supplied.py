@@ -33,6 +33,15 @@ def check_count(argument: str, value: Any, least: int) -> int:
     return int(value if isinstance(value, Integral) else float(value))
 
 
+def read_seed(seed: Any) -> np.random.Generator:
+    try:
+        return np.random.default_rng(seed)
+    except (TypeError, ValueError):
+        raise SurveyError(
+            f"seed must be a non-negative integer or a NumPy Generator, not {seed!r}."
+        ) from None
+
+
 def read_supplied(frame: pd.DataFrame, base: Array, given: dict[str, Any]) -> Supplied:
     """The scheme that the arguments of ``ReplicateDesign`` describe."""
     method = choose("method", given["method"], _METHODS)
@@ -55,13 +64,19 @@ def read_supplied(frame: pd.DataFrame, base: Array, given: dict[str, Any]) -> Su
     scale = usual.get(method, 1.0) if scale is None else scale
     if not isinstance(scale, Real) or not 0 < float(scale) < np.inf:
         raise SurveyError(f"scale must be a positive number, not {scale!r}.")
-    factors = np.array(1.0 if rscales is None else rscales, dtype=float)
-    if factors.shape not in ((), (count,)) or not (np.isfinite(factors) & (factors >= 0)).all():
-        raise SurveyError(f"rscales must be {count} non-negative numbers, one for each replicate.")
+    factors = _rscales(1.0 if rscales is None else rscales, count)
     df = count - 1 if given["df"] is None else check_count("df", given["df"], 1)
-    return Supplied(
-        method, float(scale), factors * np.ones(count), df, names, _columns(frame, names, base), center
-    )
+    return Supplied(method, float(scale), factors, df, names, _columns(frame, names, base), center)
+
+
+def _rscales(given: Any, count: int) -> Array:
+    factors = np.asarray(pd.to_numeric(np.ravel(given), errors="coerce"), dtype=float)
+    fits = np.ndim(given) == 0 or len(factors) == count
+    if not (fits and np.isfinite(factors).all() and factors.min() >= 0 and factors.any()):
+        raise SurveyError(
+            f"rscales must be {count} non-negative numbers, one for each replicate, not all zero."
+        )
+    return factors * np.ones(count)
 
 
 def _names(frame: pd.DataFrame, replicates: Any, weights: Any) -> list[str]:

@@ -46,12 +46,11 @@ def adjust_nonresponse(file: File, respondent: Any, classes: Any, model: Any, na
     responded = _responded(file, respondent)
     step: Nonresponse
     if model is None:
-        file.warn_if_imputed(as_list(classes), "in the weighting classes")
+        classes = as_list(classes)
+        file.warn_if_imputed(classes, "in the weighting classes")
         groups = group_rows(file.frame, classes, "classes", file.alive, file.alive)
         step, namespace = WeightingClasses(file.weights, responded, groups), {}
-        how = (
-            f"in {len(groups):,} classes of {', '.join(map(str, as_list(classes)))}" if classes else "overall"
-        )
+        how = f"in {len(groups):,} classes of {', '.join(map(str, classes))}" if classes else "overall"
     else:
         evaluated = evaluate(file, model, "the nonresponse model", namespace)
         evaluated.require_known(file.alive, "It must be known for respondents and nonrespondents alike.")
@@ -68,7 +67,10 @@ def adjust_nonresponse(file: File, respondent: Any, classes: Any, model: Any, na
 
 def _responded(file: File, name: Any) -> Array:
     values = column(file.frame, name, "respondent")
-    codes = flush_to_zero(numbers(values, "")) if is_numeric(values) else np.full(len(values), np.nan)
+    if is_numeric(values):
+        codes = flush_to_zero(numbers(values, ""))
+    else:
+        codes = np.select([values.isin([0]), values.isin([1])], [0.0, 1.0], np.nan)
     problem = f"respondent column {name!r} is not true/false or 1/0"
     way_out = "Recode it, and leave ineligible cases out with subset first."
     require(np.isin(codes, (0, 1)) | ~file.alive, file.frame.index, problem, way_out, values.to_numpy())
@@ -81,7 +83,7 @@ def _distance(method: Any, bounds: Any) -> Distance:
     choose("method", method, ("linear", "raking", "logit"))
     if bounds is None and method != "logit":
         return Distance(method, None)
-    pair = as_list(bounds)
+    pair = as_list(bounds.tolist() if isinstance(bounds, np.ndarray) else bounds)
     valid = len(pair) == 2 and all(isinstance(bound, Real) for bound in pair) and pair[0] < 1 < pair[1]
     if not valid or (method == "logit" and not np.isfinite(pair).all()):
         raise SurveyError(
@@ -93,6 +95,17 @@ def _distance(method: Any, bounds: Any) -> Distance:
 
 def _is_frame(totals: Any) -> bool:
     return isinstance(from_polars(totals), pd.DataFrame)
+
+
+def _population(file: File, totals: Any) -> pd.DataFrame:
+    population = as_frame(totals, "totals")
+    if len(population) < (sampled := np.count_nonzero(file.weights)):
+        raise SurveyError(
+            f"A frame given as totals must have a row for each unit of the population, but it has "
+            f"{len(population):,} rows and the sample {sampled:,}. Give a table of counts as a dict or "
+            "Series by level, such as table.set_index('sex')['count']."
+        )
+    return population
 
 
 def _plain(totals: Any) -> Any:
@@ -107,7 +120,7 @@ def calibrate(
     evaluated = evaluate(file, formula, "the calibration formula", namespace)
     margins = formula_margins(evaluated, file.alive)
     if _is_frame(totals):
-        population = as_frame(totals, "totals")
+        population = _population(file, totals)
         for name in evaluated.columns:
             column(population, name, "totals")
         everyone = np.ones(len(population), dtype=bool)
@@ -162,7 +175,7 @@ def poststratify(file: File, by: Any, totals: Any) -> File:
     cells = group_rows(file.frame, names, "by", file.alive, file.alive)
     margin = Margin((":".join(map(str, names)),), cells)
     if _is_frame(totals):
-        population = as_frame(totals, "totals")
+        population = _population(file, totals)
         everyone = np.ones(len(population), dtype=bool)
         counted = Margin(margin.aliases, group_rows(population, names, "totals", everyone, everyone))
         totals = counted.population_totals(len(population))

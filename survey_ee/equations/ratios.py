@@ -74,8 +74,6 @@ class Ratios(Statistic):
 
     def srs_variance(self) -> Array:
         g = self._terms @ self._gradient
-        size, count = (
-            (self.members.T @ self.weights)[self.group],
-            (self.members.T @ (self.weights != 0))[self.group],
-        )
+        size = (self.members.T @ self.weights)[self.group]
+        count = (self.members.T @ (self.weights != 0))[self.group]
         return divide(size * (g.multiply(g).T @ self.weights) - (g.T @ self.weights) ** 2, count - 1, np.nan)

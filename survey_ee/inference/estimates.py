@@ -62,6 +62,8 @@ class Estimates(VarianceViews):
     0.015
     """
 
+    _origin: "tuple[Estimates, Array] | None" = None  # for contrasts: of what, and by which matrix
+
     def __init__(
         self,
         params: pd.Series,
@@ -77,10 +79,8 @@ class Estimates(VarianceViews):
 
     @classmethod
     def _of(cls, analysis: Analysis, labels: pd.Index, df: int, title: str, notes: list[str]) -> Any:
-        params, nobs = (
-            pd.Series(analysis.statistic.value, labels, copy=True),
-            np.count_nonzero(analysis.statistic.weights),
-        )
+        params = pd.Series(analysis.statistic.value, labels, copy=True)
+        nobs = np.count_nonzero(analysis.statistic.weights)
         report = Report(title, analysis_facts(analysis, df), notes=notes)
         return cls(params, analysis.cov, df, analysis, report, int(nobs), analysis.options.cov_type)
 
@@ -120,7 +120,11 @@ class Estimates(VarianceViews):
         return [":".join(map(name, index.names, label)) for label in labels]
 
     def _df_of(self, matrix: Array) -> Any:
-        return self.df_resid
+        """The degrees of freedom of linear combinations; pooling gives each its own."""
+        if self._origin is None:
+            return self.df_resid
+        source, earlier = self._origin
+        return source._df_of(matrix @ earlier)
 
     def t_test(self, r_matrix: Any) -> ContrastResults:
         """Test linear combinations one by one.
@@ -197,20 +201,17 @@ class Estimates(VarianceViews):
             raise SurveyError(
                 f"There are {len(labels):,} estimates: contrasts need two, and pairwise at most 100."
             )
-        pairs = (
-            list(combinations(range(len(labels)), 2))
-            if pairwise
-            else [(base, j) for j in range(len(labels)) if j != base]
-        )
+        places = range(len(labels))
+        pairs = list(combinations(places, 2)) if pairwise else [(base, j) for j in places if j != base]
         matrix = np.diff(np.eye(len(labels))[np.array(pairs)], axis=1)[:, 0]
         params = pd.Series(self._combine(matrix), [f"{names[j]} - {names[i]}" for i, j in pairs])
-        variance, report = (
-            MappedVariance(self._variance, matrix),
-            replace(self._report, title=f"{self._report.title}: contrasts"),
-        )
-        return Coefficients(
+        variance = MappedVariance(self._variance, matrix)
+        report = replace(self._report, title=f"{self._report.title}: contrasts")
+        result = Coefficients(
             params, variance.of(self._cov), self._df_of(matrix), variance, report, self.nobs, self.cov_type
         )
+        result._origin = self, matrix
+        return result
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """The estimates, standard errors and confidence limits."""

@@ -69,6 +69,8 @@ class Distributions:
         edges = np.searchsorted(domain[order], np.arange(1, count))
         self._steps = []
         for y, w in zip(np.split(values[order], edges), np.split(weights[order], edges), strict=True):
+            if not w.sum():  # a domain that has weight in the replicates only
+                y, w = np.full(1, np.nan), np.ones(1)
             last = np.append(y[1:] != y[:-1], True)
             # Negative weights can make the function dip; a level is reached when it is first reached.
             self._steps.append((y[last], np.maximum.accumulate(np.cumsum(w)[last] / w.sum())))

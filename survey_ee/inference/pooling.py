@@ -11,6 +11,8 @@ from survey_ee._errors import SurveyError, preview, warn
 from survey_ee._report import Report
 from survey_ee.inference.decomposition import KnownVariance, MappedVariance
 from survey_ee.inference.estimates import Coefficients
+from survey_ee.steps.imputation import Outcome
+from survey_ee.variance.analysis import Analysis
 
 
 class Pooled(Coefficients):
@@ -50,6 +52,22 @@ def _estimand(result: Any) -> Any:
     return f"{model.endog_names}, {type(model.family).__name__}, {type(model.family.link).__name__}"
 
 
+def _imputed_values(result: Any) -> dict[Any, Array]:
+    """By variable, the completed values whose imputation is in a result's own variance."""
+    steps = result._variance.chain.steps if isinstance(result._variance, Analysis) else ()
+    return {step.imputation.variable: step.values for step in steps if isinstance(step, Outcome)}
+
+
+def _warn_if_counted_twice(first: Any, second: Any) -> None:
+    others = _imputed_values(second)
+    for name, values in _imputed_values(first).items():
+        if name in others and not np.array_equal(values, others[name], equal_nan=True):
+            warn(
+                f"Each fit's variance already accounts for the imputation of {name!r}, so pooling counts it "
+                "twice. Report one fit, or pool fits to completed files whose designs have no imputation."
+            )
+
+
 def pool(results: Iterable[Any]) -> Pooled:
     """Combine the same analysis of each file of a multiple imputation.
 
@@ -67,10 +85,15 @@ def pool(results: Iterable[Any]) -> Pooled:
 
     Examples
     --------
+    Repeating a hot deck is not a proper multiple imputation, so this one resamples its donors first.
+
+    >>> import numpy as np
     >>> import survey_ee as se
-    >>> design = se.SurveyDesign(se.datasets.load_nhanes(), weights="WTMEC2YR")
-    >>> files = [design.impute("HI_CHOL", method="hotdeck", seed=seed).data for seed in range(5)]
-    >>> fits = [se.mean("HI_CHOL", se.SurveyDesign(file, weights="WTMEC2YR")) for file in files]
+    >>> schools, random, fits = se.datasets.load_schools("srs"), np.random.default_rng(1), []
+    >>> known, gaps = schools["avg_ed"].dropna(), schools["avg_ed"].isna()
+    >>> for _ in range(5):
+    ...     schools.loc[gaps, "avg_ed"] = random.choice(random.choice(known, len(known)), gaps.sum())
+    ...     fits.append(se.mean("avg_ed", se.SurveyDesign(schools, weights="pw")))
     >>> list(se.pool(fits).variance_decomposition())
     ['within', 'between', 'total']
     """
@@ -91,6 +114,7 @@ def pool(results: Iterable[Any]) -> Pooled:
                 f"Fits 1 and {number} may not estimate the same thing: {_estimand(fits[0])!r}, "
                 f"{_estimand(fit)!r}."
             )
+    _warn_if_counted_twice(*fits[:2])
     orders = [fit._labels.get_indexer(labels) for fit in fits]
     values = np.array([np.asarray(fit.params)[order] for fit, order in zip(fits, orders, strict=True)])
     covs = np.array(

@@ -35,14 +35,24 @@ def same_values(left: pd.Series, right: pd.Series) -> Array:
     """Row by row, whether two columns agree, whatever their dtypes."""
     if left.dtype == right.dtype and left.array.equals(right.array):
         return np.ones(len(left), dtype=bool)
+    single = any(getattr(side.dtype, "numpy_dtype", side.dtype) == np.float32 for side in (left, right))
     left, right = plain(left), plain(right)
     if is_numeric(left) and is_numeric(right):
-        # Loose enough for a column that was stored in single precision.
-        return np.isclose(numbers(left, ""), numbers(right, ""), rtol=1e-7, atol=1e-70, equal_nan=True)
+        return _same_numbers(left, right, single)
     a, b = (side.to_numpy(dtype=object, copy=True) for side in (left, right))
     a[pd.isna(a)] = None
     b[pd.isna(b)] = None
     return a == b
+
+
+def _same_numbers(left: pd.Series, right: pd.Series, single: bool) -> Array:
+    """Loose enough for a column once stored in ``single`` precision, but long identifiers must be equal."""
+    if left.dtype.kind == right.dtype.kind == "i":
+        return left.to_numpy() == right.to_numpy()
+    a, b = numbers(left, ""), numbers(right, "")
+    close = np.isclose(a, b, rtol=1e-7, atol=1e-70, equal_nan=True)
+    whole = (a == np.round(a)) & (b == np.round(b))
+    return close if single else np.where(whole, a == b, close)
 
 
 def check_shared_columns(frame: pd.DataFrame, own: pd.DataFrame, rows: Array, gaps: dict[Any, Array]) -> None:
@@ -64,7 +74,8 @@ def check_shared_columns(frame: pd.DataFrame, own: pd.DataFrame, rows: Array, ga
 
 def aligned(value: Any, frame: pd.DataFrame, argument: str) -> pd.Series:
     """A column name, Series or array as a Series over the rows of ``frame``."""
-    value = from_polars(value)
+    if (converted := from_polars(value)) is not value:  # polars has no index, so it goes by position
+        value = converted.set_axis(frame.index) if len(converted) == len(frame) else converted.to_numpy()
     if isinstance(value, str):
         return column(frame, value, argument)
     if isinstance(value, pd.DataFrame) and value.shape[1] == 1:

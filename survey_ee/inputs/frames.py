@@ -12,6 +12,7 @@ from survey_ee._errors import SurveyError, nearest, preview
 
 Columns = str | Sequence[str] | None
 
+_SAS_ZERO = 16.0**-65  # what pandas.read_sas makes of a zero in a transport file
 _COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
 
 
@@ -19,7 +20,19 @@ def from_polars(value: Any) -> Any:
     """A polars frame or series as pandas; anything else as it is."""
     if not type(value).__module__.startswith("polars"):
         return value
-    return (value.collect() if hasattr(value, "collect") else value).to_pandas()
+    converted = (value.collect() if hasattr(value, "collect") else value).to_pandas()
+    if isinstance(converted, pd.Series):
+        return _sorted_levels(converted)
+    for name in converted.select_dtypes("category"):
+        converted[name] = _sorted_levels(converted[name])
+    return converted
+
+
+def _sorted_levels(values: pd.Series) -> pd.Series:
+    """Arrow lists unordered levels as it met them, so the reference level would depend on the row order."""
+    if not isinstance(values.dtype, pd.CategoricalDtype) or values.cat.ordered:
+        return values
+    return values.cat.reorder_categories(values.cat.categories.sort_values())
 
 
 def as_frame(data: Any, argument: str = "data") -> pd.DataFrame:
@@ -46,7 +59,14 @@ def as_list(columns: Any) -> list[Any]:
 
 
 def plain(values: pd.Series) -> pd.Series:
-    """Nullable and Arrow numbers and booleans as NumPy's, with NaN for missing."""
+    """Nullable and Arrow numbers and booleans as NumPy's, with NaN for missing and SAS's zero as zero."""
+    values = _in_numpy_dtype(values)
+    if values.dtype == np.float64 and (zero := values.to_numpy() == _SAS_ZERO).any():
+        return values.mask(zero, 0.0)
+    return values
+
+
+def _in_numpy_dtype(values: pd.Series) -> pd.Series:
     dtype = values.dtype
     if isinstance(dtype, np.dtype):
         if dtype.kind != "O" or any(isinstance(value, str) for value in values.array[:8]):
@@ -60,7 +80,8 @@ def plain(values: pd.Series) -> pd.Series:
     if isinstance(dtype, pd.CategoricalDtype):
         return values
     if str(dtype).startswith("dictionary"):
-        return pd.Series(values.array.__arrow_array__().to_pandas().array, values.index, name=values.name)
+        categorical = values.array.__arrow_array__().to_pandas().array
+        return _sorted_levels(pd.Series(categorical, values.index, name=values.name))
     if types.is_bool_dtype(dtype):
         return values.astype(object).where(values.notna(), np.nan) if values.hasnans else values.astype(bool)
     if types.is_numeric_dtype(dtype):

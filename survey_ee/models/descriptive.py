@@ -12,7 +12,6 @@ from survey_ee.inference.decomposition import MappedVariance
 from survey_ee.inference.estimates import Estimates, analysis_facts, critical_value, standard_errors
 from survey_ee.inference.intervals import Distributions, Proportions, Quantiles
 from survey_ee.inputs.frames import Columns
-from survey_ee.inputs.groups import drop_unused, factorize
 from survey_ee.models.tabulation import Tabulation
 
 CovKwds = Mapping[str, Any] | None
@@ -35,7 +34,8 @@ def total(
         A numeric column. Rows in which it is missing, and not imputed, count as zero.
     design : SurveyDesign or ReplicateDesign
     by : str or list of str, optional
-        Domains, which come in sorted order with their joint covariance. A row with a gap is in none.
+        Domains, which come in sorted order with their joint covariance. A row with a gap is in none. They
+        share the degrees of freedom of all their rows; ``design.subset`` gives one domain its own.
     bias_adjust : bool
         Remove the pull towards the class mean that an imputation which ignored ``by`` gives the domains.
     cov_type : {"jl_greg", "jackknife_rao_shao", "replicate"}, optional
@@ -192,13 +192,9 @@ def proportion(
     """
     table = Tabulation(design, [y], by, bias_adjust, cov_type, cov_kwds)
     table.require_hot_deck(y, "A proportion", "use se.mean for a variable of 0 and 1")
-    codes, levels = factorize(table.column(y))
-    codes, used = drop_unused(codes, len(levels))
-    if used.sum() > 1000:
-        raise SurveyError(f"{y!r} has {used.sum():,} distinct values. Group them, or use se.quantile.")
-    table.add_levels(y, codes, levels[used])
-    result = table.estimates(Proportions, f"Proportions of {y}", levels[used].rename(y))
-    result._counts = np.repeat(table.domains.sums(table.weights != 0), used.sum())
+    levels = table.add_levels(y)
+    result = table.estimates(Proportions, f"Proportions of {y}", levels.rename(y))
+    result._counts = np.repeat(table.domains.sums(table.weights != 0), len(levels))
     return result
 
 

@@ -9,14 +9,18 @@ from scipy import sparse
 from survey_ee._arrays import Array, Matrix, is_constant_within, spread
 from survey_ee._errors import SurveyError, warn
 from survey_ee.design.base import file_of
+from survey_ee.design.chain import Chain
+from survey_ee.design.file import Imputed
 from survey_ee.equations.ratios import Ratios
 from survey_ee.inputs.frames import as_list, column, numbers, plain, require
-from survey_ee.inputs.groups import Groups, group_rows
+from survey_ee.inputs.groups import Groups, drop_unused, factorize, group_rows
 from survey_ee.models import notes
 from survey_ee.steps.base import Take
 from survey_ee.steps.imputation import Outcome
 from survey_ee.variance.analysis import Analysis
 from survey_ee.variance.registry import read_options
+
+_MOST_FOLLOWED = 50_000_000  # rows times imputed outcomes, each of about 100 bytes
 
 
 class Tabulation:
@@ -26,11 +30,10 @@ class Tabulation:
         self, design: Any, variables: list[Any], by: Any, bias_adjust: bool, cov_type: Any, cov_kwds: Any
     ) -> None:
         file = self.file = file_of(design)
-        self.options, self.by, self.bias_adjust = (
-            read_options(file.chain, cov_type, cov_kwds),
-            as_list(by),
-            bias_adjust,
-        )
+        self.options = read_options(file.chain, cov_type, cov_kwds)
+        if not isinstance(bias_adjust, bool | np.bool_):
+            raise SurveyError(f"bias_adjust must be True or False, not {bias_adjust!r}.")
+        self.by, self.bias_adjust = as_list(by), bias_adjust
         known = np.all([column(file.frame, name, "y").notna().to_numpy() for name in variables], axis=0)
         domains = group_rows(file.frame, by, "by", file.alive & known)
         self.rows = np.flatnonzero(domains.codes >= 0)
@@ -57,11 +60,17 @@ class Tabulation:
             )
         for one in imputed:
             self.notes.append(notes.share_imputed(self.file, one, self.rows))
-            classes = one.now(one.step.classes.codes)[self.rows] + 1
-            nested = is_constant_within(classes, len(one.step.classes) + 1, self.domains.codes)[1:].all()
-            if not (self.bias_adjust or nested) and one.mask[self.rows].any():
+            if not self.bias_adjust and one.mask[self.rows].any() and self._ignores_domains(one):
                 self.notes.append(notes.attenuation(one, self.by, "differences between domains"))
         self.notes += [notes.BIAS_ADJUSTED] * bool(self.bias_adjust)
+
+    def _ignores_domains(self, imputed: Imputed) -> bool:
+        step = imputed.step
+        if step.method == "regression":
+            # Predictors that span one arbitrary function of the domain span them all.
+            return bool(notes.ignored_columns(imputed, self.rows, np.sin(self.domains.codes)[:, None])[0])
+        classes = imputed.now(step.classes.codes)[self.rows] + 1
+        return not is_constant_within(classes, len(step.classes) + 1, self.domains.codes)[1:].all()
 
     def column(self, name: Any) -> pd.Series:
         return plain(self.file.frame[name]).iloc[self.rows]
@@ -85,6 +94,15 @@ class Tabulation:
         self._slopes.append((slope, denominator))
         return imputed.now(outcome.values)[self.rows]
 
+    def _require_room(self, name: Any, count: int, way_out: str) -> None:
+        """Each indicator of an imputed variable is followed through all the rows, donors included."""
+        rows = len(self.file.imputed[name].completed)
+        if count > 10 and count * rows > _MOST_FOLLOWED:
+            raise SurveyError(
+                f"Following the imputation of {name!r} into {count:,} estimates on {rows:,} rows would take "
+                f"about {count * rows / 1e7:,.0f} GB. {way_out}"
+            )
+
     def _cells(self, position: Any, values: Array | None = None, rows: Any = True) -> Matrix:
         """``values`` placed at a ``position`` among the estimates of each row's domain."""
         cells = np.where(rows, self.domains.codes * self.width + position, -1)
@@ -99,16 +117,29 @@ class Tabulation:
             self.notes += self.file.warn_if_derived(repr(name), values, self.rows)
         setattr(self, "_bottom" if denominator else "_top", self._cells(0, values))
 
-    def add_levels(self, name: Any, codes: Array, levels: pd.Index) -> None:
-        self.width = len(levels)
-        if name not in self.file.imputed:
+    def add_levels(self, name: Any) -> pd.Index:
+        """The indicators of a variable's levels, which it returns."""
+        imputed = self.file.imputed.get(name)
+        codes, levels = factorize(self.column(name) if imputed is None else plain(imputed.completed))
+        if imputed is None:
+            seen = None
+        elif self.bias_adjust:  # it brings in class means, and so every donor's level
+            seen = imputed.step.observed | imputed.step.imputed
+        else:
+            seen = imputed.now(np.arange(len(codes)))[self.rows]
+        codes, used = drop_unused(codes, len(levels), seen)
+        self.width = int(used.sum())
+        if self.width > 1000:
+            raise SurveyError(f"{name!r} has {self.width:,} distinct values. Group them, or use se.quantile.")
+        if imputed is None:
             self.notes += self.file.warn_if_derived(repr(name), codes, self.rows)
             self._top = self._cells(codes)
-            return
-        completed = levels.get_indexer(plain(self.file.imputed[name].completed))
-        self._top = sum(
-            self._cells(k, self._follow(name, completed == k, self._cells(k))) for k in range(self.width)
-        )
+        else:
+            self._require_room(name, self.width, "Merge some of its levels.")
+            self._top = sum(
+                self._cells(k, self._follow(name, codes == k, self._cells(k))) for k in range(self.width)
+            )
+        return levels[used]
 
     def add_thresholds(self, name: Any, limits: Array) -> None:
         """The indicators of being at most each of ``limits``, which is domains by estimates."""
@@ -118,6 +149,9 @@ class Tabulation:
             self.notes += self.file.warn_if_derived(repr(name), values, self.rows)
             return
         completed = numbers(plain(self.file.imputed[name].completed), repr(name))
+        self._require_room(
+            name, limits.size, "Take a few domains at a time, with design.subset after impute."
+        )
         # Donors from other domains are compared with this domain's limit, so each limit is an outcome.
         for (domain, k), limit in np.ndenumerate(limits):
             self._follow(name, completed <= limit, self._cells(k, rows=self.domains.codes == domain))
@@ -125,12 +159,8 @@ class Tabulation:
     def analysis(self, known: Array | None = None) -> Analysis:
         """Of the ratios, or of the sums over ``known`` denominators."""
         chain, count = self.file.chain, len(self.domains)
-        if (
-            known is not None
-            and self.options.target == "superpopulation"
-            and chain.structure
-            and chain.structure.has_fpc
-        ):
+        finite = chain.structure is not None and chain.structure.has_fpc
+        if finite and known is not None and self.options.target == "superpopulation":
             raise SurveyError(
                 "A total over this population has no superpopulation target. Estimate a mean or ratio."
             )
@@ -145,17 +175,25 @@ class Tabulation:
             self.weights, self._top, self.domains.indicator(), group, bottom, np.asarray(known), slopes
         )
         chain = chain.following(self._outcomes).then(Take(self.file.weights, self.rows))
+        undefined = np.bincount(group, np.isnan(statistic.value)) > 0
+        return Analysis(chain, statistic, self.options, self._blank(chain, undefined)[group])
+
+    def _blank(self, chain: Chain, undefined: Array) -> Array:
+        """Mask of the domains that have no variance, with a warning for each cause."""
         used = np.flatnonzero(self.weights)
-        alone = chain.within_one_psu(used, self.domains.codes[used], count)
-        undefined = np.isnan(statistic.value).reshape(count, -1).any(axis=1)
+        groups = used, self.domains.codes[used], len(self.domains)
+        alone = chain.within_one_psu(*groups)
+        # Without domains, this case leaves no degrees of freedom, which has its own warning.
+        lonely = chain.within_lonely_psus(*groups) & ~alone & bool(self.by)
         for mask, problem in (
             (alone, "lies in one PSU, so its standard error is"),
+            (lonely, "lies in lonely PSUs only, so its standard error is"),
             (undefined, "has a zero denominator, so it is"),
         ):
             if mask.any():
                 where = f"The domain {self.domains.name(np.flatnonzero(mask))}" if self.by else "The estimate"
                 warn(f"{where} {problem} NaN. Widen it, or merge it with another.")
-        return Analysis(chain, statistic, self.options, (alone | undefined)[group])
+        return alone | lonely | undefined
 
     def labels(self, within: Any) -> pd.Index:
         """``within`` is the index of a domain's estimates, or the name of its only one."""

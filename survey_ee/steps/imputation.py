@@ -92,7 +92,8 @@ class Outcome(Step):
         # Columns that a class lacks, and classes that impute nothing, are given a harmless unit matrix.
         unused = classes.indicator().T @ np.abs(step.z) == 0
         self._needed = classes.sums(step.imputed) > 0
-        self._unit = np.maximum(np.abs(a).max(axis=(1, 2)), 1e-300)
+        largest = np.abs(a).max(axis=(1, 2))
+        self._unit = np.where(largest > 0, largest, 1.0)
         self._padding = np.eye(k) * (unused * self._unit[:, None])[:, None, :]
         self._inverse = self._invert(a[None], self._needed[None])[0]
         self.coef = np.einsum("cij,cj->ci", self._inverse, b)

@@ -99,7 +99,7 @@ class Influence:
             return cross(self.toarray(), weights, None if other is None else other.toarray())
         left = [(term, term.placed(self.n_rows)) for term in self.terms]
         right = left if other is None else [(term, term.placed(self.n_rows)) for term in other.terms]
-        total = np.zeros((self.n_columns, self.n_columns))
+        total = np.zeros((self.n_columns, (other or self).n_columns))
         for a, a_rows in left:
             for b, b_rows in right:
                 total += a.finish(b.finish(_cross(a_rows, weights, b_rows)).T).T
