@@ -1,0 +1,93 @@
+"""Tests, contrasts and tables of descriptive estimates."""
+
+import pickle
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import survey_ee as se
+from tests.design.samples import SIZES, assert_same, clustered, sample
+
+
+@pytest.fixture
+def means():
+    return se.mean("full", clustered().poststratify("kind", SIZES), by="region")
+
+
+def test_intervals_use_the_designs_degrees_of_freedom(means):
+    half = stats.t.ppf(0.95, 9) * means.bse
+    expected = [means.params, means.bse, means.params - half, means.params + half]
+    assert_allclose(means.summary_frame(0.1).T, expected)
+    assert se.mean("full", clustered(), cov_kwds={"df": 30}).df_resid == 30
+
+
+@pytest.mark.parametrize("hypothesis", ["north = west + 1", ([[1, 0, -1]], [1])])
+def test_t_test(means, hypothesis):
+    contrast, result = np.array([1, 0, -1]), means.t_test(hypothesis)
+    t = (contrast @ means.params - 1) / np.sqrt(contrast @ means.cov_params() @ contrast)
+    assert_allclose(np.ravel([result.tvalue, np.ravel(result.pvalue)]), [t, 2 * stats.t.sf(abs(t), 9)])
+    assert result.summary_frame().shape == (1, 6)
+
+
+def test_f_test(means):
+    matrix, result = np.array([[1, -1, 0], [1, 0, -1]]), means.f_test("north = south = west")
+    gap = matrix @ means.params
+    f = gap @ np.linalg.solve(matrix @ means.cov_params().to_numpy() @ matrix.T, gap) / 2
+    assert_allclose([result.fvalue, result.pvalue], [f, stats.f.sf(f, 2, 9)])
+
+
+def test_numeric_and_crossed_labels_in_a_hypothesis():
+    result = se.mean("full", clustered(), by=["psu", "kind"])
+    effect = result.t_test("psu[1]:a = psu[2]:b").effect
+    assert_allclose(effect, result.params[1, "a"] - result.params[2, "b"])
+
+
+def test_contrasts_are_regression_coefficients(means):
+    fit = se.glm("full ~ C(region, Treatment('west'))", design=clustered().poststratify("kind", SIZES)).fit()
+    contrasts = means.contrasts("west")
+    assert contrasts.params.index.tolist() == ["north - west", "south - west"]
+    assert_allclose(contrasts.summary_frame()[["estimate", "pvalue"]].T, [fit.params[1:], fit.pvalues[1:]])
+    assert_allclose(contrasts.variance_decomposition(), fit.variance_decomposition()[1:])
+    pairs = means.contrasts(pairwise=True)
+    assert_allclose(pairs.params["west - south"], -contrasts.params["south - west"])
+
+
+def test_a_domain_without_variance_spoils_only_its_own_contrasts():
+    frame = sample()
+    with pytest.warns(se.SurveyWarning, match="one PSU"):
+        result = se.mean(
+            "full", clustered(frame.assign(kind=frame["kind"].mask(frame["id"] < 5, "c"))), by="kind"
+        )
+    assert result.contrasts().bse.isna().tolist() == [False, True]
+    with pytest.raises(se.SurveyError, match="cannot be done"):
+        result.f_test("a = b = c")
+
+
+def test_design_effect_of_a_simple_random_sample_is_its_fpc():
+    design = se.SurveyDesign(sample().assign(f=0.25), fpc="f")
+    for result in (se.mean("x", design), se.total("x", design), se.ratio("x", "full", design)):
+        assert_allclose(result.design_effects(), 0.75)
+    assert_allclose(se.proportion("region", design).design_effects(), 0.75)
+    assert_allclose(se.quantile("x", design, q=0.5).design_effects(), 0.75)
+
+
+def test_results_survive_pickling(means):
+    copy = pickle.loads(pickle.dumps(means))
+    assert_same(copy, means)
+    assert_allclose(copy.variance_decomposition(), means.variance_decomposition())
+
+
+@pytest.mark.parametrize(
+    "call, message",
+    [
+        (lambda r: r.conf_int(95), "alpha must be between"),
+        (lambda r: r.t_test("nort = west"), "neither a term nor a linear constraint"),
+        (lambda r: r.contrasts("east"), "reference must be"),
+        (lambda r: r.contrasts().design_effects(), "no design effects"),
+    ],
+)
+def test_errors(means, call, message):
+    with pytest.raises(se.SurveyError, match=message):
+        call(means)
