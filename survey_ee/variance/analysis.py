@@ -64,7 +64,7 @@ class Analysis:
                 "The analysed rows have one PSU in each of their strata, which leaves no degrees of freedom, "
                 "so intervals and p-values are NaN. Widen the domain, or set cov_kwds={'df': ...}."
             )
-        return int({"design": self.design_df, "residual": self.design_df + 1 - n_params}.get(df, df))
+        return {"design": int(self.design_df), "residual": int(self.design_df + 1 - n_params)}.get(df, df)
 
     def _blanked(self, cov: Array) -> Array:
         return np.where(self.blank[:, None] | self.blank, np.nan, (cov + cov.T) / 2)

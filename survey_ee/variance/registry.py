@@ -1,8 +1,8 @@
 """The covariance types by name, and the check of ``cov_kwds``."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from numbers import Integral
+from dataclasses import dataclass, replace
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,6 @@ import numpy as np
 from survey_ee._arrays import Array
 from survey_ee._errors import SurveyError, choose, preview, reject_keywords
 from survey_ee.design.chain import Chain
-from survey_ee.design.supplied import check_count
 from survey_ee.equations.statistic import Statistic
 from survey_ee.variance import linearization, pgee_hotdeck, replication
 from survey_ee.variance.options import Options
@@ -75,18 +74,40 @@ def read_options(chain: Chain, cov_type: Any, cov_kwds: Any) -> Options:
         )
     if not isinstance(cov_kwds, Mapping | None):
         raise SurveyError(f"cov_kwds must be a dict, not {type(cov_kwds).__name__}.")
-    reject_keywords(f"cov_kwds for {cov_type!r}", cov_kwds or {}, _COMMON + method.keywords)
-    options = Options(cov_type, **(cov_kwds or {}))
+    given = dict(cov_kwds or {})
+    for name in given:
+        owners = [other for other, its in COV_TYPES.items() if name in its.keywords]
+        if owners and cov_type not in owners:
+            raise SurveyError(
+                f"cov_kwds for {cov_type!r} does not take {name!r}. {name!r} belongs to {preview(owners)}."
+            )
+    reject_keywords(f"cov_kwds for {cov_type!r}", given, _COMMON + method.keywords)
+    return _checked(Options(cov_type, **given))
+
+
+def _checked(options: Options) -> Options:
     choose("framework", options.framework, ("model", "design"))
     choose("target", options.target, ("population", "superpopulation"))
     choose("variant", options.variant, pgee_hotdeck.VARIANTS)
-    if options.df not in ("design", "residual"):
-        check_count("df, unless 'design' or 'residual',", options.df, 1)
     if not isinstance(options.one_step, bool | np.bool_):
         raise SurveyError(f"one_step must be True or False, not {options.one_step!r}.")
-    if not isinstance(options.n_jobs, Integral | None) or options.n_jobs == 0:
-        raise SurveyError(f"n_jobs must be a number of workers, or -1 for all, not {options.n_jobs!r}.")
-    return options
+    n_jobs = options.n_jobs
+    if isinstance(n_jobs, bool) or not isinstance(n_jobs, Integral | None) or n_jobs == 0:
+        raise SurveyError(f"n_jobs must be a number of workers, or -1 for all, not {n_jobs!r}.")
+    return replace(options, df=_read_df(options.df))
+
+
+def _read_df(df: Any) -> str | float:
+    """A whole number comes back as a Python int, without which marginaleffects falls back to z."""
+    if isinstance(df, str) and df in ("design", "residual"):
+        return df
+    if isinstance(df, bool) or not isinstance(df, Real) or not 1 <= float(df) < np.inf:
+        raise SurveyError(
+            f"df must be 'design', 'residual' or a finite number of at least 1, not {df!r}. For normal "
+            "intervals give a large one, such as 10**6."
+        )
+    number = float(df)
+    return int(number) if number.is_integer() else number
 
 
 def describe(options: Options) -> str:

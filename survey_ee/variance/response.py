@@ -7,7 +7,9 @@ with ``target="superpopulation"`` the making of the population itself (Carrillo)
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property, reduce
 from itertools import combinations_with_replacement
+from operator import add
 
 import numpy as np
 
@@ -57,7 +59,7 @@ class _Item:
         """The estimate's error for each unit of a row's residual."""
         return self.b + self.c.scaled(-1.0 * (self.step.observed | self.step.imputed))
 
-    @property
+    @cached_property
     def surprise(self) -> Influence:
         """The estimate's change when a respondent responds."""
         h = self.b.scaled(self.e)
@@ -65,9 +67,10 @@ class _Item:
 
     @property
     def noise(self) -> Influence:
+        """The effect of the residual that a recipient was given."""
         return self.c.scaled(self.step.imputed * self.outcome.residual * self.outcome.inflation)
 
-    @property
+    @cached_property
     def deviation(self) -> Array:
         """Each row's model standard deviation."""
         step, classes = self.step, self.step.classes
@@ -89,16 +92,21 @@ def _pair(first: _Item, second: _Item, framework: str) -> Array:
 
     both = a.observed & b.observed
     if framework == "design":
-        share = 1 - divide(
-            in_cell(a.observed) * in_cell(b.observed), in_cell(both) * in_cell(np.ones(len(both))), 1.0
-        )
+        # Two response indicators have covariance p_ab - p_a p_b, and a share p_ab of the rows show both.
+        if_independent = divide(in_cell(a.observed) * in_cell(b.observed), in_cell(np.ones(len(both))))
+        share = 1 - divide(if_independent, in_cell(both), 1.0)
         total = first.surprise.gram(weights * both * share, second.surprise)
     else:
         spread = first.deviation * second.deviation
         correlation = np.clip(divide(in_cell(first.e * second.e), in_cell(both * spread)), -1, 1)
         total = first.error.gram(weights * correlation * spread, second.error)
-    total += first.noise.gram(weights, second.noise)
     return total if first is second else total + total.T
+
+
+def _item_nonresponse(items: list[_Item], framework: str) -> Array:
+    """Of outcomes imputed on the same rows, with the donors' noise that the fpc removed."""
+    noise = reduce(add, (item.noise for item in items)).gram(items[0].weights)
+    return noise + sum(_pair(*pair, framework) for pair in combinations_with_replacement(items, 2))
 
 
 def response_component(chain: Chain, statistic: Statistic, framework: str) -> Array:
@@ -113,9 +121,8 @@ def response_component(chain: Chain, statistic: Statistic, framework: str) -> Ar
             levels.append([])
         elif step.kind == "dropout":
             total += _dropout(chain, statistic)
-    for items in levels:
-        for first, second in combinations_with_replacement(items, 2):
-            total += _pair(first, second, framework)
+    for items in filter(None, levels):
+        total += _item_nonresponse(items, framework)
     if total.any():
         _check_scale(chain)
     return total
@@ -170,17 +177,28 @@ def _entering(step: Step, weights: Array) -> Array:
 
 
 def _check_scale(chain: Chain) -> None:
-    """These components are population totals, so unlike the rest they depend on the weights' scale."""
+    """These components are population totals, so unlike the rest they depend on the weights' scale.
+
+    They use the final weights, and those that enter an imputation or a nonresponse adjustment.
+    """
     assert chain.structure is not None
     inclusion = chain.structure.inclusion
     rows = (inclusion > 0) & (chain.base > 0)
-    ratio = float(divide(chain.base[rows].sum(), (1 / inclusion[rows]).sum(), 1.0))
+    if not rows.any():
+        return
+    mean_weight, used = chain.base[rows].mean(), []
     for step in chain.steps:
-        if step.kind == "calibration" and isinstance(step, Reweighting):
-            ratio *= step.entering @ step.factor / step.entering.sum()
-    if not 1 / 3 < ratio < 3:
-        warn(
-            f"The weights are {ratio:.3g} times what the fpc implies. The response and model components of "
-            "the variance need weights that sum to the population's size: rescale them, or give an fpc "
-            "for every stage."
-        )
+        if isinstance(step, Nonresponse | Outcome):
+            used.append(mean_weight)
+        elif step.kind == "calibration" and isinstance(step, Reweighting):
+            mean_weight *= step.entering @ step.factor / step.entering.sum()
+    implied = np.mean(1 / inclusion[rows])
+    for weight in (*used, mean_weight):
+        ratio, normalized = weight / implied, weight < 1.001
+        if not (0.9 if normalized else 0.5) < ratio < 2:
+            warn(
+                f"The weights are {ratio:.3g} times what the fpc implies. The response and model components "
+                "of the variance need weights that sum to the population's size before any step: rescale "
+                "them, or give an fpc for every stage."
+            )
+            return
