@@ -52,7 +52,6 @@ class CustomEquation(Equation):
     Attributes
     ----------
     slopes : from the parameters to the scores' derivatives with respect to each imputed outcome
-    fixed_slopes : those of outcomes that ``function`` cannot shift by itself
     """
 
     advice = "Check the estimating function and any jacobian, or try other start_params."
@@ -69,15 +68,11 @@ class CustomEquation(Equation):
         self.transform = np.eye(len(names))
         self.shifts: dict[int, Array] = {}
         self.slopes: Callable[[Array], dict[int, Array]] = _no_slopes
-        self.fixed_slopes: dict[int, Array] = {}
         self.steps, self.roughness = np.maximum(np.abs(start), 1.0) * 1e-5, 0.0
         self._measure(start)
 
     def row_scores(self, theta: Array) -> Array:
-        scores = self.function(theta, self.shifts)
-        for key in self.fixed_slopes.keys() & self.shifts.keys():
-            scores = scores + self.fixed_slopes[key] * self.shifts[key][:, None]
-        return scores
+        return self.function(theta, self.shifts)
 
     def difference(self, theta: Array, j: int, step: float) -> Array:
         move = step * np.eye(len(theta))[j]
@@ -108,7 +103,8 @@ class CustomEquation(Equation):
     def _best_step(self, theta: Array, j: int, spread: Array) -> tuple[float, float]:
         """How much the derivative changes when its step is halved, for the step that changes it least."""
         tried = []
-        for step in self.steps[j] * 10.0 ** np.array([0, -1, -2, 1, 2, -4, 4, -6, -8]):
+        first = max(self.steps[j], 1e-5 * abs(theta[j]))  # a far smaller step is rounded when it is added
+        for step in first * 10.0 ** np.array([0, -1, -2, 1, 2, -4, 4, -6, -8, 8, 12]):
             wide, narrow = (self.difference(theta, j, h) / spread for h in (step, step / 2))
             tried.append(
                 (

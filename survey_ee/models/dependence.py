@@ -6,13 +6,14 @@ deck of its own, as the transformed response of a GLM is.
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.linalg import qr
 
-from survey_ee._arrays import Array, divide
+from survey_ee._arrays import Array, divide, representatives
 from survey_ee._errors import SurveyError, warn
 from survey_ee.design.file import File, Imputed
 from survey_ee.inputs.frames import is_numeric, numbers, plain
@@ -25,13 +26,33 @@ def _close(a: Array, b: Any, scale: Array) -> bool:
     return bool(np.all(np.abs(a - b) <= 1e-7 * scale))
 
 
+@dataclass(frozen=True)
+class Separation:
+    """How to find the ``a_j`` of one variable, at any parameters.
+
+    They are ``mixing`` times the function's values when the variable is held at each of ``levels``.
+    """
+
+    name: Any
+    levels: Any
+    mixing: Array
+    keys: list[int]
+
+    def slopes(self, frame: pd.DataFrame, function: Callable[[pd.DataFrame], Array]) -> dict[int, Array]:
+        held, values = frame.copy(deep=False), []
+        for k in range(len(self.levels)):
+            held[self.name] = self.levels.take(np.full(len(frame), k))
+            values.append(function(held))
+        return dict(zip(self.keys, np.tensordot(self.mixing, values, 1), strict=True))
+
+
 class Dependence:
     """The outcomes that an estimating function sees, at its solution.
 
     Attributes
     ----------
     linear : by outcome, the variable that moves in the frame
-    slopes : by outcome, the derivative of each analysed row's scores
+    separations : one for each variable in which the function is not linear
     """
 
     def __init__(
@@ -40,7 +61,7 @@ class Dependence:
         self._frame, self._rows, self._scores = frame, rows, scores
         self.outcomes: list[Outcome] = []
         self.linear: dict[int, Any] = {}
-        self.slopes: dict[int, Array] = {}
+        self.separations: list[Separation] = []
         self._base = scores(frame)[rows]
         self._scale = np.abs(self._base).max(axis=0)
         with np.errstate(all="ignore"):
@@ -56,15 +77,18 @@ class Dependence:
         return self._scores(frame)[self._rows]
 
     def _shuffled(self, name: Any) -> Any:
-        """The column with the analysed rows' values in another order."""
-        source = np.arange(len(self._frame))
-        source[self._rows] = np.random.default_rng(0).permutation(self._rows)
-        return self._frame[name].array.take(source)
+        """The column with each analysed row given one of the other values that those rows have."""
+        column, source = self._frame[name], np.arange(len(self._frame))
+        rows = self._rows[column.iloc[self._rows].notna().to_numpy()]
+        codes, distinct = pd.factorize(column.iloc[rows])
+        if len(distinct) > 1:
+            others = (codes + np.random.default_rng(0).integers(1, len(distinct), len(rows))) % len(distinct)
+            source[rows] = rows[representatives(codes, len(distinct))[others]]
+        return column.array.take(source)
 
-    def _add(self, imputed: Imputed, values: Array, slope: Array) -> int:
+    def _add(self, imputed: Imputed, values: Array) -> int:
         key = len(self.outcomes)
         self.outcomes.append(imputed.follow(key, values, "The estimating function"))
-        self.slopes[key] = slope
         return key
 
     def _examine(self, name: Any, imputed: Imputed) -> None:
@@ -72,34 +96,28 @@ class Dependence:
         moved = self._with({name: shuffled})
         if np.array_equal(moved, self._base) and self._frame[name].iloc[self._rows].nunique() > 1:
             return
-        if (slope := self._slope(name, shuffled, moved)) is not None:
-            self.linear[self._add(imputed, numbers(plain(imputed.completed), ""), slope)] = name
+        if self._is_linear(name, shuffled, moved):
+            self.linear[self._add(imputed, numbers(plain(imputed.completed), ""))] = name
             return
         imputed.require_hot_deck(
             f"A function that is not linear in {name!r}", "impute the transformed variable"
         )
         self._separate(name, imputed, shuffled, moved)
 
-    def _slope(self, name: Any, shuffled: Any, moved: Array) -> Array | None:
-        """The scores' derivative with respect to a variable, if they are linear in it."""
+    def _is_linear(self, name: Any, shuffled: Any, moved: Array) -> bool:
         column = self._frame[name]
         if not is_numeric(column) or isinstance(column.dtype, pd.CategoricalDtype):
-            return None
+            return False
         values, rows = numbers(column, ""), self._rows
         step = 0.37 * (np.nanstd(values[rows]) or 1.0)
         try:
             up, down = (self._with({name: values + sign * step}) for sign in (1, -1))
         except Exception:  # it may use the values as positions or as flags
-            return None
-        slope, change = (
-            (up - self._base) / step,
-            np.nan_to_num(numbers(pd.Series(shuffled), "") - values)[rows, None],
-        )
+            return False
+        slope = (up - self._base) / step
+        change = np.nan_to_num(numbers(pd.Series(shuffled), "") - values)[rows, None]
         scale = self._scale + np.abs(slope).max(axis=0) * step
-        straight = _close(up + down, 2 * self._base, scale) and _close(
-            moved, self._base + slope * change, scale
-        )
-        return slope if straight else None
+        return _close(up + down, 2 * self._base, scale) and _close(moved, self._base + slope * change, scale)
 
     def _separate(self, name: Any, imputed: Imputed, shuffled: Any, moved: Array) -> None:
         step = imputed.step
@@ -122,15 +140,16 @@ class Dependence:
                 ]
             except Exception:  # it is not a function of one row at a time
                 break
-            slopes = np.tensordot(np.linalg.inv(basis[pivots]), fixed, 1)
+            mixing = np.linalg.inv(basis[pivots])
+            slopes = np.tensordot(mixing, fixed, 1)
             misses = [
                 np.einsum("nj,jnp->np", basis[at], slopes) - u
                 for at, u in zip(where, (self._base, moved), strict=True)
             ]
             error = divide(np.abs(misses).max(axis=0), self._scale + np.abs(moved).max(axis=0)).max(axis=1)
             if error.max() < 1e-6:
-                for function, slope in zip(basis.T[1:], slopes[1:], strict=True):
-                    self._add(imputed, function[codes], slope)
+                keys = [self._add(imputed, function[codes]) for function in basis.T[1:]]
+                self.separations.append(Separation(name, distinct.array.take(pivots), mixing[1:], keys))
                 return
             probe = int(np.argmax(error))
         raise SurveyError(

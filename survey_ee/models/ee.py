@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from survey_ee._arrays import Array
-from survey_ee._errors import SurveyError
+from survey_ee._arrays import Array, invert
+from survey_ee._errors import SurveyError, warn
 from survey_ee.design.base import file_of
 from survey_ee.equations.custom import CustomEquation
 from survey_ee.equations.equation import Estimate
 from survey_ee.inference.estimates import Coefficients
 from survey_ee.inference.quasi_score import ScoreTests
-from survey_ee.inputs.frames import numbers, plain, require
+from survey_ee.inputs.frames import detached, numbers, plain, require
 from survey_ee.models import notes
-from survey_ee.models.dependence import Dependence
+from survey_ee.models.dependence import Dependence, Separation
 from survey_ee.models.fitting import solve
 from survey_ee.steps.base import Take
 from survey_ee.variance.analysis import Analysis
@@ -27,7 +27,7 @@ UserFunction = Callable[[Array, pd.DataFrame], Any]
 
 @dataclass(frozen=True)
 class _OnFrame:
-    """A user's function as a function of arrays. ``linear`` names the column of each outcome."""
+    """A user's function as a function of arrays. The last two fields are those of `Dependence`."""
 
     function: UserFunction
     name: str
@@ -35,47 +35,62 @@ class _OnFrame:
     frame: pd.DataFrame
     rows: Array
     linear: dict[int, Any] = field(default_factory=dict)
+    separations: Sequence[Separation] = ()
 
     def on(self, theta: Array, frame: pd.DataFrame) -> Array:
-        result = self.function(theta.copy(), frame.copy(deep=False))
-        values = (
-            result.to_numpy(float, na_value=np.nan)
-            if isinstance(result, pd.Series | pd.DataFrame)
-            else np.asarray(result, float)
-        )
+        result = self.function(theta.copy(), detached(frame))
+        labelled = isinstance(result, pd.Series | pd.DataFrame)
+        try:
+            values = result.to_numpy(float, na_value=np.nan) if labelled else np.asarray(result, float)
+        except (TypeError, ValueError) as error:
+            raise SurveyError(f"{self.name} must return an array of numbers: {error}") from None
         expected = (len(frame), *self.shape)
         if values.shape != expected and not (self.shape[0] == 1 and values.size == len(frame)):
+            hint = " Join the equations with numpy.column_stack." * (values.shape[::-1] == expected)
             raise SurveyError(
                 f"{self.name} must return an array of shape {expected}, a row for each row, not "
-                f"{values.shape}."
+                f"{values.shape}.{hint}"
             )
+        if labelled and not any(map(result.index.equals, (frame.index, pd.RangeIndex(len(frame))))):
+            raise SurveyError(f"{self.name} must return the frame's rows in the frame's order.")
         return values.reshape(expected)
 
     def __call__(self, theta: Array, shifts: dict[int, Array]) -> Array:
         frame = self.frame
         for key in self.linear.keys() & shifts.keys():
-            values = numbers(frame[self.linear[key]], "").copy()
-            values[self.rows] += shifts[key]
+            column = numbers(frame[self.linear[key]], "").copy()
+            column[self.rows] += shifts[key]
             frame = frame.copy(deep=False)
-            frame[self.linear[key]] = values
-        return self.on(theta, frame)[self.rows]
+            frame[self.linear[key]] = column
+        values = self.on(theta, frame)[self.rows]
+        if any(key in shifts for separation in self.separations for key in separation.keys):
+            for key, slope in self._separated_slopes(theta).items():
+                values = values + (slope.T * shifts.get(key, 0.0)).T
+        return values
 
-
-@dataclass(frozen=True)
-class _Slopes:
-    """The scores' derivatives with respect to the outcomes, which change with the parameters if linear."""
-
-    function: _OnFrame
-    fixed: dict[int, Array]
-
-    def __call__(self, theta: Array) -> dict[int, Array]:
-        function, slopes = self.function, dict(self.fixed)
-        for key, name in function.linear.items():
-            step = float(function.frame[name].std()) or 1.0
-            slopes[key] = (
-                function(theta, {key: np.full(len(function.rows), step)}) - function(theta, {})
-            ) / step
+    def _separated_slopes(self, theta: Array) -> dict[int, Array]:
+        slopes: dict[int, Array] = {}
+        for separation in self.separations:
+            slopes |= separation.slopes(self.frame, lambda frame: self.on(theta, frame)[self.rows])
         return slopes
+
+    def slopes(self, theta: Array) -> dict[int, Array]:
+        """The derivatives with respect to each outcome."""
+        slopes = self._separated_slopes(theta)
+        for key, name in self.linear.items():
+            step = float(self.frame[name].std()) or 1.0
+            slopes[key] = (self(theta, {key: np.full(len(self.rows), step)}) - self(theta, {})) / step
+        return slopes
+
+
+def _read_start(given: Any) -> Array:
+    try:
+        start = np.array(given, dtype=float, ndmin=1)
+    except (TypeError, ValueError):
+        start = np.empty(0)
+    if start.ndim != 1 or not start.size or not np.isfinite(start).all():
+        raise SurveyError(f"start_params must be one finite number for each parameter, not {given!r}.")
+    return start
 
 
 class EEResults(Coefficients, ScoreTests):
@@ -98,7 +113,8 @@ class SurveyEE:
     estfun : callable
         ``estfun(theta, frame)`` returns rows by parameters, unweighted, each row from its own values
         alone. It must read imputed variables from ``frame``, and be smooth in ``theta``. Rows for which
-        a missing value makes it NaN form a domain.
+        a missing value makes it NaN form a domain. A comparison such as ``frame["y"] > 2`` hides a
+        missing value, so leave such rows out with ``subset``.
     design : SurveyDesign or ReplicateDesign
     start_params : array
     jacobian : callable, optional
@@ -127,11 +143,12 @@ class SurveyEE:
         names: Sequence[str] | None = None,
     ) -> None:
         self.design, self._file = design, file_of(design)
-        start = self._start = np.array(start_params, dtype=float, ndmin=1)
-        if start.ndim != 1 or not start.size or not np.isfinite(start).all():
-            raise SurveyError(
-                f"start_params must be one finite number for each parameter, not {start_params!r}."
-            )
+        if not callable(estfun):
+            raise SurveyError("estfun must be a function of (theta, frame).")
+        if not (jacobian is None or callable(jacobian)):
+            raise SurveyError("jacobian must be a function of (theta, frame), or None for a numerical one.")
+        start = self._start = _read_start(start_params)
+        names = [names] if isinstance(names, str) else names
         self._names = (
             [f"theta{j}" for j in range(len(start))] if names is None else [str(name) for name in names]
         )
@@ -163,7 +180,12 @@ class SurveyEE:
         function, weights = self._function, self._file.weights[self._function.rows]
         equation = CustomEquation(function, self._jacobian, weights, self._names, self._start)
         # The first pass tells the parameters' units, and so the right differences and tolerance.
-        rough = solve(equation, self._start, maxiter, 1e-6, quiet=True)
+        try:
+            rough = solve(equation, self._start, maxiter, 1e-6, quiet=True)
+        except SurveyError as error:
+            raise SurveyError(
+                f"{error} estfun must be smooth in theta; for a quantile, see se.quantile."
+            ) from None
         equation = equation.measured_at(rough.theta)
         if equation.roughness > 1e-4:
             raise SurveyError(
@@ -175,7 +197,21 @@ class SurveyEE:
             raise SurveyError(
                 "estfun is NaN in some rows at start_params but not at the solution. Start nearer to it."
             )
+        if self._jacobian is not None:
+            self._check_jacobian(estimate)
         return estimate
+
+    def _check_jacobian(self, estimate: Estimate) -> None:
+        """A wrong Jacobian can still lead to the root. The margin leaves room for an expected one."""
+        numerical = CustomEquation(self._function, None, estimate.weights, self._names, estimate.theta)
+        if numerical.roughness > 1e-4:
+            return
+        ratios = np.linalg.eigvals(invert(estimate.point.jacobian) @ numerical.at(estimate.theta).jacobian)
+        if (gap := np.abs(ratios - 1).max()) > 0.25:
+            warn(
+                f"jacobian differs from the numerical derivative of estfun by {gap:.0%}, and the standard "
+                "errors depend on it. Check it, or leave it out."
+            )
 
     def fit(
         self, cov_type: str | None = None, cov_kwds: Mapping[str, Any] | None = None, *, maxiter: int = 100
@@ -208,16 +244,19 @@ class SurveyEE:
         )
         equation = estimate.equation
         assert isinstance(equation, CustomEquation)
-        equation.function = replace(function, linear=found.linear)
-        equation.derivative = self._jacobian and replace(self._jacobian, linear=found.linear)
-        equation.fixed_slopes = {key: slope for key, slope in found.slopes.items() if key not in found.linear}
-        equation.slopes = _Slopes(equation.function, equation.fixed_slopes)
+        moving = replace(function, linear=found.linear, separations=found.separations)
+        equation.function, equation.slopes = moving, moving.slopes
+        equation.derivative = self._jacobian and replace(
+            self._jacobian, linear=found.linear, separations=found.separations
+        )
         chain = file.chain.following(found.outcomes).then(Take(file.weights, function.rows))
         analysis = Analysis.of_model(chain, estimate, options)
         used = dict.fromkeys(outcome.imputation.variable for outcome in found.outcomes)
         remarks = notes.step_notes(file) + [
             notes.share_imputed(file, file.imputed[name], function.rows) for name in used
         ]
+        if file.imputed and not used:
+            remarks += file.warn_if_derived("estfun", function(estimate.theta, {})[:, 0], function.rows)
         if lost := int(file.alive.sum()) - len(function.rows):
             remarks.append(
                 f"{lost:,} rows with missing values are outside the estimate, and stay in the design."
