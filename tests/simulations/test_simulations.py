@@ -1,0 +1,39 @@
+"""The simulations' machinery, and that each still runs."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import survey_ee as se
+from tests.simulations import coverage, large_fractions, nonresponse
+from tests.simulations.common import Bounds, run_samples
+
+
+def test_failed_samples_are_counted_and_break_a_bound():
+    def one_sample(rng):
+        if (draw := rng.random()) < 0.2:
+            raise se.SurveyError("refused")
+        return {"draw": draw if draw < 0.8 else np.nan}
+
+    run, bounds = run_samples(one_sample, 60, seed=0), Bounds()
+    assert set(run.failures) == {"refused", "draw is not finite"}
+    assert len(run["draw"]) + run.failures.total() == 60
+    bounds.count("draws", run)
+    assert bounds.report() == 1
+
+
+def test_a_stacked_sample_has_the_variance_of_a_separate_call():
+    scenario, rng = large_fractions.Scenario("regression", "model", "GREG"), np.random.default_rng(0)
+    populations = large_fractions.make_populations(scenario, rng, large_fractions.STACK)
+    frame = large_fractions.observe(scenario, populations, 0.5, rng)
+    stacked = se.mean("y", large_fractions.make_design(scenario, populations, frame, rng), by="sample")
+    design = se.SurveyDesign(frame[frame["sample"] == 3], fpc="N")
+    design = design.calibrate("z", {"Intercept": large_fractions.SIZE, "z": populations["z"][3].sum()})
+    alone = se.mean("y", design.impute("y", method="regression", predictors="z", classes="group"))
+    assert_allclose(stacked.variance_decomposition().loc[[3]], alone.variance_decomposition())
+
+
+@pytest.mark.parametrize("study", [coverage, nonresponse])
+def test_one_sample_runs_and_cannot_meet_the_bounds(study, capsys):
+    assert study.main(["--samples", "1"]) == 1
+    assert "\n0 of " in capsys.readouterr().out
