@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import patsy
+import statsmodels
 from statsmodels.genmod.generalized_linear_model import GLM, GLMResultsWrapper
 
 from survey_ee._errors import SurveyError, reject_keywords, warn
@@ -33,9 +34,16 @@ def without_design(keywords: dict[str, Any], data: Any = True) -> dict[str, Any]
     return keywords
 
 
-def caller_environment(keywords: dict[str, Any]) -> patsy.EvalEnvironment:
+def caller_environment(keywords: dict[str, Any]) -> dict[str, Any] | patsy.EvalEnvironment:
     """statsmodels would look for the formula's names in our frames, not the user's."""
-    return patsy.EvalEnvironment([caller_namespace(keywords.pop("eval_env", None))])
+    given = keywords.pop("eval_env", None)
+    if isinstance(given, patsy.EvalEnvironment):
+        return given
+    namespace = caller_namespace(given)
+    # 0.14 takes no dict, and later versions deprecate patsy's environments.
+    if statsmodels.__version__.startswith("0.14."):
+        return patsy.EvalEnvironment([namespace])
+    return dict(namespace)
 
 
 def _plain(keywords: dict[str, Any], data: Any = True) -> dict[str, Any]:
