@@ -277,10 +277,14 @@ def _fit(reader: Reader, waves: Waves, seen: Array, weights: Array, model: dict[
     evaluated = evaluated.restrict_levels(everyone)
     coding = evaluated.coding()
     h = coding.matrix(evaluated.values, length=len(at_risk))
+    misfit = not monotone and not (seen[:, 1:] & ~seen[:, :-1]).any()
+    advice = "Nobody returns after a missed wave, so use pattern='monotone'."
     try:
         step = (Dropout if monotone else Intermittent)(weights, seen, at_risk, h)
     except ColumnFailure as failure:
-        raise SurveyError(str(failure)) from None
+        raise SurveyError(advice if misfit else str(failure)) from None
+    if misfit:
+        warn(f"{advice} This response model expects returns, which biases the estimates.")
     data = Regression(h, coding.names, 1.0 * seen.ravel()[at_risk], weights[at_risk])
     if not isinstance(step, Intermittent):
         return Missingness(step, data, None)

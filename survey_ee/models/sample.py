@@ -108,7 +108,9 @@ class Reader:
     def sample(self, chain: Chain, order: Array, source: Array | None = None) -> Sample:
         """The table's rows in ``order``. Those not counted may take their covariates from ``source``."""
         file, call, counted = self.file, self.call, self.counted
-        whole = source is None and len(order) == len(counted) and bool((np.diff(order) == 1).all())
+        whole = (
+            source is None and len(order) == len(counted) and counted.all() and (np.diff(order) == 1).all()
+        )
 
         def pick(values: Any, rows: Array) -> Any:
             return values if whole else values.take(rows, axis=0)

@@ -13,7 +13,7 @@ from operator import add
 
 import numpy as np
 
-from survey_ee._arrays import Array, divide
+from survey_ee._arrays import Array, divide, whitening
 from survey_ee._errors import warn
 from survey_ee.design.chain import Chain
 from survey_ee.equations.statistic import Statistic, subject_weights
@@ -138,7 +138,8 @@ def _dropout(chain: Chain, statistic: Statistic) -> Array:
     count, adjoint = int(statistic.subjects.max()) + 1, statistic.linearize()
     waves = len(step.factor) // count
     weights = step.entering[::waves]
-    total = step.pullback(adjoint).g.merged(statistic.subjects, count).gram(weights)
+    influence = step.pullback(adjoint).g.merged(statistic.subjects, count)
+    total = influence.gram(weights)
     g = adjoint.g.toarray() - (
         adjoint.slopes[AUGMENTATION].toarray() if AUGMENTATION in adjoint.slopes else 0.0
     )
@@ -148,7 +149,12 @@ def _dropout(chain: Chain, statistic: Statistic) -> Array:
         w = weights * factor[:, wave]
         total -= (g[:, wave].T * w) @ g[:, wave] - (before.T * w) @ before
         before = g[:, wave]
-    return total
+    # Where gaps cost nothing, as for the first wave's mean, the difference is noise about zero.
+    scale = influence.gram(np.abs(weights))
+    white = whitening(influence.toarray(), np.abs(weights)) / np.sqrt(np.abs(weights).sum())
+    sizes, directions = np.linalg.eigh(white.T @ total @ white)
+    root = scale @ white @ directions * np.sqrt(np.maximum(sizes, 0.0))
+    return root @ root.T
 
 
 def model_component(chain: Chain, statistic: Statistic) -> Array:
