@@ -130,7 +130,7 @@ def _complete(waves: Waves, selection: Selection) -> tuple[pd.DataFrame, Array, 
     for name, values in waves.table.items():
         filled = source if name in response else _fill(values, source, seen, (grid_subject, grid_wave))
         columns[name] = pd.api.extensions.take(
-            values.array if values.dtype.kind not in "biuf" else values.to_numpy(), filled, allow_fill=True
+            values.to_numpy() if isinstance(values.dtype, np.dtype) else values.array, filled, allow_fill=True
         )
     own = np.where(present, source, some_row)
     table = pd.DataFrame(columns, waves.table.index[own])

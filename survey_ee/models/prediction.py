@@ -18,7 +18,7 @@ from survey_ee.inference.margins import Averaged, MarginalEffects, effects
 from survey_ee.inputs.frames import as_list, from_polars
 from survey_ee.inputs.groups import factorize
 
-_HEADINGS = {"dydx": "dy/dx", "eyex": "d(lny)/d(lnx)", "dyex": "d(y)/d(lnx)", "eydx": "d(lny)/dx"}
+_HEADINGS = {"dydx": "dy/dx", "eyex": "d(lny)/d(lnx)", "dyex": "dy/d(lnx)", "eydx": "d(lny)/dx"}
 
 
 class Predictions:

@@ -14,7 +14,7 @@ from survey_ee.design.reshaping import condition_mask
 from survey_ee.inputs.alignment import aligned, check_shared_columns, locate, same_values
 from survey_ee.inputs.factors import Factor, resolve
 from survey_ee.inputs.formulas import Term, codes_of, parse
-from survey_ee.inputs.frames import as_frame, detached, from_polars, plain
+from survey_ee.inputs.frames import as_frame, detached, from_polars, is_numeric, numbers, plain
 
 
 @dataclass(frozen=True)
@@ -168,7 +168,7 @@ def call_from_arrays(file: File, endog: Any, exog: Any, **fields: Any) -> Call:
             columns[side][code] = name
             if variable is None:
                 data[code] = plain(column).astype(float) if plain(column).dtype == bool else column
-            if named and name in file.frame.columns and len(rows) < len(file.frame):
+            if named and name in file.frame.columns and _may_be_reindexed(column, file.frame[name]):
                 data[name] = column  # lets a reset index show itself
     if file.imputed and not indexes and not any(code.startswith("Q(") for code in columns["endog"]):
         warn(
@@ -177,6 +177,15 @@ def call_from_arrays(file: File, endog: Any, exog: Any, **fields: Any) -> Call:
         )
     table = pd.DataFrame({code: column.array for code, column in data.items()}, index)
     return Call(None, table, columns=columns, labelled=bool(indexes), **fields)
+
+
+def _may_be_reindexed(column: pd.Series, own: pd.Series) -> bool:
+    """A whole column with other values is a transformation that kept its name."""
+    if len(column) < len(own):
+        return True
+    if not (is_numeric(column) and is_numeric(own)):
+        return False
+    return np.array_equal(*(np.sort(numbers(plain(one), "")) for one in (column, own)), equal_nan=True)
 
 
 def _default_names(side: str, frame: pd.DataFrame) -> list[str]:

@@ -1,9 +1,11 @@
-"""Without a design, the formula interface is statsmodels' own."""
+"""Without a design the models are statsmodels' own; with one, its companions accept the results."""
 
 import numpy as np
 import patsy
 import pytest
+import statsmodels.api as sm
 import statsmodels.formula.api as smf
+from statsmodels.iolib.summary2 import summary_col
 
 import survey_ee as se
 
@@ -42,3 +44,49 @@ def test_eval_env_supplies_names(name, keywords, names):
     ours = getattr(se, name)("api00 ~ I(meals / k)", data=schools, eval_env=names, **keywords).fit()
     theirs = getattr(smf, name)("api00 ~ I(meals / k)", data=schools.assign(k=4), **keywords).fit()
     assert_same_fit(ours, theirs)
+
+
+def test_arrays_without_a_design_make_statsmodels_models():
+    schools = se.datasets.load_schools("cluster")
+    arrays = schools["api00"], sm.add_constant(schools["meals"])
+    assert_same_fit(se.SurveyGLM(*arrays).fit(cov_type="HC1"), sm.GLM(*arrays).fit(cov_type="HC1"))
+    assert_same_fit(se.SurveyGEE(*arrays, schools["dnum"]).fit(), sm.GEE(*arrays, schools["dnum"]).fit())
+
+
+@pytest.mark.parametrize("keywords", [{"weights": "pw"}, {"bias_adjust": True}])
+def test_survey_arguments_point_to_the_design(keywords):
+    with pytest.raises(se.SurveyError, match="design="):
+        se.glm("api00 ~ meals", se.datasets.load_schools("cluster"), **keywords)
+
+
+def survey_fit(name, keywords):
+    schools = se.datasets.load_schools("cluster").eval("won = 1.0 * (awards == 'Yes')")
+    schools["stype"] = schools["stype"].astype("category")  # marginaleffects takes no text
+    design, family = se.SurveyDesign(schools, weights="pw", psu="dnum"), sm.families.Binomial()
+    return getattr(se, name)("won ~ meals + stype", design=design, family=family, **keywords).fit()
+
+
+@each_model
+def test_summary_col(name, keywords):
+    fit = survey_fit(name, keywords)
+    table = summary_col([fit, fit], stars=True, info_dict={"N": lambda one: str(one.nobs)}).as_text()
+    assert f"({fit.bse['Intercept']:.4f})" in table and "183" in table
+
+
+@each_model
+def test_stargazer(name, keywords):
+    fit, stargazer = survey_fit(name, keywords), pytest.importorskip("stargazer.stargazer")
+    table = stargazer.Stargazer([fit])
+    assert f"({fit.bse['Intercept']:.3f})" in table.render_html()
+    table.show_confidence_intervals(True)
+    assert f"{fit.conf_int().loc['Intercept', 0]:.3f}" in table.render_latex()
+
+
+@each_model
+def test_marginaleffects(name, keywords):
+    fit, effects = survey_fit(name, keywords), pytest.importorskip("marginaleffects")
+    theirs, ours = effects.predictions(fit), fit.get_prediction(which="mean").summary_frame()
+    np.testing.assert_allclose(theirs["std_error"], ours["se"], rtol=1e-4)
+    np.testing.assert_allclose(theirs["conf_low"], ours["predicted"] - 2.144787 * ours["se"], rtol=1e-4)
+    averaged = effects.avg_predictions(fit, variables={"stype": ["E", "H", "M"]}, by="stype", wts="pw")
+    np.testing.assert_allclose(averaged["estimate"], fit.predictive_margins("stype").params)
