@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 import numpy as np
 from joblib import Parallel, delayed
-from tqdm.auto import tqdm
+from tqdm import tqdm  # tqdm.auto warns on import in a notebook without widgets
 
 from survey_ee._arrays import Array
 from survey_ee._errors import ColumnFailure, warn
