@@ -42,10 +42,9 @@ def factorize(values: Any) -> tuple[Array, pd.Index]:
     if isinstance(values.dtype, pd.CategoricalDtype):
         categorical = pd.Categorical(values)
         return categorical.codes.astype(np.intp), categorical.categories
+    as_objects = values.dtype == object or getattr(values.dtype, "storage", None) == "python"
     try:
-        codes, levels = (
-            _factorize_objects(values) if values.dtype == object else pd.factorize(values, sort=True)
-        )
+        codes, levels = _factorize_objects(values) if as_objects else pd.factorize(values, sort=True)
     except TypeError as error:
         name = getattr(values, "name", None)
         raise SurveyError(f"The values of {name!r} cannot be sorted ({error}). Give them one type.") from None
@@ -53,11 +52,15 @@ def factorize(values: Any) -> tuple[Array, pd.Index]:
 
 
 def _factorize_objects(values: Any) -> tuple[Array, Any]:
-    """Equal strings in a column are mostly one object, so hashing addresses first saves most of the work."""
-    objects = np.ascontiguousarray(values)
-    codes, addresses = pd.factorize(np.frombuffer(objects.tobytes(), dtype=np.intp), size_hint=64)
-    merged, levels = pd.factorize(objects[representatives(codes, len(addresses))], sort=True)
-    return merged[codes], pd.Index(levels, dtype=object, tupleize_cols=False)
+    """Equal strings in a column are often one object, and then hashing addresses first saves most work."""
+    objects = np.ascontiguousarray(values.array)
+    if len(set(map(id, objects[-1000:]))) > 200:
+        codes, levels = pd.factorize(objects, sort=True, size_hint=64)
+    else:
+        codes, addresses = pd.factorize(np.frombuffer(objects.tobytes(), dtype=np.intp), size_hint=64)
+        merged, levels = pd.factorize(objects[representatives(codes, len(addresses))], sort=True)
+        codes = merged[codes]
+    return codes, pd.Index(levels, dtype=object, tupleize_cols=False)
 
 
 def drop_unused(codes: Array, count: int, rows: Array | None = None) -> tuple[Array, Array]:

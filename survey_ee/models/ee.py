@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from survey_ee.inputs.frames import detached, numbers, plain, require
 from survey_ee.models import notes
 from survey_ee.models.dependence import Dependence, Separation
 from survey_ee.models.fitting import solve
+from survey_ee.models.gaps import warn_of_gaps
 from survey_ee.steps.base import Take
 from survey_ee.variance.analysis import Analysis
 from survey_ee.variance.registry import read_options
@@ -114,7 +116,7 @@ class SurveyEE:
         ``estfun(theta, frame)`` returns rows by parameters, unweighted, each row from its own values
         alone. It must read imputed variables from ``frame``, and be smooth in ``theta``. Rows for which
         a missing value makes it NaN form a domain. A comparison such as ``frame["y"] > 2`` hides a
-        missing value, so leave such rows out with ``subset``.
+        missing value and gets a warning, so leave such rows out with ``subset``.
     design : SurveyDesign or ReplicateDesign
     start_params : array
     jacobian : callable, optional
@@ -239,9 +241,10 @@ class SurveyEE:
         """
         file, function = self._file, self._function
         options, estimate = read_options(file.chain, cov_type, cov_kwds), self._solve(maxiter)
-        found = Dependence(
-            file, function.frame, function.rows, lambda frame: function.on(estimate.theta, frame)
-        )
+        scores = partial(function.on, estimate.theta)
+        with np.errstate(all="ignore"):
+            warn_of_gaps(function.frame, file.alive, scores)
+        found = Dependence(file, function.frame, function.rows, scores)
         equation = estimate.equation
         assert isinstance(equation, CustomEquation)
         moving = replace(function, linear=found.linear, separations=found.separations)

@@ -132,8 +132,10 @@ class Selection:
                     objects[name] = value.take(positions, axis=0)
         columns |= {f"<{name}>": aligned(value, frame, name) for name, value in self.call.vectors.items()}
         table = pd.DataFrame(
-            {name: values.array for name, values in columns.items()}, frame.index, copy=False
-        )
+            {name: values.reset_index(drop=True) for name, values in columns.items()},
+            pd.RangeIndex(len(frame)),
+            copy=False,
+        ).set_axis(frame.index)
         return (table if len(positions) == len(frame) else table.iloc[positions]), objects
 
     def factors(self, objects: dict[str, Any]) -> dict[str, Factor]:
@@ -185,7 +187,8 @@ def _may_be_reindexed(column: pd.Series, own: pd.Series) -> bool:
         return True
     if not (is_numeric(column) and is_numeric(own)):
         return False
-    return np.array_equal(*(np.sort(numbers(plain(one), "")) for one in (column, own)), equal_nan=True)
+    given, known = (np.sort(numbers(plain(one), "")) for one in (column, own))
+    return np.array_equal(given, known, equal_nan=True)
 
 
 def _default_names(side: str, frame: pd.DataFrame) -> list[str]:

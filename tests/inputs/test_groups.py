@@ -50,3 +50,10 @@ def test_a_gap_is_an_error_only_where_the_row_is_needed():
     ]
     with pytest.raises(SurveyError, match="classes column 'a' is missing in 1 row"):
         group_rows(frame, "a", "classes", everyone, everyone)
+
+
+@pytest.mark.parametrize("dtype", [object, "string[python]", "string[pyarrow]"])
+def test_equal_strings_that_are_distinct_objects(dtype):
+    codes, levels = factorize(pd.Series([f"level {k % 3}" for k in range(2, 602)] + [None], dtype=dtype))
+    assert_array_equal(codes, [2, 0, 1] * 200 + [-1])
+    assert levels.tolist() == ["level 0", "level 1", "level 2"]

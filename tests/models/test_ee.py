@@ -9,6 +9,7 @@ from scipy.special import expit
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 import survey_ee as se
+from tests.design import samples
 from tests.models.ee_cases import assert_same, design_of, regression, sample
 
 STEPS = {
@@ -185,3 +186,21 @@ def test_one_name_may_be_a_string(design):
 def test_an_unfinished_fit_warns(design):
     with pytest.warns(ConvergenceWarning):
         se.SurveyEE(regression("full", np.exp), design, start_params=[8, 3]).fit(maxiter=1)
+
+
+def test_a_comparison_that_hides_gaps_warns_and_a_structural_blank_does_not():
+    frame = samples.sample()
+    design = samples.clustered(frame.assign(seen=frame["y"].notna()))
+    with pytest.warns(se.SurveyWarning, match=f"{frame['y'].isna().sum()} rows where 'y' is missing"):
+        se.SurveyEE(lambda theta, rows: (rows["y"] > 9) - theta[0], design, start_params=[0]).fit()
+    blank = se.SurveyEE(
+        lambda theta, rows: rows["y"].where(rows["seen"], 0) - theta[0], design, start_params=[0]
+    )
+    assert blank.fit().nobs == len(frame)
+
+
+def test_a_nan_that_an_unrelated_gap_would_excuse_warns():
+    frame = samples.sample()
+    design = samples.clustered(frame.assign(x=frame["x"].where(frame["u"].notna(), -1)))
+    with pytest.warns(se.SurveyWarning, match="whatever their missing values are"), np.errstate(all="ignore"):
+        se.SurveyEE(lambda theta, rows: np.log(rows["x"]) - theta[0], design, start_params=[0]).fit()

@@ -15,8 +15,8 @@ from tests.models.gee_cases import FORMULA, panel
 # Attributes that statsmodels sets on instances. Ours hold the analysed rows, the call, or the survey fit.
 MODEL_ATTRIBUTES = """
     constraint cov_struct data dep_data df_model df_resid endog endog_li exog exog_li exposure family formula
-    freq_weights group_indices group_labels groups iweights k_constant n_trials nobs num_group offset scaletype
-    time time_li update_dep var_weights weights wnobs
+    freq_weights group_indices group_labels groups iweights k_constant n_trials nobs num_group offset
+    scaletype time time_li update_dep var_weights weights wnobs
 """
 RESULTS_ATTRIBUTES = """
     converged cov_kwds cov_params_default cov_robust cov_struct cov_type df_model df_resid df_resid_inference
