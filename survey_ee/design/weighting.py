@@ -11,6 +11,7 @@ from survey_ee._arrays import Array
 from survey_ee._errors import SurveyError, choose, warn
 from survey_ee.design.file import File
 from survey_ee.design.margins import Margin, auxiliaries, formula_margins
+from survey_ee.inputs.factors import require_by_row
 from survey_ee.inputs.formulas import Evaluated, make_factors, parse_right
 from survey_ee.inputs.frames import (
     as_frame,
@@ -121,6 +122,7 @@ def calibrate(
     margins = formula_margins(evaluated, file.alive)
     if _is_frame(totals):
         population = _population(file, totals)
+        require_by_row(evaluated.factors.values(), "the population frame")
         for name in evaluated.columns:
             column(population, name, "totals")
         everyone = np.ones(len(population), dtype=bool)

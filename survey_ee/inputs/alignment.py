@@ -1,5 +1,6 @@
 """Match a frame or vector given to a model with the rows of the design."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -70,6 +71,32 @@ def check_shared_columns(frame: pd.DataFrame, own: pd.DataFrame, rows: Array, ga
             agree |= gaps[name][rows] & frame[name].isna().to_numpy()
         way_out = f"Give a changed column a new name. {_KEEP_INDEX}"
         require(agree, frame.index, f"Column {name!r} of data disagrees with the design's", way_out)
+
+
+def check_not_reordered(given: pd.DataFrame, own: pd.DataFrame, what: str) -> None:
+    """For a frame with the same index that may change columns: raise if one is only in another order."""
+    for name in given.columns.intersection(own.columns):
+        if same_values(given[name], own[name]).all():
+            continue
+        counts = [plain(frame[name]).value_counts() for frame in (given, own)]
+        if len({*map(len, counts)}) == 1 and counts[0].to_dict() == counts[1].to_dict():
+            raise SurveyError(
+                f"Column {name!r} of {what} has the data's values in another order, as after sorting with "
+                "reset_index, so its rows cannot be matched. Keep the index."
+            )
+
+
+def check_not_weights(values: Array, weights: Iterable[Array], argument: str) -> None:
+    """A weighted statsmodels script passes the survey weights here, and the design would apply them again."""
+    for own in weights:
+        rows = (own != 0) & np.isfinite(values)
+        if not rows.any() or np.ptp(own[rows]) <= 1e-4 * np.abs(own).max():
+            continue
+        ratio = values[rows] / own[rows]
+        if np.ptp(ratio) <= 1e-6 * np.abs(ratio).max():
+            raise SurveyError(
+                f"{argument} is the survey weights, which the design already applies. Leave {argument} out."
+            )
 
 
 def aligned(value: Any, frame: pd.DataFrame, argument: str) -> pd.Series:

@@ -15,13 +15,12 @@ import patsy
 import patsy.builtins
 
 from survey_ee._arrays import Array
-from survey_ee._errors import SurveyError, caller, nearest, preview
+from survey_ee._errors import SurveyError, caller, nearest, preview, warn
+from survey_ee.inputs.blanks import Known, called
 from survey_ee.inputs.frames import plain
 from survey_ee.inputs.groups import factorize
 
 _BOX = type(patsy.builtins.C([0]))
-# An expression that calls one of these deals with gaps itself.
-_MISSING_AWARE = {"isna", "isnull", "isnan", "notna", "notnull", "isfinite", "fillna", "nan_to_num"}
 
 
 def caller_namespace(eval_env: Any = None) -> Mapping[str, Any]:
@@ -80,6 +79,12 @@ def resolve(
     return list(dict.fromkeys(used)), objects
 
 
+def require_by_row(factors: Iterable["Factor"], where: str) -> None:
+    for factor in factors:
+        if not factor.by_row:
+            raise SurveyError(factor.changes_meaning(where))
+
+
 @dataclass(frozen=True)
 class Values:
     """An evaluated factor: a matrix of numbers, or codes into ``levels``. Gaps are NaN or -1."""
@@ -109,7 +114,14 @@ class Values:
 
 
 class Factor:
-    """One expression, with the caller's objects that it uses and what its transforms have learnt."""
+    """One expression, with the caller's objects that it uses and what its transforms have learnt.
+
+    Attributes
+    ----------
+    by_row : false if a row's value depends on the other rows, as in ``x - x.mean()``
+    """
+
+    by_row = True
 
     def __init__(self, code: str, objects: Mapping[str, Any], name: str | None = None) -> None:
         self.code = code
@@ -135,15 +147,27 @@ class Factor:
         self._learnt = True
 
     def evaluate(self, table: pd.DataFrame) -> Values:
-        """The factor in each row. It is missing where a column that it uses is: ``NaN > 5`` is not false."""
+        """The factor in each row. It is missing where a column that it needs is: ``NaN > 5`` is not false."""
         data = {name: plain(table[name]) for name in self.columns(table)}
         if self.code in data:
             return self._classify(data[self.code], len(table))
+        first = not self._learnt
+        values = self._with_gaps(table, data, first)
+        if first:
+            self.by_row = self._is_by_row(data, values)
+        return values
+
+    def _with_gaps(self, table: pd.DataFrame, data: dict[str, pd.Series], first: bool) -> Values:
         known = self.has_inputs(table)
         if known.all():
             return self._classify(self._run(data), len(table))
         if not self._passes:
             values = self._classify(self._run(data), len(table))
+            if first and self._calls_own_code and (lost := int((values.known & ~known).sum())):
+                warn(
+                    f"{self.name!r} gives a value in {lost:,} rows where a column that it uses is missing. "
+                    "They count as missing. To keep them, make it a column of the frame."
+                )
         elif known.any():  # one gap would make all of center(x) missing
             values = self._classify(self._run({k: v[known] for k, v in data.items()}), int(known.sum()))
             values = values.take(np.maximum(np.cumsum(known) - 1, 0))
@@ -156,11 +180,55 @@ class Factor:
     def has_inputs(self, table: pd.DataFrame) -> Array:
         """Mask of the rows in which the expression has all it needs."""
         known = np.ones(len(table), dtype=bool)
-        called = {getattr(node, "attr", getattr(node, "id", "")) for node in _syntax(self.code)}
-        if not called & _MISSING_AWARE:
-            for name in self.columns(table):
-                known &= table[name].notna().to_numpy()
-        return known
+        present = {name: table[name].notna().to_numpy() for name in self.columns(table)}
+        if all(mask.all() for mask in present.values()):
+            return known
+
+        def value(node: ast.AST) -> Any:
+            part = Factor(ast.unparse(node), self.objects)
+            return part._run({name: plain(table[name]) for name in part.columns(table)})
+
+        try:
+            return known & Known(present, value)(_syntax(self.code)[0])
+        except (ValueError, TypeError):  # a part has no meaning alone, as inside a lambda
+            return np.all(list(present.values()), axis=0)
+
+    @property
+    def _calls_own_code(self) -> bool:
+        """Such code may handle gaps on purpose, and we cannot tell."""
+        names = {called(node) for node in _syntax(self.code)}
+        return bool(names & {*self.objects, "apply", "map", "replace"})
+
+    def _is_by_row(self, data: dict[str, pd.Series], values: Values) -> bool:
+        """Evaluate it again on a few of the rows with low values, and on a few with high ones."""
+        rows = np.arange(0, len(values.data), len(values.data) // 300 + 1)
+        rows = rows[values.take(rows).known]
+        rows = (
+            rows[np.argsort(values.data[rows].reshape(len(rows), -1)[:, 0], kind="stable")]
+            if len(rows)
+            else rows
+        )
+        if not data or len(rows) < 4:
+            return True
+        for part in (rows[: len(rows) // 2], rows[len(rows) // 2 :]):
+            try:
+                again = self._classify(self._run({k: v.iloc[part] for k, v in data.items()}), len(part))
+            except SurveyError:
+                return False
+            if (again.levels is None) != (values.levels is None):
+                return False
+            again = again if values.levels is None else again.recode(values.levels)
+            if again.data.shape != values.data[part].shape or not np.allclose(
+                again.data, values.data[part], rtol=1e-9
+            ):
+                return False
+        return True
+
+    def changes_meaning(self, where: str) -> str:
+        return (
+            f"{self.name!r} is computed from a whole column, so it changes its meaning in {where}. Use "
+            "center(x), standardize(x) or fixed numbers, or make it a column of the frame."
+        )
 
     def _run(self, data: dict[str, pd.Series]) -> Any:
         try:

@@ -73,6 +73,19 @@ def formula_call(formula: Any, data: Any, subset: Any, drop_cols: Any, namespace
     return Call(formula, data, subset=subset, drop_cols=columns, namespace=namespace, **fields)
 
 
+def _without_unused_levels(frame: pd.DataFrame, coding: Coding) -> pd.DataFrame:
+    """Other tools run the formula on ``data.frame``, and must find the model's columns."""
+    trimmed = {
+        name: frame[name].cat.remove_unused_categories()
+        for coded in coding.factors.values()
+        for name in coded.factor.columns(frame)
+        if coded.levels is not None
+        and isinstance(frame[name].dtype, pd.CategoricalDtype)
+        and len(frame[name].cat.categories) > len(coded.levels)
+    }
+    return frame.assign(**trimmed) if trimmed else frame
+
+
 class SurveyModel:
     """Comes before the statsmodels class in a model's bases.
 
@@ -109,12 +122,7 @@ class SurveyModel:
     def _setup(self, design: Any, call: Call) -> None:
         file_of(design)
         selection, sample = self._read(design, call)
-        self.design, self._call, self._prepared, self._index = (
-            design,
-            selection.call,
-            sample,
-            selection.frame.index,
-        )
+        self.design, self._call, self._prepared, self._frame = design, selection.call, sample, selection.frame
         shown = sample.shown
         whole = len(shown) == len(sample.rows) and bool((np.diff(shown) == 1).all())
         data, positions = sample.data if whole else sample.data.take(shown), sample.positions[shown]
@@ -131,7 +139,10 @@ class SurveyModel:
         self._attach(
             endog, pd.DataFrame(data.exog, frame.index, data.names, copy=False), sample.coding, vectors
         )
-        self.survey_weights, self.data.frame = data.weights.copy(), frame
+        self.survey_weights, self.data.frame = (
+            data.weights.copy(),
+            _without_unused_levels(frame, sample.coding),
+        )
         self.df_resid = sample.chain.degrees_of_freedom(np.flatnonzero(sample.data.weights))
 
     def _attach(

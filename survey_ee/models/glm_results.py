@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import Any, cast
 
 import numpy as np
+from scipy.linalg import null_space
 from statsmodels.genmod.generalized_linear_model import GLMResults
 
 from survey_ee._arrays import Array, invert
@@ -76,11 +77,19 @@ class SurveyGLMResults(SurveyResults, GLMResults):
         naive = inner @ estimate.inverse @ inner.T * estimate.weights.sum() / self.nobs
         return invert(naive) @ matrix @ self.cov_params_default @ matrix.T
 
+    def _slopes(self) -> Array:
+        """Contrasts that span all but the intercept, also when dummies stand in for it."""
+        exog, unit = self.model.exog, np.eye(len(self.params))
+        if (constant := self.model.data.const_idx) is not None:
+            return np.delete(unit, constant, axis=0)
+        ones = np.linalg.lstsq(exog, np.ones(len(exog)), rcond=None)[0]
+        return null_space(ones[None]).T if np.allclose(exog @ ones, 1, rtol=1e-9) else unit
+
     @cached_property
     def _measures(self) -> dict[str, float]:
         if "measures" in self._record:
             return self._record["measures"]
-        slopes = np.eye(len(self.params))[np.arange(len(self.params)) != self.model.data.const_idx]
+        slopes = self._slopes()
         data, point, family = (
             self.model._sample.data,
             cast(Scores, self._estimate.point),
@@ -95,10 +104,9 @@ class SurveyGLMResults(SurveyResults, GLMResults):
         else:
             scale, weights = deviance / self.nobs, data.weights * self.nobs / data.weights.sum()
             precision = 1.0 if data.precision is None else data.precision
-            aic = float(
-                -2 * weights @ family.loglike_obs(data.y, data.y - point.residual, precision, scale)
-                + 2 * penalty / scale
-            )
+            with np.errstate(all="ignore"):
+                loglike = weights @ family.loglike_obs(data.y, data.y - point.residual, precision, scale)
+                aic = float(2 * (np.divide(penalty, scale) - loglike))
         pearson = float(data.weights @ (point.residual**2 / point.variance) * self.nobs / data.weights.sum())
         return {
             "deviance": deviance,
@@ -140,6 +148,11 @@ class SurveyGLMResults(SurveyResults, GLMResults):
         It is the deviance plus twice the sum of the slopes' design effects, as in R. Where the family has a
         scale, minus twice the weighted log likelihood stands in for the deviance.
         """
+        if not np.isfinite(self._measures["aic"]):
+            raise NotAvailableError(
+                "There is no AIC, because the likelihood or the variance is not finite, as with a Gamma "
+                "response of zero. Compare models with quasi_score_test."
+            )
         return self._measures["aic"]
 
     def info_criteria(self, crit: str, scale: Any = None, dk_params: int = 0) -> float:

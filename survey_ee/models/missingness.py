@@ -13,7 +13,7 @@ from survey_ee.equations.augmented import MAX_WAVES, Histories, history_pairs
 from survey_ee.equations.dropout import Dropout, Intermittent
 from survey_ee.equations.glm import Regression
 from survey_ee.equations.panel import Panel
-from survey_ee.inputs.factors import Factor, names_in
+from survey_ee.inputs.factors import Factor, names_in, require_by_row
 from survey_ee.inputs.formulas import Evaluated, codes_of, parse_right
 from survey_ee.inputs.frames import require
 from survey_ee.inputs.groups import drop_unused, factorize
@@ -293,6 +293,7 @@ def _fit(reader: Reader, waves: Waves, seen: Array, weights: Array, model: dict[
         raise SurveyError(
             "No subject is observed at every wave, so the last waves cannot be weighted. Use fewer waves."
         )
+    require_by_row(factors.values(), "the other patterns of waves")
     other = coding.transform(covariates((first + wave).ravel(), (first + before).ravel()))
     if np.isnan(other).any():
         raise SurveyError(

@@ -11,11 +11,13 @@ from statsmodels.base._prediction_inference import PredictionResultsBase
 from statsmodels.genmod.generalized_linear_model import GLMResults
 
 from survey_ee._arrays import Array
-from survey_ee._errors import SurveyError, choose, nearest, preview
+from survey_ee._errors import SurveyError, choose, nearest, preview, warn
 from survey_ee.inference.estimates import Estimates
 from survey_ee.inference.intervals import Distributions
 from survey_ee.inference.margins import Averaged, MarginalEffects, effects
-from survey_ee.inputs.frames import as_list, from_polars
+from survey_ee.inputs.alignment import check_not_reordered, check_not_weights
+from survey_ee.inputs.factors import require_by_row
+from survey_ee.inputs.frames import as_frame, as_list, column, from_polars, numbers
 from survey_ee.inputs.groups import factorize
 
 _HEADINGS = {"dydx": "dy/dx", "eyex": "d(lny)/d(lnx)", "dyex": "dy/d(lnx)", "eydx": "d(lny)/dx"}
@@ -49,28 +51,49 @@ class Predictions:
             raise SurveyError(
                 "A model made from a formula predicts from a DataFrame. For a matrix, set transform=False."
             )
-        return pd.DataFrame(model._coding.transform(exog), exog.index, model.exog_names)
+        matrix = pd.DataFrame(model._coding.transform(exog), exog.index, model.exog_names)
+        for coded in model._coding.factors.values():
+            if not coded.factor.by_row and not self._is_as_fitted(matrix):
+                warn(coded.factor.changes_meaning("predictions for other rows"))
+        return matrix
+
+    def _is_as_fitted(self, matrix: pd.DataFrame) -> bool:
+        model = self.model
+        if not self._is_own_data(matrix):
+            return False
+        rows = model._sample.positions[model._sample.shown] if len(matrix) > len(model.exog) else slice(None)
+        return np.allclose(matrix.iloc[rows], model.exog, rtol=1e-9)
 
     def predict(self, exog: Any = None, transform: bool = True, *args: Any, **kwargs: Any) -> Any:
         """As in statsmodels: the fitted mean, for the model's rows or for new ones."""
+        kwargs |= {
+            name: _by_name(kwargs[name], exog, name) for name in ("offset", "exposure") if name in kwargs
+        }
         return GLMResults.predict(self, self._model_matrix(exog, transform), False, *args, **kwargs)
+
+    def _check_order(self, given: pd.DataFrame, what: str) -> None:
+        for own in (self.model._frame, self.model.data.frame):
+            if given.index.equals(own.index):
+                check_not_reordered(given, own, what)
 
     def _in_equation_order(self, values: Any, what: str) -> Array:
         """A matrix over the model's rows, or its data's, as one over the equation's."""
         model, sample = self.model, self.model._sample
         index = getattr(values, "index", None) if isinstance(values, pd.Series | pd.DataFrame) else None
-        shown = model._index[sample.positions[sample.shown]]
-        if index is not None and not index.equals(model._index) and not index.equals(shown):
+        shown = model._frame.index[sample.positions[sample.shown]]
+        if index is not None and not index.equals(model._frame.index) and not index.equals(shown):
             if index.has_duplicates or not shown.isin(index).all():
                 raise SurveyError(
                     f"The index of {what} does not cover the model's rows. Take it from the same frame."
                 )
             values = values.loc[shown]
+        elif index is not None:
+            self._check_order(pd.DataFrame(values), what)
         matrix = pd.DataFrame(values).to_numpy(dtype=float, na_value=np.nan)
-        if len(matrix) not in (len(shown), len(model._index)):
+        if len(matrix) not in (len(shown), len(model._frame.index)):
             raise SurveyError(
                 f"{what} has {len(matrix):,} rows; the model has {len(shown):,} and its data "
-                f"{len(model._index):,}."
+                f"{len(model._frame.index):,}."
             )
         matrix = matrix if len(matrix) == len(shown) else matrix[sample.positions[sample.shown]]
         if not np.isfinite(matrix).all():
@@ -116,7 +139,10 @@ class Predictions:
         [[644.2, 23.5]]
         """
         matrix = self._model_matrix(exog, transform)
+        exposure, offset = _by_name(exposure, exog, "exposure"), _by_name(offset, exog, "offset")
         if average and (matrix is None or self._is_own_data(matrix)):
+            if isinstance(exog, pd.DataFrame):
+                self._check_order(exog, "exog")
             return self._average_prediction(matrix, exposure, offset, which or "mean", agg_weights)
         if average and agg_weights is None:
             raise SurveyError(
@@ -133,7 +159,9 @@ class Predictions:
         if self.model.design is None:
             return False
         if isinstance(matrix, pd.DataFrame):
-            return matrix.index.equals(self.model._index) or matrix.index.equals(self.model.data.frame.index)
+            return matrix.index.equals(self.model._frame.index) or matrix.index.equals(
+                self.model.data.frame.index
+            )
         return np.shape(matrix) == self.model.exog.shape
 
     def _average_prediction(self, matrix: Any, exposure: Any, offset: Any, which: str, share: Any) -> Any:
@@ -148,6 +176,7 @@ class Predictions:
         shift = shift + (0.0 if offset is None else vector(offset, "offset"))
         shift = shift + (0.0 if exposure is None else vector(np.log(exposure), "exposure"))
         share = np.ones(len(exog)) * (1.0 if share is None else vector(share, "agg_weights"))
+        check_not_weights(share, [own.weights], "agg_weights")
         inverse = self.model.family.link.inverse if which == "mean" else np.asarray
         result = self._averages(
             Estimates,
@@ -196,6 +225,7 @@ class Predictions:
             raise SurveyError(
                 "predictive_margins needs a model made from a formula, and one of its variables."
             )
+        require_by_row((coded.factor for coded in sample.coding.factors.values()), "predictive margins")
         for name, values in wanted.items():
             if name not in known:
                 raise SurveyError(f"{name!r} is not a variable of the model's terms. {nearest(name, known)}")
@@ -293,8 +323,8 @@ class Predictions:
         rows = np.column_stack([data.exog, np.ones(len(data.y)) * self._offset()])
         if at == "zero":
             rows[:, :-1][:, varying] = 0.0
-        for column in rows.T if at == "median" else ():
-            column[:] = Distributions(column, data.weights, np.zeros(len(column), dtype=int), 1).quantiles(
+        for values in rows.T if at == "median" else ():
+            values[:] = Distributions(values, data.weights, np.zeros(len(values), dtype=int), 1).quantiles(
                 np.array([[0.5]])
             )[0, 0]
         for key, value in fixed.items():
@@ -302,6 +332,13 @@ class Predictions:
                 raise SurveyError(f"atexog: the model has no column {key!r}. {nearest(key, data.names)}")
             rows[:, data.names.index(key) if key in data.names else key] = value
         return rows
+
+
+def _by_name(vector: Any, exog: Any, argument: str) -> Any:
+    """A vector may be a column's name, as in the model."""
+    if not isinstance(vector, str):
+        return vector
+    return numbers(column(as_frame(exog, f"With {argument} as a name, exog"), vector, argument), argument)
 
 
 def _with_constants(table: pd.DataFrame, values: dict[str, Any]) -> pd.DataFrame:

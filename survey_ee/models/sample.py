@@ -11,6 +11,7 @@ from survey_ee._arrays import Array
 from survey_ee._errors import SurveyError, preview, warn
 from survey_ee.design.chain import Chain
 from survey_ee.equations.glm import Regression
+from survey_ee.inputs.alignment import check_not_weights
 from survey_ee.inputs.formulas import Coding, Evaluated
 from survey_ee.inputs.frames import numbers, require
 from survey_ee.models.response import Response
@@ -103,6 +104,10 @@ class Reader:
             problem = "offset is infinite" if name == "offset" else f"{name} is not a positive number"
             require(good | ~counted, self.table.index, problem, "Leave those rows out with subset.", values)
             self.vectors[name] = values if good.all() else np.where(good, values, np.nan)
+        if "var_weights" in self.vectors:
+            chain = self.file.chain
+            weights = self.file.weights[self.rows], chain.base[chain.base_rows(self.rows)]
+            check_not_weights(self.vectors["var_weights"], weights, "var_weights")
         self.counted, self.right = counted, self.right.restrict_levels(counted)
 
     def sample(self, chain: Chain, order: Array, source: Array | None = None) -> Sample:

@@ -11,10 +11,10 @@ from survey_ee._arrays import Array
 from survey_ee._errors import SurveyError, preview, warn
 from survey_ee.design.file import File
 from survey_ee.design.reshaping import condition_mask
-from survey_ee.inputs.alignment import aligned, check_shared_columns, locate, same_values
+from survey_ee.inputs.alignment import aligned, check_not_reordered, check_shared_columns, locate, same_values
 from survey_ee.inputs.factors import Factor, resolve
 from survey_ee.inputs.formulas import Term, codes_of, parse
-from survey_ee.inputs.frames import as_frame, detached, from_polars, is_numeric, numbers, plain
+from survey_ee.inputs.frames import as_frame, detached, from_polars, plain
 
 
 @dataclass(frozen=True)
@@ -163,6 +163,10 @@ def call_from_arrays(file: File, endog: Any, exog: Any, **fields: Any) -> Call:
         names = [str(name) for name in frame.columns] if named else _default_names(side, frame)
         if len(set(names)) < len(names):
             raise SurveyError(f"{side} has repeated column names among {preview(names)}. Rename them.")
+        if named and len(rows) == len(file.frame):
+            check_not_reordered(
+                frame, file.frame.iloc[rows] if (np.diff(rows) != 1).any() else file.frame, side
+            )
         columns[side] = {}
         for number, (name, (_, column)) in enumerate(zip(names, frame.items(), strict=True)):
             variable = _imputed_as(file, column, rows)
@@ -170,7 +174,7 @@ def call_from_arrays(file: File, endog: Any, exog: Any, **fields: Any) -> Call:
             columns[side][code] = name
             if variable is None:
                 data[code] = plain(column).astype(float) if plain(column).dtype == bool else column
-            if named and name in file.frame.columns and _may_be_reindexed(column, file.frame[name]):
+            if named and name in file.frame.columns and len(rows) < len(file.frame):
                 data[name] = column  # lets a reset index show itself
     if file.imputed and not indexes and not any(code.startswith("Q(") for code in columns["endog"]):
         warn(
@@ -179,16 +183,6 @@ def call_from_arrays(file: File, endog: Any, exog: Any, **fields: Any) -> Call:
         )
     table = pd.DataFrame({code: column.array for code, column in data.items()}, index)
     return Call(None, table, columns=columns, labelled=bool(indexes), **fields)
-
-
-def _may_be_reindexed(column: pd.Series, own: pd.Series) -> bool:
-    """A whole column with other values is a transformation that kept its name."""
-    if len(column) < len(own):
-        return True
-    if not (is_numeric(column) and is_numeric(own)):
-        return False
-    given, known = (np.sort(numbers(plain(one), "")) for one in (column, own))
-    return np.array_equal(given, known, equal_nan=True)
 
 
 def _default_names(side: str, frame: pd.DataFrame) -> list[str]:

@@ -74,6 +74,7 @@ def outline(model: Any) -> dict[str, Any]:
             },
             "code": coded.code,
             "memory": coded.factor.memory,
+            "by_row": coded.factor.by_row,
             "width": coded.width,
             "levels": coded.levels,
             "contrasts": coded.contrasts,
@@ -102,6 +103,7 @@ def from_outline(stored: dict[str, Any]) -> Any:
     for code, one in stored["coding"]["factors"].items():
         factor = Factor(one["code"], {k: v for k, v in one["objects"].items() if v is not None}, one["name"])
         factor.remember(one["memory"])
+        factor.by_row = one["by_row"]
         factors[code] = CodedFactor(factor, one["width"], one["levels"], one["contrasts"])
     coding = Coding(stored["coding"]["terms"], factors, stored["coding"]["drop"])
     model = object.__new__(_class(stored["class"]))

@@ -86,9 +86,7 @@ class Outcome(Step):
         self._k = k = step.z.shape[1]
         self._y = np.where(step.observed, values, 0.0)
         self.width = k * k + k + 2
-        a, b, self._size, self._absent = (
-            part[0] for part in self._unpack(self._sums(step.entering[:, None]))
-        )
+        a, b, self._size, _ = (part[0] for part in self._unpack(self._sums(step.entering[:, None])))
         # Columns that a class lacks, and classes that impute nothing, are given a harmless unit matrix.
         unused = classes.indicator().T @ np.abs(step.z) == 0
         self._needed = classes.sums(step.imputed) > 0

@@ -69,6 +69,58 @@ def test_an_expression_may_handle_gaps_itself():
     assert se.glm("full ~ y.isna() + y.fillna(0)", design=clustered()).fit().nobs == 120
 
 
+SKIPS = pd.DataFrame(
+    {
+        "ever": ["No", "No", "Yes", "Yes", "Yes", None, None],
+        "now": [np.nan, 1, np.nan, 0, 1, 0, 1],
+        "x": range(7),
+    }
+)
+
+
+@pytest.mark.parametrize(
+    "term, expected",
+    [
+        ("np.where(ever == 'No', 0, now)", [0, 0, None, 0, 1, None, None]),
+        ("np.where(Q('ever') == 'No', 0, now > 0)", [0, 0, None, 0, 1, None, None]),
+        ("now.where(ever != 'No', 0)", [0, 0, None, 0, 1, None, None]),
+        ("now.mask(ever == 'No', other=0)", [0, 0, None, 0, 1, None, None]),
+        ("np.select([ever == 'No', now == 1], [0, 1], 0)", [0, 0, None, 0, 1, None, None]),
+        ("I(1 * ((ever == 'Yes') & (now == 1)))", [0, 0, None, 0, 1, 0, None]),
+        ("I(1 * np.logical_or(ever == 'No', now == 0))", [1, 1, None, 1, 0, 1, None]),
+        ("I(1 * (now.isna() | (ever == 'Yes')))", [1, 0, 1, 1, 1, None, None]),
+        ("np.fmax(now, x)", [0, 1, 2, 3, 4, 5, 6]),
+    ],
+)
+def test_a_skip_pattern_keeps_the_rows_that_do_not_need_the_blank(term, expected):
+    model = se.glm(f"{term} ~ 1", design=se.SurveyDesign(SKIPS))
+    expected = pd.Series(expected, dtype=float).dropna()
+    assert model.data.frame.index.equals(expected.index) and model.endog.tolist() == expected.tolist()
+
+
+def test_a_users_function_that_hides_gaps_warns():
+    def zero_if_blank(values):
+        return values.fillna(0)
+
+    with pytest.warns(se.SurveyWarning, match="gives a value in 2 rows"):
+        assert se.glm("x ~ zero_if_blank(now)", design=se.SurveyDesign(SKIPS)).nobs == 5
+
+
+@pytest.mark.parametrize(
+    "term", ["I(x - x.mean())", "I(x / x.max())", "I(x > x.median())", "pd.qcut(x, 3, False)"]
+)
+def test_a_statistic_of_a_column_is_not_silently_recomputed_on_other_rows(term):
+    frame = sample()
+    fit = se.glm(f"y ~ {term}", design=clustered(frame)).fit()
+    assert_allclose(fit.predict(frame)[fit.fittedvalues.index], fit.fittedvalues)
+    with pytest.warns(se.SurveyWarning, match="changes its meaning"):
+        fit.predict(frame.head(30))
+    with pytest.raises(se.SurveyError, match="changes its meaning"):
+        fit.predictive_margins({"x": [2, 4]})
+    with pytest.raises(se.SurveyError, match="changes its meaning"):
+        clustered(frame).calibrate(term, pd.concat([frame] * 10))
+
+
 def test_an_undefined_expression_warns_and_an_infinite_one_is_an_error():
     with pytest.warns(se.SurveyWarning, match="undefined in"):
         se.glm("full ~ np.log(x - 2)", design=clustered())

@@ -61,7 +61,7 @@ def test_survey_arguments_point_to_the_design(keywords):
 
 def survey_fit(name, keywords):
     schools = se.datasets.load_schools("cluster").eval("won = 1.0 * (awards == 'Yes')")
-    schools["stype"] = schools["stype"].astype("category")  # marginaleffects takes no text
+    schools["stype"] = schools["stype"].astype("category").cat.add_categories("unused")  # it takes no text
     design, family = se.SurveyDesign(schools, weights="pw", psu="dnum"), sm.families.Binomial()
     return getattr(se, name)("won ~ meals + stype", design=design, family=family, **keywords).fit()
 

@@ -87,7 +87,7 @@ def test_offset_and_exposure_with_gaps(name, form):
     theirs = smf.glm("count ~ x", known, family=family, var_weights=known["w"], **{name: known["u"]}).fit()
     assert_is_the_sandwich(fit, known, theirs)
     assert_allclose(fit.predict(), theirs.predict(), rtol=1e-7)
-    assert_allclose(fit.predict(known, **{name: known["u"]}), theirs.predict(), rtol=1e-7)
+    assert_allclose(fit.predict(known, **{name: form(known)}), theirs.predict(), rtol=1e-7)
 
 
 def test_two_columns_are_a_proportion_weighted_by_its_trials():
@@ -148,6 +148,14 @@ def test_row_order_and_weight_scale_do_not_matter(seed, scale, cov_type):
     assert_same(*fits, 1e-7)
     assert_allclose(fits[0].aic, fits[1].aic)
     assert_allclose(fits[0].design_effects(), fits[1].design_effects(), rtol=1e-6)
+
+
+def test_the_aic_does_not_depend_on_the_coding():
+    fits = [se.glm(f"y ~ {right}", design=clustered()).fit() for right in ("region + x", "0 + region + x")]
+    assert_allclose(fits[0].aic, fits[1].aic, rtol=1e-10)
+    assert not hasattr(
+        se.glm("count ~ x", design=clustered(responses()), family=families.Gamma()).fit(), "aic"
+    )
 
 
 def test_a_year_and_its_square():

@@ -51,6 +51,22 @@ def test_a_reset_index_is_an_error():
             se.SurveyGLM(other["full"], sm.add_constant(other["x"]), design=clustered(frame))
 
 
+def test_a_sorted_frame_is_not_matched_by_position_after_the_fit():
+    frame = sample().reset_index(drop=True)
+    result, other = fit(frame), frame.sort_values("x", ignore_index=True)
+    with pytest.raises(se.SurveyError, match="reset_index"):
+        result.score_test(other["w"])
+    with pytest.raises(se.SurveyError, match="reset_index"):
+        result.get_prediction(other, average=True)
+
+
+def test_survey_weights_are_not_applied_twice():
+    with pytest.raises(se.SurveyError, match="already applies"):
+        fit(var_weights=sample()["w"] / 10)
+    with pytest.raises(se.SurveyError, match="already applies"):
+        fit().get_prediction(average=True, agg_weights=sample()["w"])
+
+
 def test_a_duplicated_index_works_for_the_designs_own_frame():
     frame = sample().set_axis(np.arange(120) % 60)
     assert_same(fit(frame, frame.assign(more=1)), fit())
