@@ -399,9 +399,10 @@ class Design:
         (183, 15)
         """
         file, chain = self._file, self._file.chain
-        if (scheme := chain.scheme()) is None:
+        active = chain.active_rows(file.weights)
+        if (scheme := chain.scheme(active)) is None:
             assert chain.structure is not None
-            scheme = Jackknife(chain.base, chain.structure)
+            scheme = Jackknife(chain.base, chain.structure, active)
         if len(scheme) * len(file.frame) > 2e9:
             raise SurveyError(
                 f"{len(scheme):,} replicates of {len(file.frame):,} rows are too many to hold. Use "

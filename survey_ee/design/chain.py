@@ -1,17 +1,18 @@
 """Base weights, their sampling, and the steps that lead from them to an estimate's rows."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from survey_ee._arrays import Array, is_constant_within
+from survey_ee._arrays import Array, divide, is_constant_within
 from survey_ee.design.schemes import Plan, Scheme, Supplied
 from survey_ee.design.structure import Structure
 from survey_ee.steps.base import Adjoint, Block, Step, Take
 from survey_ee.steps.imputation import Outcome
 from survey_ee.steps.influence import Influence
+from survey_ee.steps.thresholds import Thresholds
 
 
 @dataclass(frozen=True)
@@ -26,7 +27,7 @@ class Chain:
     def then(self, *steps: Step) -> "Chain":
         return replace(self, steps=self.steps + steps)
 
-    def following(self, outcomes: list[Outcome]) -> "Chain":
+    def following(self, outcomes: Sequence[Outcome | Thresholds]) -> "Chain":
         """The chain with each outcome right after the imputation that made it."""
         steps: list[Step] = []
         for step in self.steps:
@@ -62,10 +63,17 @@ class Chain:
                 rows = step.parent[rows]
         return rows
 
-    def scheme(self) -> Scheme | None:
+    def active_rows(self, weights: Array) -> Array | None:
+        """The base rows that can influence an estimate with these final weights; None is all of them."""
+        if self.structure is None or self.structure.lonely_psu != "average":
+            return None  # no other rule asks
+        spreads = any(step.kind for step in self.steps if step is not step.frozen())
+        return None if spreads else self.base_rows(np.flatnonzero(weights))
+
+    def scheme(self, active: Array | None = None) -> Scheme | None:
         if isinstance(self.replicates, Plan):
             assert self.structure is not None
-            return self.replicates.scheme(self.base, self.structure)
+            return self.replicates.scheme(self.base, self.structure, active)
         return self.replicates
 
     def degrees_of_freedom(self, rows: Array) -> int:
@@ -100,11 +108,20 @@ class Chain:
         in_lonely, in_measured = (np.bincount(groups, m[stratum], count) for m in (stage.lonely, measured))
         return (in_lonely > 0) & (in_measured == 0)
 
+    def splits(self, rows: Array, groups: Array) -> bool:
+        """Whether supplied replicates move the final ``rows`` of a group about as freely as any rows."""
+        base = self.base_rows(rows)
+        signature, groups = self._signature[base][self.base[base] != 0], groups[self.base[base] != 0]
+        counts = np.bincount(groups)
+        within = np.square(signature - divide(np.bincount(groups, signature), counts)[groups]).sum()
+        return bool(within > 0.5 * signature.var() * (len(groups) - np.count_nonzero(counts)) + 1e-18)
+
     @cached_property
     def _signature(self) -> Array:
         """Equal for rows with the same replicate factors, which is all that tells their PSU."""
         assert isinstance(self.replicates, Supplied)
         total = np.zeros(len(self.base))
-        for number, values in enumerate(self.replicates.columns):
-            total += np.log(number + np.pi) * values
+        columns = self.replicates.columns
+        for factor, values in zip(np.random.default_rng(0).uniform(1, 2, len(columns)), columns, strict=True):
+            total += factor * values
         return total / np.where(self.base != 0, self.base, 1.0)

@@ -109,8 +109,10 @@ class Jackknife(Created):
 class _Perturbed(Created):
     """Factors ``1 + damping * sqrt(1 - f) * swing``, where a stratum's swings sum to zero."""
 
-    def __init__(self, base: Array, structure: Structure, count: int, damping: float) -> None:
-        super().__init__(base, structure)
+    def __init__(
+        self, base: Array, structure: Structure, active: Array | None, count: int, damping: float
+    ) -> None:
+        super().__init__(base, structure, active)
         self.rscales = np.ones(count)
         # What the rule "average" adds goes into the scale, so that no factor turns negative.
         inflation = max(self.multipliers.max(), 1.0)
@@ -130,7 +132,9 @@ class _Perturbed(Created):
 class Balanced(_Perturbed):
     """Balanced repeated replication, with Fay's ``rho``."""
 
-    def __init__(self, base: Array, structure: Structure, count: int | None, rho: float) -> None:
+    def __init__(
+        self, base: Array, structure: Structure, active: Array | None, count: int | None, rho: float
+    ) -> None:
         stage = structure.first
         if (crowded := np.flatnonzero((stage.sizes > 2) & (stage.fraction < 1))).size:
             raise SurveyError(
@@ -141,7 +145,7 @@ class Balanced(_Perturbed):
         count = least if count is None else count
         if count < least or count & (count - 1):
             raise SurveyError(f"For full balance n_replicates must be a power of two, here at least {least}.")
-        super().__init__(base, structure, count, 1 - rho)
+        super().__init__(base, structure, active, count, 1 - rho)
         self.method = "fay" if rho else "brr"
         self._order = 1 << (count.bit_length() // 2)
 
@@ -158,8 +162,10 @@ class Bootstrap(_Perturbed):
 
     method = "bootstrap"
 
-    def __init__(self, base: Array, structure: Structure, count: int, entropy: int) -> None:
-        super().__init__(base, structure, count, 1.0)
+    def __init__(
+        self, base: Array, structure: Structure, active: Array | None, count: int, entropy: int
+    ) -> None:
+        super().__init__(base, structure, active, count, 1.0)
         self.entropy = entropy
 
     def swings(self, numbers: Array) -> Array:
@@ -185,9 +191,9 @@ class Plan:
     rho: float = 0.0
     entropy: int = 0
 
-    def scheme(self, base: Array, structure: Structure) -> Scheme:
+    def scheme(self, base: Array, structure: Structure, active: Array | None) -> Scheme:
         if self.method == "jackknife":
-            return Jackknife(base, structure)
+            return Jackknife(base, structure, active)
         if self.method == "bootstrap":
-            return Bootstrap(base, structure, self.count or 500, self.entropy)
-        return Balanced(base, structure, self.count, self.rho)
+            return Bootstrap(base, structure, active, self.count or 500, self.entropy)
+        return Balanced(base, structure, active, self.count, self.rho)

@@ -73,6 +73,14 @@ class Stage:
             kept *= divide(counted.sum(), (counted & ~self.lonely).sum(), np.nan)
         return kept
 
+    def borrowing(self, rows: Array, groups: Array, count: int) -> Array:
+        """The factor of the rule ``average`` for each group of ``rows``, had it been estimated alone."""
+        pairs = np.unique(groups * len(self.sizes) + self.stratum[self.unit[rows]])
+        group, stratum = np.divmod(pairs, len(self.sizes))
+        return divide(
+            np.bincount(group, minlength=count), np.bincount(group, ~self.lonely[stratum], count), 1.0
+        )
+
     def variance(self, influence: Influence, rule: str, active: Array | None) -> Array:
         count, strata = len(self.stratum), len(self.sizes)
         totals = influence.merged(self.unit, count)

@@ -19,7 +19,7 @@ from survey_ee.inputs.frames import require
 from survey_ee.inputs.groups import drop_unused, factorize
 from survey_ee.models.sample import Reader, Sample
 from survey_ee.models.selection import Selection
-from survey_ee.models.subjects import Waves
+from survey_ee.models.subjects import Waves, require_whole_subjects
 
 
 @dataclass(frozen=True)
@@ -40,10 +40,10 @@ class ResponseModel:
     >>> import survey_ee as se
     >>> panel = se.datasets.simulate_child_panel(300, missing=(0, 0.1, 0.2, 0.3), seed=1)
     >>> design = se.SurveyDesign(panel, weights="weight", psu="psu")
-    >>> missingness = se.ResponseModel("~ last(y) + wave", pattern="intermittent")
+    >>> missingness = se.ResponseModel("~ last(y) + was_observed", pattern="intermittent")
     >>> fit = se.gee("y ~ age", "id", time="wave", design=design, missingness=missingness).fit()
     >>> list(fit.response_model.params.index)
-    ['Intercept', 'last(y)', 'wave']
+    ['Intercept', 'was_observed[T.True]', 'last(y)']
     """
 
     formula: str
@@ -164,6 +164,7 @@ def read_with_missingness(
             f"pattern='intermittent' sums over every pattern of {count} waves, and the limit is {MAX_WAVES}. "
             "Use fewer waves, or pattern='monotone'."
         )
+    require_whole_subjects(selection, waves)
     table, present, positions, labels = _complete(waves, selection)
     reader = Reader(selection, table, waves.objects, positions)
     if any(name in selection.file.imputed for name in reader.left.columns):
@@ -230,6 +231,17 @@ def _notes(step: Dropout, model: dict[str, Any]) -> list[str]:
     return notes
 
 
+def _check_persistence(step: Dropout) -> None:
+    """Those who missed a wave mostly miss the next, and a logit that does not know it is far off."""
+    rows = step.at_risk[~step.seen.ravel()[step.at_risk - 1]]
+    w, p, seen = step.entering[rows], step.chance[rows], step.seen.ravel()[rows]
+    if (w @ (seen - p)) ** 2 > 25 * (w * w) @ (p * (1 - p)):
+        warn(
+            f"After a missed wave {w @ seen / w.sum():.0%} are observed, but the response model predicts "
+            f"{w @ p / w.sum():.0%}, which biases the estimates. Add was_observed to its formula."
+        )
+
+
 def _fit(reader: Reader, waves: Waves, seen: Array, weights: Array, model: dict[str, Any]) -> Missingness:
     count, monotone = seen.shape[1], model["pattern"] == "monotone"
     history, table = _History(model["formula"]), reader.table
@@ -242,6 +254,13 @@ def _fit(reader: Reader, waves: Waves, seen: Array, weights: Array, model: dict[
         [n for code in history.lagged for n in names_in(code)], "in the response model"
     )
     row = np.arange(seen.size).reshape(seen.shape)
+    for code, name in history.lagged.items():
+        known = lagged[name].known.reshape(seen.shape)[:, :-1]
+        if not monotone and not known.all() and (unused := int((known & ~seen[:, :-1]).sum())):
+            warn(
+                f"{code!r} has gaps, so last({code}) comes from the last wave with a response, and its "
+                f"{unused:,} values at missed waves are not used. Fill in all its gaps to use them."
+            )
 
     def covariates(rows: Array, before: Array | None = None) -> pd.DataFrame:
         """At ``rows``; after the real history, or had each been observed last in row ``before``."""
@@ -277,7 +296,7 @@ def _fit(reader: Reader, waves: Waves, seen: Array, weights: Array, model: dict[
     evaluated = evaluated.restrict_levels(everyone)
     coding = evaluated.coding()
     h = coding.matrix(evaluated.values, length=len(at_risk))
-    misfit = not monotone and not (seen[:, 1:] & ~seen[:, :-1]).any()
+    misfit = not monotone and not seen[:, :-1].all() and not (seen[:, 1:] & ~seen[:, :-1]).any()
     advice = "Nobody returns after a missed wave, so use pattern='monotone'."
     try:
         step = (Dropout if monotone else Intermittent)(weights, seen, at_risk, h)
@@ -285,6 +304,8 @@ def _fit(reader: Reader, waves: Waves, seen: Array, weights: Array, model: dict[
         raise SurveyError(advice if misfit else str(failure)) from None
     if misfit:
         warn(f"{advice} This response model expects returns, which biases the estimates.")
+    elif not monotone:
+        _check_persistence(step)
     data = Regression(h, coding.names, 1.0 * seen.ravel()[at_risk], weights[at_risk])
     if not isinstance(step, Intermittent):
         return Missingness(step, data, None)

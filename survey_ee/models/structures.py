@@ -7,7 +7,7 @@ import numpy as np
 from statsmodels.genmod import cov_struct as sm
 
 from survey_ee._arrays import Array
-from survey_ee._errors import SurveyError
+from survey_ee._errors import SurveyError, warn
 from survey_ee.equations import correlation
 from survey_ee.equations.panel import Panel
 from survey_ee.equations.statistic import subject_weights
@@ -120,6 +120,13 @@ def make_correlation(
         arguments["distances"] = np.array(
             [[distance(s, t) for t in times] for s in times], dtype=float
         ).reshape(len(times), -1)
+    if arguments.get("grid"):
+        earlier, later = panel.pairs(np.arange(len(panel.wave)), 1)
+        if 4 * (panel.wave[later] - panel.wave[earlier] == 1).sum() < len(earlier):
+            warn(
+                f"With grid=True a lag counts places among all {len(panel.times):,} distinct times, and few "
+                "of a subject's rows are neighbours there. Give the wave's number as time, or use grid=False."
+            )
     made: correlation.Correlation
     if kind == "PairwiseOddsRatio":
         made = correlation.OddsRatios(*common, sample.real)

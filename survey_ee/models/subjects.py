@@ -9,9 +9,10 @@ from survey_ee._arrays import Array, is_constant_within, representatives
 from survey_ee._errors import SurveyError, preview, warn
 from survey_ee.design.chain import Chain
 from survey_ee.equations.panel import Panel
-from survey_ee.inputs.alignment import same_values
+from survey_ee.inputs.alignment import aligned, same_values
+from survey_ee.inputs.factors import names_in
 from survey_ee.inputs.frames import column, is_numeric, numbers, require
-from survey_ee.inputs.groups import Groups, drop_unused, factorize
+from survey_ee.inputs.groups import Groups, combine, drop_unused, factorize
 from survey_ee.models.notes import ignored_columns
 from survey_ee.models.sample import Reader, Sample
 from survey_ee.models.selection import Selection
@@ -80,7 +81,11 @@ def _waves(table: pd.DataFrame, subjects: Groups, ordered: bool) -> tuple[Array,
             "check that groups identifies a subject."
         )
     labels = pd.Series(waves.labels)
-    if time.dtype.kind in "mM":
+    if isinstance(labels.dtype, pd.PeriodDtype):
+        return waves.codes, labels.astype("int64").to_numpy()
+    if pd.api.types.infer_dtype(labels) in ("date", "datetime"):
+        labels = pd.to_datetime(labels)
+    if labels.dtype.kind in "mM" and labels.is_monotonic_increasing:
         return waves.codes, ((labels - labels[0]) / pd.Timedelta(days=1)).to_numpy(dtype=float)
     if is_numeric(labels) and (np.diff(numbers(labels, "time")) > 0).all():
         return waves.codes, labels.to_numpy() if labels.dtype.kind in "iu" else numbers(labels, "time")
@@ -96,6 +101,11 @@ def _nest(selection: Selection, rows: Array, subjects: Groups, derived_weights: 
     """The chain with every subject inside one sampling unit. Without ``psu``, subjects become the PSUs."""
     chain = selection.file.chain
     if (structure := chain.structure) is None:
+        if chain.splits(rows, subjects.codes):
+            warn(
+                "The replicate weights do not keep a subject's rows together, so the standard errors treat "
+                "them as independent. Make them from a design with the subject or its cluster as psu."
+            )
         return chain
     base = chain.base_rows(rows)
 
@@ -125,7 +135,9 @@ def _nest(selection: Selection, rows: Array, subjects: Groups, derived_weights: 
             groups.labels.append(pd.RangeIndex(len(codes))) if codes.max() >= len(groups) else groups.labels
         )
         structure = structure.with_psus(codes, labels)
-    for number, stage in enumerate(structure.stages):
+    # Groups that are the PSUs themselves rightly hold many units of a later stage.
+    whole_psus = len(structure.stages) > 1 and len(np.unique(structure.first.unit[base])) == len(subjects)
+    for number, stage in enumerate(structure.stages[:1] if whole_psus else structure.stages):
         if (astray := split(stage.unit)).size:
             raise SurveyError(
                 f"{len(astray):,} subjects are in two {'units at a later stage' if number else 'PSUs'}: "
@@ -152,6 +164,28 @@ def _all_subjects(selection: Selection) -> Groups | None:
     return None
 
 
+def require_whole_subjects(selection: Selection, waves: Waves) -> None:
+    """A response model would take an observed row outside the domain for a missed wave."""
+    file, keys = selection.file, ("groups", "time")
+    response = [name for term in selection.left for code in term for name in names_in(code)]
+    names, frame = [selection.vector_name(key) for key in keys], selection.frame
+    sources = [(frame, ~selection.inside, [aligned(selection.call.vectors[key], frame, key) for key in keys])]
+    if len(frame) < len(file.frame) and all(name in file.frame for name in names):
+        absent = np.ones(len(file.frame), dtype=bool)
+        absent[selection.rows] = False
+        sources.append((file.frame, absent, [file.frame[name] for name in names]))
+    for frame, outside, (subject, time) in sources:
+        if outside.any() and (columns := [name for name in response if name in frame]):
+            lost = outside & frame[columns].notna().all(axis=1) & subject.isin(waves.subjects.labels)
+            require(
+                ~(lost & time.isin(waves.table["<time>"].unique())).to_numpy(),
+                frame.index,
+                "The domain leaves out an observed wave of one of its subjects",
+                "With missingness a domain must be of whole subjects or whole waves. If those waves should "
+                "count as missed, set their response to NaN.",
+            )
+
+
 def read_panel(selection: Selection, waves: Waves) -> tuple[Sample, Panel, Array]:
     """The sample, its panel and its subjects' labels, when missed waves are simply left out.
 
@@ -173,13 +207,26 @@ def read_panel(selection: Selection, waves: Waves) -> tuple[Sample, Panel, Array
     return sample, panel, waves.subjects.labels.to_numpy()[waves.subjects.codes[first]]
 
 
+def _likely_wave(sample: Sample, panel: Panel) -> Array | None:
+    """Without time: a covariate with few values, none of which a subject repeats."""
+    for name, values in sample.table.items():
+        if name == "<groups>" or panel.sizes.max() < 2 or values.nunique() > 10 * panel.sizes.max():
+            continue
+        codes = factorize(values)[0] + 1
+        if combine(panel.subject, codes)[1] == len(codes):
+            return values.to_numpy() if values.dtype.kind in "iuf" and not values.hasnans else codes
+    return None
+
+
 def _note_pooled_waves(selection: Selection, sample: Sample, panel: Panel, timed: bool) -> None:
-    if sample.outcome is None or not timed:
+    if (
+        sample.outcome is None
+        or (time := panel.times[panel.wave] if timed else _likely_wave(sample, panel)) is None
+    ):
         return
     imputed = selection.file.imputed[sample.outcome.imputation.variable]
     classes, count = imputed.now(imputed.step.classes.codes)[sample.rows] + 1, len(imputed.step.classes) + 1
-    pooled = ~is_constant_within(classes, count, panel.wave)
-    time = panel.times[panel.wave, None].astype(float)
+    pooled, time = ~is_constant_within(classes, count, time), time[:, None].astype(float)
     if (pooled[classes] & imputed.mask[sample.rows]).any() and ignored_columns(imputed, sample.rows, time)[0]:
         sample.notes.append(
             f"{imputed.step.variable!r} is imputed in classes that pool waves, which flattens change over "

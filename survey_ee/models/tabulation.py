@@ -17,10 +17,13 @@ from survey_ee.inputs.groups import Groups, drop_unused, factorize, group_rows
 from survey_ee.models import notes
 from survey_ee.steps.base import Take
 from survey_ee.steps.imputation import Outcome
+from survey_ee.steps.thresholds import Thresholds
 from survey_ee.variance.analysis import Analysis
 from survey_ee.variance.registry import read_options
 
 _MOST_FOLLOWED = 50_000_000  # rows times imputed outcomes, each of about 100 bytes
+_FEW_LIMITS = 10_000_000  # rows times limits; up to here outcomes cost little, and have a faster jackknife
+_MOST_CUTS = 200_000_000  # cuts times estimates, each of about 30 bytes
 
 
 class Tabulation:
@@ -47,7 +50,7 @@ class Tabulation:
                 f"{lost:,} rows with missing values are outside the estimate, and stay in the design."
             )
         self._note_imputation(list(dict.fromkeys(variables)))
-        self.width, self._outcomes = 1, list[Outcome]()
+        self.width, self._outcomes = 1, list[Outcome | Thresholds]()
         self._top: Matrix = None
         self._bottom = self.domains.indicator()
         self._slopes: list[tuple[Matrix, bool]] = []
@@ -148,7 +151,20 @@ class Tabulation:
         if name not in self.file.imputed:
             self.notes += self.file.warn_if_derived(repr(name), values, self.rows)
             return
-        completed = numbers(plain(self.file.imputed[name].completed), repr(name))
+        imputed, structure = self.file.imputed[name], self.file.chain.structure
+        completed = numbers(plain(imputed.completed), repr(name))
+        simple = (
+            imputed.parent is None
+            and imputed.step.method == "hotdeck"
+            and not (structure and structure.has_fpc)
+        )
+        if simple and limits.size * len(completed) > _FEW_LIMITS:
+            domain = np.full(len(completed), -1)
+            domain[self.rows] = self.domains.codes
+            step = Thresholds(imputed.step, completed, domain, limits)
+            if step.n_cuts * limits.size <= _MOST_CUTS:
+                self._outcomes, self._slopes = [step], [(self._cells(k), False) for k in range(self.width)]
+                return
         self._require_room(
             name, limits.size, "Take a few domains at a time, with design.subset after impute."
         )
@@ -176,7 +192,8 @@ class Tabulation:
         )
         chain = chain.following(self._outcomes).then(Take(self.file.weights, self.rows))
         undefined = np.bincount(group, np.isnan(statistic.value)) > 0
-        return Analysis(chain, statistic, self.options, self._blank(chain, undefined)[group])
+        blank, domains = self._blank(chain, undefined)[group], (self.domains.codes, group)
+        return Analysis(chain, statistic, self.options, blank, domains=domains if self.by else None)
 
     def _blank(self, chain: Chain, undefined: Array) -> Array:
         """Mask of the domains that have no variance, with a warning for each cause."""

@@ -51,6 +51,17 @@ class Imputation(Step):
     def donor_weight(self) -> Array:
         return self.observed * (self.entering if self.weighted else self.entering != 0)
 
+    def require_fit(self, lost: Array) -> None:
+        """Raise if a class cannot impute; ``lost`` is replicates by classes."""
+        if lost.any():
+            column = int(np.argmax(lost.any(axis=1)))
+            lack = "no donor" if self.z.shape[1] == 1 else "too few respondents for the predictors"
+            raise ColumnFailure(
+                f"The imputation class {self.classes.name(np.flatnonzero(lost[column]))} has values of "
+                f"{self.variable!r} to impute and {lack}. Use coarser classes.",
+                column,
+            )
+
     def draw_donors(self, generator: np.random.Generator) -> Array:
         """A donor row for each recipient, drawn with replacement within its class."""
         codes, weight = self.classes.codes, self.donor_weight.astype(float)
@@ -124,14 +135,7 @@ class Outcome(Step):
         a = a + self._padding
         least = np.abs(a[..., 0, 0]) if self._k == 1 else np.abs(np.linalg.eigvalsh(a)).min(axis=-1)
         singular = least <= 1e-11 * self._unit
-        if (lost := singular & needed).any():
-            step, column = self.imputation, int(np.argmax(lost.any(axis=1)))
-            lack = "no donor" if self._k == 1 else "too few respondents for the predictors"
-            raise ColumnFailure(
-                f"The imputation class {step.classes.name(np.flatnonzero(lost[column]))} has values of "
-                f"{step.variable!r} to impute and {lack}. Use coarser classes.",
-                column,
-            )
+        self.imputation.require_fit(singular & needed)
         a[singular] = np.eye(self._k)
         return (1 / a if self._k == 1 else np.linalg.inv(a)) * ~singular[..., None, None]
 

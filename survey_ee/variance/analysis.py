@@ -23,6 +23,7 @@ class Analysis:
     ----------
     blank : mask of the estimates whose variance cannot be estimated, and is NaN
     derived : whether the statistic comes from a fit, which has already given the method's warnings
+    domains : of each row and of each estimate, if there are several
     """
 
     chain: Chain
@@ -30,6 +31,7 @@ class Analysis:
     options: Options
     blank: Array
     derived: bool = False
+    domains: tuple[Array, Array] | None = None
 
     @classmethod
     def of_model(cls, chain: Chain, statistic: Statistic, options: Options) -> "Analysis":
@@ -75,7 +77,15 @@ class Analysis:
         with warnings.catch_warnings():
             if quiet:
                 warnings.simplefilter("ignore", SurveyWarning)
-            return COV_TYPES[self.options.cov_type].covariance(chain, self.statistic, self.options)
+            cov = COV_TYPES[self.options.cov_type].covariance(chain, self.statistic, self.options)
+        active, structure = chain.active_rows(self.statistic.weights), chain.structure
+        if self.domains is None or active is None or structure is None or len(structure.stages) > 1:
+            return cov
+        # Under the rule "average", a domain borrows only for the lonely strata that it is in.
+        groups, own = self.domains[0][self.statistic.weights != 0], self.domains[1]
+        factor = structure.first.borrowing(active, groups, own.max() + 1)[own]
+        factor = np.sqrt(factor / structure.first.borrowing(active, 0 * groups, 1))
+        return cov * np.outer(factor, factor)
 
     @cached_property
     def _own_components(self) -> dict[str, Array] | None:

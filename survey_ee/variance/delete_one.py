@@ -16,10 +16,11 @@ from survey_ee.design.schemes import Jackknife
 from survey_ee.equations.statistic import RowSums, Summands
 from survey_ee.steps.base import Reweighting, Take
 from survey_ee.steps.imputation import Outcome
+from survey_ee.steps.thresholds import Thresholds
 
 
 def applies(chain: Chain) -> bool:
-    return not any(isinstance(step, Reweighting) for step in chain.steps)
+    return not any(isinstance(step, Reweighting | Thresholds) for step in chain.steps)
 
 
 class _Sums:

@@ -12,7 +12,6 @@ from survey_ee.design.chain import Chain
 from survey_ee.design.schemes import Created, Jackknife, Scheme
 from survey_ee.equations.statistic import Statistic
 from survey_ee.variance import delete_one
-from survey_ee.variance.linearization import active_rows
 from survey_ee.variance.options import Options
 
 PROGRESS_DELAY = 2.0  # seconds before a bar appears
@@ -21,12 +20,15 @@ PROGRESS_DELAY = 2.0  # seconds before a bar appears
 def jackknife(chain: Chain, statistic: Statistic, options: Options) -> Array:
     assert chain.structure is not None
     return _covariance(
-        chain, statistic, Jackknife(chain.base, chain.structure, active_rows(chain, statistic)), options
+        chain,
+        statistic,
+        Jackknife(chain.base, chain.structure, chain.active_rows(statistic.weights)),
+        options,
     )
 
 
 def replicates(chain: Chain, statistic: Statistic, options: Options) -> Array:
-    scheme = chain.scheme()
+    scheme = chain.scheme(chain.active_rows(statistic.weights))
     assert scheme is not None
     return _covariance(chain, statistic, scheme, options)
 

@@ -126,7 +126,8 @@ def test_later_edits_do_not_reach_the_design():
     design = make(*given)
     for copy in (frame, design.data):
         copy.loc[:, ["w", "y", "x"]] = 1.0
-    design.weights.iloc[:] = 0.0
+    weights = design.weights
+    weights.iloc[:] = 0.0
     strata[0], classes[0], totals["a"], mask[:] = "kind", "kind", 1, True
     for kept in (design, pickle.loads(pickle.dumps(design))):
         assert_same(se.ratio("y", "x", kept), se.ratio("y", "x", make(*arguments())))

@@ -162,3 +162,13 @@ def test_summary_shows_the_sampling():
     facts = clustered(strata=pd.Index(["stratum"])).summary().facts
     assert [facts[key] for key in ("Strata", "PSUs", "Degrees of freedom")] == ["3", "12", "9"]
     assert facts["Columns"] == "weights='w', strata=['stratum'], psu='psu'"
+
+
+def test_under_average_a_domain_has_one_variance_by_every_route():
+    frame = sample(6, 2).query("stratum > 1 or psu == 1").eval("part = stratum in (0, 2, 3, 4)")
+    design = clustered(frame, lonely_psu="average")
+    domain = design.subset("part")
+    routes = [se.total("full", domain.to_replicates(method)).bse.item() for method in ("jackknife", "brr")]
+    routes += [se.total("full", one, by="part").bse[True] for one in (design, design.to_replicates("brr"))]
+    certain = se.total("full", clustered(frame, lonely_psu="certainty").subset("part")).bse.item()
+    assert_allclose([se.total("full", domain).bse.item(), *routes], certain * np.sqrt(4 / 3))

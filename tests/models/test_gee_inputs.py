@@ -90,8 +90,11 @@ def test_time_as_dates_or_an_ordered_categorical_but_not_text():
     frame, structure = with_gaps(panel()), cov_struct.Autoregressive(grid=True)
     seasons = pd.Categorical.from_codes(frame["wave"], ["spring", "summer", "autumn", "winter"], True)
     dates = pd.Timestamp("2020-01-01") + pd.to_timedelta(frame["wave"] * 90, "D")
-    design = clustered(frame.assign(season=seasons, date=dates, text=seasons.astype(str)))
-    for time in ("season", "date"):
+    frame = frame.assign(season=seasons, date=dates, day=dates.dt.date, month=dates.dt.to_period("M"))
+    design = clustered(frame.assign(text=seasons.astype(str), visit=frame["wave"] + frame["id"] / 100))
+    with pytest.warns(se.SurveyWarning, match="few of a subject's rows are neighbours"):
+        se.gee(FORMULA, "id", time="visit", design=design, cov_struct=cov_struct.Stationary(grid=True))
+    for time in ("season", "date", "day", "month"):
         fit = se.gee(FORMULA, "id", time=time, design=design, cov_struct=structure).fit()
         assert_same(fit, gee(design, structure).fit())
     with pytest.raises(se.SurveyError, match="time is text"):
@@ -109,6 +112,28 @@ def test_classes_that_pool_waves_warn():
     design = clustered(with_gaps(panel())).impute("y", method="hotdeck", classes="kind", seed=1)
     with pytest.warns(se.SurveyWarning, match="pool waves"):
         gee(design)
+    with pytest.warns(se.SurveyWarning, match="pool waves"):
+        se.gee("y ~ x + C(wave)", "id", design=design)
+
+
+def test_groups_may_be_the_psus_of_a_two_stage_design():
+    schools = se.datasets.load_schools("two_stage")
+    design = se.SurveyDesign(schools, psu=["dnum", "snum"], fpc=["fpc1", "fpc2"])
+    assert_same(
+        se.gee("api00 ~ meals", "dnum", design=design).fit(), se.glm("api00 ~ meals", design=design).fit()
+    )
+
+
+@pytest.mark.parametrize("method", ["jackknife", "bootstrap"])
+def test_supplied_replicates_must_keep_subjects_together(method):
+    def supplied(psu):
+        made = clustered(panel(24), psu=psu).to_replicates(method).replicate_weights()
+        frame = panel(24).join(made)
+        return se.ReplicateDesign(frame, weights="w", replicates=list(made), method="other", scale=1)
+
+    assert gee(supplied("id")).fit().bse.all()
+    with pytest.warns(se.SurveyWarning, match="do not keep a subject's rows together"):
+        gee(supplied(None))
 
 
 def test_arrays_and_vectors_give_the_formulas_fit():

@@ -188,6 +188,31 @@ def test_intermittent_warns_when_nobody_returns():
         gee(clustered(with_dropout(panel())), missingness=se.ResponseModel("~ x", pattern="intermittent"))
 
 
+def test_a_response_model_that_ignores_persistence_warns():
+    frame = panel(400)
+    frame["y"] = with_dropout(frame)["y"].where(frame["id"] > 40, with_gaps(frame)["y"])
+    with pytest.warns(se.SurveyWarning, match="Add was_observed"):
+        gee(clustered(frame), missingness=se.ResponseModel("~ last(y)", pattern="intermittent"))
+
+
+def test_a_lagged_variable_known_at_some_missed_waves_warns():
+    frame, missingness = with_gaps(panel()), se.ResponseModel("~ last(z)", pattern="intermittent")
+    frame["z"] = frame["x"].where(frame["y"].notna() | (frame["id"] < 30))
+    with pytest.warns(se.SurveyWarning, match="at missed waves are not used"):
+        gee(clustered(frame), missingness=missingness)
+
+
+def test_a_domain_must_be_of_whole_subjects_or_whole_waves():
+    frame, missingness = with_dropout(panel()), se.ResponseModel("~ last(y)")
+    design, young = clustered(frame), "wave <= 1 + id % 3"
+    for more in ({"design": design.subset(young)}, {"subset": young}, {"data": frame.query(young)}):
+        with pytest.raises(se.SurveyError, match="whole subjects or whole waves"):
+            gee(**{"design": design} | more, missingness=missingness)
+    whole = "wave < 3 and kind == 'a'"
+    filtered = gee(design, data=frame.query(whole).dropna(), missingness=missingness)
+    assert_same(filtered.fit(), gee(design.subset(whole), missingness=missingness).fit())
+
+
 def test_an_imputed_response_is_refused():
     design = clustered(with_gaps(panel())).impute("y", method="mean", classes="wave")
     with pytest.raises(se.SurveyError, match="either imputation or missingness"):

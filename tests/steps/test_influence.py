@@ -79,10 +79,13 @@ def test_variance_without_stratum_means_equals_the_centred_one(monkeypatch, rule
     assert_same(se.total("full", design, by="region"), centred)
 
 
-def test_too_many_hot_decked_quantiles_are_refused_early():
-    design = clustered(sample(size=5000).eval("area = id % 1000")).impute("y", method="hotdeck", seed=1)
+def test_a_thousand_hot_decked_quantiles_work_except_with_an_fpc():
+    frame = sample(size=5000).eval("area = id % 1000").assign(f=0.1)
+    design = clustered(frame).impute("y", method="hotdeck", seed=1)
+    alone = se.quantile("y", design.subset("area == 7"), q=0.5)
+    assert_allclose(se.quantile("y", design, q=0.5, by="area").bse[7], alone.bse.item())
     with pytest.raises(se.SurveyError, match="a few domains at a time"):
-        se.quantile("y", design, q=0.5, by="area")
+        se.quantile("y", clustered(frame, fpc="f").impute("y", method="hotdeck", seed=1), q=0.5, by="area")
 
 
 @pytest.mark.parametrize("strata, psu", [("stratum", "psu"), ("stratum", None), ("pair", None)])
