@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import survey_ee as se
-from tests.simulations import coverage, large_fractions, nonresponse
+from tests.simulations import carrillo, coverage, dropout, large_fractions, nonresponse
 from tests.simulations.common import Bounds, run_samples
 
 
@@ -37,3 +37,12 @@ def test_a_stacked_sample_has_the_variance_of_a_separate_call():
 def test_one_sample_runs_and_cannot_meet_the_bounds(study, capsys):
     assert study.main(["--samples", "1"]) == 1
     assert "\n0 of " in capsys.readouterr().out
+
+
+def test_the_panel_studies_run():
+    rng = np.random.default_rng(0)
+    variances = carrillo.one_sample(carrillo.CASES[2], rng)
+    assert (variances["AV1"] < variances["jl_greg"]).all() and variances["jackknife_rao_shao"].all()
+    assert dropout.one_sample("may return", rng)["intermittent", "covers"].shape == (2, 5)
+    first, total, wider = dropout.one_fraction("monotone", 0.5, rng)["variances"]
+    assert 0 < first < total < wider
