@@ -51,12 +51,36 @@ def multiply(left: Matrix, right: Matrix) -> Matrix:
     return left @ right
 
 
+def group_sums(groups: Array, count: int, weights: Array, matrix: Matrix) -> Matrix:
+    """Weighted sums of the rows in each group; sparse if ``matrix`` is and the result is large."""
+    width = matrix.shape[1]
+    if sparse.issparse(matrix):
+        if count * width <= len(groups):
+            scaled = scale_rows(matrix, weights)
+            rows = groups if _one_a_row(scaled) else np.repeat(groups, np.diff(scaled.indptr))
+            return np.bincount(rows * width + scaled.indices, scaled.data, count * width).reshape(
+                count, width
+            )
+    elif 50 * np.count_nonzero(starts := np.append(True, groups[1:] != groups[:-1])) < len(groups):
+        # Files mostly come sorted by PSU, and runs of rows can be added up in the cache.
+        total = np.zeros((count, width))
+        for part in chunks(len(groups), min(width, 40), 3 * CACHE_CELLS):
+            starts[part.start] = True
+            runs = np.flatnonzero(starts[part])
+            np.add.at(total, groups[part][runs], np.add.reduceat(matrix[part] * weights[part, None], runs))
+        return total
+    return multiply(spread(groups, count, weights).T, matrix)
+
+
+def _one_a_row(matrix: Matrix) -> bool:
+    return matrix.nnz == matrix.shape[0] and bool((matrix.indptr[1:] > matrix.indptr[:-1]).all())
+
+
 def scale_rows(matrix: Matrix, factor: Array) -> Matrix:
     if not sparse.issparse(matrix):
         return matrix * factor[:, None]
     matrix = sparse.csr_array(matrix)
-    counts = np.diff(matrix.indptr)
-    data = matrix.data * (factor if (counts == 1).all() else np.repeat(factor, counts))
+    data = matrix.data * (factor if _one_a_row(matrix) else np.repeat(factor, np.diff(matrix.indptr)))
     return sparse.csr_array((data, matrix.indices, matrix.indptr), shape=matrix.shape)
 
 

@@ -120,8 +120,4 @@ class Chain:
     def _signature(self) -> Array:
         """Equal for rows with the same replicate factors, which is all that tells their PSU."""
         assert isinstance(self.replicates, Supplied)
-        total = np.zeros(len(self.base))
-        columns = self.replicates.columns
-        for factor, values in zip(np.random.default_rng(0).uniform(1, 2, len(columns)), columns, strict=True):
-            total += factor * values
-        return total / np.where(self.base != 0, self.base, 1.0)
+        return self.replicates.mixture / np.where(self.base != 0, self.base, 1.0)

@@ -1,6 +1,7 @@
 """Replicate weights, made a block at a time and never held whole."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg import hadamard
@@ -48,6 +49,14 @@ class Supplied(Scheme):
     names: list[str]
     columns: list[Array]
     center: str = "estimate"
+
+    @cached_property
+    def mixture(self) -> Array:
+        """An arbitrary combination of the replicates, which tells rows with different weights apart."""
+        total, factors = np.zeros(len(self.columns[0])), np.random.default_rng(0).uniform(1, 2, len(self))
+        for factor, values in zip(factors, self.columns, strict=True):
+            total += factor * values
+        return total
 
     def weights(self, which: slice) -> Array:
         columns = self.columns[which]

@@ -31,8 +31,10 @@ class Mean:
     def __call__(self, eta: Array) -> tuple[Array, Array, Array]:
         """The mean, its derivative and the variance function."""
         if self._logit:
-            mu = _expit(eta.copy())
-            slope = np.maximum(mu * (1 - mu), 1e-100)
+            mu = _expit(eta)
+            slope = 1 - mu
+            slope *= mu
+            np.maximum(slope, 1e-100, out=slope)
             return mu, slope, slope
         mu = self.link.inverse(eta)
         mu = np.where((mu >= self.low) & (mu <= self.high), mu, np.nan)
@@ -52,13 +54,15 @@ class Mean:
     def start(self, y: Array, center: float) -> Array:
         """A linear predictor for each row whose mean lies between its response and ``center``."""
         mu = (np.clip(y, self.low, self.high) + (0.5 if self.high == 1 else center)) / 2
+        if self._logit:
+            return np.log(mu / (1 - mu))
         eta = self.link(mu)
         return np.where(np.isclose(self.link.inverse(eta), mu, atol=0), eta, self.link(np.array([center])))
 
 
 def _expit(eta: Array) -> Array:
-    """In place; faster than scipy's, and an overflow still gives the right zero."""
-    np.negative(eta, out=eta)
+    """Faster than scipy's, and an overflow still gives the right zero."""
+    eta = -eta
     with np.errstate(over="ignore"):
         np.exp(eta, out=eta)
     eta += 1

@@ -64,10 +64,13 @@ def _factorize_objects(values: Any) -> tuple[Array, Any]:
 
 
 def drop_unused(codes: Array, count: int, rows: Array | None = None) -> tuple[Array, Array]:
-    """Renumber ``codes`` over the levels seen in ``rows``; also the mask of those levels."""
-    used = np.bincount((codes if rows is None else codes[rows]) + 1, minlength=count + 1)[1:] > 0
-    if used.all():
-        return codes, used
+    """Renumber ``codes`` over the levels seen in ``rows`` (a mask); also the mask of those levels."""
+    seen = np.zeros(count + 1, dtype=bool)
+    used = seen[:-1]
+    for some in (slice(None, None, 101), slice(None)):  # a sample mostly has every level
+        seen[codes[some] if rows is None else codes[some][rows[some]]] = True
+        if used.all():
+            return codes, used
     return np.append(np.where(used, np.cumsum(used) - 1, -1), -1)[codes], used
 
 

@@ -13,7 +13,7 @@ from survey_ee.design.file import File
 from survey_ee.equations.families import Mean
 from survey_ee.equations.glm import RESPONSE
 from survey_ee.inputs.formulas import Coding, Evaluated
-from survey_ee.inputs.frames import require
+from survey_ee.inputs.frames import numbers, plain, require
 from survey_ee.steps.imputation import Outcome
 
 
@@ -109,6 +109,8 @@ class Response:
                 f"{what} combines the imputed {variable!r} with other columns, so it is not a value that was "
                 f"imputed and its variance is unknown. Use an offset or exposure, or {way_out}."
             )
+        if codes == [variable] and self.event is None:
+            return imputed.follow(RESPONSE, numbers(plain(imputed.completed), what), what, bias_adjust)
         if codes[0].replace('"', "'") not in (variable, f"Q({variable!r})") or len(codes) > 1:
             imputed.require_hot_deck(f"The transformed response {self.name!r}", way_out)
         used = imputed.step.observed | imputed.step.imputed

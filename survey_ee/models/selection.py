@@ -131,11 +131,9 @@ class Selection:
                 elif len(value) == len(frame):
                     objects[name] = value.take(positions, axis=0)
         columns |= {f"<{name}>": aligned(value, frame, name) for name, value in self.call.vectors.items()}
-        table = pd.DataFrame(
-            {name: values.reset_index(drop=True) for name, values in columns.items()},
-            pd.RangeIndex(len(frame)),
-            copy=False,
-        ).set_axis(frame.index)
+        # With its dtype named, a column of objects is not converted to pandas' own strings.
+        columns = {name: pd.Series(v.array, frame.index, v.dtype, copy=False) for name, v in columns.items()}
+        table = pd.DataFrame(columns, frame.index, copy=False)
         return (table if len(positions) == len(frame) else table.iloc[positions]), objects
 
     def factors(self, objects: dict[str, Any]) -> dict[str, Factor]:

@@ -129,7 +129,8 @@ class Tabulation:
         elif self.bias_adjust:  # it brings in class means, and so every donor's level
             seen = imputed.step.observed | imputed.step.imputed
         else:
-            seen = imputed.now(np.arange(len(codes)))[self.rows]
+            seen = np.zeros(len(codes), dtype=bool)
+            seen[imputed.now(np.arange(len(codes)))[self.rows]] = True
         codes, used = drop_unused(codes, len(levels), seen)
         self.width = int(used.sum())
         if self.width > 1000:

@@ -97,7 +97,12 @@ class Outcome(Step):
         self._k = k = step.z.shape[1]
         self._y = np.where(step.observed, values, 0.0)
         self.width = k * k + k + 2
-        a, b, self._size, _ = (part[0] for part in self._unpack(self._sums(step.entering[:, None])))
+        instrument = step.instrument.T * (step.entering * step.observed)
+        sums = np.array(
+            [[classes.sums(row * column) for column in (*step.z.T, self._y)] for row in instrument]
+        )
+        a, b = sums[:, :k].transpose(2, 0, 1), sums[:, k].T
+        self._size = classes.sums(step.entering * (step.observed | step.imputed))
         # Columns that a class lacks, and classes that impute nothing, are given a harmless unit matrix.
         unused = classes.indicator().T @ np.abs(step.z) == 0
         self._needed = classes.sums(step.imputed) > 0

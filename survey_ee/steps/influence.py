@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from survey_ee._arrays import Array, Matrix, cross, dense, multiply, scale_rows
+from survey_ee._arrays import Array, Matrix, cross, dense, group_sums, multiply, scale_rows
 
 _DENSE_CELLS = 25_000_000
 
@@ -19,15 +19,10 @@ class _Term:
     coef: Array | None
     target: Array | None = None
 
-    def placement(self, n_rows: int) -> Matrix:
-        ends = np.arange(len(self.scale) + 1)
-        target = ends[:-1] if self.target is None else self.target
-        return sparse.csc_array((self.scale, target, ends), shape=(n_rows, len(self.scale)))
-
     def placed(self, n_rows: int) -> Matrix:
         if self.target is None:
             return scale_rows(self.basis, self.scale)
-        return multiply(self.placement(n_rows), self.basis)
+        return group_sums(self.target, n_rows, self.scale, self.basis)
 
     def finish(self, matrix: Matrix) -> Array:
         return dense(matrix) if self.coef is None else matrix @ self.coef

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 
 import survey_ee as se
+from survey_ee._arrays import group_sums
 from survey_ee.design import structure
 from survey_ee.steps import influence
 from survey_ee.steps.influence import Influence
@@ -105,3 +106,13 @@ def test_a_thousand_calibrated_domains_need_no_dense_matrix(strata, psu):
     assert peak < len(frame) * 1000 * 8 / 8  # an eighth of the dense matrix
     alone = se.mean("y", design.subset("area == 7"), cov_kwds={"df": 1})
     assert_allclose([result.params[7], result.bse[7]], [alone.params.item(), alone.bse.item()], rtol=1e-9)
+
+
+@pytest.mark.parametrize("layout", [np.ascontiguousarray, np.asfortranarray, sparse.csr_array])
+@pytest.mark.parametrize("run", [1, 700])
+def test_group_sums_of_scattered_rows_and_of_runs(layout, run):
+    random = np.random.default_rng(0)
+    groups, weights = random.integers(9, size=70_000 // run).repeat(run), random.normal(size=70_000)
+    matrix = random.normal(size=(70_000, 3)) * (random.random((70_000, 3)) < 0.3)
+    expected = np.eye(10)[groups].T * weights @ matrix
+    assert_allclose(group_sums(groups, 10, weights, layout(matrix)), expected, atol=1e-10)
