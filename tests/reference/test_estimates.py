@@ -25,6 +25,7 @@ def compare(ours, case, tolerance):
 
 
 @pytest.mark.parametrize("case", FROZEN["estimates"])
+@pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.DomainWarning")
 def test_estimate_and_covariance(case):
     name, estimate = case.split()
     ours = ESTIMATES[estimate](design(name))
