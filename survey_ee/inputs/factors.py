@@ -203,13 +203,9 @@ class Factor:
         """Evaluate it again on a few of the rows with low values, and on a few with high ones."""
         rows = np.arange(0, len(values.data), len(values.data) // 300 + 1)
         rows = rows[values.take(rows).known]
-        rows = (
-            rows[np.argsort(values.data[rows].reshape(len(rows), -1)[:, 0], kind="stable")]
-            if len(rows)
-            else rows
-        )
         if not data or len(rows) < 4:
             return True
+        rows = rows[np.argsort(values.data[rows].reshape(len(rows), -1)[:, 0], kind="stable")]
         for part in (rows[: len(rows) // 2], rows[len(rows) // 2 :]):
             try:
                 again = self._classify(self._run({k: v.iloc[part] for k, v in data.items()}), len(part))
@@ -218,9 +214,8 @@ class Factor:
             if (again.levels is None) != (values.levels is None):
                 return False
             again = again if values.levels is None else again.recode(values.levels)
-            if again.data.shape != values.data[part].shape or not np.allclose(
-                again.data, values.data[part], rtol=1e-9
-            ):
+            before = values.data[part]
+            if again.data.shape != before.shape or not np.allclose(again.data, before, rtol=1e-9):
                 return False
         return True
 
