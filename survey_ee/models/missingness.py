@@ -113,10 +113,7 @@ def _complete(waves: Waves, selection: Selection) -> tuple[pd.DataFrame, Array, 
         )
     source = np.full(used.sum() * count, -1)
     source[(subject * count + waves.wave)[subject >= 0]] = np.flatnonzero(subject >= 0)
-    present, response = (
-        source >= 0,
-        {name for term in selection.left for code in term for name in names_in(code)},
-    )
+    present, response = source >= 0, selection.response_names
     grid_subject, grid_wave = np.divmod(np.arange(len(source)), count)
     some_row = source.reshape(-1, count).max(axis=1)[grid_subject]
     seen = (

@@ -12,7 +12,7 @@ from survey_ee._errors import SurveyError, preview, warn
 from survey_ee.design.file import File
 from survey_ee.design.reshaping import condition_mask
 from survey_ee.inputs.alignment import aligned, check_not_reordered, check_shared_columns, locate, same_values
-from survey_ee.inputs.factors import Factor, resolve
+from survey_ee.inputs.factors import Factor, names_in, resolve
 from survey_ee.inputs.formulas import Term, codes_of, parse
 from survey_ee.inputs.frames import as_frame, detached, from_polars, plain
 
@@ -108,6 +108,11 @@ class Selection:
             short = aligned(value, self.frame[mask], name)
             return short.iloc[np.maximum(np.cumsum(mask) - 1, 0)].set_axis(self.frame.index)
         return aligned(value, self.frame, name).copy()
+
+    @property
+    def response_names(self) -> list[str]:
+        """The names that the left of the formula uses."""
+        return [name for code in codes_of(self.left) for name in names_in(code)]
 
     def vector_name(self, name: str) -> Any:
         value = self.call.vectors.get(name)

@@ -10,7 +10,6 @@ from survey_ee._errors import SurveyError, preview, warn
 from survey_ee.design.chain import Chain
 from survey_ee.equations.panel import Panel
 from survey_ee.inputs.alignment import aligned, same_values
-from survey_ee.inputs.factors import names_in
 from survey_ee.inputs.frames import column, is_numeric, numbers, require
 from survey_ee.inputs.groups import Groups, combine, drop_unused, factorize
 from survey_ee.models.notes import ignored_columns
@@ -167,7 +166,6 @@ def _all_subjects(selection: Selection) -> Groups | None:
 def require_whole_subjects(selection: Selection, waves: Waves) -> None:
     """A response model would take an observed row outside the domain for a missed wave."""
     file, keys = selection.file, ("groups", "time")
-    response = [name for term in selection.left for code in term for name in names_in(code)]
     names, frame = [selection.vector_name(key) for key in keys], selection.frame
     sources = [(frame, ~selection.inside, [aligned(selection.call.vectors[key], frame, key) for key in keys])]
     if len(frame) < len(file.frame) and all(name in file.frame for name in names):
@@ -175,7 +173,7 @@ def require_whole_subjects(selection: Selection, waves: Waves) -> None:
         absent[selection.rows] = False
         sources.append((file.frame, absent, [file.frame[name] for name in names]))
     for frame, outside, (subject, time) in sources:
-        if outside.any() and (columns := [name for name in response if name in frame]):
+        if outside.any() and (columns := [name for name in selection.response_names if name in frame]):
             lost = outside & frame[columns].notna().all(axis=1) & subject.isin(waves.subjects.labels)
             require(
                 ~(lost & time.isin(waves.table["<time>"].unique())).to_numpy(),
@@ -219,10 +217,10 @@ def _likely_wave(sample: Sample, panel: Panel) -> Array | None:
 
 
 def _note_pooled_waves(selection: Selection, sample: Sample, panel: Panel, timed: bool) -> None:
-    if (
-        sample.outcome is None
-        or (time := panel.times[panel.wave] if timed else _likely_wave(sample, panel)) is None
-    ):
+    if sample.outcome is None:
+        return
+    time = panel.times[panel.wave] if timed else _likely_wave(sample, panel)
+    if time is None:
         return
     imputed = selection.file.imputed[sample.outcome.imputation.variable]
     classes, count = imputed.now(imputed.step.classes.codes)[sample.rows] + 1, len(imputed.step.classes) + 1

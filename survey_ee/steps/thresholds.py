@@ -27,8 +27,7 @@ class Thresholds(Step):
         tops = np.arange(1, len(step.classes) + 1) * width - 1
         cuts = np.union1d(wanted[takes], tops)
         self.n_cuts, self._class = len(cuts), cuts // width
-        self._ends = np.searchsorted(cuts, tops) + 1
-        self._starts = np.append(0, self._ends[:-1])
+        self._starts = np.append(0, np.searchsorted(cuts, tops[:-1]) + 1)
         cut = np.searchsorted(cuts, codes * width + np.searchsorted(levels, values))
         self._donors = spread(np.where(step.observed, cut, -1), len(cuts), step.instrument[:, 0])
         self._recipients = [
