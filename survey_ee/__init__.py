@@ -1,15 +1,18 @@
 """statsmodels' GLM and GEE for complex surveys: stratified, clustered, calibrated and imputed."""
+# ruff: noqa: F405
 
 from survey_ee import datasets
 from survey_ee._errors import SurveyError, SurveyWarning
+from survey_ee.descriptive import *  # noqa: F403
 from survey_ee.design.designs import ReplicateDesign, SurveyDesign
-from survey_ee.inference.pooling import pool
-from survey_ee.models.descriptive import mean, proportion, quantile, ratio, total
-from survey_ee.models.ee import SurveyEE
-from survey_ee.models.gee import SurveyGEE, gee
-from survey_ee.models.glm import SurveyGLM, glm
-from survey_ee.models.missingness import ResponseModel
-from survey_ee.models.structures import PairwiseOddsRatio
+from survey_ee.models.custom.model import SurveyEE
+from survey_ee.models.gee.cov_structs import PairwiseOddsRatio
+from survey_ee.models.gee.model import SurveyGEE, gee
+from survey_ee.models.gee.response_model import ResponseModel
+from survey_ee.models.glm.model import SurveyGLM, glm
+from survey_ee.models.survival import *  # noqa: F403
+from survey_ee.multiple import *  # noqa: F403
+from survey_ee.publish import *  # noqa: F403
 
 __version__ = "0.1.0"
 

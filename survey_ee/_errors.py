@@ -3,7 +3,9 @@
 import difflib
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from types import FrameType
 from typing import Any, SupportsInt
@@ -69,6 +71,27 @@ def _is_internal(frame: FrameType) -> bool:
 def warn(message: str, category: type[Warning] = SurveyWarning) -> None:
     """Warn at the user's own line."""
     warnings.warn(message, category, stacklevel=caller()[1] + 1)
+
+
+_LOADING = ContextVar("loading", default=False)
+
+
+@contextmanager
+def loading() -> Iterator[None]:
+    """Repeat the calls that a saved file holds. Their warnings were given when they were first made."""
+    token = _LOADING.set(True)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            yield
+    finally:
+        _LOADING.reset(token)
+
+
+def refuse(message: str) -> None:
+    """Raise for input that an earlier release accepted, unless a file saved with it is being loaded."""
+    if not _LOADING.get():
+        raise SurveyError(message)
 
 
 def preview(values: Iterable[Any], most: int = 5) -> str:

@@ -12,7 +12,7 @@ import pytest
 from matplotlib import pyplot
 
 import survey_ee as se
-from survey_ee.models import surface
+from survey_ee.models.statsmodels_compat import refused
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -98,7 +98,7 @@ def test_the_api_page_names_every_method_and_every_statsmodels_name():
     objects += [glm.get_margeff(), se.proportion("stype", design)]
     classes = [*map(type, objects), se.SurveyGEE, se.SurveyGEE._results_class, se.SurveyEE]
     public = {name for cls in classes for name in dir(cls) if not name.startswith("_")}
-    public |= set(vars(glm.quasi_score_test("meals")))
-    classed = {*surface.MODEL_INHERITED, *surface.RESULTS_INHERITED}
-    classed |= {*surface.MODEL_REFUSED, *surface.GEE_RESULTS_REFUSED}
+    public |= {name for name in vars(glm.quasi_score_test("meals")) if not name.startswith("_")}
+    classed = {*refused.MODEL_INHERITED, *refused.RESULTS_INHERITED}
+    classed |= {*refused.MODEL_REFUSED, *refused.GEE_RESULTS_REFUSED}
     assert (public | classed) - named_in_api() == set()

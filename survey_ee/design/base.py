@@ -9,7 +9,7 @@ import pandas as pd
 from survey_ee._errors import ColumnFailure, SurveyError, nearest, warn
 from survey_ee._report import Report
 from survey_ee.design import imputing, plots, reshaping, weighting
-from survey_ee.design.file import File, Imputed
+from survey_ee.design.file import ImputedVariable, SurveyFile
 from survey_ee.design.schemes import Jackknife, Plan
 from survey_ee.design.summary import summarize
 from survey_ee.inputs.factors import caller_namespace
@@ -31,11 +31,11 @@ _STEPS: dict[str, Any] = {
 class Design:
     """A frame, its sampling and the steps applied to it. Every step returns a new design."""
 
-    _file: File
+    _file: SurveyFile
     _source: pd.DataFrame  # the frame before any step
     _arguments: dict[str, Any]
 
-    def _with(self, file: File, cls: Any = None) -> Any:
+    def _with(self, file: SurveyFile, cls: Any = None) -> Any:
         new = object.__new__(cls or type(self))
         vars(new).update(vars(self), _file=file)
         return new
@@ -332,7 +332,7 @@ class Design:
         """
         return self._step("expand", long_data=long_data, on=on)
 
-    def _imputed(self, variable: Any) -> Imputed:
+    def _imputed(self, variable: Any) -> ImputedVariable:
         known = self._file.imputed
         if variable is None and len(known) == 1:
             return next(iter(known.values()))
@@ -428,7 +428,7 @@ def _how(method: Any, classes: Any, predictors: Any, weighted: Any) -> dict[str,
     return {**how, "namespace": caller_namespace()}
 
 
-def file_of(design: Any) -> File:
+def file_of(design: Any) -> SurveyFile:
     if not isinstance(design, Design):
         raise SurveyError(f"design must be a SurveyDesign or a ReplicateDesign, not {type(design).__name__}.")
     return design._file

@@ -10,7 +10,7 @@ from survey_ee._arrays import Array, divide, is_constant_within
 from survey_ee.design.schemes import Plan, Scheme, Supplied
 from survey_ee.design.structure import Structure
 from survey_ee.steps.base import Adjoint, Block, Step, Take
-from survey_ee.steps.imputation import Outcome
+from survey_ee.steps.imputation import ImputedOutcome
 from survey_ee.steps.influence import Influence
 from survey_ee.steps.thresholds import Thresholds
 
@@ -27,7 +27,7 @@ class Chain:
     def then(self, *steps: Step) -> "Chain":
         return replace(self, steps=self.steps + steps)
 
-    def following(self, outcomes: Sequence[Outcome | Thresholds]) -> "Chain":
+    def following(self, outcomes: Sequence[ImputedOutcome | Thresholds]) -> "Chain":
         """The chain with each outcome right after the imputation that made it."""
         steps: list[Step] = []
         for step in self.steps:

@@ -1,6 +1,5 @@
 """The two ways to describe a sample: by its structure, or by replicate weights."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from survey_ee._arrays import Array
-from survey_ee._errors import SurveyError, choose
+from survey_ee._errors import SurveyError, choose, loading
 from survey_ee.design.base import Design
 from survey_ee.design.chain import Chain
-from survey_ee.design.file import File
+from survey_ee.design.file import SurveyFile
 from survey_ee.design.schemes import Plan, Scheme
 from survey_ee.design.structure import read_structure
 from survey_ee.design.supplied import check_count, check_rho, read_seed, read_supplied
@@ -83,7 +82,9 @@ class SurveyDesign(_Picklable):
             for key, names in columns.items()
         }
         self._arguments["lonely_psu"] = lonely_psu
-        self._file = File(frame, Chain(base, structure), base, np.ones(len(frame), dtype=bool), base > 0)
+        self._file = SurveyFile(
+            frame, Chain(base, structure), base, np.ones(len(frame), dtype=bool), base > 0
+        )
 
     def to_replicates(
         self, method: str, *, n_replicates: int | None = None, rho: float | None = None, seed: Any = None
@@ -177,7 +178,9 @@ class ReplicateDesign(_Picklable):
         alive = base > 0
         unweighted = np.flatnonzero(~alive)
         alive[unweighted] = np.any([values[unweighted] for values in scheme.columns], axis=0)
-        self._file = File(frame, Chain(base, None, scheme), base, np.ones(len(frame), dtype=bool), alive)
+        self._file = SurveyFile(
+            frame, Chain(base, None, scheme), base, np.ones(len(frame), dtype=bool), alive
+        )
 
     @property
     def _scheme(self) -> Scheme:
@@ -199,8 +202,7 @@ class ReplicateDesign(_Picklable):
 def from_recipe(recipe: dict[str, Any]) -> Design:
     """Make a design again from `Design._recipe`."""
     cls = ReplicateDesign if "replicates" in recipe["arguments"] else SurveyDesign
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # they were given when the design was first made
+    with loading():
         design: Design = cls(recipe["data"], **recipe["arguments"])
         for name, arguments in recipe["steps"]:
             design = design._step(name, **arguments)

@@ -12,11 +12,11 @@ from survey_ee._errors import SurveyError, preview, warn
 from survey_ee.design.chain import Chain
 from survey_ee.inputs.frames import detached
 from survey_ee.steps.base import Step
-from survey_ee.steps.imputation import Imputation, Outcome
+from survey_ee.steps.imputation import Imputation, ImputedOutcome
 
 
 @dataclass(frozen=True)
-class Entry:
+class StepRecord:
     """A step as the user sees it, with the arguments that repeat it."""
 
     name: str
@@ -28,7 +28,7 @@ class Entry:
 
 
 @dataclass(frozen=True)
-class Imputed:
+class ImputedVariable:
     """An imputed variable, in the rows that the file had then.
 
     Attributes
@@ -59,7 +59,7 @@ class Imputed:
                 f"values lack the spread of real ones. Impute with method='hotdeck', or {way_out}."
             )
 
-    def follow(self, key: int, values: Array, what: str, bias_adjust: bool = False) -> Outcome:
+    def follow(self, key: int, values: Array, what: str, bias_adjust: bool = False) -> ImputedOutcome:
         """The step through which an estimate sees ``values``, a function of the completed variable."""
         used = self.step.observed | self.step.imputed
         if not np.isfinite(values[used]).all():
@@ -68,11 +68,11 @@ class Imputed:
                 f"{what} is not finite where {self.step.variable!r} is {preview(odd)}. Every donor counts, "
                 "also outside the domain, so change the transformation or subset before imputing."
             )
-        return Outcome(self.step, key, values, bias_adjust)
+        return ImputedOutcome(self.step, key, values, bias_adjust)
 
 
 @dataclass(frozen=True)
-class File:
+class SurveyFile:
     """A frame, its chain, and what the steps have made of its rows.
 
     Attributes
@@ -86,8 +86,8 @@ class File:
     weights: Array
     scope: Array
     alive: Array
-    imputed: dict[Any, Imputed] = field(default_factory=dict)
-    log: tuple[Entry, ...] = ()
+    imputed: dict[Any, ImputedVariable] = field(default_factory=dict)
+    log: tuple[StepRecord, ...] = ()
 
     def after(
         self,
@@ -97,9 +97,9 @@ class File:
         description: str,
         totals: pd.DataFrame | None = None,
         **changes: Any,
-    ) -> "File":
+    ) -> "SurveyFile":
         """The file after one more step."""
-        entry = Entry(
+        entry = StepRecord(
             name, arguments, description, self.weights, changes.get("weights", self.weights), totals
         )
         return replace(self, chain=self.chain.then(step), log=(*self.log, entry), **changes)
@@ -136,7 +136,7 @@ class File:
         return []
 
 
-def _is_function(values: Array, source: pd.Series, imputed: Imputed, rows: Array) -> bool:
+def _is_function(values: Array, source: pd.Series, imputed: ImputedVariable, rows: Array) -> bool:
     """Whether ties in the imputed ``source`` are always ties in ``values``, too often for chance.
 
     Ties are no evidence when rows share a class, predictors or a subject: the steps themselves make those.

@@ -8,7 +8,7 @@ import pandas as pd
 
 from survey_ee._arrays import Array, divide, whitening
 from survey_ee._errors import SurveyError, choose, warn
-from survey_ee.design.file import File, Imputed
+from survey_ee.design.file import ImputedVariable, SurveyFile
 from survey_ee.design.supplied import read_seed
 from survey_ee.design.weighting import evaluate, objects_of
 from survey_ee.inputs.frames import (
@@ -21,14 +21,14 @@ from survey_ee.inputs.frames import (
     require,
 )
 from survey_ee.inputs.groups import Groups, group_rows
-from survey_ee.steps.imputation import Imputation, Outcome
+from survey_ee.steps.imputation import Imputation, ImputedOutcome
 
 METHODS = ("mean", "hotdeck", "ratio", "regression")
 
 
 def impute(
-    file: File, variable: Any, how: dict[str, Any], seed: Any = None, donors: Array | None = None
-) -> File:
+    file: SurveyFile, variable: Any, how: dict[str, Any], seed: Any = None, donors: Array | None = None
+) -> SurveyFile:
     """Fill the gaps of ``variable``. Given ``donors`` repeat an earlier hot deck."""
     values = _variable(file, variable, how["method"])
     if seed is not None and how["method"] != "hotdeck":
@@ -42,22 +42,22 @@ def impute(
         completed = pd.Series(file.frame[variable].array.take(source), values.index, name=variable)
     else:
         given = numbers(values, "")
-        filled = np.where(step.imputed, Outcome(step, 0, given).fitted, given)
+        filled = np.where(step.imputed, ImputedOutcome(step, 0, given).fitted, given)
         completed = pd.Series(filled, values.index, name=variable)
     arguments = {"variable": variable, "how": how, "donors": donors}
-    imputed = {**file.imputed, variable: Imputed(step, completed, donors)}
+    imputed = {**file.imputed, variable: ImputedVariable(step, completed, donors)}
     frame = file.with_column(variable, completed)
     return file.after(step, "impute", arguments, _describe(step, how), frame=frame, imputed=imputed)
 
 
-def _generator(file: File, seed: Any) -> np.random.Generator:
+def _generator(file: SurveyFile, seed: Any) -> np.random.Generator:
     """Hot decks that share a seed must not share draws: that would tie unrelated rows' errors together."""
     generator = read_seed(seed)
     earlier = sum(one.donors is not None for one in file.imputed.values())
     return generator.spawn(earlier)[-1] if earlier and isinstance(seed, Integral) else generator
 
 
-def declare_imputed(file: File, variable: Any, flag: Any, how: dict[str, Any]) -> File:
+def declare_imputed(file: SurveyFile, variable: Any, flag: Any, how: dict[str, Any]) -> SurveyFile:
     """Record how the values that ``flag`` marks were imputed."""
     values = _variable(file, variable, how["method"])
     known = values.notna().to_numpy()
@@ -67,15 +67,15 @@ def declare_imputed(file: File, variable: Any, flag: Any, how: dict[str, Any]) -
     require(known | ~flagged, values.index, problem, "Clear those flags, or use impute to fill the gaps.")
     step, how = _fit(file, variable, file.alive & known & ~flagged, flagged, how)
     if step.method != "hotdeck":
-        Outcome(step, 0, numbers(values, ""))  # fails now if some class cannot be fitted
+        ImputedOutcome(step, 0, numbers(values, ""))  # fails now if some class cannot be fitted
     arguments = {"variable": variable, "flag": flag, "how": how}
-    imputed = {**file.imputed, variable: Imputed(step, file.frame[variable])}
+    imputed = {**file.imputed, variable: ImputedVariable(step, file.frame[variable])}
     return file.after(
         step, "declare_imputed", arguments, f"{_describe(step, how)}, as declared", imputed=imputed
     )
 
 
-def _variable(file: File, variable: Any, method: Any) -> pd.Series:
+def _variable(file: SurveyFile, variable: Any, method: Any) -> pd.Series:
     choose("method", method, METHODS)
     values = column(file.frame, variable, "variable")
     if variable in file.imputed:
@@ -93,7 +93,7 @@ def _variable(file: File, variable: Any, method: Any) -> pd.Series:
 
 
 def _fit(
-    file: File, variable: Any, observed: Array, imputed: Array, how: dict[str, Any]
+    file: SurveyFile, variable: Any, observed: Array, imputed: Array, how: dict[str, Any]
 ) -> tuple[Imputation, dict[str, Any]]:
     """The step, and ``how`` with only the part of the caller's namespace that it uses."""
     method, weighted, weights = how["method"], how["weighted"], file.weights
@@ -137,7 +137,9 @@ def _fit(
     return step, {**how, "classes": as_list(how["classes"]), "namespace": namespace}
 
 
-def _predictors(file: File, rows: Array, imputed: Array, how: dict[str, Any]) -> tuple[Array, dict[str, Any]]:
+def _predictors(
+    file: SurveyFile, rows: Array, imputed: Array, how: dict[str, Any]
+) -> tuple[Array, dict[str, Any]]:
     """The predictors, NaN where unknown, and the caller's objects that they use."""
     predictors = how["predictors"]
     if predictors is None:
@@ -178,7 +180,7 @@ def _describe(step: Imputation, how: dict[str, Any]) -> str:
     return f"{step.imputed.sum():,} values of {step.variable} imputed by {method}{on}{within}"
 
 
-def diagnostics(imputed: Imputed) -> pd.DataFrame:
+def diagnostics(imputed: ImputedVariable) -> pd.DataFrame:
     """Counts and rates for each imputation class."""
     step, classes = imputed.step, imputed.step.classes
     table = pd.DataFrame(

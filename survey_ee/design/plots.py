@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 
 from survey_ee._figures import labelled_axes
-from survey_ee.design.file import File
+from survey_ee.design.file import SurveyFile
 
 
-def weights(file: File, ax: Any) -> Any:
+def weights(file: SurveyFile, ax: Any) -> Any:
     stages = {"base": file.chain.base}
     stages |= {f"{number} {entry.name}": entry.after for number, entry in enumerate(file.log, 1)}
     ax = labelled_axes(ax, pd.Index(stages), row_height=0.5)

@@ -11,13 +11,15 @@ from pandas.api import types
 
 from survey_ee._arrays import Array
 from survey_ee._errors import SurveyError, nearest, warn
-from survey_ee.design.file import File
+from survey_ee.design.file import SurveyFile
 from survey_ee.inputs.alignment import aligned, as_mask, same_values
 from survey_ee.inputs.frames import as_frame, as_list, column, plain, require
 from survey_ee.steps.base import Subset, Take
 
 
-def condition_mask(file: File, frame: pd.DataFrame, condition: Any, namespace: Mapping[str, Any]) -> Array:
+def condition_mask(
+    file: SurveyFile, frame: pd.DataFrame, condition: Any, namespace: Mapping[str, Any]
+) -> Array:
     """The rows of ``frame`` for which a query string or mask holds."""
     if not isinstance(condition, str):
         return as_mask(aligned(condition, frame, "subset"), "subset")
@@ -43,7 +45,7 @@ def _comparable(values: pd.Series) -> pd.Series:
     return values
 
 
-def subset(file: File, mask: Array, label: str) -> File:
+def subset(file: SurveyFile, mask: Array, label: str) -> SurveyFile:
     if not (file.weights[mask] != 0).any():
         raise SurveyError(f"No row with a weight is in the subset {label}.")
     changes = {"weights": file.weights * mask, "scope": file.scope & mask, "alive": file.alive & mask}
@@ -58,7 +60,7 @@ def _keys(frame: pd.DataFrame, on: list[Any]) -> pd.Index:
     return pd.Index(columns[0]) if len(on) == 1 else pd.MultiIndex.from_arrays(columns)
 
 
-def expand(file: File, long_data: Any, on: Any) -> File:
+def expand(file: SurveyFile, long_data: Any, on: Any) -> SurveyFile:
     long, on = as_frame(long_data, "long_data").copy(), as_list(on)
     if not on:
         raise SurveyError("on must name the column that identifies a subject in both frames.")

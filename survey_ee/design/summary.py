@@ -8,7 +8,7 @@ import pandas as pd
 from survey_ee._arrays import Array
 from survey_ee._report import Report
 from survey_ee.design.chain import Chain
-from survey_ee.design.file import File
+from survey_ee.design.file import SurveyFile
 from survey_ee.design.imputing import diagnostics
 
 
@@ -29,7 +29,7 @@ def _weight_row(weights: Array) -> dict[str, float]:
     return {"rows": len(used), "sum": used.sum(), "min": used.min(), "max": used.max(), "Kish effect": kish}
 
 
-def summarize(file: File, title: str, arguments: dict[str, Any]) -> Report:
+def summarize(file: SurveyFile, title: str, arguments: dict[str, Any]) -> Report:
     chain, rows = file.chain, np.flatnonzero(file.weights)
     facts = {"Rows": f"{len(file.frame):,} ({len(rows):,} with a weight)", **sampling_facts(chain, rows)}
     facts["Degrees of freedom"] = f"{chain.degrees_of_freedom(rows):,}"

@@ -9,8 +9,8 @@ import pandas as pd
 
 from survey_ee._arrays import Array
 from survey_ee._errors import SurveyError, choose, warn
-from survey_ee.design.file import File
-from survey_ee.design.margins import Margin, auxiliaries, formula_margins
+from survey_ee.design.control_totals import Margin, auxiliaries, formula_margins
+from survey_ee.design.file import SurveyFile
 from survey_ee.inputs.factors import require_by_row
 from survey_ee.inputs.formulas import Evaluated, make_factors, parse_right
 from survey_ee.inputs.frames import (
@@ -29,7 +29,7 @@ from survey_ee.steps.calibration import Auxiliaries, Calibration, Distance, Post
 from survey_ee.steps.nonresponse import Nonresponse, Propensity, WeightingClasses
 
 
-def evaluate(file: File, formula: Any, argument: str, namespace: Mapping[str, Any]) -> Evaluated:
+def evaluate(file: SurveyFile, formula: Any, argument: str, namespace: Mapping[str, Any]) -> Evaluated:
     """A one-sided formula on the file."""
     terms = parse_right(formula, argument)
     evaluated = Evaluated.on(file.frame, terms, make_factors(terms, file.frame.columns, namespace))
@@ -41,7 +41,9 @@ def objects_of(evaluated: Evaluated) -> dict[str, Any]:
     return {name: value for factor in evaluated.factors.values() for name, value in factor.objects.items()}
 
 
-def adjust_nonresponse(file: File, respondent: Any, classes: Any, model: Any, namespace: Any) -> File:
+def adjust_nonresponse(
+    file: SurveyFile, respondent: Any, classes: Any, model: Any, namespace: Any
+) -> SurveyFile:
     if classes is not None and model is not None:
         raise SurveyError("Give classes or model, not both. A model can hold the classes as a factor.")
     responded = _responded(file, respondent)
@@ -66,7 +68,7 @@ def adjust_nonresponse(file: File, respondent: Any, classes: Any, model: Any, na
     return file.after(step, "adjust_nonresponse", arguments, description, None, **changes)
 
 
-def _responded(file: File, name: Any) -> Array:
+def _responded(file: SurveyFile, name: Any) -> Array:
     values = column(file.frame, name, "respondent")
     if is_numeric(values):
         codes = flush_to_zero(numbers(values, ""))
@@ -98,7 +100,7 @@ def _is_frame(totals: Any) -> bool:
     return isinstance(from_polars(totals), pd.DataFrame)
 
 
-def _population(file: File, totals: Any) -> pd.DataFrame:
+def _population(file: SurveyFile, totals: Any) -> pd.DataFrame:
     population = as_frame(totals, "totals")
     if len(population) < (sampled := np.count_nonzero(file.weights)):
         raise SurveyError(
@@ -115,8 +117,8 @@ def _plain(totals: Any) -> Any:
 
 
 def calibrate(
-    file: File, formula: Any, totals: Any, method: Any, bounds: Any, variance: Any, namespace: Any
-) -> File:
+    file: SurveyFile, formula: Any, totals: Any, method: Any, bounds: Any, variance: Any, namespace: Any
+) -> SurveyFile:
     distance = _distance(method, bounds)
     evaluated = evaluate(file, formula, "the calibration formula", namespace)
     margins = formula_margins(evaluated, file.alive)
@@ -139,7 +141,7 @@ def calibrate(
     return _calibrated(file, given, distance, "calibrate", arguments, f"calibrated ({method}) on {formula}")
 
 
-def rake(file: File, margins: Any) -> File:
+def rake(file: SurveyFile, margins: Any) -> SurveyFile:
     if not isinstance(margins, Mapping) or not margins:
         raise SurveyError(
             "margins must be a dict such as {'sex': {'F': 510, 'M': 490}}. To rake to a population frame, "
@@ -157,8 +159,13 @@ def rake(file: File, margins: Any) -> File:
 
 
 def _calibrated(
-    file: File, given: Auxiliaries, distance: Distance, name: str, arguments: dict[str, Any], description: str
-) -> File:
+    file: SurveyFile,
+    given: Auxiliaries,
+    distance: Distance,
+    name: str,
+    arguments: dict[str, Any],
+    description: str,
+) -> SurveyFile:
     step = Calibration(file.weights, given, distance)
     weights = file.weights * step.factor
     if negative := int((weights < 0).sum()):
@@ -170,7 +177,7 @@ def _calibrated(
     return file.after(step, name, arguments, description, table, weights=weights)
 
 
-def poststratify(file: File, by: Any, totals: Any) -> File:
+def poststratify(file: SurveyFile, by: Any, totals: Any) -> SurveyFile:
     if not (names := as_list(by)):
         raise SurveyError("by must name the column or columns that define the poststrata.")
     file.warn_if_imputed(names, "in the poststrata")

@@ -10,7 +10,7 @@ import numpy as np
 
 from survey_ee._arrays import Array, divide, invert
 from survey_ee.equations.equation import Equation, Point
-from survey_ee.equations.solver import Gauge
+from survey_ee.equations.solver import ParameterMetric
 from survey_ee.steps.base import Adjoint, Block
 from survey_ee.steps.influence import Influence
 
@@ -79,7 +79,7 @@ class CustomEquation(Equation):
         return self.weights @ (self.row_scores(theta + move) - self.row_scores(theta - move)) / (2 * step)
 
     def _measure(self, theta: Array) -> None:
-        """Choose the differences' steps and the gauge, since the parameters' units are unknown."""
+        """Choose the differences' steps and the metric, since the parameters' units are unknown."""
         size = np.abs(self.weights)
         with np.errstate(all="ignore"):
             rows = self.row_scores(theta)
@@ -96,7 +96,7 @@ class CustomEquation(Equation):
                 unit = np.sqrt(size.sum() * (size @ (rows @ invert(self.at(theta).jacobian).T) ** 2))
             except np.linalg.LinAlgError:
                 unit = np.ones(len(theta))
-        self.gauge = Gauge(
+        self.metric = ParameterMetric(
             np.diag(divide(1.0, np.nan_to_num(unit) + 1e-4 * np.abs(theta), 1.0) ** 2), concave=False
         )
 

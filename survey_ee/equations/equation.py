@@ -9,7 +9,7 @@ from scipy.linalg import null_space
 
 from survey_ee._arrays import Array, invert
 from survey_ee._errors import ColumnFailure, preview
-from survey_ee.equations.solver import TOLERANCE, Gauge, Root, chord, newton
+from survey_ee.equations.solver import TOLERANCE, ParameterMetric, Root, chord, newton
 from survey_ee.equations.statistic import RowSums, Statistic
 from survey_ee.steps.base import Adjoint, Block
 
@@ -48,7 +48,7 @@ class Equation:
     weights: Array
     names: list[str]
     transform: Array
-    gauge: Gauge
+    metric: ParameterMetric
     subjects: Array | None = None
     advice = ""  # what to try when it cannot be solved
 
@@ -79,7 +79,7 @@ class Equation:
                 estimate.theta,
                 point.score[:, None],
                 invert(point.jacobian),
-                self.gauge,
+                self.metric,
             )
             roots.append(root)
             slow += [column] * len(failed)
@@ -118,7 +118,7 @@ class Equation:
             nowhere = np.zeros(free.shape[1])
             root = Root(nowhere, nowhere, 0, "converged")
             if free.size:
-                root = newton(evaluate, nowhere, self.gauge.within(free), maxiter, tol)
+                root = newton(evaluate, nowhere, self.metric.within(free), maxiter, tol)
             root = replace(root, theta=origin + free @ root.theta, step=free @ root.step)
             if root.status not in ("converged", "unfinished"):
                 raise ColumnFailure(self.explain(root))
@@ -130,13 +130,13 @@ class Equation:
         yield from self.starts()
 
     def _free_directions(self, constraint: Constraint) -> Array:
-        unit = 1 / np.sqrt(np.diag(self.gauge.information))
+        unit = 1 / np.sqrt(np.diag(self.metric.information))
         scaled = constraint.matrix * unit
         return unit[:, None] * null_space(scaled / np.linalg.norm(scaled, axis=1, keepdims=True))
 
     def _project(self, theta: Array, constraint: Constraint) -> Array:
         """The nearest point that meets the constraint."""
-        towards = invert(self.gauge.information) @ constraint.matrix.T
+        towards = invert(self.metric.information) @ constraint.matrix.T
         return theta - towards @ invert(constraint.matrix @ towards) @ (
             constraint.matrix @ theta - constraint.values
         )
@@ -144,7 +144,7 @@ class Equation:
     def culprits(self, direction: Array) -> str:
         """The parameters that make up most of a direction."""
         back = invert(self.transform)
-        share = np.abs(self.transform @ direction) * np.sqrt(np.diag(back.T @ self.gauge.information @ back))
+        share = np.abs(self.transform @ direction) * np.sqrt(np.diag(back.T @ self.metric.information @ back))
         order = np.argsort(-share)
         return preview(np.array(self.names)[order[share[order] >= 0.01 * share.max()]], 8)
 
@@ -168,17 +168,23 @@ class Estimate(Statistic):
         self.equation, self.point, self.root, self.theta = equation, point, root, root.theta
         self.value = equation.transform @ root.theta
         self.weights, self.subjects = equation.weights, equation.subjects
+        if not np.array_equal(equation.transform, np.eye(len(self.theta))):
+            self.transform = equation.transform
+
+    @property
+    def working_value(self) -> Array:
+        return self.theta
 
     @cached_property
     def inverse(self) -> Array:
         return invert(self.point.jacobian)
 
     def linearize(self) -> Adjoint:
-        return self.point.adjoint().times((self.equation.transform @ self.inverse).T)
+        return self.point.adjoint().times(self.inverse.T)
 
     def require_identified(self, jacobians: Array, first_column: int = 0) -> None:
         """Raise if a replicate has lost all the rows that determine some parameter."""
-        unit = np.sqrt(np.diag(self.equation.gauge.information))
+        unit = np.sqrt(np.diag(self.equation.metric.information))
         relative = unit[:, None] * (self.inverse @ jacobians) / unit
         for column in np.flatnonzero(~(np.linalg.slogdet(relative)[1] > -18)):
             _, sizes, directions = np.linalg.svd(np.nan_to_num(relative[column]))
@@ -194,7 +200,7 @@ class Estimate(Statistic):
         jacobians = sums[:, p:].reshape(-1, p, p)
         self.require_identified(jacobians)
         steps = np.linalg.solve(jacobians, sums[:, :p, None])[..., 0]
-        return (self.theta + steps) @ self.equation.transform.T
+        return self.theta + steps
 
     def row_sums(self, one_step: bool) -> RowSums | None:
         sums = self.point.sums(with_jacobian=True) if one_step else None
@@ -216,7 +222,7 @@ class Estimate(Statistic):
             if estimate.root.status != "converged":
                 raise ColumnFailure(self.equation.explain(estimate.root), column)
             roots[:, column] = estimate.theta
-        return (self.equation.transform @ roots).T
+        return roots.T
 
     def points_in(self, block: Block) -> Iterator[Point]:
         for column in range(block.weights.shape[1]):

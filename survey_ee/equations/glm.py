@@ -27,7 +27,7 @@ from survey_ee._arrays import (
 from survey_ee._errors import SurveyError, preview
 from survey_ee.equations.equation import Equation, Estimate, Point
 from survey_ee.equations.families import Mean
-from survey_ee.equations.solver import Gauge, chord
+from survey_ee.equations.solver import ParameterMetric, chord
 from survey_ee.equations.statistic import RowSums
 from survey_ee.steps.base import Adjoint, Block
 from survey_ee.steps.influence import Influence
@@ -123,7 +123,7 @@ class GLMEquation(Equation):
             information = cross(self.exog, self._start_weights)
         # The floor keeps the tolerance above rounding error when the response hardly varies.
         noise = size @ (((self.y - self._center) ** 2 + (1e-4 * mu) ** 2) / variance)
-        self.gauge = Gauge(information, float(noise) or float(size.sum()))
+        self.metric = ParameterMetric(information, float(noise) or float(size.sum()))
         self._start = invert(information) @ ((self._start_weights * working) @ self.exog)
 
     def _orthogonalize(self) -> None:
@@ -139,7 +139,7 @@ class GLMEquation(Equation):
         flat = self.mean.link(np.array([self._center]))[0] - (
             0.0 if self.offset is None else self.offset.mean()
         )
-        yield invert(self.gauge.information) @ (self._start_weights @ self.exog) * flat
+        yield invert(self.metric.information) @ (self._start_weights @ self.exog) * flat
 
     def linear_predictor(self, theta: Array) -> Array:
         return self.exog @ theta if self.offset is None else self.exog @ theta + self.offset
@@ -197,12 +197,12 @@ class GLMEquation(Equation):
             own = y if y.shape[1] == 1 else y.take(which, axis=1)
             return constant[:, which] + self.scores(thetas, weights.take(which, axis=1), own)
 
-        return chord(scores, estimate.theta, first, estimate.inverse, self.gauge)
+        return chord(scores, estimate.theta, first, estimate.inverse, self.metric)
 
     @cached_property
-    def _witnesses(self) -> tuple[Array, Array]:
+    def _spanning_rows(self) -> tuple[Array, Array]:
         """A few rows that span the columns many times over, and their whitened covariates."""
-        white = invert(np.linalg.cholesky(self.gauge.information)).T
+        white = invert(np.linalg.cholesky(self.metric.information)).T
         count = 20 * len(white) + 200
         rows = np.arange(len(self.exog))
         if len(rows) > 2 * count:
@@ -214,7 +214,7 @@ class GLMEquation(Equation):
 
     def _require_identified(self, estimate: Estimate, block: Block) -> None:
         """The shared Jacobian would hide a replicate whose own is singular, so look for one."""
-        rows, x = self._witnesses
+        rows, x = self._spanning_rows
         lost = block.weights[rows] == 0
         some = lost.any(axis=1)
         if not some.any():

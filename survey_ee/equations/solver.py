@@ -18,7 +18,7 @@ TOLERANCE = 1e-10
 
 
 @dataclass(frozen=True)
-class Gauge:
+class ParameterMetric:
     """Measures a change of parameters in standard deviations of one observation, whatever the weights' scale.
 
     With ``concave``, the score is about the gradient of a concave function with this ``information``.
@@ -31,8 +31,8 @@ class Gauge:
     def size(self, change: Array) -> Array:
         return np.sqrt(np.abs(np.sum(change * (self.information @ change), axis=0)) / self.noise)
 
-    def within(self, basis: Array) -> "Gauge":
-        return Gauge(basis.T @ self.information @ basis, self.noise, self.concave)
+    def within(self, basis: Array) -> "ParameterMetric":
+        return ParameterMetric(basis.T @ self.information @ basis, self.noise, self.concave)
 
 
 @dataclass(frozen=True)
@@ -46,26 +46,26 @@ class Root:
 
 
 def newton(
-    evaluate: Evaluate, start: Array, gauge: Gauge, maxiter: int = 100, tol: float = TOLERANCE
+    evaluate: Evaluate, start: Array, metric: ParameterMetric, maxiter: int = 100, tol: float = TOLERANCE
 ) -> Root:
     """Find a root, halving each step until it is an improvement."""
     theta, step = start, np.zeros_like(start)
     score, jacobian = evaluate(theta)
-    metric = invert(gauge.information)
+    dual = invert(metric.information)
     for iteration in range(maxiter + 1):
         try:
             inverse = invert(jacobian)
         except np.linalg.LinAlgError:
-            return Root(theta, step, iteration, "diverged" if iteration and gauge.concave else "singular")
+            return Root(theta, step, iteration, "diverged" if iteration and metric.concave else "singular")
         step = inverse @ score
-        size = gauge.size(step)
+        size = metric.size(step)
         if not np.isfinite(size):
             return Root(theta, np.zeros_like(step), iteration, "stalled")
         # On the way to infinity the information along the step vanishes, and the steps do not.
-        if gauge.concave and abs(step @ jacobian @ step) < 1e-10 * size**2 * gauge.noise:
+        if metric.concave and abs(step @ jacobian @ step) < 1e-10 * size**2 * metric.noise:
             return Root(theta, step, iteration, "diverged")
         # At the edge of the mean's range the Jacobian explodes: the steps vanish, and the score does not.
-        settled = not gauge.concave or gauge.size(metric @ score) <= np.sqrt(max(tol, TOLERANCE))
+        settled = not metric.concave or metric.size(dual @ score) <= np.sqrt(max(tol, TOLERANCE))
         if size <= tol and settled:
             return Root(theta, step, iteration, "converged")
         if iteration == maxiter:
@@ -74,11 +74,11 @@ def newton(
             score_there, jacobian_there = evaluate(theta + length * step)
             if not (np.isfinite(score_there).all() and np.isfinite(jacobian_there).all()):
                 continue
-            if gauge.size(inverse @ score_there) <= (1 - length / 4) * size:
+            if metric.size(inverse @ score_there) <= (1 - length / 4) * size:
                 break
             if size < 1e-8 and length < 1:  # rounding error is all that is left
                 return Root(theta, step, iteration, "converged" if settled else "stalled")
-            if gauge.concave and size >= 1e-8 and step @ score > 0 and step @ score_there > 0:
+            if metric.concave and size >= 1e-8 and step @ score > 0 and step @ score_there > 0:
                 break
         else:
             return Root(theta, step, iteration, "stalled")
@@ -87,7 +87,11 @@ def newton(
 
 
 def chord(
-    scores: Callable[[Array, Array], Array], theta: Array, first: Array, inverse: Array, gauge: Gauge
+    scores: Callable[[Array, Array], Array],
+    theta: Array,
+    first: Array,
+    inverse: Array,
+    metric: ParameterMetric,
 ) -> tuple[Array, Array]:
     """Solve many nearby equations together, from one ``theta`` and with one Jacobian's ``inverse``.
 
@@ -95,7 +99,7 @@ def chord(
     of the equations ``which``. Returns the roots, and the equations that converge too slowly to finish.
     """
     moves = inverse @ first
-    previous = gauge.size(moves)
+    previous = metric.size(moves)
     slow = ~np.isfinite(previous)
     active = np.flatnonzero(previous > TOLERANCE / 10)
     for _ in range(40):
@@ -104,10 +108,10 @@ def chord(
         with np.errstate(all="ignore"):
             step = inverse @ scores(theta[:, None] + moves[:, active], active)
             moves[:, active] += step
-            size = gauge.size(step)
+            size = metric.size(step)
             rate = size / previous[active]
             # What remains of a geometric series, against the replicate's distance from theta.
-            enough = 1e-7 * gauge.size(moves[:, active])
+            enough = 1e-7 * metric.size(moves[:, active])
             done = (size <= TOLERANCE / 10) | ((rate < 0.7) & (size * rate <= enough * (1 - rate)))
         slow[active] = ~done & ~(rate < 0.7)
         previous[active] = size

@@ -1,7 +1,8 @@
 """What a variance method needs to know about an estimate."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -43,14 +44,29 @@ class Statistic:
     ----------
     weights : the final weights of its rows
     subjects : each row's subject, if rows come in groups
+    transform : if set, ``value`` is ``transform @ working_value``. Variances are found on that working
+        scale, where a year and its cube are not nearly collinear, and so keep their digits.
+    fit : the estimate that this one is computed from, whose replicates need not be fitted again
     """
 
     value: Array
     weights: Array
     subjects: Array | None = None
+    transform: Array | None = None
+    fit: "Statistic | None" = None
+
+    @property
+    def working_value(self) -> Array:
+        """What `linearize` and `replicate` are about."""
+        return self.value
+
+    @cached_property
+    def replicated(self) -> dict[Hashable, Array]:
+        """Its values in the replicates, by the kind of replication that has been run."""
+        return {}
 
     def linearize(self) -> Adjoint:
-        """The derivatives of ``value``."""
+        """The derivatives of ``working_value``."""
         raise NotImplementedError
 
     def row_sums(self, one_step: bool) -> RowSums | None:
@@ -58,7 +74,7 @@ class Statistic:
         return None
 
     def replicate(self, block: Block, one_step: bool) -> Array:
-        """Its value in each replicate, one a row."""
+        """Its working value in each replicate, one a row."""
         sums = self.row_sums(one_step)
         assert sums is not None
         return sums.evaluate(block)
@@ -68,6 +84,7 @@ class Statistic:
         subjects = np.arange(len(self.weights)) if self.subjects is None else self.subjects
         weight = subject_weights(subjects, self.weights)
         totals = self.linearize().g.scaled(self.weights).merged(subjects, len(weight))
+        totals = totals if self.transform is None else totals.times(self.transform.T)
         squares = np.diag(totals.gram(divide(1.0, weight)))
         return divide(weight.sum() * squares, np.count_nonzero(weight) - 1, np.nan)
 

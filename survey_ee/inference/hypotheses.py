@@ -1,7 +1,7 @@
 """Linear hypotheses as users write them, and the results of testing them."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -80,6 +80,20 @@ def require_testable(cov: Array, df: float) -> None:
         )
 
 
+@dataclass(frozen=True)
+class Tested:
+    """What a test asks to be zero, from which the tests of several completed files are pooled.
+
+    ``working`` is set in a Rao-Scott test: the covariance of ``value`` that its statistic supposes.
+    """
+
+    __test__ = False
+
+    value: Array
+    cov: Array
+    working: Array | None = None
+
+
 @dataclass(frozen=True, repr=False)
 class TestResult:
     """The result of a quasi-score or likelihood-ratio test.
@@ -95,6 +109,8 @@ class TestResult:
     pvalue_chi2 : float
         From chi-squared on ``df_num``; too small unless the design has many PSUs.
     method, hypothesis : str
+    fvalue : float
+        The F statistic that ``pvalue`` refers to.
     """
 
     __test__ = False  # not a test case, whatever pytest makes of its name
@@ -106,27 +122,34 @@ class TestResult:
     pvalue_chi2: float
     method: str
     hypothesis: str
+    fvalue: float = np.nan
+    _tested: Tested | None = field(default=None, compare=False)
 
     @classmethod
     def adjusted_f(cls, value: Array, cov: Array, df: int, method: str, hypothesis: str) -> "TestResult":
         """Refer ``Q (d - q + 1) / (d q)`` to ``F(q, d - q + 1)``."""
         require_testable(cov, df)
         statistic, q = float(value @ invert(cov) @ value), len(value)
-        pvalue = stats.f.sf(statistic * (df - q + 1) / (df * q), q, df - q + 1)
-        return cls(
-            statistic, q, df - q + 1, float(pvalue), float(stats.chi2.sf(statistic, q)), method, hypothesis
-        )
+        fvalue = statistic * (df - q + 1) / (df * q)
+        pvalues = float(stats.f.sf(fvalue, q, df - q + 1)), float(stats.chi2.sf(statistic, q))
+        return cls(statistic, q, df - q + 1, *pvalues, method, hypothesis, fvalue, Tested(value, cov))
 
     @classmethod
     def satterthwaite(
-        cls, working: float, effects: Array, df: int, method: str, hypothesis: str
+        cls,
+        working: float,
+        effects: Array,
+        df: int,
+        method: str,
+        hypothesis: str,
+        tested: Tested | None = None,
     ) -> "TestResult":
         """``working`` is a sum of chi-squares, weighted by the eigenvalues of ``effects``."""
         require_testable(np.atleast_2d(total := np.trace(effects)), df)
         nu = float(divide(total**2, np.trace(effects @ effects)))
         statistic = float(working * nu / total)
         pvalues = float(stats.f.sf(statistic / nu, nu, df)), float(stats.chi2.sf(statistic, nu))
-        return cls(statistic, nu, df, *pvalues, method, hypothesis)
+        return cls(statistic, nu, df, *pvalues, method, hypothesis, statistic / nu, tested)
 
     def __getitem__(self, key: int | str) -> float:
         """As statsmodels' score tests are read: a tuple from a GLM, a dict from a GEE."""
@@ -139,7 +162,9 @@ class TestResult:
 
     def summary(self) -> Report:
         facts = {"Null hypothesis": self.hypothesis, "Statistic": f"{self.statistic:.4g}"}
-        facts["p-value"] = f"{self.pvalue:.4g}, from F({self.df_num:.4g}, {self.df_denom:.4g})"
+        facts["p-value"] = (
+            f"{self.pvalue:.4g}, from F({self.df_num:.4g}, {self.df_denom:.4g}) = {self.fvalue:.4g}"
+        )
         return Report(self.method, facts)
 
     def __repr__(self) -> str:

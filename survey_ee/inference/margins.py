@@ -32,6 +32,7 @@ class Averaged(Statistic):
         outer: Callable[[Array, Array], Array] | None = None,
     ) -> None:
         self.estimate, self.inner, self.outer = estimate, inner, outer
+        self.fit = estimate
         self.weights, self.subjects = estimate.weights, estimate.subjects
         self.value = self._at(estimate.value, self.weights)
 
@@ -40,14 +41,14 @@ class Averaged(Statistic):
         return mean if self.outer is None else self.outer(mean, params)
 
     def linearize(self) -> Adjoint:
-        estimate, weights, gauge = self.estimate, self.weights, self.estimate.equation.gauge
+        estimate, weights, metric = self.estimate, self.weights, self.estimate.equation.metric
         rows = self.inner(estimate.value)
         mean = weights @ rows / weights.sum()
         own = Influence.of((rows - mean) / weights.sum())
         if (outer := self.outer) is not None:
             steps = 1e-5 * np.where(rows.std(axis=0) > 0, rows.std(axis=0), 1.0)
             own = own.times((_jacobian(lambda m: outer(m, estimate.value), mean, np.diag(steps)) / steps).T)
-        steps = 1e-5 * np.sqrt(gauge.noise / np.diag(gauge.information))
+        steps = 1e-5 * np.sqrt(metric.noise / np.diag(metric.information))
         gradient = (
             _jacobian(lambda p: self._at(p, weights), estimate.value, estimate.equation.transform * steps)
             / steps
@@ -56,7 +57,8 @@ class Averaged(Statistic):
         return Adjoint(through.g + own, through.slopes)
 
     def replicate(self, block: Block, one_step: bool) -> Array:
-        fits = self.estimate.replicate(block, one_step)
+        fits = self.estimate.replicate(block, one_step) if block.fits is None else block.fits
+        fits = fits @ self.estimate.equation.transform.T
         return np.array(
             [self._at(params, weights) for params, weights in zip(fits, block.weights.T, strict=True)]
         )

@@ -11,7 +11,7 @@ from survey_ee._errors import SurveyError, preview, warn
 from survey_ee._report import Report
 from survey_ee.inference.decomposition import KnownVariance, MappedVariance
 from survey_ee.inference.estimates import Coefficients
-from survey_ee.steps.imputation import Outcome
+from survey_ee.steps.imputation import ImputedOutcome
 from survey_ee.variance.analysis import Analysis
 
 
@@ -55,7 +55,7 @@ def _estimand(result: Any) -> Any:
 def _imputed_values(result: Any) -> dict[Any, Array]:
     """By variable, the completed values whose imputation is in a result's own variance."""
     steps = result._variance.chain.steps if isinstance(result._variance, Analysis) else ()
-    return {step.imputation.variable: step.values for step in steps if isinstance(step, Outcome)}
+    return {step.imputation.variable: step.values for step in steps if isinstance(step, ImputedOutcome)}
 
 
 def _warn_if_counted_twice(first: Any, second: Any) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 from survey_ee._arrays import Array, invert
 from survey_ee._errors import ColumnFailure, SurveyError, choose, warn
 from survey_ee.equations.equation import Constraint, Equation, Estimate, ScoreTotal
-from survey_ee.inference.hypotheses import TestResult, TestTable, read_hypothesis
+from survey_ee.inference.hypotheses import Tested, TestResult, TestTable, read_hypothesis
 from survey_ee.variance.analysis import Analysis
 
 
@@ -50,9 +50,10 @@ def score_test(
     working = (working + working.T) / 2
     if np.ptp(np.sign(np.linalg.eigvalsh(working))):
         raise SurveyError("method='rao_scott' needs a Jacobian like an information matrix. Use the default.")
+    tested = Tested(total.value, cov, working * np.sign(working[0, 0]))
     inverse = invert(working * np.sign(working[0, 0]))
     return TestResult.satterthwaite(
-        float(total.value @ inverse @ total.value), inverse @ cov, df, "Rao-Scott score test", label
+        float(total.value @ inverse @ total.value), inverse @ cov, df, "Rao-Scott score test", label, tested
     )
 
 

@@ -1,1 +1,1 @@
-"""What users call: the statsmodels subclasses, their results, and the descriptive estimators."""
+"""One folder for each family of models, above what they share."""

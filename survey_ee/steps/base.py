@@ -33,11 +33,13 @@ class Block:
     weights : rows by replicates
     shifts : by outcome, for the imputed outcomes that an estimate uses
     nuisance : parameters by replicates, of a response model that the equation itself needs
+    fits : replicates by parameters, the working values of a derived statistic's fit, if already known
     """
 
     weights: Array
     shifts: dict[int, Shift] = field(default_factory=dict)
     nuisance: Array | None = None
+    fits: Array | None = None
 
 
 @dataclass(frozen=True)

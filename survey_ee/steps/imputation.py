@@ -19,7 +19,7 @@ from survey_ee.steps.influence import Influence
 
 @dataclass(frozen=True)
 class Imputation(Step):
-    """How a variable was imputed. It moves nothing until an estimate follows it as an `Outcome`.
+    """How a variable was imputed. It moves nothing until an estimate follows it as an `ImputedOutcome`.
 
     Attributes
     ----------
@@ -79,7 +79,7 @@ class Imputation(Step):
         return pool[np.clip(chosen, low, high - 1)]
 
 
-class Outcome(Step):
+class ImputedOutcome(Step):
     """An imputed variable, or a function of a hot-decked one, as one estimate uses it.
 
     Parameters

@@ -1,7 +1,7 @@
 """Whether a hot-decked variable is at most its domain's limits, for many domains at once.
 
-It equals an `Outcome` for each limit, without a pass over the rows for each. A class's donors are cut at
-the limits that its recipients need, so the share below each limit is a cumulative sum over the cuts.
+It equals an `ImputedOutcome` for each limit, without a pass over the rows for each. A class's donors are
+cut at the limits that its recipients need, so the share below each limit is a cumulative sum over the cuts.
 """
 
 from dataclasses import replace

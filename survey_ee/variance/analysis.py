@@ -12,7 +12,7 @@ from survey_ee.design.chain import Chain
 from survey_ee.equations.statistic import Statistic
 from survey_ee.variance.options import Options
 from survey_ee.variance.registry import COV_TYPES
-from survey_ee.variance.response import model_component, response_component
+from survey_ee.variance.reverse_approach import model_component, response_component
 
 
 @dataclass(frozen=True)
@@ -68,7 +68,15 @@ class Analysis:
             )
         return {"design": int(self.design_df), "residual": int(self.design_df + 1 - n_params)}.get(df, df)
 
-    def _blanked(self, cov: Array) -> Array:
+    def df_of(self, matrix: Array | None = None) -> Array:
+        """The degrees of freedom of each estimate, or of each row of ``matrix`` times the estimates."""
+        count = len(self.statistic.value)
+        return np.full(count if matrix is None else len(matrix), float(self.degrees_of_freedom(count)))
+
+    def _blanked(self, cov: Array, working: bool = False) -> Array:
+        """A covariance on the working scale, as one of the estimates unless ``working``."""
+        if not working and (transform := self.statistic.transform) is not None:
+            cov = transform @ cov @ transform.T
         return np.where(self.blank[:, None] | self.blank, np.nan, (cov + cov.T) / 2)
 
     def _covariance(self, chain: Chain, quiet: bool) -> Array:
@@ -112,9 +120,14 @@ class Analysis:
         return {}
 
     @cached_property
-    def cov(self) -> Array:
+    def working_cov(self) -> Array:
+        """The covariance of the statistic's ``working_value``."""
         parts = self._own_components or {"first": self._first, **self._second}
-        cov = self._blanked(np.sum(list(parts.values()), axis=0))
+        return self._blanked(np.sum(list(parts.values()), axis=0), working=True)
+
+    @cached_property
+    def cov(self) -> Array:
+        cov = self._blanked(self.working_cov)
         if (negative := np.diag(cov) < 0).any():
             warn(f"{negative.sum()} estimated variances are negative, so their standard errors are NaN.")
         return cov

@@ -15,7 +15,7 @@ from survey_ee.design.chain import Chain
 from survey_ee.design.schemes import Jackknife
 from survey_ee.equations.statistic import RowSums, Summands
 from survey_ee.steps.base import Reweighting, Take
-from survey_ee.steps.imputation import Outcome
+from survey_ee.steps.imputation import ImputedOutcome
 from survey_ee.steps.thresholds import Thresholds
 
 
@@ -95,12 +95,12 @@ def replicates(
 ) -> Iterator[tuple[slice, Array | ColumnFailure]]:
     """The statistic in successive runs of replicates; ``weights`` are those of its rows."""
     unit = scheme.stage.unit
-    fits: list[tuple[Outcome, _Sums]] = []
+    fits: list[tuple[ImputedOutcome, _Sums]] = []
     bases: dict[int, Matrix] = {}
     for step in chain.steps:
         if isinstance(step, Take):
             unit, bases = unit[step.parent], {key: basis[step.parent] for key, basis in bases.items()}
-        elif isinstance(step, Outcome):
+        elif isinstance(step, ImputedOutcome):
             fits.append((step, _Sums(scheme, unit, step.imputation.entering, step.summands, step.width)))
             bases[step.key] = step.shift_basis
     main = _Sums(scheme, unit, weights, sums.summands, sums.width)

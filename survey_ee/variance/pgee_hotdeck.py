@@ -17,7 +17,7 @@ from survey_ee.equations.gee import GEEEquation
 from survey_ee.equations.glm import Scores
 from survey_ee.equations.statistic import Statistic
 from survey_ee.steps.base import Take
-from survey_ee.steps.imputation import Outcome
+from survey_ee.steps.imputation import ImputedOutcome
 from survey_ee.steps.influence import Influence
 from survey_ee.variance.options import Options
 
@@ -138,7 +138,7 @@ class Terms:
         }
 
 
-def _hot_deck(chain: Chain, estimate: Statistic) -> tuple[Outcome, Array]:
+def _hot_deck(chain: Chain, estimate: Statistic) -> tuple[ImputedOutcome, Array]:
     """The response's hot deck, and the row of it that each of the estimate's rows is."""
     if not isinstance(getattr(estimate, "equation", None), GEEEquation):
         raise SurveyError(
@@ -148,7 +148,7 @@ def _hot_deck(chain: Chain, estimate: Statistic) -> tuple[Outcome, Array]:
     for step in reversed(chain.steps):
         if isinstance(step, Take):
             rows = step.parent[rows]
-        elif isinstance(step, Outcome) and step.imputation.method == "hotdeck":
+        elif isinstance(step, ImputedOutcome) and step.imputation.method == "hotdeck":
             if step.bias_adjust or np.bincount(rows).max() > 1:
                 raise SurveyError(
                     "cov_type='pgee_hotdeck' does not cover bias_adjust, or a response imputed before "

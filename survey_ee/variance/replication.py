@@ -1,6 +1,7 @@
 """``cov_type="jackknife_rao_shao"`` and ``"replicate"``: redo everything in each replicate."""
 
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
+from dataclasses import replace
 
 import numpy as np
 from joblib import Parallel, delayed
@@ -46,15 +47,21 @@ def _covariance(chain: Chain, statistic: Statistic, scheme: Scheme, options: Opt
                 raise scheme.failure(which, result)
             values[which] = result
             bar.update(len(result))
+    statistic.replicated[_kind(chain, scheme, options)] = values
     if (undefined := np.isnan(values) & ~np.isnan(statistic.value)).any():
         warn(
             f"{scheme.name(int(np.argmax(undefined.any(axis=1))))} leaves an estimate without any weight, so "
             f"{undefined.any(axis=0).sum():,} standard errors are NaN. Merge small domains, or use "
             "cov_type='jl_greg' or Fay's replicates."
         )
-    center = values[scheme.rscales > 0].mean(axis=0) if scheme.center == "mean" else statistic.value
+    center = values[scheme.rscales > 0].mean(axis=0) if scheme.center == "mean" else statistic.working_value
     deviations = (values - center) * np.sqrt(scheme.scale * scheme.rscales)[:, None]
     return deviations.T @ deviations
+
+
+def _kind(chain: Chain, scheme: Scheme, options: Options) -> Hashable:
+    """What tells one replication of a statistic from another: the steps that are frozen differ in type."""
+    return scheme.method, options.one_step, *map(type, chain.steps)
 
 
 def _blocks(
@@ -66,15 +73,17 @@ def _blocks(
     # The blocks do not depend on n_jobs, so neither do the results.
     blocks = scheme.blocks(max(len(chain.base), len(statistic.weights)))
     run = Parallel(options.n_jobs, return_as="generator")
-    tasks = (delayed(_run_block)(chain, statistic, scheme, which, options.one_step) for which in blocks)
+    fits = None if statistic.fit is None else statistic.fit.replicated.get(_kind(chain, scheme, options))
+    tasks = (delayed(_run_block)(chain, statistic, scheme, which, options.one_step, fits) for which in blocks)
     return zip(blocks, run(tasks), strict=True)
 
 
 def _run_block(
-    chain: Chain, statistic: Statistic, scheme: Scheme, which: slice, one_step: bool
+    chain: Chain, statistic: Statistic, scheme: Scheme, which: slice, one_step: bool, fits: Array | None
 ) -> Array | ColumnFailure:
     """A failure is returned, so that the first one is reported whichever worker ends first."""
     try:
-        return statistic.replicate(chain.forward(scheme.weights(which)), one_step)
+        block = chain.forward(scheme.weights(which))
+        return statistic.replicate(block if fits is None else replace(block, fits=fits[which]), one_step)
     except ColumnFailure as failure:
         return failure

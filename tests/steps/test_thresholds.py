@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import survey_ee as se
-from survey_ee.models import tabulation
+from survey_ee.descriptive import tabulation
 from tests.design.samples import SIZES, assert_same, clustered, sample
 
 

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 import survey_ee as se
 from tests.design.samples import clustered
-from tests.models.gee_cases import FORMULA, exchangeable, gee, panel, parts, subjects, with_gaps
+from tests.models.gee.cases import FORMULA, exchangeable, gee, panel, parts, subjects, with_gaps
 
 VARIANTS = ["V1", "V2", "V3", "V4", "V5", "V6", "V24", "V4A", "V4B", "AV1", "AV2", "AV3", "AV4"]
 

@@ -1,0 +1,19 @@
+"""Names for the kinds of argument that many calls share."""
+
+from collections.abc import Mapping
+from typing import Literal, Protocol
+
+import numpy as np
+import pandas as pd
+
+
+class PolarsFrame(Protocol):
+    """A polars DataFrame or LazyFrame, without importing polars."""
+
+    def lazy(self) -> object: ...
+
+
+Frame = pd.DataFrame | PolarsFrame | Mapping[str, object]
+Seed = int | np.random.Generator | None
+CovType = Literal["jl_greg", "jackknife_rao_shao", "replicate", "pgee_hotdeck"]
+CovKwds = Mapping[str, object] | None

@@ -1,0 +1,1 @@
+"""From a formula and a design to analysed rows, and what every fitted model offers."""

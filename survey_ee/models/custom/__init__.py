@@ -1,0 +1,1 @@
+"""Any smooth estimating equation that the user writes."""

@@ -1,0 +1,181 @@
+"""Find out how a user's estimating function depends on the imputed variables.
+
+The function is a black box, so it is probed. Where it is linear in a variable, the variable's imputed
+values simply move. Otherwise it is written as ``sum_j a_j(row) f_j(value)``, and each ``f_j`` is a hot
+deck of its own, as the transformed response of a GLM is.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.linalg import qr
+
+from survey_ee._arrays import Array, divide, representatives
+from survey_ee._errors import SurveyError, warn
+from survey_ee.design.file import ImputedVariable, SurveyFile
+from survey_ee.inputs.frames import is_numeric, numbers, plain
+from survey_ee.steps.imputation import ImputedOutcome
+
+_MAX_FUNCTIONS = 25
+
+
+def _close(a: Array, b: Any, scale: Array) -> bool:
+    return bool(np.all(np.abs(a - b) <= 1e-7 * scale))
+
+
+@dataclass(frozen=True)
+class Separation:
+    """How to find the ``a_j`` of one variable, at any parameters.
+
+    They are ``mixing`` times the function's values when the variable is held at each of ``levels``.
+    """
+
+    name: Any
+    levels: Any
+    mixing: Array
+    keys: list[int]
+
+    def slopes(self, frame: pd.DataFrame, function: Callable[[pd.DataFrame], Array]) -> dict[int, Array]:
+        held, values = frame.copy(deep=False), []
+        for k in range(len(self.levels)):
+            held[self.name] = self.levels.take(np.full(len(frame), k))
+            values.append(function(held))
+        return dict(zip(self.keys, np.tensordot(self.mixing, values, 1), strict=True))
+
+
+class ImputedInputs:
+    """The outcomes that an estimating function sees, at its solution.
+
+    Attributes
+    ----------
+    linear : by outcome, the variable that moves in the frame
+    separations : one for each variable in which the function is not linear
+    """
+
+    def __init__(
+        self, file: SurveyFile, frame: pd.DataFrame, rows: Array, scores: Callable[[pd.DataFrame], Array]
+    ) -> None:
+        self._frame, self._rows, self._scores = frame, rows, scores
+        self.outcomes: list[ImputedOutcome] = []
+        self.linear: dict[int, Any] = {}
+        self.separations: list[Separation] = []
+        self._base = scores(frame)[rows]
+        self._scale = np.abs(self._base).max(axis=0)
+        with np.errstate(all="ignore"):
+            for name, imputed in file.imputed.items():
+                if imputed.mask[rows].any():
+                    self._examine(name, imputed)
+            self._warn_of_products()
+
+    def _with(self, changes: dict[Any, Any]) -> Array:
+        frame = self._frame.copy(deep=False)
+        for name, values in changes.items():
+            frame[name] = values
+        return self._scores(frame)[self._rows]
+
+    def _shuffled(self, name: Any) -> Any:
+        """The column with each analysed row given one of the other values that those rows have."""
+        column, source = self._frame[name], np.arange(len(self._frame))
+        rows = self._rows[column.iloc[self._rows].notna().to_numpy()]
+        codes, distinct = pd.factorize(column.iloc[rows])
+        if len(distinct) > 1:
+            others = (codes + np.random.default_rng(0).integers(1, len(distinct), len(rows))) % len(distinct)
+            source[rows] = rows[representatives(codes, len(distinct))[others]]
+        return column.array.take(source)
+
+    def _add(self, imputed: ImputedVariable, values: Array) -> int:
+        key = len(self.outcomes)
+        self.outcomes.append(imputed.follow(key, values, "The estimating function"))
+        return key
+
+    def _examine(self, name: Any, imputed: ImputedVariable) -> None:
+        shuffled = self._shuffled(name)
+        moved = self._with({name: shuffled})
+        if np.array_equal(moved, self._base) and self._frame[name].iloc[self._rows].nunique() > 1:
+            return
+        if self._is_linear(name, shuffled, moved):
+            self.linear[self._add(imputed, numbers(plain(imputed.completed), ""))] = name
+            return
+        imputed.require_hot_deck(
+            f"A function that is not linear in {name!r}", "impute the transformed variable"
+        )
+        self._separate(name, imputed, shuffled, moved)
+
+    def _is_linear(self, name: Any, shuffled: Any, moved: Array) -> bool:
+        column = self._frame[name]
+        if not is_numeric(column) or isinstance(column.dtype, pd.CategoricalDtype):
+            return False
+        values, rows = numbers(column, ""), self._rows
+        step = 0.37 * (np.nanstd(values[rows]) or 1.0)
+        try:
+            up, down = (self._with({name: values + sign * step}) for sign in (1, -1))
+        except Exception:  # it may use the values as positions or as flags
+            return False
+        slope = (up - self._base) / step
+        change = np.nan_to_num(numbers(pd.Series(shuffled), "") - values)[rows, None]
+        scale = self._scale + np.abs(slope).max(axis=0) * step
+        return _close(up + down, 2 * self._base, scale) and _close(moved, self._base + slope * change, scale)
+
+    def _separate(self, name: Any, imputed: ImputedVariable, shuffled: Any, moved: Array) -> None:
+        step = imputed.step
+        codes, distinct = pd.factorize(plain(imputed.completed).where(step.observed | step.imputed))
+        distinct = pd.Series(distinct).astype(self._frame[name].dtype)
+        where = [
+            pd.Index(distinct).get_indexer(pd.Series(v).iloc[self._rows])
+            for v in (self._frame[name], shuffled)
+        ]
+        curves, probe = np.empty((len(distinct), 0)), int(np.argmax(np.abs(moved - self._base).sum(axis=1)))
+        for _ in range(_MAX_FUNCTIONS):
+            try:
+                copies = self._frame.iloc[np.full(len(distinct), self._rows[probe])].reset_index(drop=True)
+                copies[name] = distinct
+                curves = np.hstack([curves, self._scores(copies)])
+                basis = _span(curves)
+                pivots = qr(basis.T, mode="r", pivoting=True)[1][: basis.shape[1]]
+                fixed = [
+                    self._with({name: distinct.array.take(np.full(len(self._frame), k))}) for k in pivots
+                ]
+            except Exception:  # it is not a function of one row at a time
+                break
+            mixing = np.linalg.inv(basis[pivots])
+            slopes = np.tensordot(mixing, fixed, 1)
+            misses = [
+                np.einsum("nj,jnp->np", basis[at], slopes) - u
+                for at, u in zip(where, (self._base, moved), strict=True)
+            ]
+            error = divide(np.abs(misses).max(axis=0), self._scale + np.abs(moved).max(axis=0)).max(axis=1)
+            if error.max() < 1e-6:
+                keys = [self._add(imputed, function[codes]) for function in basis.T[1:]]
+                self.separations.append(Separation(name, distinct.array.take(pivots), mixing[1:], keys))
+                return
+            probe = int(np.argmax(error))
+        raise SurveyError(
+            f"The estimating function depends on {name!r}, which is imputed, in a way whose variance cannot "
+            "be found. It must be finite for every donor's value, treat each row alone, and use the "
+            "variable through a few functions of it. Otherwise make the transformed variable a column and "
+            "impute that."
+        )
+
+    def _warn_of_products(self) -> None:
+        names = list(dict.fromkeys(outcome.imputation.variable for outcome in self.outcomes))
+        if len(names) < 2:
+            return
+        changes = {name: self._shuffled(name) for name in names}
+        separate = sum(self._with({name: values}) - self._base for name, values in changes.items())
+        if not _close(self._with(changes) - self._base, separate, self._scale + np.abs(separate).max(axis=0)):
+            warn(
+                f"The estimating function combines the imputed variables {names}. Imputing them one at a "
+                "time weakens their association, and the variance does not account for that bias."
+            )
+
+
+def _span(curves: Array) -> Array:
+    """A constant, then orthonormal columns that with it span ``curves``."""
+    centred = curves - curves.mean(axis=0)
+    vectors, sizes, _ = np.linalg.svd(divide(centred, np.linalg.norm(curves, axis=0)), full_matrices=False)
+    return np.column_stack(
+        [np.ones(len(curves)), vectors[:, sizes > 1e-11][:, :_MAX_FUNCTIONS] * np.sqrt(len(curves))]
+    )

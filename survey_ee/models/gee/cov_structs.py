@@ -1,0 +1,139 @@
+"""statsmodels' covariance structures, as requests for our own weighted estimators."""
+
+from copy import deepcopy
+from typing import Any
+
+import numpy as np
+from statsmodels.genmod import cov_struct as sm
+
+from survey_ee._arrays import Array
+from survey_ee._errors import SurveyError, warn
+from survey_ee.equations import correlation
+from survey_ee.equations.panel import Panel
+from survey_ee.equations.statistic import subject_weights
+from survey_ee.models.common.rows import AnalysedRows
+
+
+class PairwiseOddsRatio(sm.CovStruct):
+    """A working structure for binary panels, with an odds ratio for each pair of waves.
+
+    Each ratio comes from the weighted two-by-two table of the subjects observed at both waves, as in
+    Carrillo's (5.8). With a subject's means it gives that subject's correlations.
+
+    Attributes
+    ----------
+    dep_params : ndarray
+        After a fit, the odds ratios, waves by waves, with ones on the diagonal.
+
+    Examples
+    --------
+    >>> import statsmodels.api as sm
+    >>> import survey_ee as se
+    >>> design = se.SurveyDesign(se.datasets.load_muscatine())
+    >>> model = se.gee("numobese ~ age", "id", time="occasion", design=design,
+    ...                family=sm.families.Binomial(), cov_struct=se.PairwiseOddsRatio())
+    >>> model.fit().cov_struct.dep_params.shape
+    (3, 3)
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+
+    def initialize(self, model: Any) -> None:
+        """Only statsmodels' own GEE calls this, and it cannot estimate the structure."""
+        raise SurveyError(
+            "PairwiseOddsRatio needs a design. For a simple random sample use se.SurveyDesign(data)."
+        )
+
+    def covariance_matrix(self, endog_expval: Array, index: int) -> tuple[Array, bool]:
+        """The correlation matrix of subject number ``index`` with the given means."""
+        waves = self.model.time_li[index].T
+        return correlation.odds_to_correlation(self.dep_params, waves, np.asarray(endog_expval)[None])[
+            0
+        ], True
+
+    def summary(self) -> str:
+        """The odds ratios as text."""
+        return f"Odds ratios between waves:\n{self.dep_params}"
+
+
+_KINDS = {
+    kind.__name__: kind
+    for kind in (
+        sm.Independence,
+        sm.Exchangeable,
+        sm.Autoregressive,
+        sm.Unstructured,
+        sm.Stationary,
+        PairwiseOddsRatio,
+    )
+}
+
+
+def describe_cov_struct(structure: Any) -> dict[str, Any]:
+    """The structure as plain data, so that the caller's object is never changed."""
+    structure = sm.Independence() if structure is None else structure
+    if type(structure) not in _KINDS.values():
+        name = f"the class {structure.__name__}" if isinstance(structure, type) else type(structure).__name__
+        raise SurveyError(
+            f"cov_struct must be an instance of {', '.join(_KINDS)}. There is no survey estimator for {name}."
+        )
+    arguments = {name: getattr(structure, name) for name in ("grid", "max_lag") if hasattr(structure, name)}
+    distance = getattr(structure, "dist_func", None)
+    if distance is not None and not getattr(distance, "__module__", "").startswith("statsmodels"):
+        arguments["dist_func"] = distance
+    return {
+        "kind": type(structure).__name__,
+        "arguments": arguments,
+        "dep_params": deepcopy(structure.dep_params),
+    }
+
+
+def make_cov_struct(description: dict[str, Any], model: Any) -> Any:
+    structure = _KINDS[description["kind"]](**description["arguments"])
+    structure.dep_params, structure.model = deepcopy(description["dep_params"]), model
+    return structure
+
+
+def make_correlation(
+    description: dict[str, Any], update: bool, sample: AnalysedRows, panel: Panel
+) -> correlation.Correlation:
+    kind, arguments = description["kind"], dict(description["arguments"])
+    # The design's weights, without inverse probabilities of response.
+    weights = (
+        getattr(sample.chain.steps[-1], "entering", None)
+        if "dropout" in sample.chain.kinds
+        else sample.data.weights
+    )
+    assert weights is not None
+    common = panel, sample.observed, subject_weights(panel.subject, weights)
+    if not sample.observed.any():
+        raise SurveyError(
+            "Every analysed response is imputed, so there is nothing to estimate a correlation from."
+        )
+    if (distance := arguments.pop("dist_func", None)) is not None:
+        if len(panel.times) > 500 or arguments["grid"]:
+            raise SurveyError(
+                "A dist_func needs grid=False and at most 500 distinct times. Transform time instead."
+            )
+        times = panel.times[:, None]
+        arguments["distances"] = np.array(
+            [[distance(s, t) for t in times] for s in times], dtype=float
+        ).reshape(len(times), -1)
+    if arguments.get("grid"):
+        earlier, later = panel.pairs(np.arange(len(panel.wave)), 1)
+        if 4 * (panel.wave[later] - panel.wave[earlier] == 1).sum() < len(earlier):
+            warn(
+                f"With grid=True a lag counts places among all {len(panel.times):,} distinct times, and few "
+                "of a subject's rows are neighbours there. Give the wave's number as time, or use grid=False."
+            )
+    made: correlation.Correlation
+    if kind == "PairwiseOddsRatio":
+        made = correlation.OddsRatios(*common, sample.real)
+    else:
+        made = getattr(correlation, "Correlation" if kind == "Independence" else kind)(*common, **arguments)
+    if not update and kind != "Independence":
+        if description["dep_params"] is None:
+            raise SurveyError(f"update_dep=False needs the {kind}'s dep_params to be set.")
+        made.fixed = description["dep_params"]
+    return made

@@ -1,0 +1,339 @@
+"""Generalized estimating equations for longitudinal surveys (Carrillo's pseudo-GEE)."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.genmod.generalized_estimating_equations import GEE
+
+from survey_ee._arrays import Array
+from survey_ee._errors import SurveyError, reject_keywords, warn
+from survey_ee.design.base import file_of
+from survey_ee.equations.augmented import AugmentedEquation
+from survey_ee.equations.equation import Estimate
+from survey_ee.equations.gee import GEEEquation
+from survey_ee.equations.glm import Regression
+from survey_ee.inputs.factors import caller_namespace
+from survey_ee.models.common.rows import AnalysedRows
+from survey_ee.models.common.selection import ModelArguments, Selection, call_from_arrays
+from survey_ee.models.gee.cov_structs import describe_cov_struct, make_correlation, make_cov_struct
+from survey_ee.models.gee.response_model import (
+    Missingness,
+    ResponseModel,
+    read_with_missingness,
+    response_model_codes,
+)
+from survey_ee.models.gee.results import SurveyGEEResults
+from survey_ee.models.gee.subjects import read_panel, read_waves
+from survey_ee.models.glm.model import caller_environment, without_design
+from survey_ee.models.statsmodels_compat.model import (
+    WEIGHTS_BELONG_IN_DESIGN,
+    SurveyModel,
+    common_fields,
+    formula_call,
+)
+from survey_ee.models.statsmodels_compat.refused import MODEL_INHERITED, MODEL_REFUSED, guarded
+
+
+def _fields(keywords: dict[str, Any], where: str) -> dict[str, Any]:
+    if keywords.pop("constraint", None) is not None or keywords.pop("dep_data", None) is not None:
+        raise SurveyError(
+            f"{where} takes no constraint or dep_data beside a design. Fit the reduced formula, or test a "
+            "constraint with quasi_score_test."
+        )
+    own = ("cov_struct", "update_dep", "missingness", "drop_cols")
+    fields = common_fields(keywords, ("groups", "time", "offset", "exposure"), where, own)
+    if keywords["groups"] is None:
+        raise SurveyError("groups must name or give each row's subject.")
+    if not isinstance(missingness := keywords.get("missingness"), ResponseModel | None):
+        raise SurveyError(f"missingness must be an se.ResponseModel, not {type(missingness).__name__}.")
+    if missingness and keywords["time"] is None:
+        raise SurveyError("missingness needs time, to know which waves were missed.")
+    options = {
+        "cov_struct": describe_cov_struct(keywords.get("cov_struct")),
+        "update_dep": bool(keywords.get("update_dep", True)),
+    }
+    return fields | {"options": options | {"missingness": missingness and dict(vars(missingness))}}
+
+
+def _plain(keywords: dict[str, Any], data: Any = True) -> dict[str, Any]:
+    if keywords.get("weights") is not None:
+        warn(f"These are statsmodels' case weights. {WEIGHTS_BELONG_IN_DESIGN}")
+    return without_design(keywords, data)
+
+
+@guarded(MODEL_INHERITED, MODEL_REFUSED)
+class SurveyGEE(SurveyModel, GEE):
+    """statsmodels' GEE, fitted by solving ``sum(D' V^-1 W (y - mu)) = 0`` with the survey weights in ``W``.
+
+    Without ``design`` this makes a plain ``statsmodels.GEE``. Most users want `gee`, which takes a formula.
+
+    Parameters
+    ----------
+    endog, exog : array or pandas object
+        As in `SurveyGLM`.
+    groups, time, family, cov_struct, missing, offset, exposure, update_dep, design, missingness, bias_adjust
+        As in `gee`.
+    dep_data, constraint, weights
+        Refused beside a design.
+
+    Examples
+    --------
+    >>> import statsmodels.api as sm
+    >>> import survey_ee as se
+    >>> panel = se.datasets.simulate_child_panel(200, missing=0, seed=1)
+    >>> design = se.SurveyDesign(panel, weights="weight")
+    >>> se.SurveyGEE(panel["y"], sm.add_constant(panel["age"]), panel["id"], design=design).fit().df_resid
+    199
+    """
+
+    _results_class = SurveyGEEResults
+    _missingness: Missingness | None = None
+
+    def __new__(cls, *args: Any, design: Any = None, **kwargs: Any) -> Any:
+        return GEE(*args, **_plain(kwargs)) if design is None else object.__new__(cls)
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any,
+        groups: Any,
+        time: Any = None,
+        family: Any = None,
+        cov_struct: Any = None,
+        missing: str = "none",
+        offset: Any = None,
+        exposure: Any = None,
+        dep_data: Any = None,
+        constraint: Any = None,
+        update_dep: bool = True,
+        weights: Any = None,
+        *,
+        design: Any = None,
+        missingness: ResponseModel | None = None,
+        bias_adjust: bool = False,
+        **kwargs: Any,
+    ) -> None:
+        reject_keywords("SurveyGEE", kwargs, ("hasconst",))
+        kwargs |= {
+            "groups": groups,
+            "time": time,
+            "family": family,
+            "cov_struct": cov_struct,
+            "missing": missing,
+        }
+        kwargs |= {"offset": offset, "exposure": exposure, "dep_data": dep_data, "constraint": constraint}
+        kwargs |= {
+            "update_dep": update_dep,
+            "weights": weights,
+            "missingness": missingness,
+            "bias_adjust": bias_adjust,
+        }
+        fields = _fields(kwargs, "SurveyGEE")
+        self._setup(
+            design, call_from_arrays(file_of(design), endog, exog, namespace=caller_namespace(), **fields)
+        )
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        groups: Any,
+        data: Any = None,
+        subset: Any = None,
+        time: Any = None,
+        offset: Any = None,
+        exposure: Any = None,
+        *,
+        design: Any = None,
+        **kwargs: Any,
+    ) -> Any:
+        """The same as `gee`."""
+        if design is None:
+            arguments = formula, groups, data, subset, time, offset, exposure
+            return GEE.from_formula(*arguments, eval_env=caller_environment(kwargs), **_plain(kwargs, data))
+        fields = _fields(
+            kwargs | {"groups": groups, "time": time, "offset": offset, "exposure": exposure}, "se.gee"
+        )
+        namespace = caller_namespace(kwargs.get("eval_env"))
+        return cls._from_call(
+            design, formula_call(formula, data, subset, kwargs.get("drop_cols"), namespace, **fields)
+        )
+
+    def _read(self, design: Any, call: ModelArguments) -> tuple[Selection, AnalysedRows]:
+        structure, missingness = call.options["cov_struct"], call.options["missingness"]
+        selection = Selection(
+            file_of(design), call, response_model_codes(missingness["formula"]) if missingness else []
+        )
+        by_position = structure["kind"] not in ("Independence", "Exchangeable")
+        by_order = structure["kind"] in ("Autoregressive", "Stationary") or bool(missingness)
+        ordered = by_order or (by_position and call.vectors["time"] is None)
+        waves = read_waves(selection, design._arguments["weights"] is None, ordered)
+        if missingness:
+            independent = structure["kind"] == "Independence"
+            sample, self._panel, labels, self._missingness = read_with_missingness(
+                selection, waves, independent
+            )
+        else:
+            sample, self._panel, labels = read_panel(selection, waves)
+        self._correlation = make_correlation(structure, call.options["update_dep"], sample, self._panel)
+        self.groups = labels[self._panel.subject[sample.shown]]
+        self.time = self._panel.times[self._panel.wave[sample.shown], None]
+        sizes = np.bincount(self._panel.subject[sample.shown])
+        self._restore({"cov_struct": structure, "num_group": int(np.count_nonzero(sizes))})
+        self.update_dep, self.weights = call.options["update_dep"], None
+        return selection, sample
+
+    def _extras(self) -> dict[str, Any]:
+        return {"cov_struct": describe_cov_struct(self.cov_struct), "num_group": self.num_group}
+
+    def _restore(self, extras: dict[str, Any]) -> None:
+        self.cov_struct, self.num_group = make_cov_struct(extras["cov_struct"], self), extras["num_group"]
+        self.constraint = self.dep_data = None
+
+    @cached_property
+    def group_indices(self) -> dict[Any, Array]:
+        """Each subject's rows of ``endog``. Like the lists below, it is made only when asked for."""
+        return dict(pd.Series(self._sample.shown).groupby(self.groups).indices)
+
+    @cached_property
+    def group_labels(self) -> Array:
+        """The subjects, sorted."""
+        return np.array(list(self.group_indices))
+
+    @cached_property
+    def endog_li(self) -> list[Array]:
+        """``endog`` by subject."""
+        return self.cluster_list(self.endog)
+
+    @cached_property
+    def exog_li(self) -> list[Array]:
+        """``exog`` by subject."""
+        return self.cluster_list(self.exog)
+
+    @cached_property
+    def time_li(self) -> list[Array]:
+        """The waves by subject, numbered from 0 as in the structure's ``dep_params``."""
+        return self.cluster_list(self._panel.wave[self._sample.shown, None])
+
+    def _equation(self, data: Regression) -> GEEEquation:
+        arguments = data, self._call.family, self._correlation, self._sample.real
+        if self._missingness is None or self._missingness.histories is None:
+            return GEEEquation(*arguments)
+        return AugmentedEquation(*arguments, self._missingness.histories)
+
+    def _scale(self, estimate: Estimate, pearson: bool) -> float:
+        assert isinstance(estimate.equation, GEEEquation)
+        return estimate.equation.scale(estimate.theta, pearson)
+
+    def fit(
+        self,
+        maxiter: int = 100,
+        ctol: float | None = None,
+        start_params: Any = None,
+        *,
+        cov_type: str | None = None,
+        cov_kwds: Mapping[str, Any] | None = None,
+        scale: Any = None,
+        **kwargs: Any,
+    ) -> Any:
+        """Fit the model and its working correlation, and estimate the variance through every step.
+
+        Parameters
+        ----------
+        maxiter : int
+        ctol : float, optional
+            As ``tol`` in `SurveyGLM.fit`.
+        start_params : array, optional
+        cov_type : {"jl_greg", "jackknife_rao_shao", "replicate", "pgee_hotdeck"}, optional
+            As in `SurveyGLM.fit`; statsmodels' ``"robust"`` means the default. ``"pgee_hotdeck"`` is
+            Carrillo's estimator for a hot-decked response.
+        cov_kwds : dict, optional
+            As in `SurveyGLM.fit`. ``"pgee_hotdeck"`` takes ``variant``: ``"AV4"`` (the default), ``"AV1"``
+            to ``"AV3"``, ``"V1"`` to ``"V6"``, ``"V24"``, ``"V4A"`` or ``"V4B"``.
+        scale : "X2" or float, optional
+            Changes the reported ``scale`` only.
+
+        Returns
+        -------
+        SurveyGEEResults
+            In statsmodels' own wrapper.
+
+        Examples
+        --------
+        >>> import survey_ee as se
+        >>> panel = se.datasets.simulate_child_panel(300, seed=1)
+        >>> design = se.SurveyDesign(panel, weights="weight")
+        >>> design = design.impute("y", method="hotdeck", classes=["wave", "age"], seed=1)
+        >>> fit = se.gee("y ~ age", "id", time="wave", design=design).fit(cov_type="pgee_hotdeck")
+        >>> list(fit.variance_decomposition())
+        ['sampling', 'imputation', 'mixed', 'total']
+        """
+        reject_keywords(
+            "With a design, fit", kwargs, ("maxiter", "ctol", "start_params", "cov_type", "cov_kwds", "scale")
+        )
+        analysis = self._analyse(
+            None if cov_type == "robust" else cov_type, cov_kwds, start_params, maxiter, ctol
+        )
+        record = self._record(analysis, cov_kwds, scale)
+        record["dep_params"] = analysis.statistic.equation.dep_params  # type: ignore[attr-defined]
+        return SurveyGEEResults(self, record, analysis)._wrapped()
+
+
+def gee(
+    formula: str,
+    groups: Any,
+    data: Any = None,
+    subset: Any = None,
+    time: Any = None,
+    offset: Any = None,
+    exposure: Any = None,
+    *,
+    design: Any = None,
+    missingness: ResponseModel | None = None,
+    bias_adjust: bool = False,
+    **kwargs: Any,
+) -> Any:
+    """``smf.gee`` for a survey design. Without ``design`` it is ``smf.gee``.
+
+    Parameters
+    ----------
+    formula : str
+        A patsy formula. It is run as Python code.
+    groups : str or array
+        Each row's subject. If the design has no ``psu``, subjects are the PSUs.
+    data, subset
+        As in `glm`.
+    time : str or array, optional
+        Each row's wave. Rows may come in any order, and subjects may lack waves.
+    offset, exposure : str or array, optional
+    design : SurveyDesign or ReplicateDesign, optional
+        With a row for each subject and wave. Weights may vary by wave.
+    missingness : ResponseModel, optional
+        Weight for missed waves. Without it, and without imputation, they are left out, which is valid
+        only if missing them does not depend on the responses.
+    bias_adjust : bool
+        As in `glm`.
+    **kwargs
+        ``family``, ``cov_struct``, ``update_dep``, ``missing``, ``drop_cols`` and ``eval_env``. The
+        structure is statsmodels' ``Independence``, ``Exchangeable``, ``Autoregressive``, ``Unstructured``
+        or ``Stationary``, or `PairwiseOddsRatio`. It is copied, and estimated with the survey weights.
+
+    Returns
+    -------
+    SurveyGEE
+
+    Examples
+    --------
+    >>> import statsmodels.api as sm
+    >>> import survey_ee as se
+    >>> design = se.SurveyDesign(se.datasets.load_muscatine())
+    >>> fit = se.gee("numobese ~ gender + age", "id", time="occasion", design=design,
+    ...              family=sm.families.Binomial(), cov_struct=sm.cov_struct.Exchangeable()).fit()
+    >>> fit.bse.round(3).tolist()
+    [0.109, 0.063, 0.008]
+    """
+    kwargs |= {"design": design, "missingness": missingness, "bias_adjust": bias_adjust}
+    return SurveyGEE.from_formula(formula, groups, data, subset, time, offset, exposure, **kwargs)

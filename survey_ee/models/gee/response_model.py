@@ -1,0 +1,322 @@
+"""Missed waves: the model for being observed, and the full grid of subjects by waves that it needs."""
+
+import ast
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from survey_ee._arrays import Array, is_constant_within
+from survey_ee._errors import ColumnFailure, SurveyError, choose, preview, warn
+from survey_ee.equations.augmented import MAX_WAVES, Histories, history_pairs
+from survey_ee.equations.dropout import Dropout, Intermittent
+from survey_ee.equations.glm import Regression
+from survey_ee.equations.panel import Panel
+from survey_ee.inputs.factors import Factor, names_in, require_by_row
+from survey_ee.inputs.formulas import Evaluated, codes_of, parse_right
+from survey_ee.inputs.frames import require
+from survey_ee.inputs.groups import drop_unused, factorize
+from survey_ee.models.common.rows import AnalysedRows, RowReader
+from survey_ee.models.common.selection import Selection
+from survey_ee.models.gee.subjects import Waves, require_whole_subjects
+
+
+@dataclass(frozen=True)
+class ResponseModel:
+    """A survey-weighted logit for being observed at each wave after the first, to weight a GEE by.
+
+    Parameters
+    ----------
+    formula : str
+        One-sided. ``last(x)`` is the last observed value of ``x`` before this wave, and ``was_observed``
+        says whether the response was seen at the wave before.
+    pattern : {"monotone", "intermittent"}
+        ``"monotone"`` fits the logit among the subjects still in, and ignores what follows a first gap.
+        ``"intermittent"`` fits it on every wave, and recovers information from those who come back.
+
+    Examples
+    --------
+    >>> import survey_ee as se
+    >>> panel = se.datasets.simulate_child_panel(300, missing=(0, 0.1, 0.2, 0.3), seed=1)
+    >>> design = se.SurveyDesign(panel, weights="weight", psu="psu")
+    >>> missingness = se.ResponseModel("~ last(y) + was_observed", pattern="intermittent")
+    >>> fit = se.gee("y ~ age", "id", time="wave", design=design, missingness=missingness).fit()
+    >>> list(fit.response_model.params.index)
+    ['Intercept', 'was_observed[T.True]', 'last(y)']
+    """
+
+    formula: str
+    pattern: str = "monotone"
+
+    def __init__(self, formula: str, *, pattern: str = "monotone") -> None:
+        parse_right(formula, "The response model")
+        object.__setattr__(self, "formula", formula)
+        object.__setattr__(self, "pattern", choose("pattern", pattern, ("monotone", "intermittent")))
+
+
+class _History(ast.NodeTransformer):
+    """Turns each ``last(x)`` into a column name, and collects the x."""
+
+    def __init__(self, formula: str) -> None:
+        self.lagged: dict[str, str] = {}
+        self.terms = parse_right(formula, "The response model")
+        self.codes = {
+            code: ast.unparse(self.visit(ast.parse(code, mode="eval")))
+            for code in codes_of(self.terms)
+            if names_in(code)
+        }
+
+    def visit_Call(self, node: ast.Call) -> Any:
+        if getattr(node.func, "id", "") != "last":
+            return self.generic_visit(node)
+        if len(node.args) != 1 or node.keywords:
+            raise SurveyError(f"last takes one variable, as in last(y), not {ast.unparse(node)}.")
+        return ast.Name(self.lagged.setdefault(ast.unparse(node.args[0]), f"_last{len(self.lagged)}"))
+
+
+def response_model_codes(formula: str) -> list[str]:
+    """Expressions that name every column and object that the formula needs."""
+    history = _History(formula)
+    own = {"was_observed", *history.lagged.values()}
+    names = [name for code in history.codes.values() for name in names_in(code) if name not in own]
+    return [*history.lagged, *(f"({name})" if name.isidentifier() else f"Q({name!r})" for name in names)]
+
+
+@dataclass(frozen=True)
+class Missingness:
+    """The fitted response model: its step, its own regression, and for ``intermittent`` the histories."""
+
+    step: Dropout
+    data: Regression
+    histories: Histories | None
+
+
+def _complete(waves: Waves, selection: Selection) -> tuple[pd.DataFrame, Array, Array, Array]:
+    """A row for every weighted subject and wave: the table, which rows were present, positions and labels."""
+    weights, count = selection.file.weights[selection.rows[waves.positions]], len(waves.times)
+    if (
+        varying := np.flatnonzero(
+            ~is_constant_within(waves.subjects.codes, len(waves.subjects), weights, 1e-9)
+        )
+    ).size:
+        raise SurveyError(
+            "missingness needs one weight for each subject, but it varies by wave for "
+            f"{waves.subjects.name(varying)}. Use the first wave's weight; weights by wave are already "
+            "adjusted for missed waves."
+        )
+    subject, used = drop_unused(waves.subjects.codes, len(waves.subjects), weights != 0)
+    if count < 2 or used.sum() * count > 50 * len(weights):
+        raise SurveyError(
+            f"missingness needs waves that the subjects share, but time has {count:,} values. Give the "
+            "wave's number."
+        )
+    source = np.full(used.sum() * count, -1)
+    source[(subject * count + waves.wave)[subject >= 0]] = np.flatnonzero(subject >= 0)
+    present, response = source >= 0, selection.response_names
+    grid_subject, grid_wave = np.divmod(np.arange(len(source)), count)
+    some_row = source.reshape(-1, count).max(axis=1)[grid_subject]
+    seen = (
+        present
+        & waves.table[[name for name in waves.table if name in response]]
+        .notna()
+        .all(axis=1)
+        .to_numpy()[source]
+    )
+    columns = {}
+    for name, values in waves.table.items():
+        filled = source if name in response else _fill(values, source, seen, (grid_subject, grid_wave))
+        columns[name] = pd.api.extensions.take(
+            values.to_numpy() if isinstance(values.dtype, np.dtype) else values.array, filled, allow_fill=True
+        )
+    own = np.where(present, source, some_row)
+    table = pd.DataFrame(columns, waves.table.index[own])
+    return table, present, waves.positions[own], waves.subjects.labels.to_numpy()[used]
+
+
+def _fill(values: pd.Series, source: Array, seen: Array, keys: tuple[Array, Array]) -> Array:
+    """``source``, with missed waves pointing to another row if the column is fixed by subject or wave."""
+    codes = np.where(source >= 0, factorize(values)[0][source], -1)
+    known = codes >= 0
+    for key in keys:
+        groups, count = key[known], int(key.max()) + 1
+        if (
+            np.bincount(groups, minlength=1).max() > 1
+            and is_constant_within(groups, count, codes[known]).all()
+        ):
+            example = np.full(count, -1)
+            example[groups] = source[known]
+            return np.where(known | seen, source, example[key])
+    return source
+
+
+def read_with_missingness(
+    selection: Selection, waves: Waves, independent: bool
+) -> tuple[AnalysedRows, Panel, Array, Missingness]:
+    """The sample on the full grid, with the response model as the last step of its chain."""
+    model, count = selection.call.options["missingness"], len(waves.times)
+    monotone = model["pattern"] == "monotone"
+    if not monotone and count > MAX_WAVES:
+        raise SurveyError(
+            f"pattern='intermittent' sums over every pattern of {count} waves, and the limit is {MAX_WAVES}. "
+            "Use fewer waves, or pattern='monotone'."
+        )
+    require_whole_subjects(selection, waves)
+    table, present, positions, labels = _complete(waves, selection)
+    reader = RowReader(selection, table, waves.objects, positions)
+    if any(name in selection.file.imputed for name in reader.left.columns):
+        raise SurveyError(
+            "The response is imputed, so no wave is missed. Use either imputation or missingness."
+        )
+    seen = (present & reader.left.known).reshape(-1, count)
+    if not seen[:, 0].all():
+        raise SurveyError(
+            f"{(~seen[:, 0]).sum():,} subjects are not observed at the first wave, "
+            f"{preview(waves.times[:1])}: {preview(labels[~seen[:, 0]])}. Treat them as unit nonrespondents "
+            "with adjust_nonresponse on a design of subjects before expand, or leave them out with subset."
+        )
+    if seen.all():
+        raise SurveyError("No wave is missed, so there is no response model to fit. Remove missingness.")
+    counted = (np.logical_and.accumulate(seen, axis=1) if monotone else seen).ravel()
+    way_out = "Fill them in, or set the response to NaN there, so that the wave counts as missed."
+    require(
+        reader.has_covariates | ~counted,
+        table.index,
+        "The response is observed and a covariate is missing",
+        way_out,
+    )
+    reader.settle(counted)
+    if not independent:
+        way_out = (
+            "It enters the working covariance: add it, or use terms known at every wave, or Independence()."
+        )
+        require(
+            reader.has_covariates,
+            table.index,
+            "A covariate is unknown, or has a level of its own, at a missed wave",
+            way_out,
+        )
+    order = np.arange(len(table))
+    sample = reader.sample(waves.chain, order, np.where(reader.has_covariates, order, order - order % count))
+    fitted = _fit(reader, waves, seen, sample.data.weights, model)
+    notes = [note for note in sample.notes if "rows with missing values" not in note] + _notes(
+        fitted.step, model
+    )
+    data = replace(sample.data, weights=sample.data.weights * fitted.step.factor)
+    sample = replace(sample, chain=sample.chain.then(fitted.step), data=data, notes=notes)
+    return sample, Panel(order // count, order % count, waves.times), labels, fitted
+
+
+def _notes(step: Dropout, model: dict[str, Any]) -> list[str]:
+    notes = [
+        f"{(~step.seen).sum():,} of {step.seen.size:,} waves are missed; response model {model['formula']} "
+        f"({model['pattern']})."
+    ]
+    if model["pattern"] == "monotone" and (ignored := int((step.seen.ravel() & (step.factor == 0)).sum())):
+        notes.append(
+            f"pattern='monotone' ignores {ignored:,} observed waves that follow a gap; 'intermittent' uses "
+            "them."
+        )
+    if step.factor.max() > 20:
+        notes.append(
+            "Some estimated probabilities of being observed so far are tiny, down to "
+            f"{1 / step.factor.max():.2g}, so a few rows carry much weight. Simplify the response model, or "
+            "use fewer waves."
+        )
+    for note in notes[1:]:
+        warn(note)
+    return notes
+
+
+def _check_persistence(step: Dropout) -> None:
+    """Those who missed a wave mostly miss the next, and a logit that does not know it is far off."""
+    rows = step.at_risk[~step.seen.ravel()[step.at_risk - 1]]
+    w, p, seen = step.entering[rows], step.chance[rows], step.seen.ravel()[rows]
+    if (w @ (seen - p)) ** 2 > 25 * (w * w) @ (p * (1 - p)):
+        warn(
+            f"After a missed wave {w @ seen / w.sum():.0%} are observed, but the response model predicts "
+            f"{w @ p / w.sum():.0%}, which biases the estimates. Add was_observed to its formula."
+        )
+
+
+def _fit(reader: RowReader, waves: Waves, seen: Array, weights: Array, model: dict[str, Any]) -> Missingness:
+    count, monotone = seen.shape[1], model["pattern"] == "monotone"
+    history, table = _History(model["formula"]), reader.table
+    if "was_observed" in table:
+        raise SurveyError(
+            "The data has a column 'was_observed', which the response model reserves. Rename it."
+        )
+    lagged = {name: Factor(code, waves.objects).evaluate(table) for code, name in history.lagged.items()}
+    reader.file.warn_if_imputed(
+        [n for code in history.lagged for n in names_in(code)], "in the response model"
+    )
+    row = np.arange(seen.size).reshape(seen.shape)
+    for code, name in history.lagged.items():
+        known = lagged[name].known.reshape(seen.shape)[:, :-1]
+        if not monotone and not known.all() and (unused := int((known & ~seen[:, :-1]).sum())):
+            warn(
+                f"{code!r} has gaps, so last({code}) comes from the last wave with a response, and its "
+                f"{unused:,} values at missed waves are not used. Fill in all its gaps to use them."
+            )
+
+    def covariates(rows: Array, before: Array | None = None) -> pd.DataFrame:
+        """At ``rows``; after the real history, or had each been observed last in row ``before``."""
+        out = table.iloc[rows].copy()
+        out["was_observed"] = seen.ravel()[rows - 1] if before is None else before == rows - 1
+        for name, values in lagged.items():
+            known = values.known.reshape(seen.shape)
+            if known[:, :-1].all():
+                source = rows - 1
+            else:
+                latest = np.maximum.accumulate(
+                    np.where(known & seen | (row % count == 0), row, 0), axis=1
+                ).ravel()
+                source = latest[rows - 1] if before is None else before
+            data = values.data[source]
+            out[name] = (
+                data[:, 0] if values.levels is None else pd.Categorical.from_codes(data, values.levels)
+            )
+        return out
+
+    risk = np.logical_and.accumulate(seen, axis=1) if monotone else np.ones(seen.shape, dtype=bool)
+    at_risk = row[:, 1:][risk[:, :-1]]
+    factors = {
+        code: Factor(history.codes.get(code, code), waves.objects, code) for code in codes_of(history.terms)
+    }
+    evaluated = Evaluated.on(covariates(at_risk), history.terms, factors)
+    everyone = np.ones(len(at_risk), dtype=bool)
+    evaluated.require_known(
+        everyone, "The response model needs it at missed waves too: use last(x) for what is then unknown."
+    )
+    evaluated.check_numbers(everyone)
+    reader.file.warn_if_imputed(evaluated.columns, "in the response model")
+    evaluated = evaluated.restrict_levels(everyone)
+    coding = evaluated.coding()
+    h = coding.matrix(evaluated.values, length=len(at_risk))
+    misfit = not monotone and not seen[:, :-1].all() and not (seen[:, 1:] & ~seen[:, :-1]).any()
+    advice = "Nobody returns after a missed wave, so use pattern='monotone'."
+    try:
+        step = (Dropout if monotone else Intermittent)(weights, seen, at_risk, h)
+    except ColumnFailure as failure:
+        raise SurveyError(advice if misfit else str(failure)) from None
+    if misfit:
+        warn(f"{advice} This response model expects returns, which biases the estimates.")
+    elif not monotone:
+        _check_persistence(step)
+    data = Regression(h, coding.names, 1.0 * seen.ravel()[at_risk], weights[at_risk])
+    if not isinstance(step, Intermittent):
+        return Missingness(step, data, None)
+    first, (wave, before) = row[seen.all(axis=1), :1], history_pairs(count)
+    if not len(first):
+        raise SurveyError(
+            "No subject is observed at every wave, so the last waves cannot be weighted. Use fewer waves."
+        )
+    require_by_row(factors.values(), "the other patterns of waves")
+    other = coding.transform(covariates((first + wave).ravel(), (first + before).ravel()))
+    if np.isnan(other).any():
+        raise SurveyError(
+            "With pattern='intermittent', x in last(x) must be known whenever the response is. Fill it in."
+        )
+    return Missingness(
+        step, data, Histories(step, (other @ step.transform).reshape(len(first), len(wave), -1))
+    )

@@ -1,0 +1,151 @@
+"""The results of a survey GEE."""
+
+import warnings
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.genmod import families
+from statsmodels.genmod.generalized_estimating_equations import GEEResults, GEEResultsWrapper
+
+from survey_ee._arrays import Array
+from survey_ee._errors import NotAvailableError, SurveyError
+from survey_ee._report import Report
+from survey_ee.equations.glm import GLMEquation
+from survey_ee.inference.decomposition import KnownVariance
+from survey_ee.inference.estimates import Coefficients, critical_value
+from survey_ee.models.common.fitting import solve
+from survey_ee.models.gee.cov_structs import describe_cov_struct, make_cov_struct
+from survey_ee.models.statsmodels_compat.refused import (
+    GEE_RESULTS_REFUSED,
+    RESULTS_INHERITED,
+    Refused,
+    guarded,
+)
+from survey_ee.models.statsmodels_compat.results import SurveyResults
+from survey_ee.steps.base import Take
+from survey_ee.variance.analysis import Analysis
+
+
+@guarded(RESULTS_INHERITED, GEE_RESULTS_REFUSED)
+class SurveyGEEResults(SurveyResults, GEEResults):
+    """The results of `SurveyGEE.fit`. Every interval and p-value uses ``df_resid``, the design's.
+
+    Attributes
+    ----------
+    cov_struct : CovStruct
+        A copy of the given structure, with its fitted ``dep_params``.
+
+    Examples
+    --------
+    >>> import statsmodels.api as sm
+    >>> import survey_ee as se
+    >>> design = se.SurveyDesign(se.datasets.load_muscatine())
+    >>> fit = se.gee("numobese ~ age", "id", time="occasion", design=design,
+    ...              family=sm.families.Binomial(), cov_struct=sm.cov_struct.Exchangeable()).fit()
+    >>> round(fit.cov_struct.dep_params, 2)
+    0.54
+    """
+
+    _title = "Survey GEE Results"
+    cov_naive = Refused("cov_naive", GEE_RESULTS_REFUSED["cov_naive"])
+    cov_robust_bc = Refused("cov_robust_bc", GEE_RESULTS_REFUSED["cov_robust_bc"])
+
+    def _adopt(self, model: Any) -> None:
+        super()._adopt(model)
+        description = describe_cov_struct(model.cov_struct) | {"dep_params": self._record["dep_params"]}
+        self.cov_struct = model.cov_struct = make_cov_struct(description, model)
+
+    def _wrapped(self) -> Any:
+        """In statsmodels' own wrapper, which other tools look for."""
+        wrapper = GEEResultsWrapper(self)
+        # The wrapper's own conf_int would call statsmodels', with normal quantiles. Pickles name this method.
+        wrapper.conf_int = self._labelled_conf_int
+        return wrapper
+
+    def _labelled_conf_int(self, alpha: float = 0.05, cov_type: str | None = None) -> Any:
+        return self.model.data.wrap_output(self.conf_int(alpha, cov_type), "columns")
+
+    def conf_int(self, alpha: float = 0.05, cov_type: str | None = None) -> Array:
+        """t intervals on the design's degrees of freedom."""
+        half = critical_value(alpha, self.df_resid) * self.standard_errors(cov_type)
+        return np.column_stack([self.params - half, self.params + half])
+
+    def standard_errors(self, cov_type: str | None = "robust") -> Array:
+        """``bse``; another ``cov_type`` needs another fit."""
+        if cov_type not in (None, "robust", self.cov_type):
+            raise SurveyError(
+                f"These results have cov_type={self.cov_type!r}. For another, such as 'jackknife_rao_shao', "
+                "call fit again."
+            )
+        return self.bse
+
+    @property
+    def cov_robust(self) -> Array:
+        """The design-based covariance matrix."""
+        return self.cov_params_default
+
+    @property
+    def resid_centered(self) -> Array:
+        """The residuals less their subject's mean."""
+        return self.resid - pd.Series(self.resid).groupby(self.model.groups).transform("mean").to_numpy()
+
+    centered_resid = resid_centered
+
+    def _own_facts(self) -> dict[str, Any]:
+        return {"Dependence": type(self.cov_struct).__name__, "No. Subjects": f"{self.model.num_group:,}"}
+
+    def _missingness(self) -> Any:
+        self.model._sample  # noqa: B018  # raises if the data were removed
+        if self.model._missingness is None:
+            raise NotAvailableError("This fit has no response model. Pass missingness=se.ResponseModel(...).")
+        return self.model._missingness
+
+    @cached_property
+    def response_model(self) -> Coefficients:
+        """The logit for being observed, with design-based standard errors, for a fit with ``missingness``."""
+        if stored := self._record.get("response_model"):
+            variance, report = (
+                KnownVariance(stored["components"], stored["design_effects"]),
+                Report(**stored["report"]),
+            )
+            return Coefficients(
+                stored["params"],
+                stored["components"]["total"],
+                self.df_resid,
+                variance,
+                report,
+                stored["nobs"],
+                self.cov_type,
+            )
+        fitted, chain = self._missingness(), self._analysis.chain
+        estimate = solve(GLMEquation(fitted.data, families.Binomial()), None, 100)
+        chain = replace(chain, steps=chain.steps[:-1]).then(Take(fitted.step.entering, fitted.step.at_risk))
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # the fit has given them
+            analysis = Analysis.of_model(chain, estimate, self._analysis.options)
+            return Coefficients._of(
+                analysis, pd.Index(fitted.data.names), self.df_resid, "Logit for being observed", []
+            )
+
+    @property
+    def response_probabilities(self) -> pd.Series:
+        """For each analysed row, the estimated probability of being observed there, given its history."""
+        return pd.Series(
+            self._missingness().step.chance[self.model._sample.shown],
+            self.model.data.frame.index,
+            name="probability",
+        )
+
+    def _lasting(self) -> dict[str, Any]:
+        try:
+            fit = self.response_model
+        except SurveyError:
+            return {}
+        stored = {"params": fit.params, "nobs": fit.nobs, "report": vars(fit._report)}
+        return {
+            "response_model": stored
+            | {"components": fit._variance.components, "design_effects": fit._variance.design_effects}
+        }

@@ -1,0 +1,265 @@
+"""Generalized linear models for survey data."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import patsy
+import statsmodels
+from statsmodels.genmod.generalized_linear_model import GLM, GLMResultsWrapper
+
+from survey_ee._errors import SurveyError, reject_keywords, warn
+from survey_ee.design.base import file_of
+from survey_ee.equations.equation import Estimate
+from survey_ee.equations.glm import GLMEquation, Regression
+from survey_ee.inputs.factors import caller_namespace
+from survey_ee.models.common.rows import AnalysedRows, read_rows
+from survey_ee.models.common.selection import ModelArguments, Selection, call_from_arrays
+from survey_ee.models.glm.results import SurveyGLMResults
+from survey_ee.models.statsmodels_compat.model import (
+    WEIGHTS_BELONG_IN_DESIGN,
+    SurveyModel,
+    common_fields,
+    formula_call,
+)
+from survey_ee.models.statsmodels_compat.refused import MODEL_INHERITED, MODEL_REFUSED, guarded
+
+_VECTORS = ("offset", "exposure", "var_weights")
+
+
+def without_design(keywords: dict[str, Any], data: Any = True) -> dict[str, Any]:
+    """The keywords for statsmodels itself, when no design is given."""
+    if data is None:
+        raise SurveyError("Give data, or a design that holds it.")
+    for name in ("bias_adjust", "missingness"):
+        if keywords.pop(name, None):
+            raise SurveyError(
+                f"{name} needs a design. For a simple random sample use design=se.SurveyDesign(data)."
+            )
+    return keywords
+
+
+def caller_environment(keywords: dict[str, Any]) -> dict[str, Any] | patsy.EvalEnvironment:
+    """statsmodels would look for the formula's names in our frames, not the user's."""
+    given = keywords.pop("eval_env", None)
+    if isinstance(given, patsy.EvalEnvironment):
+        return given
+    namespace = caller_namespace(given)
+    # 0.14 takes no dict, and later versions deprecate patsy's environments.
+    if statsmodels.__version__.startswith("0.14."):
+        return patsy.EvalEnvironment([namespace])
+    return dict(namespace)
+
+
+def _plain(keywords: dict[str, Any], data: Any = True) -> dict[str, Any]:
+    if "weights" in keywords:
+        raise SurveyError(f"statsmodels' GLM would ignore weights. {WEIGHTS_BELONG_IN_DESIGN}")
+    return without_design(keywords, data)
+
+
+@guarded(MODEL_INHERITED, MODEL_REFUSED)
+class SurveyGLM(SurveyModel, GLM):
+    """statsmodels' GLM, fitted by solving ``sum(w c (y - mu)) = 0`` with ``c = x mu' / V(mu)``.
+
+    Without ``design`` this makes a plain ``statsmodels.GLM``. Most users want `glm`, which takes a formula.
+
+    Parameters
+    ----------
+    endog, exog : array or pandas object
+        Arrays have a row for each row of the design. pandas objects are matched with it by index. Absent
+        rows, and rows with NaN, form a domain. If ``endog`` is an imputed variable, its gaps are filled.
+    family, offset, exposure, var_weights, missing
+        As in statsmodels.
+    freq_weights
+        Refused: survey weights belong in the design.
+    design : SurveyDesign or ReplicateDesign, optional
+    bias_adjust : bool
+        Remove the attenuation of terms that the imputation of the response ignored (Haziza and Rao).
+
+    Examples
+    --------
+    >>> import statsmodels.api as sm
+    >>> import survey_ee as se
+    >>> schools = se.datasets.load_schools("stratified")
+    >>> design = se.SurveyDesign(schools, weights="pw", strata="stype", fpc="fpc")
+    >>> se.SurveyGLM(schools["api00"], sm.add_constant(schools["meals"]), design=design).fit().df_resid
+    197
+    """
+
+    _results_class = SurveyGLMResults
+
+    def __new__(cls, *args: Any, design: Any = None, **kwargs: Any) -> Any:
+        return GLM(*args, **_plain(kwargs)) if design is None else object.__new__(cls)
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any,
+        family: Any = None,
+        offset: Any = None,
+        exposure: Any = None,
+        freq_weights: Any = None,
+        var_weights: Any = None,
+        missing: str = "none",
+        *,
+        design: Any = None,
+        bias_adjust: bool = False,
+        **kwargs: Any,
+    ) -> None:
+        kwargs |= {"family": family, "offset": offset, "exposure": exposure, "freq_weights": freq_weights}
+        kwargs |= {"var_weights": var_weights, "missing": missing, "bias_adjust": bias_adjust}
+        self._setup(
+            design,
+            call_from_arrays(file_of(design), endog, exog, **common_fields(kwargs, _VECTORS, "SurveyGLM")),
+        )
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any = None,
+        subset: Any = None,
+        drop_cols: Any = None,
+        *,
+        design: Any = None,
+        **kwargs: Any,
+    ) -> Any:
+        """The same as `glm`."""
+        if design is None:
+            return GLM.from_formula(
+                formula, data, subset, drop_cols, eval_env=caller_environment(kwargs), **_plain(kwargs, data)
+            )
+        fields = common_fields(kwargs, _VECTORS, "se.glm")
+        return cls._from_call(
+            design,
+            formula_call(
+                formula, data, subset, drop_cols, caller_namespace(kwargs.get("eval_env")), **fields
+            ),
+        )
+
+    def _read(self, design: Any, call: ModelArguments) -> tuple[Selection, AnalysedRows]:
+        selection = Selection(file_of(design), call)
+        return selection, read_rows(selection)
+
+    def _equation(self, data: Regression) -> GLMEquation:
+        return GLMEquation(data, self._call.family)
+
+    def _scale(self, estimate: Estimate, pearson: bool) -> float:
+        point, weights = estimate.point, estimate.weights
+        if estimate.equation.mean.fixed_scale and not pearson:  # type: ignore[attr-defined]
+            return 1.0
+        count, squares = len(self.endog), point.residual**2 / point.variance  # type: ignore[attr-defined]
+        return (
+            float(weights @ squares / weights.sum() * count / (count - len(estimate.value)))
+            if count > len(estimate.value)
+            else np.nan
+        )
+
+    def fit(
+        self,
+        start_params: Any = None,
+        maxiter: int = 100,
+        method: str = "IRLS",
+        tol: float | None = None,
+        scale: Any = None,
+        cov_type: str | None = None,
+        cov_kwds: Mapping[str, Any] | None = None,
+        use_t: bool | None = None,
+        **kwargs: Any,
+    ) -> Any:
+        """Fit the model and estimate its variance through every step of the design.
+
+        Parameters
+        ----------
+        start_params : array, optional
+        maxiter : int
+        method : str
+            The solver is always Newton's with expected information, which is IRLS.
+        tol : float, optional
+            The last step's size, in standard deviations of one observation: 1e-10, and at most 1e-6.
+        scale : "X2" or float, optional
+            Changes the reported ``scale`` only; standard errors do not depend on it.
+        cov_type : {"jl_greg", "jackknife_rao_shao", "replicate"}, optional
+            Linearization, the delete-one-PSU jackknife, or the design's replicate weights. The default is
+            the last on a replicate design, else the first.
+        cov_kwds : dict, optional
+            ``df``: ``"design"``, ``"residual"`` (less the slopes, as in R) or a number. ``framework``:
+            ``"model"`` or ``"design"``, for the response variance under an fpc. ``target``: ``"population"``
+            or ``"superpopulation"``. For replicates also ``one_step``, one Newton step in place of a refit,
+            and ``n_jobs``, joblib's number of workers.
+        use_t : bool, optional
+            Inference is always t and F; set ``df`` to change it.
+
+        Returns
+        -------
+        SurveyGLMResults
+            In statsmodels' own wrapper.
+
+        Examples
+        --------
+        >>> import survey_ee as se
+        >>> design = se.SurveyDesign(se.datasets.load_schools("cluster"), weights="pw", psu="dnum", fpc="fpc")
+        >>> se.glm("api00 ~ meals", design=design).fit(cov_type="jackknife_rao_shao").df_resid
+        14
+        """
+        reject_keywords("fit", kwargs, ("cov_type", "cov_kwds", "disp", "full_output"))
+        if use_t is not None and not use_t:
+            raise SurveyError(
+                "Survey inference uses t on the design's degrees of freedom. To change them, set "
+                "cov_kwds={'df': ...}."
+            )
+        if str(method).lower() not in ("irls", "newton"):
+            warn(
+                f"method={method!r} is not used: with a design the solver is Newton's, which finds the same "
+                "root."
+            )
+        analysis = self._analyse(cov_type, cov_kwds, start_params, maxiter, tol)
+        return GLMResultsWrapper(SurveyGLMResults(self, self._record(analysis, cov_kwds, scale), analysis))
+
+
+def glm(
+    formula: str,
+    data: Any = None,
+    subset: Any = None,
+    drop_cols: Any = None,
+    *,
+    design: Any = None,
+    bias_adjust: bool = False,
+    **kwargs: Any,
+) -> Any:
+    """``smf.glm`` for a survey design. Without ``design`` it is ``smf.glm``.
+
+    Parameters
+    ----------
+    formula : str
+        A patsy formula. It is run as Python code.
+    data : DataFrame, optional
+        The default is the design's. Another is matched with it by index, and may add columns. Rows that
+        it lacks, that ``subset`` excludes or that have missing values form a domain.
+    subset : boolean array, index labels or query string, optional
+    drop_cols : list of str, optional
+        Columns of the model matrix to leave out.
+    design : SurveyDesign or ReplicateDesign, optional
+    bias_adjust : bool
+        Remove the attenuation of terms that the imputation of the response ignored (Haziza and Rao).
+    **kwargs
+        ``family``, ``offset``, ``exposure``, ``var_weights``, ``missing`` and ``eval_env``, as in
+        statsmodels. A vector may also be given as a column name.
+
+    Returns
+    -------
+    SurveyGLM
+
+    Examples
+    --------
+    >>> import statsmodels.api as sm
+    >>> import survey_ee as se
+    >>> nhanes = se.datasets.load_nhanes()
+    >>> design = se.SurveyDesign(nhanes, weights="WTMEC2YR", strata="SDMVSTRA", psu="SDMVPSU")
+    >>> fit = se.glm("HI_CHOL ~ C(RIAGENDR)", nhanes, design=design, family=sm.families.Binomial()).fit()
+    >>> fit.bse.round(3).tolist()
+    [0.075, 0.077]
+    """
+    return SurveyGLM.from_formula(
+        formula, data, subset, drop_cols, design=design, bias_adjust=bias_adjust, **kwargs
+    )

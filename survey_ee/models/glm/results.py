@@ -1,0 +1,217 @@
+"""The results of a survey GLM, with measures of fit from its weighted deviance."""
+
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, cast
+
+import numpy as np
+from scipy.linalg import null_space
+from statsmodels.genmod.generalized_linear_model import GLMResults
+
+from survey_ee._arrays import Array, invert
+from survey_ee._errors import NotAvailableError, SurveyError, choose
+from survey_ee.equations.families import Mean
+from survey_ee.equations.glm import GLMEquation, Scores
+from survey_ee.inference.hypotheses import TestResult, read_hypothesis
+from survey_ee.inference.quasi_score import describe, fit_null
+from survey_ee.models.common.fitting import solve
+from survey_ee.models.statsmodels_compat.refused import RESULTS_INHERITED, RESULTS_REFUSED, guarded
+from survey_ee.models.statsmodels_compat.results import SurveyResults
+
+
+@guarded(RESULTS_INHERITED, RESULTS_REFUSED)
+class SurveyGLMResults(SurveyResults, GLMResults):
+    """The results of `SurveyGLM.fit`. Every interval and p-value uses ``df_resid``, the design's.
+
+    Deviances use the survey weights, scaled to a mean of 1 over the analysed rows. statsmodels' attributes
+    that have no survey meaning raise an error that says what to use.
+
+    Examples
+    --------
+    >>> import survey_ee as se
+    >>> schools = se.datasets.load_schools("stratified")
+    >>> design = se.SurveyDesign(schools, weights="pw", strata="stype", fpc="fpc")
+    >>> fit = se.glm("api00 ~ ell + meals + mobility", design=design).fit()
+    >>> fit.bse.round(2).tolist(), hasattr(fit, "llf")
+    ([10.08, 0.39, 0.28, 0.39], False)
+    """
+
+    _title = "Survey Generalized Linear Model Results"
+
+    @cached_property
+    def _weights(self) -> Array:
+        data = self.model._sample.data
+        return (
+            data.weights
+            * self.nobs
+            / data.weights.sum()
+            * (1.0 if data.precision is None else data.precision)
+        )
+
+    def _deviance(self, params: Array | None = None, mu: Array | None = None) -> float:
+        data, family = self.model._sample.data, self.model._call.family
+        mean = Mean(family)
+        if mu is None:
+            mu = family.link.inverse(data.exog @ params + self._offset())
+        with np.errstate(all="ignore"):
+            deviance = float(family.deviance(data.y, mu, self._weights))
+        if not (np.isfinite(deviance) and ((data.y >= mean.low) & (data.y <= mean.high)).all()):
+            raise NotAvailableError(
+                "Some imputed or bias-adjusted responses are outside the family's range, so there is no "
+                "deviance. Compare models with quasi_score_test."
+            )
+        return deviance
+
+    @cached_property
+    def _null_means(self) -> Array:
+        data = self.model._sample.data
+        equation = GLMEquation(
+            replace(data, exog=np.ones((len(data.y), 1)), names=["Intercept"]), self.model._call.family
+        )
+        return equation.mean(equation.linear_predictor(solve(equation, None, 100).theta))[0]
+
+    def _effects(self, matrix: Array) -> Array:
+        """The design-effect matrix of some contrasts, in units of the deviance."""
+        estimate = self._estimate
+        inner = matrix @ estimate.equation.transform
+        naive = inner @ estimate.inverse @ inner.T * estimate.weights.sum() / self.nobs
+        return invert(naive) @ matrix @ self.cov_params_default @ matrix.T
+
+    def _slopes(self) -> Array:
+        """Contrasts that span all but the intercept, also when dummies stand in for it."""
+        exog, unit = self.model.exog, np.eye(len(self.params))
+        if (constant := self.model.data.const_idx) is not None:
+            return np.delete(unit, constant, axis=0)
+        ones = np.linalg.lstsq(exog, np.ones(len(exog)), rcond=None)[0]
+        return null_space(ones[None]).T if np.allclose(exog @ ones, 1, rtol=1e-9) else unit
+
+    @cached_property
+    def _measures(self) -> dict[str, float]:
+        if "measures" in self._record:
+            return self._record["measures"]
+        slopes = self._slopes()
+        data, point, family = (
+            self.model._sample.data,
+            cast(Scores, self._estimate.point),
+            self.model._call.family,
+        )
+        deviance, penalty = (
+            self._deviance(self.params),
+            float(np.trace(self._effects(slopes))) if len(slopes) else 0.0,
+        )
+        if Mean(family).fixed_scale:
+            aic = deviance + 2 * penalty
+        else:
+            scale, weights = deviance / self.nobs, data.weights * self.nobs / data.weights.sum()
+            precision = 1.0 if data.precision is None else data.precision
+            with np.errstate(all="ignore"):
+                loglike = weights @ family.loglike_obs(data.y, data.y - point.residual, precision, scale)
+                aic = float(2 * (np.divide(penalty, scale) - loglike))
+        pearson = float(data.weights @ (point.residual**2 / point.variance) * self.nobs / data.weights.sum())
+        return {
+            "deviance": deviance,
+            "null_deviance": self._deviance(mu=self._null_means),
+            "pearson_chi2": pearson,
+            "aic": aic,
+        }
+
+    def _lasting(self) -> dict[str, Any]:
+        try:
+            return {"measures": self._measures}
+        except SurveyError:
+            return {}
+
+    @property
+    def null(self) -> Array:
+        """The fitted means of the weighted model with an intercept alone."""
+        return self._null_means[self.model._sample.shown]
+
+    @property
+    def deviance(self) -> float:
+        """The weighted deviance. Differences are not chi-squared: use `likelihood_ratio_test`."""
+        return self._measures["deviance"]
+
+    @property
+    def null_deviance(self) -> float:
+        """The weighted deviance of the model with an intercept alone."""
+        return self._measures["null_deviance"]
+
+    @property
+    def pearson_chi2(self) -> float:
+        """The weighted sum of squared Pearson residuals. It is not chi-squared."""
+        return self._measures["pearson_chi2"]
+
+    @property
+    def aic(self) -> float:
+        """Lumley and Scott's design-based AIC, for models of one response on the same rows.
+
+        It is the deviance plus twice the sum of the slopes' design effects, as in R. Where the family has a
+        scale, minus twice the weighted log likelihood stands in for the deviance.
+        """
+        if not np.isfinite(self._measures["aic"]):
+            raise NotAvailableError(
+                "There is no AIC, because the likelihood or the variance is not finite, as with a Gamma "
+                "response of zero. Compare models with quasi_score_test."
+            )
+        return self._measures["aic"]
+
+    def info_criteria(self, crit: str, scale: Any = None, dk_params: int = 0) -> float:
+        """`aic`, the only criterion with a survey meaning here."""
+        if str(crit).lower() != "aic" or scale is not None:
+            raise NotAvailableError(
+                f"{crit} would ignore the survey design. Use aic, which also allows for overdispersion."
+            )
+        return self.aic + 2 * dk_params
+
+    def pseudo_rsquared(self, kind: str = "cs") -> float:
+        """An estimate of the population's pseudo R-squared, from the weighted deviances (Lumley 2017).
+
+        Parameters
+        ----------
+        kind : {"cs", "nagelkerke", "mcf"}
+            Cox and Snell's, Nagelkerke's, or the share of deviance explained, which is McFadden's for a
+            binary response. Where the family has a scale, all three are that share.
+
+        Examples
+        --------
+        >>> import survey_ee as se
+        >>> design = se.SurveyDesign(se.datasets.load_schools("stratified"), weights="pw", strata="stype")
+        >>> round(se.glm("api00 ~ meals", design=design).fit().pseudo_rsquared(), 2)
+        0.66
+        """
+        name = {"cox": "cs", "lr": "cs", "nag": "nagelkerke", "mcf": "mcf"}.get(
+            str(kind).lower()[:3], str(kind).lower()
+        )
+        if (
+            choose("kind", name, ("cs", "nagelkerke", "mcf")) == "mcf"
+            or not Mean(self.model.family).fixed_scale
+        ):
+            return 1 - self.deviance / self.null_deviance
+        most = -np.expm1(-self.null_deviance / self.nobs) if name == "nagelkerke" else 1.0
+        return float(-np.expm1((self.deviance - self.null_deviance) / self.nobs) / most)
+
+    def likelihood_ratio_test(self, hypothesis: Any) -> TestResult:
+        """The Rao-Scott test: the change in weighted deviance, with a Satterthwaite reference.
+
+        Parameters
+        ----------
+        hypothesis : str, list of str, array or (array, array)
+            As in `quasi_score_test`.
+
+        Examples
+        --------
+        >>> import statsmodels.api as sm
+        >>> import survey_ee as se
+        >>> nhanes = se.datasets.load_nhanes()
+        >>> design = se.SurveyDesign(nhanes, weights="WTMEC2YR", strata="SDMVSTRA", psu="SDMVPSU")
+        >>> fit = se.glm("HI_CHOL ~ agecat + C(race)", design=design, family=sm.families.Binomial()).fit()
+        >>> fit.likelihood_ratio_test("agecat").pvalue < 0.001
+        True
+        """
+        matrix, values = read_hypothesis(hypothesis, self.model.exog_names, self._terms)
+        null = fit_null(self._estimate.equation, self.params, matrix, values)
+        change = max(self._deviance(null.value) - self._deviance(self.params), 0.0)
+        label = describe(hypothesis, len(values))
+        return TestResult.satterthwaite(
+            change, self._effects(matrix), self.df_resid, "Rao-Scott likelihood-ratio test", label
+        )

@@ -1,0 +1,1 @@
+"""All that exists only because the GLM and GEE subclass statsmodels' classes."""

@@ -1,0 +1,123 @@
+"""statsmodels' summary tables, with the design in place of the likelihood, and safe as HTML."""
+
+from copy import copy, deepcopy
+from html import escape
+from typing import Any
+
+import numpy as np
+from statsmodels.iolib import summary2
+from statsmodels.iolib.summary import Summary
+from statsmodels.iolib.table import SimpleTable
+
+from survey_ee._report import wrap_notes
+from survey_ee.inference import notes
+from survey_ee.inference.estimates import analysis_facts
+
+
+def describe(model: Any, analysis: Any, df: int) -> dict[str, Any]:
+    """The facts and notes of a summary, as text that holds no respondent's data."""
+    sample, file = model._sample, model.design._file
+    facts = analysis_facts(analysis, df)
+    remarks = [f"Variance: {facts.pop('Variance')}.", *notes.step_notes(file)]
+    if sample.outcome is not None:
+        imputed, rows = file.imputed[sample.outcome.imputation.variable], sample.rows[sample.shown]
+        remarks.append(notes.share_imputed(file, imputed, rows))
+        if sample.outcome.bias_adjust:
+            remarks.append(notes.BIAS_ADJUSTED)
+        elif imputed.mask[rows].any():
+            ignored = notes.ignored_columns(imputed, rows, model.exog)
+            if terms := [
+                term for term, columns in sample.coding.term_columns.items() if ignored[columns].any()
+            ]:
+                remarks.append(notes.attenuation(imputed, terms, "those coefficients"))
+    shown = {name: facts[name] for name in ("Strata", "PSUs", "Replicates") if name in facts}
+    return {"facts": shown, "notes": remarks + sample.notes}
+
+
+class _Table(SimpleTable):
+    def as_html(self, **fmt_dict: Any) -> str:
+        safe = deepcopy(self)
+        safe.title = safe.title and escape(safe.title)
+        for row in safe:
+            for cell in row:
+                cell.data = escape(cell.data) if isinstance(cell.data, str) else cell.data
+        return SimpleTable.as_html(safe, **fmt_dict)
+
+
+class _Summary(Summary):
+    extra_txt: str | None
+
+    def as_html(self) -> str:
+        safe = copy(self)
+        safe.extra_txt = self.extra_txt and escape(self.extra_txt.replace("\n  ", " "))
+        return Summary.as_html(safe)
+
+    def as_latex(self) -> str:
+        safe = copy(self)
+        safe.extra_txt = self.extra_txt and self.extra_txt.replace("\n  ", " ").translate(_LATEX)
+        return Summary.as_latex(safe)
+
+
+_LATEX = str.maketrans(
+    {c: f"\\{c}" for c in "%_&#${}"} | {"~": r"$\sim$", "^": r"\^{}", "<": "$<$", ">": "$>$", "\\": "/"}
+)
+
+
+class _Summary2(summary2.Summary):
+    def as_html(self) -> str:
+        def text(value: Any) -> Any:
+            return escape(value) if isinstance(value, str) else value
+
+        safe = copy(self)
+        safe.tables = [table.map(text).rename(index=text, columns=text) for table in self.tables]
+        safe.extra_txt = [escape(line) for line in self.extra_txt]
+        return summary2.Summary.as_html(safe)
+
+
+def _columns(results: Any, yname: Any) -> tuple[dict[str, Any], dict[str, Any], list[str]]:
+    model, description = results.model, results._description
+    left = {
+        "Dep. Variable": yname or np.atleast_1d(model.endog_names)[0],
+        "Model": type(model).__name__,
+        "Model Family": type(model.family).__name__,
+        "Link Function": type(model.family.link).__name__,
+        **results._own_facts(),
+        "Covariance Type": results.cov_type,
+        "Scale": f"{results.scale:.5g}",
+    }
+    right = {
+        "No. Observations": f"{results.nobs:,}",
+        **description["facts"],
+        "Df Residuals": results.df_resid,
+    }
+    right |= {"Df Model": results.df_model, "No. Iterations": results.fit_history["iteration"]}
+    return (
+        left,
+        right,
+        description["notes"] + ["The fit did not converge: do not use it."] * (not results.converged),
+    )
+
+
+def summary(results: Any, yname: Any, xname: Any, title: str, alpha: float) -> Summary:
+    left, right, remarks = _columns(results, yname)
+    gleft, gright = ([(f"{name}:", [str(value)]) for name, value in side.items()] for side in (left, right))
+    page = _Summary()
+    page.add_table_2cols(results, gleft=gleft, gright=gright, yname=yname, xname=xname, title=title)
+    page.add_table_params(results, yname=yname, xname=xname, alpha=alpha, use_t=True)
+    page.add_extra_txt(wrap_notes(remarks))
+    for table in page.tables:
+        table.__class__ = _Table
+    return page
+
+
+def summary_2(
+    results: Any, yname: Any, xname: Any, title: str, alpha: float, float_format: str
+) -> summary2.Summary:
+    left, right, remarks = _columns(results, yname)
+    page, table = _Summary2(), summary2.summary_params(results, alpha=alpha, use_t=True)
+    page.add_dict({f"{name}:": str(value) for name, value in (left | right).items()}, align="l")
+    page.add_df(table if xname is None else table.set_axis(xname), float_format=float_format)
+    page.add_title(title)
+    for remark in remarks:
+        page.add_text(remark)
+    return page

@@ -1,0 +1,3 @@
+"""Proportional hazards models and survival curves."""
+
+__all__: list[str] = []

@@ -1,0 +1,3 @@
+"""Results as the tables of a paper."""
+
+__all__: list[str] = []

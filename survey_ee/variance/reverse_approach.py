@@ -1,0 +1,210 @@
+"""The variance that a finite population correction wrongly removes.
+
+In Fay's reverse approach the population is first split into respondents and nonrespondents, and then
+sampled. The design's operator covers the sampling; this module covers the split (Haziza and Rao), or
+with ``target="superpopulation"`` the making of the population itself (Carrillo).
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property, reduce
+from itertools import combinations_with_replacement
+from operator import add
+
+import numpy as np
+
+from survey_ee._arrays import Array, divide, whitening
+from survey_ee._errors import warn
+from survey_ee.design.chain import Chain
+from survey_ee.equations.statistic import Statistic, subject_weights
+from survey_ee.inputs.groups import combine
+from survey_ee.steps.base import AUGMENTATION, Adjoint, Reweighting, Step, Subset, Take
+from survey_ee.steps.imputation import ImputedOutcome
+from survey_ee.steps.influence import Influence
+from survey_ee.steps.nonresponse import Nonresponse
+
+
+def _backward(chain: Chain, statistic: Statistic) -> Iterator[tuple[Step, Adjoint, Array]]:
+    """Each step, last first, with the derivatives after it and its rows' population weights.
+
+    Those are the final weights, except that rows outside a later domain keep theirs: they still donate.
+    """
+    adjoint, weights = statistic.linearize(), statistic.weights
+    for step in reversed(chain.steps):
+        yield step, adjoint, weights
+        adjoint = step.pullback(adjoint)
+        weights = _entering(step, weights)
+
+
+def _unit_nonresponse(step: Nonresponse, adjoint: Adjoint) -> Array:
+    return step.surprise(adjoint.g).gram(step.entering * (1 - step.chance))
+
+
+@dataclass
+class _Item:
+    """An imputed outcome's terms. ``c`` is a row's own effect on the estimate, for each unit of weight."""
+
+    outcome: ImputedOutcome
+    slope: Influence
+    weights: Array
+
+    def __post_init__(self) -> None:
+        step = self.step = self.outcome.imputation
+        self.c = self.slope.scaled(divide(1.0, self.weights))
+        self.b = self.c.scaled(step.observed * self.outcome.inflation) + self.outcome.through_fit(self.slope)
+        self.e = self.outcome.residual * step.observed
+
+    @property
+    def error(self) -> Influence:
+        """The estimate's error for each unit of a row's residual."""
+        return self.b + self.c.scaled(-1.0 * (self.step.observed | self.step.imputed))
+
+    @cached_property
+    def surprise(self) -> Influence:
+        """The estimate's change when a respondent responds."""
+        h = self.b.scaled(self.e)
+        return h + self.outcome.through_rate(self.slope) if self.outcome.bias_adjust else h
+
+    @property
+    def noise(self) -> Influence:
+        """The effect of the residual that a recipient was given."""
+        return self.c.scaled(self.step.imputed * self.outcome.residual * self.outcome.inflation)
+
+    @cached_property
+    def deviation(self) -> Array:
+        """Each row's model standard deviation."""
+        step, classes = self.step, self.step.classes
+        variance = divide(
+            classes.sums(step.entering * self.e**2), classes.sums(step.entering * step.observed * step.spread)
+        )
+        return np.sqrt(np.abs(classes.to_rows(variance) * step.spread))
+
+
+def _pair(first: _Item, second: _Item, framework: str) -> Array:
+    """The covariance of two outcomes' contributions, from the cells in which their classes cross."""
+    a, b, weights = first.step, second.step, first.weights
+    codes, count = combine(a.classes.codes, b.classes.codes)
+
+    def in_cell(values: Array) -> Array:
+        sums = np.bincount(codes + 1, a.entering * values, count + 1)
+        sums[0] = 0.0
+        return sums[codes + 1]
+
+    both = a.observed & b.observed
+    if framework == "design":
+        # Two response indicators have covariance p_ab - p_a p_b, and a share p_ab of the rows show both.
+        if_independent = divide(in_cell(a.observed) * in_cell(b.observed), in_cell(np.ones(len(both))))
+        share = 1 - divide(if_independent, in_cell(both), 1.0)
+        total = first.surprise.gram(weights * both * share, second.surprise)
+    else:
+        spread = first.deviation * second.deviation
+        correlation = np.clip(divide(in_cell(first.e * second.e), in_cell(both * spread)), -1, 1)
+        total = first.error.gram(weights * correlation * spread, second.error)
+    return total if first is second else total + total.T
+
+
+def _item_nonresponse(items: list[_Item], framework: str) -> Array:
+    """Of outcomes imputed on the same rows, with the donors' noise that the fpc removed."""
+    noise = reduce(add, (item.noise for item in items)).gram(items[0].weights)
+    return noise + sum(_pair(*pair, framework) for pair in combinations_with_replacement(items, 2))
+
+
+def response_component(chain: Chain, statistic: Statistic, framework: str) -> Array:
+    total = np.zeros((len(statistic.value),) * 2)
+    levels: list[list[_Item]] = [[]]  # outcomes imputed on the same rows
+    for step, adjoint, weights in _backward(chain, statistic):
+        if isinstance(step, Nonresponse):
+            total += _unit_nonresponse(step, adjoint)
+        elif isinstance(step, ImputedOutcome):
+            levels[-1].append(_Item(step, adjoint.slopes[step.key], weights))
+        elif isinstance(step, Take):
+            levels.append([])
+        elif step.kind == "dropout":
+            total += _dropout(chain, statistic)
+    for items in filter(None, levels):
+        total += _item_nonresponse(items, framework)
+    if total.any():
+        _check_scale(chain)
+    return total
+
+
+def _dropout(chain: Chain, statistic: Statistic) -> Array:
+    """What missed waves add in a census: the subjects' squared influence, less a complete panel's.
+
+    The complete panel's is estimated by weighting each pair of waves as the later one is weighted.
+    """
+    step = chain.steps[-1]
+    assert isinstance(step, Reweighting) and statistic.subjects is not None
+    count, adjoint = int(statistic.subjects.max()) + 1, statistic.linearize()
+    waves = len(step.factor) // count
+    weights = step.entering[::waves]
+    influence = step.pullback(adjoint).g.merged(statistic.subjects, count)
+    total = influence.gram(weights)
+    g = adjoint.g.toarray() - (
+        adjoint.slopes[AUGMENTATION].toarray() if AUGMENTATION in adjoint.slopes else 0.0
+    )
+    g = np.cumsum(g.reshape(count, waves, -1), axis=1)
+    factor, before = step.factor.reshape(count, waves), np.zeros_like(g[:, 0])
+    for wave in range(waves):
+        w = weights * factor[:, wave]
+        total -= (g[:, wave].T * w) @ g[:, wave] - (before.T * w) @ before
+        before = g[:, wave]
+    # Where gaps cost nothing, as for the first wave's mean, the difference is noise about zero.
+    scale = influence.gram(np.abs(weights))
+    white = whitening(influence.toarray(), np.abs(weights)) / np.sqrt(np.abs(weights).sum())
+    sizes, directions = np.linalg.eigh(white.T @ total @ white)
+    root = scale @ white @ directions * np.sqrt(np.maximum(sizes, 0.0))
+    return root @ root.T
+
+
+def model_component(chain: Chain, statistic: Statistic) -> Array:
+    """The variance of the census estimate about the model's parameter."""
+    influence = chain.accounting_for({"imputation", "dropout"}).pullback(statistic.linearize())
+    total = np.zeros((len(statistic.value),) * 2)
+    weights = statistic.weights
+    for step, adjoint, after in _backward(chain, statistic):
+        # Reweighting makes a respondent count more than once, which the weighted squares do not see.
+        total += _unit_nonresponse(step, adjoint) if isinstance(step, Nonresponse) else 0.0
+        weights = _entering(step, after)
+    subjects = np.arange(len(weights))
+    if statistic.subjects is not None:
+        base = chain.base_rows(np.arange(len(statistic.subjects)))
+        subjects += int(statistic.subjects.max()) + 1
+        subjects[base] = statistic.subjects
+    weight = subject_weights(subjects, weights)
+    _check_scale(chain)
+    return total + influence.merged(subjects, len(weight)).gram(divide(1.0, weight))
+
+
+def _entering(step: Step, weights: Array) -> Array:
+    if isinstance(step, Take):
+        return step.entering
+    return np.where(step.factor != 0, weights, step.entering) if isinstance(step, Subset) else weights
+
+
+def _check_scale(chain: Chain) -> None:
+    """These components are population totals, so unlike the rest they depend on the weights' scale.
+
+    They use the final weights, and those that enter an imputation or a nonresponse adjustment.
+    """
+    assert chain.structure is not None
+    inclusion = chain.structure.inclusion
+    rows = (inclusion > 0) & (chain.base > 0)
+    if not rows.any():
+        return
+    mean_weight, used = chain.base[rows].mean(), []
+    for step in chain.steps:
+        if isinstance(step, Nonresponse | ImputedOutcome):
+            used.append(mean_weight)
+        elif step.kind == "calibration" and isinstance(step, Reweighting):
+            mean_weight *= step.entering @ step.factor / step.entering.sum()
+    implied = np.mean(1 / inclusion[rows])
+    for weight in (*used, mean_weight):
+        ratio, normalized = weight / implied, weight < 1.001
+        if not (0.9 if normalized else 0.5) < ratio < 2:
+            warn(
+                f"The weights are {ratio:.3g} times what the fpc implies. The response and model components "
+                "of the variance need weights that sum to the population's size before any step: rescale "
+                "them, or give an fpc for every stage."
+            )
+            return

@@ -1,0 +1,141 @@
+"""Predictions, margins and marginal effects against statsmodels and against derivatives."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import survey_ee as se
+from tests.design.samples import (
+    SIZES,
+    assert_same,
+    assert_same_cov,
+    clustered,
+    influences,
+    jackknife,
+    sample,
+    variance_of_total,
+)
+from tests.models.gee.cases import logit
+
+BINOMIAL = sm.families.Binomial()
+FRAME = sample().eval("event = 1.0 * ((full > 9) == responded)").eval("children = id % 5")
+X = np.column_stack([np.ones(120), FRAME["kind"] == "b", FRAME["x"]])
+
+
+def fit(cov_type=None):
+    design = clustered(FRAME).poststratify("kind", SIZES)
+    return se.glm("event ~ kind + x", design=design, family=BINOMIAL).fit(cov_type=cov_type)
+
+
+def assert_is(result, definition, cov_type=None):
+    """``definition`` takes the final weights and a function from a model matrix to means."""
+
+    def estimate(w):
+        z = pd.get_dummies(FRAME["kind"]).to_numpy(float)
+        w = w * (z @ (np.array([*SIZES.values()]) / (w @ z)))
+        beta = logit(X, FRAME["event"].to_numpy(), w)
+        return np.atleast_1d(definition(w / w.sum(), lambda x: 1 / (1 + np.exp(-x @ beta)), beta))
+
+    cov = jackknife(FRAME, estimate) if cov_type else variance_of_total(FRAME, influences(FRAME, estimate))
+    assert_allclose(result[0], estimate(FRAME["w"].to_numpy()), rtol=1e-8)
+    assert_same_cov(result[1], cov, 1e-6)
+
+
+@pytest.mark.parametrize("cov_type", [None, "jackknife_rao_shao"])
+def test_margins_include_the_sampling_of_the_covariates(cov_type):
+    def margins(w, mean, beta):
+        return np.array([w @ mean(X * [1, 0, 1] + [0, b, 0]) for b in (0, 1)])
+
+    result = fit(cov_type).predictive_margins("kind")
+    assert_is((result.params, result.cov_params()), margins, cov_type)
+    contrast = result.contrasts()
+    assert_is((contrast.params, contrast.cov_params()), lambda *a: np.diff(margins(*a)), cov_type)
+    assert result.df_resid == contrast.df_resid == 9
+
+
+@pytest.mark.parametrize("at", ["overall", "mean"])
+@pytest.mark.parametrize("cov_type", [None, "jackknife_rao_shao"])
+def test_marginal_effects_are_weighted(at, cov_type):
+    def effects(w, mean, beta):
+        mu = mean(X if at == "overall" else w @ X)
+        return np.sum(w * mu * (1 - mu)) * beta[1:]
+
+    result = fit(cov_type).get_margeff(at)
+    assert_is((result.margeff, result.margeff_cov), effects, cov_type)
+    assert_allclose(result.pvalues, 2 * stats.t.sf(abs(result.margeff / result.margeff_se), 9))
+
+
+def test_an_average_prediction_is_weighted():
+    model, inside = fit(), (FRAME["region"] == "west").to_numpy()
+    domain = model.get_prediction(FRAME.assign(x=2.0), average=True, agg_weights=inside)
+    shifted = X * [1, 1, 0] + [0, 0, 2]
+    assert_is(
+        (domain.predicted, domain.var_pred), lambda w, mean, _: w * inside @ mean(shifted) / (w @ inside)
+    )
+    whole, mean = model.get_prediction(average=True), se.mean("event", model.model.design)
+    assert_allclose([whole.predicted, whole.se], [mean.params, mean.bse], rtol=1e-6)
+    with pytest.raises(se.SurveyError, match="would ignore the design"):
+        model.get_prediction(FRAME.head(), average=True)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        *({"method": method} for method in ("eyex", "dyex", "eydx")),
+        *({"at": at} for at in ("mean", "zero")),
+        {"at": "mean", "atexog": {2: 1.5}},
+        {"dummy": True, "count": True},
+        {"dummy": True, "method": "eydx"},
+    ],
+    ids=str,
+)
+def test_unit_weights_give_statsmodels_marginal_effects(options):
+    formula = "event ~ kind + x + children"
+    ours = se.glm(formula, design=se.SurveyDesign(FRAME), family=BINOMIAL).fit().get_margeff(**options)
+    theirs = sm.Logit.from_formula(formula, FRAME).fit(disp=0).get_margeff(**options)
+    assert_allclose(ours.margeff, theirs.margeff, rtol=1e-7)
+    assert list(ours.summary_frame())[:2] == list(theirs.summary_frame())[:2]
+
+
+@pytest.mark.parametrize("which", [None, "mean", "linear"])
+def test_prediction_intervals_use_t(which):
+    model = fit()
+    eta, spread = X @ model.params, np.sqrt(np.diag(X @ model.cov_params().to_numpy() @ X.T))
+    limits = eta[:, None] + stats.t.ppf(0.975, 9) * spread[:, None] * [-1, 1]
+    result = model.get_prediction(FRAME, which=which)
+    expected = limits if which == "linear" else BINOMIAL.link.inverse(limits)
+    assert_allclose(result.conf_int(), expected)
+    assert_allclose(result.summary_frame().iloc[:, -2:], expected)
+
+
+def test_margins_at_chosen_values_keep_the_offset():
+    model = se.glm(
+        "children ~ x + kind", design=clustered(FRAME), family=sm.families.Poisson(), exposure="u"
+    ).fit()
+    margins, known = model.predictive_margins({"x": [1, 2], "kind": None}), FRAME.dropna(subset="u")
+    rows = model.predict(known.assign(x=2, kind="a"), exposure=known["u"])
+    assert_allclose(margins.params[2, "a"], np.average(rows, weights=known["w"]))
+    assert_allclose(model.rate_ratios()[["ci_lower", "ci_upper"]], np.exp(model.conf_int()))
+    with pytest.raises(se.SurveyError, match="Logit link only"):
+        model.odds_ratios()
+
+
+def test_saturated_margins_are_the_imputed_domain_means():
+    design = clustered().impute("y", method="hotdeck", classes="region", seed=1)
+    assert_same(
+        se.glm("y ~ kind", design=design).fit().predictive_margins("kind"),
+        se.mean("y", design, by="kind"),
+        1e-6,
+    )
+
+
+@pytest.mark.parametrize(
+    "variables, message", [("knd", "'kind'"), ("x", "Choose some"), ({"kind": ["c"]}, "'c'")]
+)
+def test_bad_margins(variables, message):
+    with pytest.raises(se.SurveyError, match=message):
+        fit().predictive_margins(variables)
