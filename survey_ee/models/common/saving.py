@@ -20,7 +20,7 @@ from survey_ee.design.designs import from_recipe
 from survey_ee.inputs import portable
 from survey_ee.inputs.factors import Factor
 from survey_ee.inputs.formulas import CodedFactor, Coding
-from survey_ee.models.common.selection import ModelArguments
+from survey_ee.models.common.arguments import ModelArguments
 
 
 def describe_family(family: Any) -> Any:

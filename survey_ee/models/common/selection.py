@@ -1,57 +1,20 @@
-"""The arguments of a model, reduced to plain data and lined up with the design's rows."""
+"""A model's frame and vectors, lined up with the design's rows."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from survey_ee._arrays import Array
-from survey_ee._errors import SurveyError, preview, warn
+from survey_ee._errors import SurveyError
 from survey_ee.design.file import SurveyFile
 from survey_ee.design.reshaping import condition_mask
-from survey_ee.inputs.alignment import aligned, check_not_reordered, check_shared_columns, locate, same_values
+from survey_ee.inputs.alignment import aligned, check_shared_columns, locate
 from survey_ee.inputs.factors import Factor, names_in, resolve
-from survey_ee.inputs.formulas import Term, codes_of, parse
+from survey_ee.inputs.formulas import codes_of
 from survey_ee.inputs.frames import as_frame, detached, from_polars, plain
-
-
-@dataclass(frozen=True)
-class ModelArguments:
-    """All that makes a model again, given its design. Saved results hold these fields by name.
-
-    Attributes
-    ----------
-    formula : None for a model from arrays, whose ``columns`` map ``data``'s names to the user's
-    subset : a mask over the rows of ``data``
-    vectors : offset, groups and the like: a column name, or a Series over the rows of ``data``
-    namespace : the caller's objects that the formula uses
-    options : those of one kind of model
-    """
-
-    formula: str | None
-    data: pd.DataFrame | None
-    family: Any
-    vectors: dict[str, Any]
-    subset: Any = None
-    drop_cols: list[str] = field(default_factory=list)
-    missing: str = "drop"
-    bias_adjust: bool = False
-    namespace: Mapping[str, Any] = field(default_factory=dict)
-    columns: dict[str, dict[str, str]] = field(default_factory=dict)
-    labelled: bool = True
-    options: dict[str, Any] = field(default_factory=dict)
-
-    def terms(self) -> tuple[list[Term], list[Term]]:
-        if self.columns:
-            return [(code,) for code in self.columns["endog"]], [(code,) for code in self.columns["exog"]]
-        left, right = parse(self.formula)
-        if not left or not right:
-            raise SurveyError(
-                f"The formula needs a response and terms, such as 'y ~ x', not {self.formula!r}."
-            )
-        return left, right
+from survey_ee.models.common.arguments import ModelArguments
 
 
 class Selection:
@@ -144,65 +107,3 @@ class Selection:
     def factors(self, objects: dict[str, Any]) -> dict[str, Factor]:
         names = {code: name for side in self.call.columns.values() for code, name in side.items()}
         return {code: Factor(code, objects, names.get(code)) for code in codes_of(self.left + self.right)}
-
-
-def call_from_arrays(file: SurveyFile, endog: Any, exog: Any, **fields: Any) -> ModelArguments:
-    """A call whose data are the arrays. Imputed variables among them are taken from the design."""
-    sides = {"endog": from_polars(endog), "exog": from_polars(exog)}
-    indexes = [side.index for side in sides.values() if isinstance(side, pd.Series | pd.DataFrame)]
-    index = indexes[0] if indexes else file.frame.index
-    if not all(other.equals(index) for other in indexes) or any(
-        np.ndim(s) not in (1, 2) or len(s) != len(index) for s in sides.values()
-    ):
-        raise SurveyError(
-            f"endog and exog must have the same rows: all {len(file.frame):,} of the design as arrays, or "
-            "some of them as pandas objects with the design's index."
-        )
-    rows = locate(index, file.frame.index, "endog")
-    data, columns = {}, dict[str, dict[str, str]]()
-    for side, values in sides.items():
-        frame = pd.DataFrame(values).set_axis(index)
-        named = isinstance(values, pd.DataFrame) or getattr(values, "name", None) is not None
-        names = [str(name) for name in frame.columns] if named else _default_names(side, frame)
-        if len(set(names)) < len(names):
-            raise SurveyError(f"{side} has repeated column names among {preview(names)}. Rename them.")
-        if named and len(rows) == len(file.frame):
-            check_not_reordered(
-                frame, file.frame.iloc[rows] if (np.diff(rows) != 1).any() else file.frame, side
-            )
-        columns[side] = {}
-        for number, (name, (_, column)) in enumerate(zip(names, frame.items(), strict=True)):
-            variable = _imputed_as(file, column, rows)
-            code = f"_{side}{number}" if variable is None else f"Q({variable!r})"
-            columns[side][code] = name
-            if variable is None:
-                data[code] = plain(column).astype(float) if plain(column).dtype == bool else column
-            if named and name in file.frame.columns and len(rows) < len(file.frame):
-                data[name] = column  # lets a reset index show itself
-    if file.imputed and not indexes and not any(code.startswith("Q(") for code in columns["endog"]):
-        warn(
-            "endog equals none of the design's imputed variables, so it is treated as fully observed. Use "
-            "a formula to transform one."
-        )
-    table = pd.DataFrame({code: column.array for code, column in data.items()}, index)
-    return ModelArguments(None, table, columns=columns, labelled=bool(indexes), **fields)
-
-
-def _default_names(side: str, frame: pd.DataFrame) -> list[str]:
-    """As statsmodels names the columns of an array."""
-    count = frame.shape[1]
-    if side == "endog":
-        return ["y"] if count == 1 else [f"y{j + 1}" for j in range(count)]
-    names = [f"x{j + 1}" for j in range(count)]
-    if (constant := np.flatnonzero(frame.min() == frame.max())).size:
-        names.insert(constant[0], "const")
-    return names[:count]
-
-
-def _imputed_as(file: SurveyFile, column: pd.Series, rows: Array) -> Any:
-    """The imputed variable that ``column`` is, with or without its gaps filled."""
-    for name, imputed in file.imputed.items():
-        agree = same_values(column, file.frame[name].iloc[rows])
-        if (agree | (imputed.mask[rows] & column.isna().to_numpy())).all():
-            return name
-    return None

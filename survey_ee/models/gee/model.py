@@ -16,8 +16,9 @@ from survey_ee.equations.equation import Estimate
 from survey_ee.equations.gee import GEEEquation
 from survey_ee.equations.glm import Regression
 from survey_ee.inputs.factors import caller_namespace
+from survey_ee.models.common.arguments import ModelArguments
 from survey_ee.models.common.rows import AnalysedRows
-from survey_ee.models.common.selection import ModelArguments, Selection, call_from_arrays
+from survey_ee.models.common.selection import Selection
 from survey_ee.models.gee.cov_structs import describe_cov_struct, make_correlation, make_cov_struct
 from survey_ee.models.gee.response_model import (
     Missingness,
@@ -28,6 +29,7 @@ from survey_ee.models.gee.response_model import (
 from survey_ee.models.gee.results import SurveyGEEResults
 from survey_ee.models.gee.subjects import read_panel, read_waves
 from survey_ee.models.glm.model import caller_environment, without_design
+from survey_ee.models.statsmodels_compat.arrays import call_from_arrays
 from survey_ee.models.statsmodels_compat.model import (
     WEIGHTS_BELONG_IN_DESIGN,
     SurveyModel,

@@ -13,9 +13,11 @@ from survey_ee.design.base import file_of
 from survey_ee.equations.equation import Estimate
 from survey_ee.equations.glm import GLMEquation, Regression
 from survey_ee.inputs.factors import caller_namespace
+from survey_ee.models.common.arguments import ModelArguments
 from survey_ee.models.common.rows import AnalysedRows, read_rows
-from survey_ee.models.common.selection import ModelArguments, Selection, call_from_arrays
+from survey_ee.models.common.selection import Selection
 from survey_ee.models.glm.results import SurveyGLMResults
+from survey_ee.models.statsmodels_compat.arrays import call_from_arrays
 from survey_ee.models.statsmodels_compat.model import (
     WEIGHTS_BELONG_IN_DESIGN,
     SurveyModel,

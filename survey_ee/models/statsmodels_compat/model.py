@@ -22,9 +22,10 @@ from survey_ee.inference.hypotheses import TestResult
 from survey_ee.inputs.formulas import Coding
 from survey_ee.inputs.frames import as_list, detached
 from survey_ee.models.common import saving
+from survey_ee.models.common.arguments import ModelArguments
 from survey_ee.models.common.fitting import solve
 from survey_ee.models.common.rows import AnalysedRows
-from survey_ee.models.common.selection import ModelArguments, Selection
+from survey_ee.models.common.selection import Selection
 from survey_ee.variance.analysis import Analysis
 from survey_ee.variance.registry import read_options
 

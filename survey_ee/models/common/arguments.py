@@ -1,0 +1,47 @@
+"""The arguments of a model, reduced to plain data."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import pandas as pd
+
+from survey_ee._errors import SurveyError
+from survey_ee.inputs.formulas import Term, parse
+
+
+@dataclass(frozen=True)
+class ModelArguments:
+    """All that makes a model again, given its design. Saved results hold these fields by name.
+
+    Attributes
+    ----------
+    formula : None for a model from arrays, whose ``columns`` map ``data``'s names to the user's
+    subset : a mask over the rows of ``data``
+    vectors : offset, groups and the like: a column name, or a Series over the rows of ``data``
+    namespace : the caller's objects that the formula uses
+    options : those of one kind of model
+    """
+
+    formula: str | None
+    data: pd.DataFrame | None
+    family: Any
+    vectors: dict[str, Any]
+    subset: Any = None
+    drop_cols: list[str] = field(default_factory=list)
+    missing: str = "drop"
+    bias_adjust: bool = False
+    namespace: Mapping[str, Any] = field(default_factory=dict)
+    columns: dict[str, dict[str, str]] = field(default_factory=dict)
+    labelled: bool = True
+    options: dict[str, Any] = field(default_factory=dict)
+
+    def terms(self) -> tuple[list[Term], list[Term]]:
+        if self.columns:
+            return [(code,) for code in self.columns["endog"]], [(code,) for code in self.columns["exog"]]
+        left, right = parse(self.formula)
+        if not left or not right:
+            raise SurveyError(
+                f"The formula needs a response and terms, such as 'y ~ x', not {self.formula!r}."
+            )
+        return left, right

@@ -1,0 +1,75 @@
+"""A model given as ``endog`` and ``exog`` arrays, in place of a formula."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from survey_ee._arrays import Array
+from survey_ee._errors import SurveyError, preview, warn
+from survey_ee.design.file import SurveyFile
+from survey_ee.inputs.alignment import check_not_reordered, locate, same_values
+from survey_ee.inputs.frames import from_polars, plain
+from survey_ee.models.common.arguments import ModelArguments
+
+
+def call_from_arrays(file: SurveyFile, endog: Any, exog: Any, **fields: Any) -> ModelArguments:
+    """A call whose data are the arrays. Imputed variables among them are taken from the design."""
+    sides = {"endog": from_polars(endog), "exog": from_polars(exog)}
+    indexes = [side.index for side in sides.values() if isinstance(side, pd.Series | pd.DataFrame)]
+    index = indexes[0] if indexes else file.frame.index
+    if not all(other.equals(index) for other in indexes) or any(
+        np.ndim(s) not in (1, 2) or len(s) != len(index) for s in sides.values()
+    ):
+        raise SurveyError(
+            f"endog and exog must have the same rows: all {len(file.frame):,} of the design as arrays, or "
+            "some of them as pandas objects with the design's index."
+        )
+    rows = locate(index, file.frame.index, "endog")
+    data, columns = {}, dict[str, dict[str, str]]()
+    for side, values in sides.items():
+        frame = pd.DataFrame(values).set_axis(index)
+        named = isinstance(values, pd.DataFrame) or getattr(values, "name", None) is not None
+        names = [str(name) for name in frame.columns] if named else _default_names(side, frame)
+        if len(set(names)) < len(names):
+            raise SurveyError(f"{side} has repeated column names among {preview(names)}. Rename them.")
+        if named and len(rows) == len(file.frame):
+            check_not_reordered(
+                frame, file.frame.iloc[rows] if (np.diff(rows) != 1).any() else file.frame, side
+            )
+        columns[side] = {}
+        for number, (name, (_, column)) in enumerate(zip(names, frame.items(), strict=True)):
+            variable = _imputed_as(file, column, rows)
+            code = f"_{side}{number}" if variable is None else f"Q({variable!r})"
+            columns[side][code] = name
+            if variable is None:
+                data[code] = plain(column).astype(float) if plain(column).dtype == bool else column
+            if named and name in file.frame.columns and len(rows) < len(file.frame):
+                data[name] = column  # lets a reset index show itself
+    if file.imputed and not indexes and not any(code.startswith("Q(") for code in columns["endog"]):
+        warn(
+            "endog equals none of the design's imputed variables, so it is treated as fully observed. Use "
+            "a formula to transform one."
+        )
+    table = pd.DataFrame({code: column.array for code, column in data.items()}, index)
+    return ModelArguments(None, table, columns=columns, labelled=bool(indexes), **fields)
+
+
+def _default_names(side: str, frame: pd.DataFrame) -> list[str]:
+    """As statsmodels names the columns of an array."""
+    count = frame.shape[1]
+    if side == "endog":
+        return ["y"] if count == 1 else [f"y{j + 1}" for j in range(count)]
+    names = [f"x{j + 1}" for j in range(count)]
+    if (constant := np.flatnonzero(frame.min() == frame.max())).size:
+        names.insert(constant[0], "const")
+    return names[:count]
+
+
+def _imputed_as(file: SurveyFile, column: pd.Series, rows: Array) -> Any:
+    """The imputed variable that ``column`` is, with or without its gaps filled."""
+    for name, imputed in file.imputed.items():
+        agree = same_values(column, file.frame[name].iloc[rows])
+        if (agree | (imputed.mask[rows] & column.isna().to_numpy())).all():
+            return name
+    return None
