@@ -7,7 +7,6 @@ from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
-from scipy.linalg import solve_triangular
 
 from survey_ee._arrays import (
     CACHE_CELLS,
@@ -16,15 +15,13 @@ from survey_ee._arrays import (
     chunks,
     cross,
     grams,
-    independent_columns,
     inner,
     invert,
     outer_rows,
     product_rows,
-    smallest_eigenvalue,
-    triangle,
 )
-from survey_ee._errors import SurveyError, preview
+from survey_ee._errors import SurveyError
+from survey_ee.equations.conditioning import is_ill_conditioned, orthogonalizing
 from survey_ee.equations.equation import Equation, Estimate, Point
 from survey_ee.equations.families import Mean
 from survey_ee.equations.solver import ParameterMetric, chord
@@ -37,7 +34,13 @@ RESPONSE = 0  # the key of the response, if it is an imputed outcome
 
 @dataclass(frozen=True)
 class Regression:
-    """The rows of a model. ``precision`` is the binomial trials times any variance weights."""
+    """The rows of a model.
+
+    Attributes
+    ----------
+    y : the response; for a categorical model, a column of indicators for each level
+    precision : the binomial trials times any variance weights
+    """
 
     exog: Array
     names: list[str]
@@ -118,21 +121,14 @@ class GLMEquation(Equation):
                 f"The link is not defined at the mean response, {self._center:g}. Choose another."
             )
         information = cross(self.exog, self._start_weights)
-        if smallest_eigenvalue(information) < 1e-6:
-            self._orthogonalize()
+        if is_ill_conditioned(information):
+            self.transform = orthogonalizing(self.exog, self._start_weights, self.names)
+            self.exog = (self.transform.T @ self.exog.T).T
             information = cross(self.exog, self._start_weights)
         # The floor keeps the tolerance above rounding error when the response hardly varies.
         noise = size @ (((self.y - self._center) ** 2 + (1e-4 * mu) ** 2) / variance)
         self.metric = ParameterMetric(information, float(noise) or float(size.sum()))
         self._start = invert(information) @ ((self._start_weights * working) @ self.exog)
-
-    def _orthogonalize(self) -> None:
-        root = triangle(self.exog, self._start_weights / self._start_weights.sum())
-        keep = independent_columns(root)
-        if not keep.all():
-            raise SurveyError(_aliasing(root, keep, np.array(self.names)))
-        self.transform = solve_triangular(root, np.eye(len(root)))
-        self.exog = (self.transform.T @ self.exog.T).T
 
     def starts(self) -> Iterator[Array]:
         yield self._start
@@ -223,16 +219,3 @@ class GLMEquation(Equation):
         for column in np.flatnonzero(least < 1e-8).tolist():
             jacobian = self.in_replicate(block, column).at(estimate.theta).jacobian
             estimate.require_identified(jacobian[None], column)
-
-
-def _aliasing(root: Array, keep: Array, names: Array) -> str:
-    first = int(np.argmin(keep))
-    norms = np.linalg.norm(root, axis=0)
-    reason = "is zero in every analysed row"
-    if norms[first] > 0:
-        share = np.linalg.lstsq(root[:, :first] / norms[:first], root[:, first] / norms[first], rcond=None)[0]
-        reason = f"is a linear combination of {preview(names[:first][np.abs(share) > 1e-6], 8)}"
-    return (
-        f"The model has aliased (collinear) columns: {preview(names[~keep], 8)}. {preview(names[[first]])} "
-        f"{reason}. Remove a term, merge levels, or name those columns in drop_cols."
-    )

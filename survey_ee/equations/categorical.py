@@ -1,0 +1,316 @@
+"""The likelihood equations of an ordinal and of a multinomial response.
+
+Both are linear in the indicators of the response's levels, so a hot deck moves each indicator as it moves
+a GLM's response. Indicator k is imputed outcome k. Arrays have a row for each level, or for each linear
+predictor, and a column for each observation.
+"""
+
+from collections.abc import Callable, Iterator
+from copy import copy
+from dataclasses import dataclass
+from functools import cached_property, partial, reduce
+from itertools import combinations_with_replacement
+from operator import add
+from typing import Self
+
+import numpy as np
+from scipy import special
+
+from survey_ee._arrays import Array, Rows, cross
+from survey_ee._errors import ColumnFailure, preview
+from survey_ee.equations.conditioning import is_ill_conditioned, orthogonalizing
+from survey_ee.equations.equation import Equation, Point
+from survey_ee.equations.glm import Regression
+from survey_ee.equations.solver import ParameterMetric
+from survey_ee.equations.statistic import RowSums
+from survey_ee.steps.base import Adjoint, Block
+from survey_ee.steps.influence import Influence
+
+_TINY = 1e-300  # stands in for a probability that has underflowed, whose density has too
+
+
+@dataclass(frozen=True)
+class Distribution:
+    """The distribution F of a cumulative link. ``tails`` gives F, 1 - F and the density f."""
+
+    tails: Callable[[Array], tuple[Array, Array, Array]]
+    log_slope: Callable[[Array], Array]  # f' / f
+    quantile: Callable[[Array], Array]
+
+    def probabilities(self, cuts: Array) -> tuple[Array, Array]:
+        """Each level's probability, and the density at each cut."""
+        with np.errstate(over="ignore"):
+            below, above, density = self.tails(cuts)
+        # Far up, a difference of upper tails keeps the digits that one of lower tails loses.
+        between = np.where(cuts[:-1] > 0, above[:-1] - above[1:], below[1:] - below[:-1])
+        return np.concatenate([below[:1], between, above[-1:]]), density
+
+
+def _logistic(t: Array) -> tuple[Array, Array, Array]:
+    odds = np.exp(np.minimum(t, 700))
+    above = 1 / (1 + odds)
+    below = odds * above
+    return below, above, below * above
+
+
+def _normal(t: Array) -> tuple[Array, Array, Array]:
+    tail = special.ndtr(-np.abs(t))
+    density = np.exp(-0.5 * t * t) / np.sqrt(2 * np.pi)
+    return np.where(t < 0, tail, 1 - tail), np.where(t < 0, 1 - tail, tail), density
+
+
+def _extreme_value(t: Array) -> tuple[Array, Array, Array]:
+    hazard = np.exp(np.minimum(t, 700))
+    above = np.exp(-hazard)
+    return -np.expm1(-hazard), above, hazard * above
+
+
+def _logistic_slope(t: Array) -> Array:
+    return -np.tanh(t / 2)
+
+
+def _extreme_value_slope(t: Array) -> Array:
+    return -np.expm1(np.minimum(t, 700))
+
+
+def _extreme_value_quantile(p: Array) -> Array:
+    return np.log(-np.log1p(-p))
+
+
+DISTRIBUTIONS = {
+    "logit": Distribution(_logistic, _logistic_slope, special.logit),
+    "probit": Distribution(_normal, np.negative, special.ndtri),
+    "cloglog": Distribution(_extreme_value, _extreme_value_slope, _extreme_value_quantile),
+}
+
+
+def softmax(eta: Array, reference: int) -> Array:
+    """Each level's probability, from the log odds of the others against the ``reference``."""
+    odds = np.insert(eta, reference, 0.0, axis=0)
+    odds = np.exp(odds - odds.max(axis=0))
+    return odds / odds.sum(axis=0)
+
+
+class _LevelScores(Point):
+    """A point whose row scores follow from their derivatives with respect to the linear predictors."""
+
+    equation: "_LevelEquation"
+    gradient: Array
+
+    def of_level(self, level: int, rows: Rows) -> Array:
+        """The ``gradient`` that the rows would have, had they the response ``level``."""
+        raise NotImplementedError
+
+    def _parts(self, gradient: Array, rows: Rows) -> list[tuple[Array, Array]]:
+        """The row scores, as matrices side by side, each with a factor for its rows."""
+        raise NotImplementedError
+
+    def _row_scores(self, gradient: Array, rows: Rows) -> Array:
+        return np.hstack([basis * factor[:, None] for basis, factor in self._parts(gradient, rows)])
+
+    def _influence(self, gradient: Array) -> Influence:
+        parts, unit = self._parts(gradient, slice(None)), np.eye(len(self.equation.names))
+        places = np.split(unit, np.cumsum([basis.shape[1] for basis, _ in parts[:-1]]))
+        return reduce(add, (Influence.of(*part, place) for part, place in zip(parts, places, strict=True)))
+
+    @cached_property
+    def score(self) -> Array:
+        weights, parts = self.equation.weights, self._parts(self.gradient, slice(None))
+        return np.concatenate([(weights * factor) @ basis for basis, factor in parts])
+
+    def adjoint(self) -> Adjoint:
+        slopes = {
+            level: self._influence(self.of_level(level, slice(None))).scaled(self.equation.weights)
+            for level in self.equation.imputed
+        }
+        return Adjoint(self._influence(self.gradient), slopes)
+
+    def sums(self, with_jacobian: bool) -> RowSums | None:
+        if with_jacobian:
+            return None
+
+        def slope(level: int, rows: Rows) -> Array:
+            return self._row_scores(self.of_level(level, rows), rows)
+
+        return RowSums(
+            lambda rows: self._row_scores(self.gradient[:, rows], rows),
+            len(self.equation.names),
+            {level: partial(slope, level) for level in self.equation.imputed},
+            lambda sums: sums,
+        )
+
+
+class _LevelEquation(Equation):
+    """``imputed`` says whether the indicators move with a hot deck."""
+
+    _start: Array
+    advice = "Merge sparse levels of the response or of the terms."
+
+    def __init__(self, data: Regression, names: list[str], levels: list[object], imputed: bool) -> None:
+        self.names, self.levels, self.weights, self.exog = names, levels, data.weights, data.exog
+        self.y, self.transform = np.ascontiguousarray(data.y.T), np.eye(len(names))
+        self.imputed = range(len(levels) if imputed else 0)
+        totals = np.clip(self.y, 0, 1) @ np.abs(self.weights)
+        self._shares = totals / totals.sum()
+
+    def starts(self) -> Iterator[Array]:
+        yield self._start
+
+    def in_replicate(self, block: Block, column: int) -> Self:
+        other = copy(self)
+        other.weights = np.ascontiguousarray(block.weights[:, column])
+        if block.shifts:
+            other.y = self.y + np.array([block.shifts[level].column(column) for level in self.imputed])
+        if (empty := np.flatnonzero(other.y @ other.weights <= 0)).size:
+            raise ColumnFailure(
+                f"It has no weight left in the response's level {preview(self.levels[k] for k in empty)}. "
+                "Merge sparse levels, or use cov_type='jl_greg' or Fay's replicates.",
+                column,
+            )
+        return other
+
+
+class _OrdinalScores(_LevelScores):
+    equation: "OrdinalEquation"
+
+    def __init__(self, equation: "OrdinalEquation", cuts: Array) -> None:
+        self.equation, self._cuts = equation, cuts
+        chance, density = equation.distribution.probabilities(cuts)
+        chance = np.maximum(chance, _TINY)
+        # The density at a cut, over the probability of the level below it and of the level above it.
+        self._below, self._above = density / chance[:-1], density / chance[1:]
+        self.gradient = equation.y[:-1] * self._below - equation.y[1:] * self._above
+
+    def of_level(self, level: int, rows: Rows) -> Array:
+        cut = np.arange(len(self._cuts))[:, None]
+        return (cut == level) * self._below[:, rows] - (cut == level - 1) * self._above[:, rows]
+
+    def _parts(self, gradient: Array, rows: Rows) -> list[tuple[Array, Array]]:
+        equation = self.equation
+        parts = [(equation.exog[rows], -gradient.sum(axis=0)), (gradient.T, np.ones(gradient.shape[1]))]
+        return parts + [(equation.varying[rows], own) for own in gradient[1:] if equation.varying.size]
+
+    @cached_property
+    def jacobian(self) -> Array:
+        equation, y, below, above = self.equation, self.equation.y, self._below, self._above
+        x, z, count = equation.exog, equation.varying, len(self._cuts)
+        # A row's information about its cuts is tridiagonal.
+        own = y[:-1] * below**2 + y[1:] * above**2
+        own = (own - equation.distribution.log_slope(self._cuts) * self.gradient) * equation.weights
+        beside = -y[1:-1] * above[:-1] * below[1:] * equation.weights
+        together = own.copy()
+        together[:-1] += beside
+        together[1:] += beside
+        p, q = x.shape[1], z.shape[1]
+        out = np.zeros((len(equation.names),) * 2)
+        out[:p, :p] = cross(x, together.sum(axis=0))
+        one = np.ones((len(x), 1))
+        both = np.hstack([one, z])
+        bases = [one, *[both] * (count - 1)]
+        places = [np.append(p + k, p + count + (k - 1) * q + np.arange(q if k else 0)) for k in range(count)]
+
+        def put(rows: Array, columns: Array, block: Array) -> None:
+            out[np.ix_(rows, columns)], out[np.ix_(columns, rows)] = block, block.T
+
+        for k, (basis, place) in enumerate(zip(bases, places, strict=True)):
+            put(place, np.arange(p), -(basis.T * together[k]) @ x)
+            put(place, place, (basis.T * own[k]) @ basis)
+            if k:
+                put(place, places[k - 1], (basis.T * beside[k - 1]) @ bases[k - 1])
+        return out
+
+
+class OrdinalEquation(_LevelEquation):
+    """``P(Y <= k) = F(cut_k - x'b)``. The parameters are the slopes, then the cuts.
+
+    For the test of proportional odds, each cut but the first then has its own slopes on the columns
+    ``varying``.
+    """
+
+    def __init__(
+        self,
+        data: Regression,
+        names: list[str],
+        levels: list[object],
+        imputed: bool,
+        distribution: Distribution,
+        varying: Array | None = None,
+    ) -> None:
+        super().__init__(data, names, levels, imputed)
+        self.distribution, size = distribution, np.abs(self.weights)
+        self.varying = np.empty((len(size), 0)) if varying is None else varying
+        p, count = self.exog.shape[1], len(levels) - 1
+        start = np.zeros(len(names))
+        start[p : p + count] = distribution.quantile(np.cumsum(self._shares)[:-1])
+        self._measure(start)
+        if is_ill_conditioned(self.metric.information[: p + count, : p + count]):
+            with_constant = np.vstack([np.ones(len(size)), self.exog.T])
+            transform = orthogonalizing(with_constant.T, size, ["the cuts", *data.names])
+            self.exog = (transform[:, 1:].T @ with_constant).T
+            self.transform[:p, :p], self.transform[p : p + count, :p] = transform[1:, 1:], -transform[0, 1:]
+            self._measure(start)
+
+    def _measure(self, start: Array) -> None:
+        """Take the expected information of the model without covariates as the unit of a step."""
+        null = copy(self)
+        null.weights, null.y = np.abs(self.weights), np.broadcast_to(self._shares[:, None], self.y.shape)
+        self._start, self.metric = start, ParameterMetric(null.at(start).jacobian, float(null.weights.sum()))
+
+    def at(self, theta: Array) -> Point:
+        p, count = self.exog.shape[1], len(self.levels) - 1
+        fixed = theta[p : p + count]
+        cuts = (fixed if (np.diff(fixed) > 0).all() else fixed * np.nan)[:, None] - self.exog @ theta[:p]
+        if self.varying.size:
+            cuts[1:] += theta[p + count :].reshape(count - 1, -1) @ self.varying.T
+        return _OrdinalScores(self, cuts)
+
+
+class _MultinomialScores(_LevelScores):
+    equation: "MultinomialEquation"
+
+    def __init__(self, equation: "MultinomialEquation", eta: Array) -> None:
+        self.equation, self._chance = equation, softmax(eta, equation.reference)[equation.others]
+        # The indicators add up to one, unless a hot deck's donors have levels that the domain lacks.
+        self._size = equation.y.sum(axis=0)
+        self.gradient = equation.y[equation.others] - self._chance * self._size
+
+    def of_level(self, level: int, rows: Rows) -> Array:
+        return (self.equation.others == level)[:, None] - self._chance[:, rows]
+
+    def _parts(self, gradient: Array, rows: Rows) -> list[tuple[Array, Array]]:
+        x = self.equation.exog[rows]
+        return [(x, own) for own in gradient]
+
+    @cached_property
+    def jacobian(self) -> Array:
+        x, chance = self.equation.exog, self._chance
+        expected = chance * (self._size * self.equation.weights)
+        out = np.empty((len(chance), x.shape[1]) * 2)
+        for a, b in combinations_with_replacement(range(len(chance)), 2):
+            block = cross(x, expected[a] * (1 - chance[a])) if a == b else -cross(x, expected[a] * chance[b])
+            out[a, :, b], out[b, :, a] = block, block
+        return out.reshape(len(chance) * x.shape[1], -1)
+
+
+class MultinomialEquation(_LevelEquation):
+    """``log(P(Y = k) / P(Y = reference)) = x'b_k``. The parameters come level by level."""
+
+    def __init__(
+        self, data: Regression, names: list[str], levels: list[object], imputed: bool, reference: int
+    ) -> None:
+        super().__init__(data, names, levels, imputed)
+        self.reference, self.others = reference, np.delete(np.arange(len(levels)), reference)
+        size = np.abs(self.weights)
+        gram = cross(self.exog, size)
+        if is_ill_conditioned(gram):
+            transform = orthogonalizing(self.exog, size, data.names)
+            self.exog = (transform.T @ self.exog.T).T
+            self.transform, gram = np.kron(np.eye(len(self.others)), transform), cross(self.exog, size)
+        shares = self._shares[self.others]
+        constant = np.linalg.solve(gram, size @ self.exog)
+        self._start = np.kron(np.log(shares / self._shares[reference]), constant)
+        information = np.kron(np.diag(shares) - np.outer(shares, shares), gram)
+        self.metric = ParameterMetric(information, float(size.sum()))
+
+    def at(self, theta: Array) -> Point:
+        return _MultinomialScores(self, theta.reshape(len(self.others), -1) @ self.exog.T)

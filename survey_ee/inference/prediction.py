@@ -1,0 +1,96 @@
+"""From a model's coefficients and the rows of its matrix to what it predicts."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+
+from survey_ee._arrays import Array, chunks
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Where the linear predictors find their coefficients.
+
+    Attributes
+    ----------
+    positions : linear predictors by columns of the model matrix
+    constants : the position of each linear predictor's own constant, such as an ordinal model's cut
+    sign : with which the columns enter
+    """
+
+    positions: Array
+    constants: Array | None = None
+    sign: float = 1.0
+
+    def slopes(self, params: Array) -> Array:
+        return self.sign * params[self.positions]
+
+    def linear(self, params: Array, exog: Array, offset: Array | None = None) -> Array:
+        """Linear predictors by rows; and then by replicates, if ``params`` has a column for each."""
+        slopes = self.slopes(params)
+        eta = slopes @ exog.T if params.ndim == 1 else exog @ slopes
+        if self.constants is not None:
+            eta += params[self.constants][:, None]
+        if offset is not None:
+            eta += offset if params.ndim == 1 else offset[:, None]
+        return eta
+
+    def gradient(self, of_slopes: Array, of_constants: Array, count: int) -> Array:
+        """Derivatives with respect to each linear predictor's slopes and constant, as ones for the params."""
+        out = np.zeros((*of_constants.shape[:-1], count))
+        for predictor, places in enumerate(self.positions):
+            out[..., places] += self.sign * of_slopes[..., predictor, :]
+        if self.constants is not None:
+            out[..., self.constants] += of_constants
+        return out
+
+
+class Prediction:
+    """What a model predicts from its linear predictors, which are along the first axis of ``eta``.
+
+    Attributes
+    ----------
+    quantity : its name, for a title or an axis
+    levels : if there is a prediction for each level of the response
+    scale : on which an interval stays inside the possible values
+    """
+
+    layout: Layout
+    quantity: str
+    levels: pd.Index | None = None
+    scale: Literal["log", "logit"] | None = None
+
+    def __call__(self, eta: Array) -> Array:
+        """The predictions, along the first axis."""
+        raise NotImplementedError
+
+    def derivative(self, eta: Array) -> Array:
+        """Predictions by linear predictors by rows."""
+        raise NotImplementedError
+
+    def totals(self, eta: Array, shifts: Sequence[Array], weights: Array) -> list[Array]:
+        """For each shift of ``eta``, the weighted total of the predictions in each replicate.
+
+        A shift has one row if it is the same for all. A model may know a faster way.
+        """
+        return [np.einsum("knr,nr->kr", self(eta + shift), weights) for shift in shifts]
+
+    def with_variances(
+        self, params: Array, transform: Array, working_cov: Array, exog: Array, offset: Array | None
+    ) -> tuple[Array, Array]:
+        """Rows by predictions, and their variances. ``params`` have the covariance ``T working_cov T'``."""
+        eta = self.layout.linear(params, exog, offset)
+        predicted = self(eta).T
+        variances = np.empty_like(predicted)
+        for rows in chunks(len(exog), predicted.shape[1] * max(len(params), self.layout.positions.size)):
+            gradient = self.gradients(params, exog[rows], eta[:, rows]) @ transform
+            variances[rows] = ((gradient @ working_cov) * gradient).sum(axis=-1)
+        return predicted, variances
+
+    def gradients(self, params: Array, exog: Array, eta: Array) -> Array:
+        """Rows by predictions by params."""
+        slope = self.derivative(eta).transpose(2, 0, 1)
+        return self.layout.gradient(slope[..., None] * exog[:, None, None], slope, len(params))
