@@ -161,6 +161,44 @@ def load_muscatine() -> pd.DataFrame:
     return _read("muscatine")
 
 
+def load_nwtco() -> pd.DataFrame:
+    """Relapse among 4,028 children with a kidney cancer, in the National Wilms Tumor Study.
+
+    The whole cohort is here, so its design is ``SurveyDesign(df)``. ``incc`` marks a case-cohort
+    sample of it: every child who relapsed, and a random subcohort. Analysing that sample alone shows
+    what a study loses by sending only some tumours to the central laboratory.
+
+    Returns
+    -------
+    DataFrame
+        A new frame with a row per child.
+
+        ========== =================================================================
+        ``instit`` histology read at the child's hospital: 1 favourable, 2 not
+        ``histol`` the same, read at the central laboratory
+        ``stage``  stage of the disease, 1 to 4
+        ``rel``    1 if the child relapsed, 0 if censored
+        ``edrel``  days to the relapse or to the end of follow-up
+        ``age``    age in months
+        ``incc``   1 if in the case-cohort sample, else 0
+        ========== =================================================================
+
+    Notes
+    -----
+    From Breslow and Chatterjee (1999), "Design and analysis of two-phase studies with binary outcome
+    applied to Wilms tumour prognosis", as distributed in the R package survival. Some columns are
+    left out.
+
+    Examples
+    --------
+    >>> from survey_ee.datasets import load_nwtco
+    >>> children = load_nwtco()
+    >>> len(children), int(children["rel"].sum()), int(children["incc"].sum())
+    (4028, 571, 1154)
+    """
+    return _read("nwtco")
+
+
 def _read(name: str) -> pd.DataFrame:
     with (resources.files("survey_ee.datasets") / "data" / f"{name}.csv.gz").open("rb") as file:
         return pd.read_csv(file, compression="gzip", keep_default_na=False, na_values=[""])

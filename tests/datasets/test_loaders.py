@@ -4,12 +4,12 @@ import pandas as pd
 import pytest
 
 from survey_ee._errors import SurveyError
-from survey_ee.datasets import load_muscatine, load_nhanes, load_schools
+from survey_ee.datasets import load_muscatine, load_nhanes, load_nwtco, load_schools
 
 
 def test_only_the_credited_files_ship():
     names = {file.name for file in (resources.files("survey_ee.datasets") / "data").iterdir()}
-    credited = "nhanes nhanes_hotdeck apipop apisrs apistrat apiclus1 apiclus2 muscatine"
+    credited = "nhanes nhanes_hotdeck apipop apisrs apistrat apiclus1 apiclus2 muscatine nwtco"
     assert names == {f"{name}.csv.gz" for name in credited.split()}
 
 
@@ -40,6 +40,12 @@ def test_muscatine_has_a_row_for_every_child_and_wave():
     data = load_muscatine()
     assert data.groupby(["id", "occasion"]).ngroups == len(data) == 4856 * 3
     assert data["obese"].isna().equals(data["numobese"].isna())
+
+
+def test_the_case_cohort_sample_has_every_relapse():
+    data = load_nwtco()
+    assert data.shape == (4028, 7)
+    assert data.query("rel == 1")["incc"].all()
 
 
 def test_each_call_returns_a_fresh_frame():
