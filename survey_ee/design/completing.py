@@ -1,0 +1,43 @@
+"""Put one imputation's values into a file."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from survey_ee._arrays import Array
+from survey_ee.design.file import StepRecord, SurveyFile
+
+
+def with_values(column: pd.Series, rows: Array, values: pd.Series) -> pd.Series:
+    """A copy of ``column`` with ``values`` at the positions ``rows``."""
+    if len(rows) == len(column):
+        return values.set_axis(column.index)
+    source = np.arange(len(column))
+    source[rows] = len(column) + np.arange(len(rows))
+    return pd.concat([column, values], ignore_index=True).take(source).set_axis(column.index)
+
+
+def with_columns(frame: pd.DataFrame, columns: Mapping[Hashable, pd.Series]) -> pd.DataFrame:
+    """``frame`` with some columns replaced or added. The others are shared, not copied."""
+    result = frame.copy(deep=False)
+    for name, values in columns.items():
+        result[name] = pd.Series(values.array, frame.index, values.dtype, copy=False)
+    return result
+
+
+def complete(
+    file: SurveyFile, cells: dict[Hashable, tuple[Array, pd.Series]], description: str
+) -> SurveyFile:
+    """One file of a multiple imputation. ``cells`` has each variable's row positions and their values.
+
+    The chain does not change: a completed file is analysed as if its values were real.
+    """
+    columns = {
+        name: with_values(file.frame[name], rows, values) if name in file.frame.columns else values
+        for name, (rows, values) in cells.items()
+    }
+    arguments = {"cells": cells, "description": description}
+    record = StepRecord("complete", arguments, description, file.weights, file.weights)
+    return replace(file, frame=with_columns(file.frame, columns), log=(*file.log, record))
