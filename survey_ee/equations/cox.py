@@ -1,0 +1,376 @@
+"""The score of Cox's weighted partial likelihood (Binder 1992), with Breslow's or Efron's rule for ties."""
+
+from collections.abc import Iterator
+from copy import copy
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Literal, Self
+
+import numpy as np
+from scipy import linalg
+
+from survey_ee._arrays import CACHE_CELLS, Array, chunks, cross, divide, spread
+from survey_ee._errors import SurveyError, preview
+from survey_ee.equations.conditioning import is_ill_conditioned, orthogonalizing
+from survey_ee.equations.equation import Equation, Estimate, Point
+from survey_ee.equations.risk_sets import RiskSets
+from survey_ee.equations.solver import ParameterMetric, Root, chord
+from survey_ee.equations.statistic import Statistic
+from survey_ee.steps.base import Adjoint, Block
+from survey_ee.steps.influence import Influence
+
+Ties = Literal["breslow", "efron"]
+
+_CONSTANT = 1e-11  # a spread this small, beside a column's size, is what centring a constant leaves
+_NO_INFORMATION = 1e-10  # the share of a column's variance that is within risk sets, if only by rounding
+_RUNAWAY = 100.0  # log hazard ratios this large come only from coefficients on their way to infinity
+_FEW_LEFT = 1e-3  # a replicate with under this share of a column's variance, or events, is checked alone
+
+
+class TiedEvents:
+    """Efron's rule: the j-th of d tied events sees a risk set that has lost j/d of each of them.
+
+    d counts the events that have a weight in the full sample, and stays the same in replicates.
+    """
+
+    def __init__(self, risk_sets: RiskSets, weights: Array) -> None:
+        counts = (risk_sets.events @ (weights != 0)).astype(np.intp)
+        self._sets = np.repeat(np.arange(len(counts)), counts)
+        rank = np.arange(len(self._sets)) - (np.cumsum(counts) - counts)[self._sets]
+        self._lost = rank / counts[self._sets]
+        self._mean = spread(self._sets, len(counts), 1 / counts[self._sets]).T
+
+    def moment(self, share: Array, power: int) -> Array:
+        """The mean over j of ``(f / (1 - f * share)) ** power``, with f = j/d."""
+        lost = self._lost if share.ndim == 1 else self._lost[:, None]
+        return self._mean @ (lost / (1 - lost * share[self._sets])) ** power
+
+
+class Hazards:
+    """The baseline hazard that goes with some relative risks. Each array may have a column a replicate.
+
+    Attributes
+    ----------
+    deaths, size : each risk set's weight of events, and its sum of weight times risk
+    share, excess : under Efron's rule, the events' share of that sum, and the first `TiedEvents.moment`
+    jumps : of the cumulative baseline hazard
+    """
+
+    def __init__(self, risk_sets: RiskSets, ties: TiedEvents | None, weights: Array, risk: Array) -> None:
+        self.risk_sets, self.risk, self.weighted_risk = risk_sets, risk, weights * risk
+        self.deaths = risk_sets.events @ weights
+        size = risk_sets.at_risk.covering(self.weighted_risk)
+        # A risk set that a replicate empties has no hazard. One that underflows must not pass for that.
+        self.size = np.where((size == 0) & (self.deaths == 0), 1.0, size)
+        self.rate = self.jumps = self.deaths / self.size
+        self.excess: Array | None = None
+        if ties is not None:
+            self.share = risk_sets.events @ self.weighted_risk / self.size
+            self.excess = ties.moment(self.share, 1)
+            self.jumps = self.rate * (1 + self.share * self.excess)
+
+    def exposure(self, factor: Array | float = 1.0) -> Array:
+        """The baseline hazard that each row has met, with each risk set's times its ``factor``."""
+        sets = self.risk_sets
+        total = sets.at_risk.within(factor * self.jumps)
+        if self.excess is not None:
+            total[sets.event_rows] -= (factor * self.rate * self.excess)[sets.event_sets]
+        return total
+
+
+class PartialLikelihood(Point):
+    """Its derivatives at some coefficients.
+
+    The methods take a ``factor`` for each risk set. With g(t) there they are about the terms x g(t).
+    """
+
+    def __init__(self, equation: "CoxEquation", weights: Array, theta: Array) -> None:
+        self.exog, self.risk_sets, self.ties = equation.exog, equation.risk_sets, equation.ties
+        self.weights = weights
+        self.hazards = Hazards(self.risk_sets, self.ties, weights, equation.risk(theta))
+
+    @cached_property
+    def _exposure(self) -> Array:
+        return self.hazards.exposure()
+
+    def _exposed(self, factor: Array | None) -> Array:
+        return self._exposure if factor is None else self.hazards.exposure(factor)
+
+    def _martingale(self, factor: Array | None) -> Array:
+        """Each row's events, less those expected of it."""
+        sets, residual = self.risk_sets, -self.hazards.risk * self._exposed(factor)
+        residual[sets.event_rows] += 1.0 if factor is None else factor[sets.event_sets]
+        return residual
+
+    @cached_property
+    def _mean(self) -> Array:
+        """Of the covariates in each risk set, weighted by risk."""
+        hazards = self.hazards
+        return self.risk_sets.at_risk.covering(self.exog, hazards.weighted_risk) / hazards.size[:, None]
+
+    @cached_property
+    def _drift(self) -> tuple[Array, Array, Array]:
+        """As tied events leave, that mean moves by v times a vector: the vector, and the means of v and v²."""
+        hazards, sets = self.hazards, self.risk_sets
+        assert self.ties is not None and hazards.excess is not None
+        rows = sets.event_rows
+        of_events = spread(sets.event_sets, len(sets), hazards.weighted_risk[rows]).T @ self.exog[rows]
+        direction = hazards.share[:, None] * self._mean - of_events / hazards.size[:, None]
+        return direction, hazards.excess, self.ties.moment(hazards.share, 2)
+
+    @cached_property
+    def expected(self) -> Array:
+        """The covariates expected of an event in each risk set."""
+        if self.ties is None:
+            return self._mean
+        direction, first, _ = self._drift
+        return self._mean + first[:, None] * direction
+
+    @cached_property
+    def _hazard_slopes(self) -> tuple[Array, Array | None]:
+        """Minus the gradient of each jump of the hazard, and of the part that its own events are spared."""
+        hazards = self.hazards
+        if self.ties is None:
+            return hazards.rate[:, None] * self._mean, None
+        direction, first, second = self._drift
+        spared = hazards.rate[:, None] * (first[:, None] * self._mean + second[:, None] * direction)
+        return hazards.rate[:, None] * self.expected + hazards.share[:, None] * spared, spared
+
+    @property
+    def jump_gradient(self) -> Array:
+        """Of each jump of the baseline hazard, with respect to the coefficients."""
+        return -self._hazard_slopes[0]
+
+    def jump_derivatives(self) -> tuple[Array, Array, Array]:
+        """A jump's derivative for a row's weight: ``a`` for its event, ``b`` times its risk for being at
+        risk, and ``c`` times its risk for its event."""
+        hazards = self.hazards
+        unit = hazards.rate / hazards.size
+        if self.ties is None:
+            return 1 / hazards.size, -unit, np.zeros(len(unit))
+        share, (_, first, second) = hazards.share, self._drift
+        spared = first + share * second
+        return (1 + share * first) / hazards.size, -unit * (1 + share * (first + spared)), unit * spared
+
+    def total(self, factor: Array | None = None) -> Array:
+        return (self.weights * self._martingale(factor)) @ self.exog
+
+    def second_moment(self, factor: Array | None = None) -> Array:
+        return cross(self.exog, self.hazards.weighted_risk * self._exposed(factor))
+
+    def information(self, factor: Array | None = None, second_moment: Array | None = None) -> Array:
+        deaths = self.hazards.deaths * (1.0 if factor is None else factor)
+        total = self.second_moment(factor) if second_moment is None else second_moment
+        total = total - cross(self.expected, deaths)
+        if self.ties is not None:
+            direction, first, second = self._drift
+            total -= cross(direction, deaths * (second - first**2))
+        return total
+
+    def residuals(self, factor: Array | None = None) -> Array:
+        """The score residuals: the derivative of `total` with respect to each row's weight."""
+        sets, risk = self.risk_sets, self.hazards.risk[:, None]
+        scale = 1.0 if factor is None else factor[:, None]
+        (slopes, spared), rows = self._hazard_slopes, sets.event_rows
+        residuals, martingale = sets.at_risk.within(scale * slopes), self._martingale(factor)[:, None]
+        if spared is not None:
+            residuals[rows] -= (scale * spared)[sets.event_sets]
+        for part in chunks(len(risk), self.exog.shape[1], CACHE_CELLS):
+            residuals[part] *= risk[part]
+            residuals[part] += martingale[part] * self.exog[part]
+        residuals[rows] -= (scale * self.expected)[sets.event_sets]
+        return residuals
+
+    @cached_property
+    def score(self) -> Array:
+        return self.total()
+
+    @cached_property
+    def jacobian(self) -> Array:
+        return self.information()
+
+    def adjoint(self) -> Adjoint:
+        return Adjoint(Influence.of(self.residuals()))
+
+
+class CoxEquation(Equation):
+    """The columns are centred within strata, which changes only the baseline hazards.
+
+    Attributes
+    ----------
+    centres, offset_centres : what was taken from each stratum's columns and offset
+    """
+
+    advice = (
+        "A term may order the events perfectly, or negative weights may all but cancel in a small risk set: "
+        "remove the term, or calibrate with bounds."
+    )
+
+    def __init__(
+        self,
+        exog: Array,
+        names: list[str],
+        weights: Array,
+        risk_sets: RiskSets,
+        offset: Array | None = None,
+        ties: Ties = "breslow",
+    ) -> None:
+        self.names, self.weights, self.risk_sets = names, weights, risk_sets
+        self.ties = TiedEvents(risk_sets, weights) if ties == "efron" else None
+        self.transform, size = np.eye(len(names)), np.abs(weights)
+        # Rows count by the events expected of them, so those that are in no risk set do not count.
+        expected = size * Hazards(risk_sets, None, size, np.ones(len(size))).exposure()
+        self._centre(exog, offset, expected)
+        moment = cross(self.exog, expected)
+        self._require_varying(moment, expected)
+        if is_ill_conditioned(moment):
+            self.transform = orthogonalizing(self.exog, expected, names)
+            self.exog = self.exog @ self.transform
+            moment = cross(self.exog, expected)
+        self.metric = ParameterMetric(moment, float(expected.sum()))
+        self._require_information(size, moment)
+
+    def _centre(self, exog: Array, offset: Array | None, expected: Array) -> None:
+        stratum, count = self.risk_sets.stratum, len(self.risk_sets.edges) - 1
+        shares = divide(expected, np.bincount(stratum, expected, count)[stratum])
+        means = spread(stratum, count, shares).T
+        self.exog = np.array(exog, dtype=float, order="C")
+        self.centres = means @ self.exog
+        for part in chunks(len(stratum), len(self.names), CACHE_CELLS):
+            self.exog[part] -= self.centres[stratum[part]]
+        self.offset_centres = np.zeros(count) if offset is None else means @ offset
+        self.offset = None if offset is None else offset - self.offset_centres[stratum]
+        # Rows of a stratum without events are never compared with any, and must not overflow.
+        self._idle = np.flatnonzero(self.risk_sets.stop <= self.risk_sets.start)
+
+    def _require_varying(self, moment: Array, expected: Array) -> None:
+        level = np.bincount(self.risk_sets.stratum, expected, len(self.centres)) @ self.centres**2
+        if (constant := np.diag(moment) <= _CONSTANT**2 * level).any():
+            raise SurveyError(_not_varying(preview(np.array(self.names)[constant], 8)))
+
+    def _require_information(self, size: Array, moment: Array) -> None:
+        """Only delayed entry lets a column vary in a stratum, and yet not in any of its risk sets."""
+        if self.risk_sets.follow_up.entry is None:
+            return
+        plain = copy(self)
+        plain.offset = plain.ties = None
+        information = PartialLikelihood(plain, size, np.zeros(len(moment))).information(None, moment)
+        shares, directions = linalg.eigh(information, moment)
+        if shares[0] < _NO_INFORMATION:
+            raise SurveyError(_not_varying(self.culprits(directions[:, 0])))
+
+    def risk(self, theta: Array) -> Array:
+        """Each row's hazard over its stratum's baseline, for one ``theta`` or a column each."""
+        eta = self.exog @ theta
+        if self.offset is not None:
+            eta += self.offset if eta.ndim == 1 else self.offset[:, None]
+        eta[self._idle] = 0.0
+        return np.exp(eta, out=eta)
+
+    def starts(self) -> Iterator[Array]:
+        yield np.zeros(len(self.names))
+
+    def at(self, theta: Array) -> PartialLikelihood:
+        return PartialLikelihood(self, self.weights, theta)
+
+    def in_replicate(self, block: Block, column: int) -> Self:
+        other = copy(self)
+        other.weights = np.ascontiguousarray(block.weights[:, column])
+        return other
+
+    def scores(self, thetas: Array, weights: Array, factor: Array | None = None) -> Array:
+        """The score under each column of ``weights``, at the same column of ``thetas`` or at its only one."""
+        sets, hazards = self.risk_sets, Hazards(self.risk_sets, self.ties, weights, self.risk(thetas))
+        scale = np.ones((len(sets), 1)) if factor is None else factor[:, None]
+        residual = hazards.exposure(scale)
+        residual *= hazards.weighted_risk
+        residual[sets.event_rows] -= weights[sets.event_rows] * scale[sets.event_sets]
+        return -(self.exog.T @ residual)
+
+    def refit(self, estimate: Estimate, block: Block) -> tuple[Array, Array]:
+        weights = block.weights
+        with np.errstate(all="ignore"):
+            first = self.scores(estimate.theta[:, None], weights)
+        for column in self._depleted(weights):
+            point = self.in_replicate(block, column).at(estimate.theta)
+            estimate.require_identified(point.jacobian[None], column)
+
+        def scores(thetas: Array, which: Array) -> Array:
+            return self.scores(thetas, weights if len(which) == weights.shape[1] else weights[:, which])
+
+        return chord(scores, estimate.theta, first, estimate.inverse, self.metric)
+
+    def _depleted(self, weights: Array) -> list[int]:
+        """Replicates that may have lost a direction, which the full sample's Jacobian would hide.
+
+        A direction that varies among a replicate's events, within a stratum, is taken to be identified.
+        """
+        if not (weights == 0).any():
+            return []
+        rows, count = self.risk_sets.event_rows, len(self.centres)
+        rows = rows[:: len(rows) // (200 * len(self.names)) + 1]
+        white = np.linalg.inv(np.linalg.cholesky(self.metric.information / self.metric.noise)).T
+        x, stratum, depleted = self.exog[rows] @ white, self.risk_sets.stratum[rows], []
+        for column, kept in enumerate((weights[rows] != 0).T * 1.0):
+            sums = spread(stratum, count, kept).T @ x
+            within = cross(x, kept) - cross(sums, divide(1.0, np.bincount(stratum, kept, count)))
+            if np.linalg.eigvalsh(within)[0] <= _FEW_LEFT:
+                depleted.append(column)
+        return depleted
+
+    def explain(self, root: Root) -> str:
+        if root.status != "diverged" and np.ptp(self.exog @ root.theta) > _RUNAWAY:
+            root = replace(root, status="diverged", step=root.theta)
+        if root.status != "diverged":
+            return super().explain(root)
+        return (
+            f"The coefficients of {self.culprits(root.step)} go to infinity: a level has no events, which may "
+            "be the reference level, or these terms order the events perfectly (separation). Merge sparse "
+            "levels or remove the terms."
+        )
+
+
+def _not_varying(columns: str) -> str:
+    return (
+        f"The model has columns that do not vary among the rows at risk at any event: {columns}. The baseline "
+        "hazard already holds whatever depends on the stratum or on time alone. Remove those terms."
+    )
+
+
+@dataclass
+class TrendScore(Statistic):
+    """The score for adding ``columns`` times a function of time, less what the fitted terms absorb.
+
+    Attributes
+    ----------
+    columns : combinations of the equation's columns, one a row
+    factor : the function's value in each risk set
+    """
+
+    estimate: Estimate
+    columns: Array
+    factor: Array
+
+    def __post_init__(self) -> None:
+        point, equation = self.estimate.point, self.estimate.equation
+        assert isinstance(point, PartialLikelihood) and isinstance(equation, CoxEquation)
+        self._point, self._equation, self.weights = point, equation, equation.weights
+        mixed = self.columns @ point.information(self.factor)
+        self._absorbed = mixed @ self.estimate.inverse
+        self.value = self.columns @ point.total(self.factor) - self._absorbed @ point.score
+
+    @cached_property
+    def information(self) -> Array:
+        """The covariance that the score would have if the rows were independent and the weights counts."""
+        own = self.columns @ self._point.information(self.factor**2) @ self.columns.T
+        return own - self._absorbed @ self._point.jacobian @ self._absorbed.T
+
+    def linearize(self) -> Adjoint:
+        point = self._point
+        own = Influence.of(point.residuals(self.factor), coef=self.columns.T)
+        return Adjoint(own + Influence.of(point.residuals(), coef=-self._absorbed.T))
+
+    def replicate(self, block: Block, one_step: bool) -> Array:
+        theta, scores = self.estimate.theta[:, None], self._equation.scores
+        own = self.columns @ scores(theta, block.weights, self.factor)
+        return (own - self._absorbed @ scores(theta, block.weights)).T

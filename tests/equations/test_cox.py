@@ -1,0 +1,56 @@
+"""The partial likelihood's sums against loops over the risk sets."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from survey_ee.equations.cox import CoxEquation, TrendScore
+from survey_ee.equations.risk_sets import FollowUp, RiskSets
+from survey_ee.steps.base import Block
+from tests.models.survival.cases import cohort, cox, cox_terms, derivatives, risk_sets
+
+
+@pytest.fixture(params=[("breslow", False), ("breslow", True), ("efron", False), ("efron", True)])
+def case(request):
+    """With entry, strata and an offset or without; some weights are zero and one is negative."""
+    (ties, everything), frame = request.param, cohort(size=5)
+    w, x = frame["w"].to_numpy().copy(), frame[["x", "z"]].to_numpy()
+    w[::11], w[np.argmin(frame["time"])] = 0.0, -2.0
+    entry, stratum, offset = (
+        (frame["start"].to_numpy(), (frame["kind"] == "a").to_numpy() * 1, frame["known"].to_numpy())
+        if everything
+        else (None, None, None)
+    )
+    follow_up = frame["time"].to_numpy(), frame["died"].to_numpy() == 1, entry, stratum
+    equation = CoxEquation(x, ["x", "z"], w, RiskSets(FollowUp(*follow_up)), offset, ties)
+    more = {"offset": 0.0 if offset is None else offset, "efron": ties == "efron" and w != 0}
+    return equation, w, x, risk_sets(*follow_up), more
+
+
+def test_score_information_and_residuals(case):
+    equation, w, x, sets, more = case
+    beta, factor = np.array([0.2, -0.5]), np.log1p(equation.risk_sets.times)
+    point = equation.at(beta)
+
+    def total(weights, part=0):
+        return sum(
+            g * t[part] for g, t in zip(factor, cox_terms(weights, x, beta, sets, **more), strict=True)
+        )
+
+    assert_allclose(point.total(factor), total(w), rtol=1e-11)
+    assert_allclose(point.information(factor), total(w, 1), rtol=1e-11)
+    assert_allclose(point.residuals(factor)[w != 0], derivatives(total, w)[w != 0], atol=1e-11)
+
+
+def test_replicates_solve_their_own_equations(case):
+    equation, w, x, sets, more = case
+    weights = w[:, None] * np.random.default_rng(0).choice([0, 0.5, 1, 2, 1], (len(w), 4))
+    roots = equation.solve().replicate(Block(weights), False)
+    assert_allclose(roots, [cox(column, x, sets, **more) for column in weights.T], atol=1e-6)
+
+
+def test_the_trend_score_is_linearized_and_replicated_alike(case):
+    equation, w, *_ = case
+    score = TrendScore(equation.solve(), np.eye(2), equation.risk_sets.times)
+    moved = [score.replicate(Block(w[:, None] + h * np.diag(w)), False) for h in (1e-5, -1e-5)]
+    assert_allclose(score.linearize().g.scaled(w).toarray(), (moved[0] - moved[1]) / 2e-5, atol=1e-6)
