@@ -78,17 +78,38 @@ class Chain:
 
     def degrees_of_freedom(self, rows: Array) -> int:
         """For an estimate to which the final ``rows`` contribute."""
-        if isinstance(self.replicates, Supplied):
-            return self.replicates.df
+        rows = self.base_rows(rows)
+        if isinstance(supplied := self.replicates, Supplied):
+            return supplied.df or max(supplied.rank.of_rows(rows) - 1, 0)
         assert self.structure is not None
-        psus, strata = self.structure.count(self.base_rows(rows))
+        psus, strata = self.structure.count(rows)
         return psus - strata
+
+    def domain_degrees_of_freedom(self, rows: Array, groups: Array, count: int) -> Array:
+        """`degrees_of_freedom` for each of ``count`` groups of the final ``rows``; 0 for an empty one."""
+        rows = self.base_rows(rows)
+        if isinstance(supplied := self.replicates, Supplied):
+            if supplied.df is not None:
+                return np.full(count, supplied.df)
+            return np.maximum(supplied.rank.of_groups(rows, groups, count) - 1, 0)
+        assert self.structure is not None
+        psus, strata = self.structure.count_by_group(rows, groups, count)
+        return psus - strata
+
+    def sampling_units(self, rows: Array) -> Array | None:
+        """The PSU of each final row, or -1 if it was certain to be drawn. Supplied replicates give None."""
+        if self.structure is None:
+            return None
+        stage = self.structure.first
+        unit = stage.unit[self.base_rows(rows)]
+        return np.where(stage.fraction[stage.stratum[unit]] < 1, unit, -1)
 
     def within_one_psu(self, rows: Array, groups: Array, count: int) -> Array:
         """For groups of final ``rows``, whether each lies in one PSU that was not certain to be drawn."""
         rows = self.base_rows(rows)
-        if self.structure is None:
-            return is_constant_within(groups, count, self._signature[rows], 1e-9)
+        if isinstance(self.replicates, Supplied):
+            return self.replicates.rank.at_most_one(rows, groups, count)
+        assert self.structure is not None
         stage = self.structure.first
         unit = stage.unit[rows]
         alone = is_constant_within(groups, count, unit)

@@ -144,7 +144,8 @@ class ReplicateDesign(_Picklable):
     center : {"estimate", "mean"}
         Deviations are from the full-sample estimate, or from the replicates' mean.
     df : int, optional
-        The degrees of freedom; the default is one less than the number of replicates.
+        The degrees of freedom of every estimate. The default is one less than the rank of the replicate
+        weights over the rows that the estimate uses.
 
     Examples
     --------

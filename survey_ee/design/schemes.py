@@ -8,6 +8,7 @@ from scipy.linalg import hadamard
 
 from survey_ee._arrays import CACHE_CELLS, Array, chunks
 from survey_ee._errors import ColumnFailure, SurveyError
+from survey_ee.design.replicate_rank import ReplicateRank
 from survey_ee.design.structure import Structure
 
 
@@ -40,15 +41,20 @@ class Scheme:
 
 @dataclass
 class Supplied(Scheme):
-    """Replicate weights that came with the file."""
+    """Replicate weights that came with the file. ``df`` is None unless the user stated it."""
 
     method: str
     scale: float
     rscales: Array
-    df: int
+    df: int | None
     names: list[str]
     columns: list[Array]
     center: str = "estimate"
+
+    @cached_property
+    def rank(self) -> ReplicateRank:
+        """Of the replicates that count in the variance."""
+        return ReplicateRank([self.columns[number] for number in np.flatnonzero(self.rscales)])
 
     @cached_property
     def mixture(self) -> Array:

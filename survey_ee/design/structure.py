@@ -75,8 +75,7 @@ class Stage:
 
     def borrowing(self, rows: Array, groups: Array, count: int) -> Array:
         """The factor of the rule ``average`` for each group of ``rows``, had it been estimated alone."""
-        pairs = np.unique(groups * len(self.sizes) + self.stratum[self.unit[rows]])
-        group, stratum = np.divmod(pairs, len(self.sizes))
+        group, stratum = _distinct_pairs(groups, self.stratum[self.unit[rows]], len(self.sizes))
         return divide(
             np.bincount(group, minlength=count), np.bincount(group, ~self.lonely[stratum], count), 1.0
         )
@@ -153,6 +152,13 @@ class Structure:
         units = np.bincount(self.first.unit[rows], minlength=len(self.first.stratum)) > 0
         return int(units.sum()), int(np.count_nonzero(np.bincount(self.first.stratum[units])))
 
+    def count_by_group(self, rows: Array, groups: Array, count: int) -> tuple[Array, Array]:
+        """The numbers of PSUs and strata with one of each group's ``rows``."""
+        stage = self.first
+        group, unit = _distinct_pairs(groups, stage.unit[rows], len(stage.stratum))
+        in_stratum, _ = _distinct_pairs(group, stage.stratum[unit], len(stage.sizes))
+        return np.bincount(group, minlength=count), np.bincount(in_stratum, minlength=count)
+
     def psu_name(self, unit: int) -> str:
         stage = self.first
         if self.psu_labels is None:
@@ -172,6 +178,11 @@ class Structure:
         first = representatives(unit, count)
         stage = replace(self.first, unit=unit, stratum=stratum[first])
         return replace(self, stages=(stage,), psu_labels=labels[codes[first]])
+
+
+def _distinct_pairs(first: Array, second: Array, size: int) -> tuple[Array, Array]:
+    """The pairs of codes that occur; ``second`` is below ``size``."""
+    return np.divmod(pd.unique(first.astype(np.int64) * size + second), size)
 
 
 def read_structure(

@@ -65,7 +65,7 @@ def read_supplied(frame: pd.DataFrame, base: Array, given: dict[str, Any]) -> Su
     if not isinstance(scale, Real) or not 0 < float(scale) < np.inf:
         raise SurveyError(f"scale must be a positive number, not {scale!r}.")
     factors = _rscales(1.0 if rscales is None else rscales, count)
-    df = count - 1 if given["df"] is None else check_count("df", given["df"], 1)
+    df = None if given["df"] is None else check_count("df", given["df"], 1)
     return Supplied(method, float(scale), factors, df, names, _columns(frame, names, base), center)
 
 

@@ -82,7 +82,13 @@ def read_options(chain: Chain, cov_type: Any, cov_kwds: Any) -> Options:
                 f"cov_kwds for {cov_type!r} does not take {name!r}. {name!r} belongs to {preview(owners)}."
             )
     reject_keywords(f"cov_kwds for {cov_type!r}", given, _COMMON + method.keywords)
-    return _checked(Options(cov_type, **given))
+    options = _checked(Options(cov_type, **given))
+    if options.df == "effective" and chain.structure is None:
+        raise SurveyError(
+            "df='effective' needs strata and PSUs, and supplied replicate weights do not show them. Leave "
+            "df out to use the replicates' rank, or give the number that the survey's documentation states."
+        )
+    return options
 
 
 def _checked(options: Options) -> Options:
@@ -99,12 +105,12 @@ def _checked(options: Options) -> Options:
 
 def _read_df(df: Any) -> str | float:
     """A whole number comes back as a Python int, without which marginaleffects falls back to z."""
-    if isinstance(df, str) and df in ("design", "residual"):
+    if isinstance(df, str) and df in ("design", "residual", "effective"):
         return df
     if isinstance(df, bool) or not isinstance(df, Real) or not 1 <= float(df) < np.inf:
         raise SurveyError(
-            f"df must be 'design', 'residual' or a finite number of at least 1, not {df!r}. For normal "
-            "intervals give a large one, such as 10**6."
+            f"df must be 'design', 'residual', 'effective' or a finite number of at least 1, not {df!r}. "
+            "For normal intervals give a large one, such as 10**6."
         )
     number = float(df)
     return int(number) if number.is_integer() else number

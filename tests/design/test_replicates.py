@@ -99,7 +99,7 @@ def test_every_step_is_redone_in_supplied_replicates():
     ours, jackknife = estimate(supplied()), estimate(clustered(), cov_type="jackknife_rao_shao")
     assert_same(ours, jackknife)
     assert_allclose(ours.variance_decomposition(), jackknife.variance_decomposition())
-    assert ours.df_resid == 11
+    assert ours.df_resid == jackknife.df_resid == 9
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,144 @@
+"""The rank of supplied replicate weights over a domain's rows, which gives its degrees of freedom.
+
+Two hundred bootstrap replicates of 31 PSUs in 15 strata vary in only 16 directions. Files round their
+weights, which adds every other direction, so only those larger than the rounding are counted.
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from survey_ee._arrays import Array, divide
+
+# Relative error allowed in any weight: single precision and six significant digits both stay below it.
+_RELATIVE_ERROR = 1e-5
+# Small whole numbers, such as 0 and 2, are exact. So rounding is never taken to exceed this share of a weight.
+_COARSEST_ROUNDING = 0.01
+_ROWS_PER_REPLICATE = 4  # a sample of this many rows nearly always shows a full rank
+_BATCH_CELLS = 1_000_000
+_OUTLIER = 4.0  # a row this many errors away from the sample's span may add a direction
+
+
+class ReplicateRank:
+    """Ranks of the matrix with these ``columns``, over groups of its rows."""
+
+    def __init__(self, columns: list[Array]) -> None:
+        self._columns = columns
+        self._known: dict[int, int] = {}
+
+    def of_rows(self, rows: Array) -> int:
+        """The rank over ``rows``. It is remembered, since a fit and its summary ask several times."""
+        key = hash(rows.tobytes())
+        if key not in self._known:
+            self._known[key] = int(self.of_groups(rows, np.zeros(len(rows), dtype=np.intp), 1)[0])
+        return self._known[key]
+
+    def of_groups(self, rows: Array, groups: Array, count: int) -> Array:
+        """The rank over each group of ``rows``."""
+        full = len(self._columns)
+        rows, starts, sizes = _by_group(rows, groups, count)
+        ranks = self._sampled(rows, starts, sizes, _ROWS_PER_REPLICATE * full)
+        for group in np.flatnonzero((ranks < full) & (sizes > _ROWS_PER_REPLICATE * full)):
+            ranks[group] = self._searched(rows[starts[group] : starts[group] + sizes[group]])
+        return ranks
+
+    def at_most_one(self, rows: Array, groups: Array, count: int) -> Array:
+        """Whether the replicates give all the rows of each group the same factors, as they do in a PSU."""
+        alone = self._sampled(*_by_group(rows, groups, count), 4) <= 1  # a few rows settle most groups
+        if alone.any():
+            doubtful = alone[groups]
+            alone &= self.of_groups(rows[doubtful], groups[doubtful], count) <= 1
+        return alone
+
+    @cached_property
+    def _rounding(self) -> float:
+        """Half a unit in the last decimal place that the file keeps; zero if it is not rounded."""
+        values = self._gather(_evenly(np.flatnonzero(self._columns[0]), 200))
+        for decimals in range(9):
+            if np.allclose(values, values.round(decimals), rtol=1e-13, atol=0):
+                return 0.5 * 10.0**-decimals
+        return 0.0
+
+    def _gather(self, rows: Array) -> Array:
+        return np.moveaxis(np.array([column[rows] for column in self._columns]), 0, -1)
+
+    def _error(self, size: Array) -> Array:
+        """The most by which weights of a typical ``size`` can be off."""
+        return np.clip(self._rounding, _RELATIVE_ERROR * size, _COARSEST_ROUNDING * size)
+
+    def _in_errors(self, rows: Array) -> Array:
+        """The weights of ``rows``, each in units of its own error."""
+        weights = self._gather(rows)
+        size = np.sqrt(np.einsum("...r,...r->...", weights, weights) / len(self._columns))
+        return weights * divide(1.0, self._error(size))[..., None]
+
+    def _noise(self, n_rows: Array | int) -> Array:
+        """The largest squared singular value of a matrix of independent unit errors."""
+        return np.square(np.sqrt(n_rows) + np.sqrt(len(self._columns)))
+
+    def _sampled(self, rows: Array, starts: Array, sizes: Array, most: int) -> Array:
+        """The rank of up to ``most`` rows of each group. Groups of one size are done together."""
+        ranks, taken = np.zeros(len(sizes), dtype=np.intp), np.minimum(sizes, most)
+        for size in np.unique(taken[taken > 0]):
+            alike = np.flatnonzero(taken == size)
+            for batch in np.array_split(
+                alike, 1 + (len(alike) - 1) * size * len(self._columns) // _BATCH_CELLS
+            ):
+                places = starts[batch, None] + np.arange(size) * sizes[batch, None] // size
+                ranks[batch] = _count_above(self._in_errors(rows[places]), float(self._noise(size)))
+        return ranks
+
+    def _searched(self, rows: Array) -> int:
+        """The rank of many rows: add to a sample those outside its span, until none adds a direction.
+
+        Each round is linear in the replicates, where the rows' cross products would be quadratic.
+        """
+        full, rank = len(self._columns), 0
+        sample, generator = _evenly(rows, _ROWS_PER_REPLICATE * full), np.random.default_rng(0)
+        while True:
+            weights = self._in_errors(sample)
+            squares, directions = np.linalg.eigh(weights.T @ weights)
+            outside = directions[:, squares <= self._noise(len(sample))]
+            before, rank = rank, full - outside.shape[1]
+            if rank <= before or rank == full:
+                return max(rank, before)
+            probe = outside @ generator.normal(size=outside.shape[1])
+            distance = self._distances(rows, probe / np.linalg.norm(probe))
+            if not (far := np.flatnonzero(distance > _OUTLIER)).size:
+                return rank
+            # Rows of one PSU are equally far, so a spread of distances is a spread of PSUs.
+            sample = np.union1d(sample, _evenly(rows[far[np.argsort(-distance[far])]], 2 * full))
+
+    def _distances(self, rows: Array, direction: Array) -> Array:
+        """How far each row reaches along a unit ``direction``, in units of its error."""
+        along, squares = np.zeros(len(rows)), np.zeros(len(rows))
+        for share, column in zip(direction, self._columns, strict=True):
+            weights = column[rows]
+            along += share * weights
+            squares += weights * weights
+        return divide(np.abs(along), self._error(np.sqrt(squares / len(self._columns))))
+
+
+def _evenly(rows: Array, most: int) -> Array:
+    """Up to ``most`` of ``rows``, evenly spaced from the first."""
+    return rows if len(rows) <= most else rows[np.arange(most) * len(rows) // most]
+
+
+def _by_group(rows: Array, groups: Array, count: int) -> tuple[Array, Array, Array]:
+    """The rows sorted by group, with each group's start and size."""
+    sizes = np.bincount(groups, minlength=count)
+    if count > 1:
+        rows = rows[np.argsort(groups.astype(np.min_scalar_type(count)), kind="stable")]
+    return rows, np.cumsum(sizes) - sizes, sizes
+
+
+def _count_above(matrices: Array, limit: float) -> Array:
+    """How many squared singular values of each matrix in a stack exceed ``limit``."""
+    wide = matrices if matrices.shape[1] <= matrices.shape[2] else matrices.transpose(0, 2, 1)
+    wide = np.ascontiguousarray(wide)
+    grams = wide @ wide.transpose(0, 2, 1) - limit * np.eye(wide.shape[1])
+    try:
+        np.linalg.cholesky(grams)  # far cheaper than eigenvalues, and succeeds if all of them do
+    except np.linalg.LinAlgError:
+        return np.count_nonzero(np.linalg.eigvalsh(grams) > 0, axis=1)
+    return np.full(len(grams), wide.shape[1])
