@@ -8,12 +8,12 @@ import pandas as pd
 
 from survey_ee._errors import ColumnFailure, SurveyError, nearest, warn
 from survey_ee._report import Report
-from survey_ee.design import imputing, plots, reshaping, weighting
+from survey_ee.design import assigning, completing, imputing, plots, reshaping, weighting
 from survey_ee.design.file import ImputedVariable, SurveyFile
 from survey_ee.design.schemes import Jackknife, Plan
 from survey_ee.design.summary import summarize
 from survey_ee.inputs.factors import caller_namespace
-from survey_ee.inputs.frames import Columns, detached
+from survey_ee.inputs.frames import Columns, as_list, detached
 
 # Saved results name these steps and their arguments: changing either needs a migration.
 _STEPS: dict[str, Any] = {
@@ -25,6 +25,8 @@ _STEPS: dict[str, Any] = {
     "rake": weighting.rake,
     "impute": imputing.impute,
     "declare_imputed": imputing.declare_imputed,
+    "assign": assigning.assign,
+    "complete": completing.complete,
 }
 
 
@@ -146,6 +148,34 @@ class Design:
         mask = reshaping.condition_mask(self._file, self._file.frame, condition, caller_namespace())
         label = condition if isinstance(condition, str) else f"of {mask.sum():,} rows"
         return self._step("subset", mask=mask, label=label)
+
+    def assign(self, /, **columns: object) -> Self:
+        """Add or replace columns, as ``DataFrame.assign`` does, at any point of the chain.
+
+        A column that a function makes from a hot-decked variable stays tied to it, so its variance has the
+        imputation too. If the function also uses other columns, the result can be a covariate or a domain,
+        with a warning, but not an outcome. The columns that describe the sampling cannot be replaced.
+
+        Parameters
+        ----------
+        **columns : callable, Series, array or scalar
+            A function gets the design's `data`, with the columns assigned before it. After an imputation
+            give a function, not values computed from `data`: those are tied only if they can be recognized.
+            It is then called a few more times, to see what it uses.
+
+        Examples
+        --------
+        >>> import survey_ee as se
+        >>> design = se.SurveyDesign(se.datasets.load_schools("stratified"), weights="pw", strata="stype")
+        >>> se.mean("gain", design.assign(gain=lambda t: t.api00 - t.api99)).params.round(1).tolist()
+        [32.9]
+        """
+        roles = ("weights", "strata", "psu", "fpc", "replicates")
+        reserved = {name for role in roles for name in as_list(self._arguments.get(role))}
+        file = self._file
+        for name, given in columns.items():
+            file = assigning.assign_column(file, name, given, reserved)
+        return self._with(file)
 
     def adjust_nonresponse(
         self, respondent: str, *, classes: Columns = None, model: str | None = None
@@ -334,8 +364,8 @@ class Design:
 
     def _imputed(self, variable: Any) -> ImputedVariable:
         known = self._file.imputed
-        if variable is None and len(known) == 1:
-            return next(iter(known.values()))
+        if variable is None and len(self._file.imputations) == 1:
+            return next(iter(self._file.imputations.values()))
         if variable not in known:
             raise SurveyError(
                 f"{variable!r} is not an imputed variable of this design. {nearest(variable, known)}"

@@ -1,6 +1,6 @@
 """The survey file as it stands after some steps."""
 
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -10,7 +10,7 @@ import pandas as pd
 from survey_ee._arrays import Array
 from survey_ee._errors import SurveyError, preview, warn
 from survey_ee.design.chain import Chain
-from survey_ee.inputs.frames import detached
+from survey_ee.design.derived import looks_derived
 from survey_ee.steps.base import Step
 from survey_ee.steps.imputation import Imputation, ImputedOutcome
 
@@ -29,29 +29,46 @@ class StepRecord:
 
 @dataclass(frozen=True)
 class ImputedVariable:
-    """An imputed variable, in the rows that the file had then.
+    """An imputed variable, or a column assigned from one, in the rows that the file had when it was imputed.
 
     Attributes
     ----------
     completed : its values
     donors : for a hot deck made here, each recipient's donor row
     parent : for each row of today's file, its row then; None if they are the same
+    problem : for an assigned column whose variance cannot be found, the reason and the way out
     """
 
     step: Imputation
     completed: pd.Series
     donors: Array | None = None
     parent: Array | None = None
+    problem: str | None = None
 
     def now(self, values: Array) -> Array:
+        """``values`` in the rows of today's file."""
         return values if self.parent is None else values[self.parent]
 
     @property
     def mask(self) -> Array:
+        """Today's rows that hold an imputed value."""
         return self.now(self.step.imputed)
+
+    def shares_donors(self, other: "ImputedVariable") -> bool:
+        """Whether the same rows got both from the same donors, so a function of both is imputed too."""
+        if self.step is other.step:
+            return True
+        if self.donors is None or other.donors is None or other.step.variable not in self.step.linked:
+            return False
+        return np.array_equal(self.step.imputed, other.step.imputed)
+
+    def _require_tie(self) -> None:
+        if self.problem is not None:
+            raise SurveyError(f"{self.completed.name!r} {self.problem}.")
 
     def require_hot_deck(self, what: str, way_out: str) -> None:
         """Refuse a nonlinear use of values that lack the spread of real ones."""
+        self._require_tie()
         step = self.step
         if step.method != "hotdeck" and step.imputed.any():
             raise SurveyError(
@@ -60,12 +77,17 @@ class ImputedVariable:
             )
 
     def follow(self, key: int, values: Array, what: str, bias_adjust: bool = False) -> ImputedOutcome:
-        """The step through which an estimate sees ``values``, a function of the completed variable."""
-        used = self.step.observed | self.step.imputed
+        """The step through which an estimate sees ``values``, any row-wise function of ``completed``.
+
+        Give them for every row in which the variable is known. Call `require_hot_deck` first unless they
+        are the variable itself.
+        """
+        self._require_tie()
+        used = self.step.in_classes
         if not np.isfinite(values[used]).all():
             odd = pd.unique(self.completed[used & ~np.isfinite(values)])
             raise SurveyError(
-                f"{what} is not finite where {self.step.variable!r} is {preview(odd)}. Every donor counts, "
+                f"{what} is not finite where {self.completed.name!r} is {preview(odd)}. Every donor counts, "
                 "also outside the domain, so change the transformation or subset before imputing."
             )
         return ImputedOutcome(self.step, key, values, bias_adjust)
@@ -86,7 +108,7 @@ class SurveyFile:
     weights: Array
     scope: Array
     alive: Array
-    imputed: dict[Any, ImputedVariable] = field(default_factory=dict)
+    imputed: dict[Hashable, ImputedVariable] = field(default_factory=dict)
     log: tuple[StepRecord, ...] = ()
 
     def after(
@@ -104,54 +126,39 @@ class SurveyFile:
         )
         return replace(self, chain=self.chain.then(step), log=(*self.log, entry), **changes)
 
-    def with_column(self, name: Any, values: pd.Series) -> pd.DataFrame:
-        frame = detached(self.frame)
-        frame[name] = values.array
-        return frame
+    @property
+    def imputations(self) -> dict[Hashable, ImputedVariable]:
+        """The variables that a step imputed, without the columns assigned from them."""
+        return {name: one for name, one in self.imputed.items() if one.step.variable == name}
 
-    def warn_if_imputed(self, columns: Iterable[Any], role: str, rows: Array | None = None) -> list[str]:
+    def warn_if_imputed(self, columns: Iterable[Hashable], role: str, rows: Array | None = None) -> list[str]:
         """Warn of imputed variables in a role whose variance no method covers. Returns the messages."""
         rows = self.alive if rows is None else rows
-        messages = [
-            f"{name!r} is imputed and is used {role}. Its imputed values are treated as real there, so "
-            "that part of its imputation is not in the variance."
-            for name in dict.fromkeys(columns)
-            if name in self.imputed and self.imputed[name].mask[rows].any()
-        ]
+        messages = []
+        for name in dict.fromkeys(columns):
+            if (one := self.imputed.get(name)) is None or not (one.problem or one.mask[rows].any()):
+                continue
+            source = one.step.variable
+            what = "imputed" if source == name else f"made from the imputed {source!r}"
+            messages.append(
+                f"{name!r} is {what} and is used {role}. Its imputed values are treated as real there, so "
+                "that part of its imputation is not in the variance. To account for it, draw it several "
+                f"times instead: design.impute_multiple([{source!r}], predictors=[...]), with "
+                f"flags={{{source!r}: 'its flag column'}} if the file came imputed."
+            )
         for message in messages:
             warn(message)
         return messages
 
     def warn_if_derived(self, name: str, values: Array, rows: Array) -> list[str]:
         """Warn when ``values`` in ``rows`` look computed from an imputed variable, which hides its flags."""
-        for variable, imputed in self.imputed.items():
-            if imputed.mask[rows].any() and _is_function(values, self.frame[variable], imputed, rows):
+        for variable, imputed in self.imputations.items():
+            if looks_derived(pd.Series(values), self.frame[variable], imputed.step, imputed.parent, rows):
                 message = (
                     f"{name} appears to be computed from {variable!r}, which is imputed, but is treated as "
-                    f"fully observed. Write it in a formula as a function of {variable!r}, or declare it "
-                    "with declare_imputed."
+                    f"fully observed. Make it with design.assign, write it in a formula as a function of "
+                    f"{variable!r}, or declare it with declare_imputed."
                 )
                 warn(message)
                 return [message]
         return []
-
-
-def _is_function(values: Array, source: pd.Series, imputed: ImputedVariable, rows: Array) -> bool:
-    """Whether ties in the imputed ``source`` are always ties in ``values``, too often for chance.
-
-    Ties are no evidence when rows share a class, predictors or a subject: the steps themselves make those.
-    """
-    some = np.linspace(0, len(rows) - 1, min(len(rows), 5000)).astype(int)
-    step, rows = imputed.step, rows[some]
-    table = pd.DataFrame({"source": source.iloc[rows].to_numpy(), "value": values[some]})
-    table["class"] = imputed.now(step.classes.codes)[rows]
-    table["predicted"] = imputed.mask[rows] & (step.method in ("ratio", "regression"))
-    table["origin"] = rows if imputed.parent is None else imputed.parent[rows]
-    table = table.dropna()
-    if len(table.drop_duplicates(["source", "value"])) > table["source"].nunique():
-        return False
-    table = table[~table["predicted"]].drop_duplicates("origin")
-    shares = table.groupby("class")["value"].value_counts(normalize=True)
-    chance_of_a_tie = (shares**2).groupby("class").sum()
-    tied = table["class"][table.duplicated("source")]
-    return bool(np.log(chance_of_a_tie[tied]).sum() < np.log(1e-6))

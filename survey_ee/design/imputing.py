@@ -8,6 +8,8 @@ import pandas as pd
 
 from survey_ee._arrays import Array, divide, whitening
 from survey_ee._errors import SurveyError, choose, warn
+from survey_ee.design.assigning import tie_earlier_columns
+from survey_ee.design.completing import with_columns
 from survey_ee.design.file import ImputedVariable, SurveyFile
 from survey_ee.design.supplied import read_seed
 from survey_ee.design.weighting import evaluate, objects_of
@@ -46,14 +48,14 @@ def impute(
         completed = pd.Series(filled, values.index, name=variable)
     arguments = {"variable": variable, "how": how, "donors": donors}
     imputed = {**file.imputed, variable: ImputedVariable(step, completed, donors)}
-    frame = file.with_column(variable, completed)
+    frame = with_columns(file.frame, {variable: completed})
     return file.after(step, "impute", arguments, _describe(step, how), frame=frame, imputed=imputed)
 
 
 def _generator(file: SurveyFile, seed: Any) -> np.random.Generator:
     """Hot decks that share a seed must not share draws: that would tie unrelated rows' errors together."""
     generator = read_seed(seed)
-    earlier = sum(one.donors is not None for one in file.imputed.values())
+    earlier = sum(one.donors is not None for one in file.imputations.values())
     return generator.spawn(earlier)[-1] if earlier and isinstance(seed, Integral) else generator
 
 
@@ -70,9 +72,9 @@ def declare_imputed(file: SurveyFile, variable: Any, flag: Any, how: dict[str, A
         ImputedOutcome(step, 0, numbers(values, ""))  # fails now if some class cannot be fitted
     arguments = {"variable": variable, "flag": flag, "how": how}
     imputed = {**file.imputed, variable: ImputedVariable(step, file.frame[variable])}
-    return file.after(
-        step, "declare_imputed", arguments, f"{_describe(step, how)}, as declared", imputed=imputed
-    )
+    description = f"{_describe(step, how)}, as declared"
+    after = file.after(step, "declare_imputed", arguments, description, imputed=imputed)
+    return tie_earlier_columns(after, variable) if flagged.any() else after
 
 
 def _variable(file: SurveyFile, variable: Any, method: Any) -> pd.Series:

@@ -40,6 +40,8 @@ def summarize(file: SurveyFile, title: str, arguments: dict[str, Any]) -> Report
     weights, tables = {"base": _weight_row(chain.base)}, {}
     for number, entry in enumerate(file.log, 1):
         facts[f"Step {number}"] = entry.description
+        if entry.name == "assign":
+            continue
         row = weights[f"{number} {entry.name}"] = _weight_row(entry.after)
         if entry.name != "expand":
             kept = entry.after != 0
@@ -48,6 +50,6 @@ def summarize(file: SurveyFile, title: str, arguments: dict[str, Any]) -> Report
         if entry.totals is not None:
             tables[f"Totals after step {number}"] = entry.totals
     tables |= {
-        f"Imputation classes of {name}": diagnostics(imputed) for name, imputed in file.imputed.items()
+        f"Imputation classes of {name}": diagnostics(imputed) for name, imputed in file.imputations.items()
     }
     return Report(title, facts, {"Weights": pd.DataFrame.from_dict(weights, orient="index"), **tables})

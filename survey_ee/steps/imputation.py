@@ -3,9 +3,9 @@
 In each class an imputed value is ``z'b + residual``. A replicate estimates b again and keeps the residual.
 """
 
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -27,11 +27,12 @@ class Imputation(Step):
     z : the predictors, zero outside the classes; a column may be zero throughout a class
     instrument : z times the fitting constant kappa
     spread : the model variance of a row, up to its class's constant
+    linked : the variables that took their values from the same donors, this one among them
     """
 
     kind = "imputation"
 
-    variable: Any
+    variable: Hashable
     method: str
     weighted: bool
     entering: Array
@@ -41,6 +42,12 @@ class Imputation(Step):
     z: Array
     instrument: Array
     spread: Array
+    linked: tuple[Hashable, ...] = ()
+
+    @cached_property
+    def in_classes(self) -> Array:
+        """Mask of the rows that give or receive. Any other row keeps its value and informs nothing."""
+        return self.observed | self.imputed
 
     @cached_property
     def rate(self) -> Array:

@@ -1,0 +1,68 @@
+"""Recognize, from its values alone, a column that was computed from an imputed variable."""
+
+import numpy as np
+import pandas as pd
+from scipy.special import gammaln
+
+from survey_ee._arrays import Array
+from survey_ee.inputs.frames import is_numeric, numbers, plain
+from survey_ee.steps.imputation import Imputation
+
+_CHANCE = 1e-6  # an unrelated column is taken for a derived one less often than this
+_FIRST_LOOK = 5000  # rows; nearly every unrelated column is cleared on these
+
+
+def agrees_on_ties(values: pd.Series, source: pd.Series) -> bool:
+    """Whether rows with equal ``source`` always have equal ``values``."""
+    pairs = pd.DataFrame({"source": pd.factorize(source)[0], "value": pd.factorize(values)[0]})
+    return not pairs.drop_duplicates()["source"].duplicated().any()
+
+
+def looks_derived(
+    values: pd.Series, source: pd.Series, step: Imputation, parent: Array | None, rows: Array
+) -> bool:
+    """Whether ``values``, given for ``rows``, follow the imputed ``source`` too closely for chance.
+
+    They must agree wherever the source is tied. The evidence is those ties, or else the same order as the
+    source. Rows that share a class, predictors or a subject are none: the steps themselves make them alike.
+    """
+    origin = rows if parent is None else parent[rows]
+    source, inside = source.iloc[rows], np.flatnonzero(step.in_classes[origin])
+    for some in (inside[:: len(inside) // _FIRST_LOOK + 1], inside):
+        if not agrees_on_ties(values.iloc[some], source.iloc[some]):
+            return False
+    codes = pd.factorize(values)[0]
+    table = pd.DataFrame(
+        {
+            "source": pd.factorize(source)[0],
+            "value": codes,
+            "class": step.classes.codes[origin],
+            "row": origin,
+        }
+    ).iloc[inside]
+    table = table[table["value"] >= 0].drop_duplicates("row")
+    if not step.imputed[table["row"]].any():
+        return False
+    if step.method in ("ratio", "regression"):
+        table = table[step.observed[table["row"]]]
+    counts = table.groupby(["class", "value"]).size()
+    sizes = counts.groupby("class").sum()
+    chance_of_a_tie = (counts**2).groupby("class").sum() / sizes**2
+    if np.log(chance_of_a_tie[table["class"][table.duplicated("source")]]).sum() < np.log(_CHANCE):
+        return True
+    # Of all the ways to arrange each class's values, one rises with the source and one falls.
+    distinct = table.drop_duplicates(["class", "source"]).groupby(["class", "value"]).size()
+    arrangements = gammaln(distinct.groupby("class").sum() + 1).sum() - gammaln(distinct + 1).sum()
+    return bool(arrangements > -np.log(_CHANCE / 2)) and _is_monotone(
+        values.iloc[inside], source.iloc[inside]
+    )
+
+
+def _is_monotone(values: pd.Series, source: pd.Series) -> bool:
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        values = values.cat.codes
+    values, source = plain(values), plain(source)
+    if not (is_numeric(values) and is_numeric(source)):
+        return False
+    ordered = pd.Series(numbers(values, "")[np.argsort(numbers(source, ""))]).dropna()
+    return bool(ordered.is_monotonic_increasing or ordered.is_monotonic_decreasing)
