@@ -1,5 +1,6 @@
 """What travels along the chain, and what a step must do with it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import ClassVar
 
@@ -34,12 +35,18 @@ class Block:
     shifts : by outcome, for the imputed outcomes that an estimate uses
     nuisance : parameters by replicates, of a response model that the equation itself needs
     fits : replicates by parameters, the working values of a derived statistic's fit, if already known
+    base : the base weights that these replicates started from
     """
 
     weights: Array
     shifts: dict[int, Shift] = field(default_factory=dict)
     nuisance: Array | None = None
     fits: Array | None = None
+    base: Array | None = None
+
+    def __post_init__(self) -> None:
+        if self.base is None:
+            object.__setattr__(self, "base", self.weights)
 
 
 @dataclass(frozen=True)
@@ -50,13 +57,27 @@ class Adjoint:
     ----------
     g : with respect to each row's weight at this point of the chain
     slopes : with respect to each row's value, by imputed outcome
+    direct : with respect to a factor on each row's base weight, by a way that no earlier reweighting is on
     """
 
     g: Influence
     slopes: dict[int, Influence] = field(default_factory=dict)
+    direct: Influence | None = None
+
+    def _each(self, change: Callable[[Influence], Influence]) -> "Adjoint":
+        slopes = {key: change(slope) for key, slope in self.slopes.items()}
+        return Adjoint(change(self.g), slopes, None if self.direct is None else change(self.direct))
 
     def times(self, matrix: Array) -> "Adjoint":
-        return Adjoint(self.g.times(matrix), {key: s.times(matrix) for key, s in self.slopes.items()})
+        return self._each(lambda part: part.times(matrix))
+
+    def merged(self, target: Array, n_rows: int) -> "Adjoint":
+        return self._each(lambda part: part.merged(target, n_rows))
+
+    def weighted(self, weights: Array) -> Influence:
+        """Each row's whole influence, given its ``weights`` at this point of the chain."""
+        influence = self.g.scaled(weights)
+        return influence if self.direct is None else influence + self.direct
 
 
 class Step:
@@ -126,6 +147,4 @@ class Take(Step):
         return replace(block, weights=block.weights.take(self.parent, axis=0), shifts=shifts)
 
     def pullback(self, adjoint: Adjoint) -> Adjoint:
-        size = len(self.entering)
-        slopes = {key: slope.merged(self.parent, size) for key, slope in adjoint.slopes.items()}
-        return Adjoint(adjoint.g.merged(self.parent, size), slopes)
+        return adjoint.merged(self.parent, len(self.entering))

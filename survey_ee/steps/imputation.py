@@ -28,6 +28,7 @@ class Imputation(Step):
     instrument : z times the fitting constant kappa
     spread : the model variance of a row, up to its class's constant
     linked : the variables that took their values from the same donors, this one among them
+    sampled : for an unweighted fit after a reweighting, each row's base row and base weight
     """
 
     kind = "imputation"
@@ -43,6 +44,7 @@ class Imputation(Step):
     instrument: Array
     spread: Array
     linked: tuple[Hashable, ...] = ()
+    sampled: tuple[Array, Array] | None = None
 
     @cached_property
     def in_classes(self) -> Array:
@@ -57,6 +59,24 @@ class Imputation(Step):
     @cached_property
     def donor_weight(self) -> Array:
         return self.observed * (self.entering if self.weighted else self.entering != 0)
+
+    def fit_weights(self, block: Block) -> Array:
+        """The weights with which replicates fit the imputation again.
+
+        An unweighted fit counts a respondent by the factor on its base weight, whatever came in between.
+        """
+        if self.sampled is None:
+            return block.weights
+        assert block.base is not None
+        origin, base = self.sampled
+        return block.base[origin] * divide(self.entering, base)[:, None]
+
+    def add_fit(self, adjoint: Adjoint, effect: Influence) -> Adjoint:
+        """Add the derivative with respect to each row's `fit_weights`."""
+        if self.sampled is None:
+            return replace(adjoint, g=adjoint.g + effect)
+        direct = effect.scaled(self.entering)
+        return replace(adjoint, direct=direct if adjoint.direct is None else adjoint.direct + direct)
 
     def require_fit(self, lost: Array) -> None:
         """Raise if a class cannot impute; ``lost`` is replicates by classes."""
@@ -175,7 +195,11 @@ class ImputedOutcome(Step):
         return np.hstack([part.reshape(len(sums), -1) for part in parts]).T
 
     def forward(self, block: Block) -> Block:
-        shift = Shift(self.shift_basis, self.shift_coef(self._sums(block.weights)))
+        sums = self._sums(block.weights)
+        if self.imputation.sampled is not None:
+            normal_equations = np.arange(sums.shape[1]) % self.width < self.width - 2
+            sums = np.where(normal_equations, self._sums(self.imputation.fit_weights(block)), sums)
+        shift = Shift(self.shift_basis, self.shift_coef(sums))
         return replace(block, shifts={**block.shifts, self.key: shift})
 
     def through_fit(self, slope: Influence) -> Influence:
@@ -196,10 +220,12 @@ class ImputedOutcome(Step):
 
     def pullback(self, adjoint: Adjoint) -> Adjoint:
         step, slope = self.imputation, adjoint.slopes[self.key]
-        g = adjoint.g + self.through_fit(slope).scaled(self.residual)
+        g, others = adjoint.g, {key: s for key, s in adjoint.slopes.items() if key != self.key}
         if self.bias_adjust:
             g += self.through_rate(slope).scaled(step.observed - step.classes.to_rows(step.rate))
-        return Adjoint(g, {key: s for key, s in adjoint.slopes.items() if key != self.key})
+        return step.add_fit(
+            replace(adjoint, g=g, slopes=others), self.through_fit(slope).scaled(self.residual)
+        )
 
     def frozen(self) -> Step:
         return self.imputation

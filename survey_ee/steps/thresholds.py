@@ -48,7 +48,7 @@ class Thresholds(Step):
         return divide(self._running(sums), size[self._class]), size
 
     def forward(self, block: Block) -> Block:
-        share, size = self._shares(block.weights)
+        share, size = self._shares(self.imputation.fit_weights(block))
         lost = (np.abs(size) <= 1e-11 * np.abs(self._size)) & (self._takers.T @ block.weights != 0)
         self.imputation.require_fit(lost.T)
         shifts = {key: Shift(basis, share - self._share) for key, basis in enumerate(self._recipients)}
@@ -62,7 +62,7 @@ class Thresholds(Step):
         coef = slope - self._running(slope)
         coef += np.add.reduceat(slope * (1 - self._share), self._starts)[self._class]
         coef *= divide(1.0, self._size)[self._class]
-        return Adjoint(adjoint.g + Influence.of(self._donors, coef=coef), {})
+        return self.imputation.add_fit(replace(adjoint, slopes={}), Influence.of(self._donors, coef=coef))
 
     def frozen(self) -> Step:
         return self.imputation

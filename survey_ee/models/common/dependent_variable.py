@@ -1,7 +1,6 @@
 """A model's response: its values, its range, and its tie to an imputed variable."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,7 +13,10 @@ from survey_ee.equations.families import Mean
 from survey_ee.equations.glm import RESPONSE
 from survey_ee.inputs.formulas import Coding, Evaluated
 from survey_ee.inputs.frames import numbers, plain, require
+from survey_ee.models.common.imputed_response import ImputedResponse
 from survey_ee.steps.imputation import ImputedOutcome
+
+_NUMBERS = ("integer", "floating", "mixed-integer-float", "boolean")
 
 
 @dataclass(frozen=True)
@@ -26,7 +28,7 @@ class DependentVariable:
     endog: Array
 
     @classmethod
-    def read(cls, evaluated: Evaluated, counted: Array, family: Any) -> "DependentVariable":
+    def read(cls, evaluated: Evaluated, counted: Array, family: families.Family) -> "DependentVariable":
         """``counted`` marks the rows that are analysed."""
         evaluated = evaluated.restrict_levels(counted)
         binomial, name = (
@@ -37,9 +39,11 @@ class DependentVariable:
             if values.levels is not None and (
                 len(values.levels) != 2 or not binomial or len(evaluated.terms) > 1
             ):
+                numeric = values.levels.inferred_type in _NUMBERS
                 raise SurveyError(
                     f"The response {name!r} is not numeric: it has the levels {preview(values.levels)}. "
-                    "Only a Binomial family takes that, with exactly two levels. Recode it as numbers."
+                    "Only a Binomial family takes that, with exactly two levels. Recode it as numbers"
+                    f"{' with .astype(float)' * numeric}, or model its levels with se.ordinal or se.mnlogit."
                 )
         coding = evaluated.coding()
         if len(coding.names) > 1 + binomial:
@@ -58,10 +62,16 @@ class DependentVariable:
         levels = next(iter(self.evaluated.values.values())).levels
         if levels is None:
             return None
-        return (
+        message = (
             f"The modelled event is {self.name} == {preview(levels[:1])}, the first level, as in "
-            "statsmodels. Give a response of 0 and 1 to choose it yourself."
+            "statsmodels. Give a response of 0 and 1 to choose it yourself"
         )
+        if levels.inferred_type in _NUMBERS and set(levels) == {0, 1}:
+            held = "true and false" if levels.inferred_type == "boolean" else "categories"
+            return f"{message}. It is held as {held}: convert it with .astype(float) to model {max(levels)}."
+        if self.name in self.evaluated.columns:
+            return f"{message}, such as I(1.0 * ({self.name} == {preview(levels[1:])})) in the formula."
+        return f"{message}."
 
     @property
     def y(self) -> Array:
@@ -71,7 +81,7 @@ class DependentVariable:
     def trials(self) -> Array | None:
         return self.endog.sum(axis=1) if self.endog.shape[1] == 2 else None
 
-    def check_range(self, real: Array, family: Any) -> None:
+    def check_range(self, real: Array, family: families.Family) -> None:
         """Imputed values may leave the family's range; ``real`` ones may not."""
         mean, index = Mean(family), self.evaluated.table.index
         if (trials := self.trials) is not None:
@@ -96,37 +106,18 @@ class DependentVariable:
         self, file: SurveyFile, rows: Array, counted: Array, bias_adjust: bool
     ) -> ImputedOutcome | None:
         """The step that moves the response with its imputed variable; ``rows`` are in the design."""
-        columns, codes = self.evaluated.columns, list(self.evaluated.factors)
-        variables = [name for name in columns if name in file.imputed]
-        if not variables:
-            if bias_adjust:
-                raise SurveyError(
-                    f"bias_adjust corrects for imputation, and {self.name!r} is not imputed in the design."
-                )
+        tie = ImputedResponse.find(self.evaluated, file, rows[counted], bias_adjust)
+        if tie is None:
             return None
-        variable, what = variables[0], f"The response {self.name!r}"
-        imputed, way_out = file.imputed[variable], "make it a column and impute that"
-        if len(columns) > 1:
-            raise SurveyError(
-                f"{what} combines the imputed {variable!r} with other columns, so it is not a value that was "
-                f"imputed and its variance is unknown. Use an offset or exposure, or {way_out}."
-            )
-        if codes == [variable] and self.event is None:
-            return imputed.follow(RESPONSE, numbers(plain(imputed.completed), what), what, bias_adjust)
-        if codes[0].replace('"', "'") not in (variable, f"Q({variable!r})") or len(codes) > 1:
-            imputed.require_hot_deck(f"The transformed response {self.name!r}", way_out)
-        used = imputed.step.observed | imputed.step.imputed
-        values = self._on(imputed.completed[used].to_frame(variable))
-        y = np.zeros(len(used))
-        y[used] = _proportion(values)
-        inside = counted & imputed.now(used)[rows]
-        same_trials = values.shape[1] == 1 or np.ptp(values.sum(axis=1)) == 0
-        if not (same_trials and np.allclose(imputed.now(y)[rows][inside], self.y[inside], rtol=1e-9, atol=0)):
-            raise SurveyError(
-                f"{what} is not a function of each row's {variable!r} alone, with fixed trials. Instead "
-                f"{way_out}."
-            )
-        return imputed.follow(RESPONSE, y, what, bias_adjust)
+        if tie.is_bare and self.event is None:
+            values = numbers(plain(tie.donors_and_recipients.iloc[:, 0]), f"The response {self.name!r}")[
+                :, None
+            ]
+        else:
+            values = self._on(tie.donors_and_recipients)
+        if values.shape[1] == 2 and np.ptp(values.sum(axis=1)) != 0:
+            raise tie.not_by_row()
+        return tie.follow(RESPONSE, _proportion(values), self.y[counted])
 
     def _on(self, table: pd.DataFrame) -> Array:
         """The response for donors, who may have levels that the domain lacks; those are non-events."""
