@@ -110,7 +110,7 @@ class PartialLikelihood(Point):
 
     @cached_property
     def _drift(self) -> tuple[Array, Array, Array]:
-        """As tied events leave, that mean moves by v times a vector: the vector, and the means of v and v²."""
+        """As tied events leave, that mean moves by v times a vector. The vector, and v's two moments."""
         hazards, sets = self.hazards, self.risk_sets
         assert self.ties is not None and hazards.excess is not None
         rows = sets.event_rows
@@ -324,16 +324,16 @@ class CoxEquation(Equation):
         if root.status != "diverged":
             return super().explain(root)
         return (
-            f"The coefficients of {self.culprits(root.step)} go to infinity: a level has no events, which may "
-            "be the reference level, or these terms order the events perfectly (separation). Merge sparse "
+            f"The coefficients of {self.culprits(root.step)} go to infinity: a level has no events (it may "
+            "be the reference level), or these terms order the events perfectly (separation). Merge sparse "
             "levels or remove the terms."
         )
 
 
 def _not_varying(columns: str) -> str:
     return (
-        f"The model has columns that do not vary among the rows at risk at any event: {columns}. The baseline "
-        "hazard already holds whatever depends on the stratum or on time alone. Remove those terms."
+        f"The model has columns that do not vary among the rows at risk at any event: {columns}. The "
+        "baseline hazard already holds whatever depends on the stratum or on time alone. Remove those terms."
     )
 
 

@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from survey_ee.equations.cox import CoxEquation, TrendScore
+from survey_ee.equations.cox_curves import CoxCurves, People
 from survey_ee.equations.risk_sets import FollowUp, RiskSets
 from survey_ee.steps.base import Block
 from tests.models.survival.cases import cohort, cox, cox_terms, derivatives, risk_sets
@@ -54,3 +55,26 @@ def test_the_trend_score_is_linearized_and_replicated_alike(case):
     score = TrendScore(equation.solve(), np.eye(2), equation.risk_sets.times)
     moved = [score.replicate(Block(w[:, None] + h * np.diag(w)), False) for h in (1e-5, -1e-5)]
     assert_allclose(score.linearize().g.scaled(w).toarray(), (moved[0] - moved[1]) / 2e-5, atol=1e-6)
+
+
+def test_curves_follow_the_coefficients_and_the_baseline(case):
+    equation, w, x, sets, more = case
+    fit, times, stratum = equation.solve(), np.array([0.5, 3, 9]), equation.risk_sets.stratum
+    offset, treated = more["offset"] + np.zeros(len(w)), np.column_stack([x[:, 0], np.ones(len(w))])
+    people = [(treated, offset, stratum), (x[:1], offset[:1], stratum[:1])]
+    curves = CoxCurves(
+        fit, lambda k: People.of(equation, *people[k]), np.repeat([0, 1], 3), np.tile(times, 2)
+    )
+
+    def definition(weights, steps=1):
+        beta = cox(weights, x, sets, start=fit.value, steps=steps, **more)
+        jumps = [jump for *_, jump in cox_terms(weights, x, beta, sets, **more)]
+        met = np.array([(s == stratum[:, None]) & (t <= times) for s, t, *_ in sets])
+        baseline = np.tensordot(jumps, met, 1)
+        everyone, one = (np.exp(-baseline * np.exp(z @ beta + offset)[:, None]) for z in (treated, x))
+        return np.append(weights @ everyone / weights.sum(), one[0])
+
+    assert_allclose(curves.value, definition(w), rtol=1e-9)
+    assert_allclose(curves.linearize().g.toarray()[w != 0], derivatives(definition, w)[w != 0], atol=1e-10)
+    other = w * np.random.default_rng(0).choice([0, 1, 2, 1], len(w))
+    assert_allclose(curves.replicate(Block(other[:, None]), False)[0], definition(other, 8), atol=1e-6)
