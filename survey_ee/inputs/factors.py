@@ -118,6 +118,7 @@ class Factor:
 
     Attributes
     ----------
+    variables : the data's columns that it reads
     by_row : false if a row's value depends on the other rows, as in ``x - x.mean()``
     """
 
@@ -132,6 +133,16 @@ class Factor:
         self._state: dict[str, Any] = {}
         self._passes = self._factor.memorize_passes_needed(self._state, patsy.EvalEnvironment([self.objects]))
         self._learnt = False
+        given = {*self.objects, *patsy.builtins.__all__, *map(called, _syntax(code))}
+        self.variables = tuple(name for name in self._names if name not in given)
+
+    @property
+    def bare(self) -> bool:
+        """Whether the expression is one column, at most wrapped in ``C`` or ``Q``."""
+        node = ast.parse(self.code.strip(), mode="eval").body
+        while isinstance(node, ast.Call) and getattr(node.func, "id", "") in ("C", "Q") and node.args:
+            node = node.args[0]
+        return isinstance(node, ast.Name | ast.Constant)
 
     def columns(self, table: pd.DataFrame) -> list[str]:
         return [name for name in self._names if name in table.columns]
@@ -149,6 +160,7 @@ class Factor:
     def evaluate(self, table: pd.DataFrame) -> Values:
         """The factor in each row. It is missing where a column that it needs is: ``NaN > 5`` is not false."""
         data = {name: plain(table[name]) for name in self.columns(table)}
+        self.variables = tuple(data)
         if self.code in data:
             return self._classify(data[self.code], len(table))
         first = not self._learnt

@@ -1,10 +1,10 @@
 """Formulas to model matrices."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
-from itertools import product
+from functools import cached_property, partial
+from itertools import compress, product
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from patsy.contrasts import code_contrast_matrix
 
 from survey_ee._arrays import Array
 from survey_ee._errors import SurveyError, nearest, preview, warn
+from survey_ee.inputs.columns import Column, ColumnPart, indicated_levels
 from survey_ee.inputs.factors import Factor, Values, resolve
 from survey_ee.inputs.frames import as_frame, require
 from survey_ee.inputs.groups import drop_unused
@@ -63,6 +64,13 @@ class Evaluated:
     factors: dict[str, Factor]
     values: dict[str, Values]
     table: pd.DataFrame
+    settled: "Coding | None" = None
+
+    @classmethod
+    def like(cls, coding: "Coding", table: pd.DataFrame) -> "Evaluated":
+        """Another table, to be coded with the knots, centring and levels of ``coding``."""
+        factors = {code: coded.factor for code, coded in coding.factors.items()}
+        return replace(cls.on(table, coding.terms, factors), settled=coding)
 
     @classmethod
     def on(cls, table: pd.DataFrame, terms: list[Term], factors: dict[str, Factor]) -> "Evaluated":
@@ -104,6 +112,9 @@ class Evaluated:
 
     def restrict_levels(self, rows: Array) -> "Evaluated":
         """Keep the levels seen in ``rows``. Other rows' levels become gaps."""
+        if self.settled is not None:
+            factors = self.settled.factors
+            return replace(self, values={c: factors[c].conform(v, rows) for c, v in self.values.items()})
         values = dict(self.values)
         for code, old in self.values.items():
             if old.levels is not None:
@@ -126,6 +137,8 @@ class Evaluated:
             )
 
     def coding(self) -> "Coding":
+        if self.settled is not None:
+            return self.settled
         self.check_size()
         coded = {code: CodedFactor.of(self.factors[code], values) for code, values in self.values.items()}
         return Coding(self.terms, coded)
@@ -163,7 +176,10 @@ class CodedFactor:
 
     def values(self, table: pd.DataFrame) -> Values:
         """The factor on new rows, in the settled levels."""
-        values = self.factor.evaluate(table)
+        return self.conform(self.factor.evaluate(table))
+
+    def conform(self, values: Values, rows: Array | None = None) -> Values:
+        """``values`` in the settled levels. Another level is an error in ``rows``, and elsewhere a gap."""
         if (values.levels is None) != (self.levels is None):
             if self.levels is None:
                 raise SurveyError(f"{self.name()!r} was numeric in the fit and is not here. Convert it.")
@@ -171,12 +187,24 @@ class CodedFactor:
             values = Values(codes, pd.Index(seen))
         if self.levels is None:
             return values
-        if unseen := values.unseen(self.levels):
+        if unseen := (values if rows is None else values.take(rows)).unseen(self.levels):
             raise SurveyError(
                 f"{self.name()!r} has levels that the fit did not see: {preview(unseen)}. "
                 f"It knows {preview(self.levels, 10)}."
             )
         return values.recode(self.levels)
+
+    def parts(self, contrast: patsy.ContrastMatrix | None) -> list[ColumnPart]:
+        """What each of its columns stands for under ``contrast``."""
+        part = partial(ColumnPart, self.name(), self.factor.variables, self.factor.bare)
+        if contrast is None or self.levels is None:
+            return [part(f"[{j}]" if self.width > 1 else "") for j in range(self.width)]
+        suffixes, levels = contrast.column_suffixes, self.levels.tolist()
+        if (indicated := indicated_levels(contrast.matrix)) is None:
+            return [part(suffix) for suffix in suffixes]
+        others = np.setdiff1d(np.arange(len(levels)), indicated)
+        reference = levels[others[0]] if len(others) == 1 else None
+        return [part(suffix, levels[j], reference) for suffix, j in zip(suffixes, indicated, strict=True)]
 
     def name(self) -> str:
         return self.factor.name
@@ -220,6 +248,35 @@ class Coding:
             for name, span in self._info.term_name_slices.items()
             if self._kept[span].any()
         }
+
+    @cached_property
+    def columns(self) -> list[Column]:
+        """What each column stands for, in the order of ``names``."""
+        every: list[tuple[str, tuple[ColumnPart, ...]]] = []
+        for term, subterms in self._info.term_codings.items():
+            for subterm in subterms:
+                parts = [factor.parts(subterm.contrast_matrices.get(factor)) for factor in subterm.factors]
+                every += [(term.name(), choice[::-1]) for choice in product(*parts[::-1])]
+        kept = compress(every, self._kept)
+        return [Column(name, *rest) for name, rest in zip(self.names, kept, strict=True)]
+
+    @property
+    def term_variables(self) -> dict[str, tuple[str, ...]]:
+        """The data's columns that each term reads, with the keys of ``term_columns``."""
+        return {
+            term.name(): tuple(dict.fromkeys(name for f in term.factors for name in f.factor.variables))
+            for term in self._info.terms
+            if term.name() in self.term_columns
+        }
+
+    def references(self) -> dict[str, dict[str, Hashable]]:
+        """For each term that has any, the reference level of each of its factors."""
+        found: dict[str, dict[str, Hashable]] = {}
+        for column in self.columns:
+            for part in column.parts:
+                if part.reference is not None:
+                    found.setdefault(column.term, {})[part.factor] = part.reference
+        return found
 
     @property
     def design_info(self) -> patsy.DesignInfo:
