@@ -1,66 +1,137 @@
 """Check the arguments of an imputation, and apply it to a file."""
 
+from collections.abc import Hashable, Mapping
+from dataclasses import replace
 from numbers import Integral
-from typing import Any
+from typing import Literal, NotRequired, TypedDict, get_args
 
 import numpy as np
 import pandas as pd
 
 from survey_ee._arrays import Array, divide, whitening
-from survey_ee._errors import SurveyError, choose, warn
+from survey_ee._errors import SurveyError, choose, preview, warn
+from survey_ee._types import Seed
+from survey_ee.design import merging
 from survey_ee.design.assigning import tie_earlier_columns
 from survey_ee.design.completing import with_columns
 from survey_ee.design.file import ImputedVariable, SurveyFile
 from survey_ee.design.supplied import read_seed
 from survey_ee.design.weighting import evaluate, objects_of
 from survey_ee.inputs.frames import (
+    Columns,
     as_list,
     column,
     finite_column,
     flush_to_zero,
     is_numeric,
     numbers,
+    plain,
     require,
 )
 from survey_ee.inputs.groups import Groups, group_rows
 from survey_ee.steps.imputation import Imputation, ImputedOutcome
 
-METHODS = ("mean", "hotdeck", "ratio", "regression")
+Method = Literal["mean", "hotdeck", "ratio", "regression"]
+
+
+class ImputationModel(TypedDict):
+    """The arguments that `impute` and `declare_imputed` share. Saved designs hold it as a plain dict."""
+
+    method: Method
+    classes: Columns
+    predictors: str | None
+    weighted: bool
+    namespace: Mapping[str, object]
+    small_classes: NotRequired[merging.SmallClasses]
+    merged: NotRequired[Array | None]
 
 
 def impute(
-    file: SurveyFile, variable: Any, how: dict[str, Any], seed: Any = None, donors: Array | None = None
+    file: SurveyFile,
+    variable: Hashable | list[Hashable],
+    how: ImputationModel,
+    seed: Seed = None,
+    donors: Array | None = None,
 ) -> SurveyFile:
-    """Fill the gaps of ``variable``. Given ``donors`` repeat an earlier hot deck."""
-    values = _variable(file, variable, how["method"])
+    """Fill the gaps of one variable, or of linked items. Given ``donors`` repeat an earlier hot deck."""
+    names = _items(file, variable, how["method"])
+    columns = {name: _variable(file, name, how["method"]) for name in names}
     if seed is not None and how["method"] != "hotdeck":
         raise SurveyError(f"seed belongs to method='hotdeck'; {how['method']} imputation is not random.")
-    known = values.notna().to_numpy()
-    step, how = _fit(file, variable, file.alive & known, file.alive & ~known, how)
-    if step.method == "hotdeck":
-        donors = step.draw_donors(_generator(file, seed)) if donors is None else donors
+    gaps = {name: file.alive & values.isna().to_numpy() for name, values in columns.items()}
+    lacking = np.any(list(gaps.values()), axis=0)
+    joint, how = _fit(
+        file, names[0] if len(names) == 1 else tuple(names), file.alive & ~lacking, lacking, how
+    )
+    if joint.method == "hotdeck" and donors is None:
+        donors = joint.draw_donors(_generator(file, seed))
+    filled = {}
+    for name in names:
+        step = joint if len(names) == 1 else _one_item(joint, names, name, gaps[name])
+        filled[name] = _filled(
+            file.frame[name], step, None if donors is None else donors[gaps[name][lacking]]
+        )
+    steps = [one.step for one in filled.values()]
+    return replace(file, chain=file.chain.then(*steps[:-1])).after(
+        steps[-1],
+        "impute",
+        {"variable": names[0] if len(names) == 1 else names, "how": how, "donors": donors},
+        _describe(steps, how),
+        frame=with_columns(file.frame, {name: one.completed for name, one in filled.items()}),
+        imputed=file.imputed | filled,
+    )
+
+
+def _items(file: SurveyFile, variable: Hashable | list[Hashable], method: Method) -> list[Hashable]:
+    if isinstance(variable, tuple) and variable in file.frame.columns:
+        return [variable]
+    names = [None] if variable is None else as_list(variable)
+    if not names or any(names.count(name) > 1 for name in names):
+        raise SurveyError(f"variable must be a column, or a list of different columns, not {variable!r}.")
+    if len(names) > 1 and choose("method", method, get_args(Method)) != "hotdeck":
+        raise SurveyError(
+            f"A list of variables gets one donor for all of them, which needs method='hotdeck'. For {method} "
+            "imputation call impute once for each."
+        )
+    return names
+
+
+def _one_item(joint: Imputation, names: list[Hashable], name: Hashable, gaps: Array) -> Imputation:
+    """One of linked items. A row that has it but lacks another keeps its value, and is no donor."""
+    inside = joint.observed | gaps
+    return replace(
+        joint,
+        variable=name,
+        linked=tuple(names),
+        imputed=gaps,
+        classes=Groups(np.where(inside, joint.classes.codes, -1), joint.classes.labels),
+        z=joint.z * inside[:, None],
+        instrument=joint.instrument * inside[:, None],
+    )
+
+
+def _filled(values: pd.Series, step: Imputation, donors: Array | None) -> ImputedVariable:
+    if donors is None:
+        given = numbers(plain(values), "")
+        completed = np.where(step.imputed, ImputedOutcome(step, 0, given).fitted, given)
+    else:
         source = np.arange(len(values))
         source[step.imputed] = donors
-        completed = pd.Series(file.frame[variable].array.take(source), values.index, name=variable)
-    else:
-        given = numbers(values, "")
-        filled = np.where(step.imputed, ImputedOutcome(step, 0, given).fitted, given)
-        completed = pd.Series(filled, values.index, name=variable)
-    arguments = {"variable": variable, "how": how, "donors": donors}
-    imputed = {**file.imputed, variable: ImputedVariable(step, completed, donors)}
-    frame = with_columns(file.frame, {variable: completed})
-    return file.after(step, "impute", arguments, _describe(step, how), frame=frame, imputed=imputed)
+        completed = values.array.take(source)
+    return ImputedVariable(step, pd.Series(completed, values.index, name=step.variable), donors)
 
 
-def _generator(file: SurveyFile, seed: Any) -> np.random.Generator:
+def _generator(file: SurveyFile, seed: Seed) -> np.random.Generator:
     """Hot decks that share a seed must not share draws: that would tie unrelated rows' errors together."""
     generator = read_seed(seed)
     earlier = sum(one.donors is not None for one in file.imputations.values())
     return generator.spawn(earlier)[-1] if earlier and isinstance(seed, Integral) else generator
 
 
-def declare_imputed(file: SurveyFile, variable: Any, flag: Any, how: dict[str, Any]) -> SurveyFile:
+def declare_imputed(file: SurveyFile, variable: Hashable, flag: str, how: ImputationModel) -> SurveyFile:
     """Record how the values that ``flag`` marks were imputed."""
+    if isinstance(variable, list):
+        raise SurveyError(f"Declare one variable at a time, each with its own flag, not {preview(variable)}.")
     values = _variable(file, variable, how["method"])
     known = values.notna().to_numpy()
     flags = flush_to_zero(finite_column(file.frame, flag, "flag", file.alive & known))
@@ -72,13 +143,13 @@ def declare_imputed(file: SurveyFile, variable: Any, flag: Any, how: dict[str, A
         ImputedOutcome(step, 0, numbers(values, ""))  # fails now if some class cannot be fitted
     arguments = {"variable": variable, "flag": flag, "how": how}
     imputed = {**file.imputed, variable: ImputedVariable(step, file.frame[variable])}
-    description = f"{_describe(step, how)}, as declared"
+    description = f"{_describe([step], how)}, as declared"
     after = file.after(step, "declare_imputed", arguments, description, imputed=imputed)
     return tie_earlier_columns(after, variable) if flagged.any() else after
 
 
-def _variable(file: SurveyFile, variable: Any, method: Any) -> pd.Series:
-    choose("method", method, METHODS)
+def _variable(file: SurveyFile, variable: Hashable, method: Method) -> pd.Series:
+    choose("method", method, get_args(Method))
     values = column(file.frame, variable, "variable")
     if variable in file.imputed:
         raise SurveyError(
@@ -95,8 +166,8 @@ def _variable(file: SurveyFile, variable: Any, method: Any) -> pd.Series:
 
 
 def _fit(
-    file: SurveyFile, variable: Any, observed: Array, imputed: Array, how: dict[str, Any]
-) -> tuple[Imputation, dict[str, Any]]:
+    file: SurveyFile, variable: Hashable, observed: Array, imputed: Array, how: ImputationModel
+) -> tuple[Imputation, ImputationModel]:
     """The step, and ``how`` with only the part of the caller's namespace that it uses."""
     method, weighted, weights = how["method"], how["weighted"], file.weights
     if not isinstance(weighted, bool | np.bool_):
@@ -117,11 +188,18 @@ def _fit(
             f"{variable!r}."
         )
     observed, z = observed & inside, np.where(inside[:, None], z, 0.0)
+    rule, needed = how.get("small_classes", "raise"), z.shape[1]
+    classes, merged = merging.merge_small(file, classes, observed, imputed, rule, how.get("merged"), needed)
     bare = (classes.sums(imputed) > 0) & (classes.sums(observed & (weights != 0)) == 0)
     if bare.any():
         raise SurveyError(
             f"The imputation class {classes.name(np.flatnonzero(bare))} has values of {variable!r} to "
-            "impute and no donor. Use coarser classes."
+            f"impute and no donor{' who has them all' * isinstance(variable, tuple)}. "
+            + (
+                "Use coarser classes, or small_classes='merge'."
+                if len(classes) > 1
+                else "Nothing can be imputed."
+            )
         )
     if method == "hotdeck" and weighted:
         way_out = "Calibrate with bounds, impute before calibrating, or set weighted=False."
@@ -131,17 +209,29 @@ def _fit(
     if method == "regression":
         z = _orthonormal(z, classes)
     instrument, spread = (np.ones_like(z), z[:, 0]) if method == "ratio" else (z, np.ones(len(z)))
+    sampled = None
     if not weighted:
         instrument = divide(instrument, weights[:, None])
     step = Imputation(
-        variable, method, bool(weighted), weights, classes, observed, imputed, z, instrument, spread
+        variable,
+        method,
+        bool(weighted),
+        weights,
+        classes,
+        observed,
+        imputed,
+        z,
+        instrument,
+        spread,
+        (),
+        sampled,
     )
-    return step, {**how, "classes": as_list(how["classes"]), "namespace": namespace}
+    return step, {**how, "classes": as_list(how["classes"]), "namespace": namespace, "merged": merged}
 
 
 def _predictors(
-    file: SurveyFile, rows: Array, imputed: Array, how: dict[str, Any]
-) -> tuple[Array, dict[str, Any]]:
+    file: SurveyFile, rows: Array, imputed: Array, how: ImputationModel
+) -> tuple[Array, dict[str, object]]:
     """The predictors, NaN where unknown, and the caller's objects that they use."""
     predictors = how["predictors"]
     if predictors is None:
@@ -175,11 +265,13 @@ def _orthonormal(z: Array, classes: Groups) -> Array:
     return out
 
 
-def _describe(step: Imputation, how: dict[str, Any]) -> str:
-    method = ("" if step.weighted else "unweighted ") + step.method
+def _describe(steps: list[Imputation], how: ImputationModel) -> str:
+    counts = " and ".join(f"{step.imputed.sum():,} values of {step.variable}" for step in steps)
+    method = ("" if how["weighted"] else "unweighted ") + how["method"]
     on = "" if how["predictors"] is None else f" on {how['predictors']}"
     within = f" within {', '.join(map(str, how['classes']))}" if how["classes"] else ""
-    return f"{step.imputed.sum():,} values of {step.variable} imputed by {method}{on}{within}"
+    linked = ", from one donor a row" * (len(steps) > 1)
+    return f"{counts} imputed by {method}{on}{within}{merging.describe(how.get('merged'))}{linked}"
 
 
 def diagnostics(imputed: ImputedVariable) -> pd.DataFrame:

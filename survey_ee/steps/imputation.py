@@ -85,7 +85,8 @@ class Imputation(Step):
             lack = "no donor" if self.z.shape[1] == 1 else "too few respondents for the predictors"
             raise ColumnFailure(
                 f"The imputation class {self.classes.name(np.flatnonzero(lost[column]))} has values of "
-                f"{self.variable!r} to impute and {lack}. Use coarser classes.",
+                f"{self.variable!r} to impute and {lack}. Use coarser classes, or "
+                "small_classes='merge' (after any to_replicates).",
                 column,
             )
 

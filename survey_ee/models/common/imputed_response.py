@@ -87,7 +87,7 @@ class ImputedResponse:
             odd = self.donors_and_recipients[~values.known].iloc[:, 0].unique()
             raise SurveyError(
                 f"The response {self.name!r} is missing where {self.imputed.completed.name!r} is "
-                f"{preview(odd)}. Every donor counts, so give those values a level, or subset before imputing."
+                f"{preview(odd)}. Every donor counts, so give those a level, or subset before imputing."
             )
         codes = levels.get_indexer(values.data[:, 0]) if values.levels is None else values.recode(levels).data
         return [self.follow(k, 1.0 * (codes == k), 1.0 * (analysed == k)) for k in range(len(levels))]

@@ -1,0 +1,158 @@
+"""The methods of a design that impute, and that describe an imputation."""
+
+from collections.abc import Sequence
+from typing import Self
+
+import pandas as pd
+
+from survey_ee._errors import SurveyError, nearest, preview
+from survey_ee._types import Seed
+from survey_ee.design import imputing
+from survey_ee.design.core import DesignCore
+from survey_ee.design.file import ImputedVariable
+from survey_ee.design.imputing import ImputationModel, Method
+from survey_ee.design.merging import SmallClasses
+from survey_ee.inputs.factors import caller_namespace
+from survey_ee.inputs.frames import Columns
+
+
+class ImputationMethods(DesignCore):
+    def impute(
+        self,
+        variable: str | Sequence[str],
+        *,
+        method: Method,
+        classes: Columns = None,
+        predictors: str | None = None,
+        weighted: bool = True,
+        seed: Seed = None,
+        small_classes: SmallClasses = "raise",
+    ) -> Self:
+        """Fill the gaps of a variable. Every later variance accounts for it.
+
+        Parameters
+        ----------
+        variable : str or list of str
+            A list is of linked items, for a hot deck: a row gets all those that it lacks from one donor, who
+            has them all. That keeps their association.
+        method : {"mean", "hotdeck", "ratio", "regression"}
+            A hot deck draws donors with replacement, and also fills text and categories.
+        classes : str or list of str, optional
+            Imputation classes; the default is one class.
+        predictors : str, optional
+            A column for ``"ratio"``, a one-sided formula for ``"regression"``.
+        weighted : bool
+            Whether the fit, and a donor's chance, follow the weights at this step.
+        seed : int or numpy.random.Generator, optional
+            For the hot deck.
+        small_classes : {"raise", "merge"}
+            What to do with a class that has no donor, or has none left in some replicate of the jackknife
+            or of the design. ``"merge"`` joins it to its neighbour in sorted order, collapsing the last of
+            ``classes`` first. Call ``to_replicates`` before this step, so that it sees those replicates.
+
+        Examples
+        --------
+        >>> import survey_ee as se
+        >>> design = se.SurveyDesign(se.datasets.load_nhanes(), weights="WTMEC2YR")
+        >>> design.impute("HI_CHOL", method="hotdeck", classes="agecat", seed=1).data["HI_CHOL"].hasnans
+        False
+        """
+        how = _model(method, classes, predictors, weighted, small_classes)
+        return self._step("impute", variable=variable, how=how, seed=seed)
+
+    def declare_imputed(
+        self,
+        variable: str,
+        *,
+        flag: str,
+        method: Method,
+        classes: Columns = None,
+        predictors: str | None = None,
+        weighted: bool = True,
+        small_classes: SmallClasses = "raise",
+    ) -> Self:
+        """Say how a file that arrives complete was imputed. Its values are kept.
+
+        Parameters
+        ----------
+        variable : str
+        flag : str
+            A column that is non-zero where the value was imputed.
+        method, classes, predictors, weighted
+            As in `impute`; take them from the survey's documentation.
+        small_classes : {"raise", "merge"}
+            As in `impute`. Here merging changes only the variance.
+
+        Examples
+        --------
+        >>> import survey_ee as se
+        >>> design = se.SurveyDesign(se.datasets.load_nhanes(imputed=True), weights="WTMEC2YR")
+        >>> design = design.declare_imputed("HI_CHOL", flag="imputed", method="hotdeck", classes="agecat")
+        >>> int(design.imputation_diagnostics("HI_CHOL")["recipients"].sum())
+        745
+        """
+        how = _model(method, classes, predictors, weighted, small_classes)
+        return self._step("declare_imputed", variable=variable, flag=flag, how=how)
+
+    def _imputed(self, variable: str | None) -> ImputedVariable:
+        known = self._file.imputed
+        if variable is None and len(self._file.imputations) == 1:
+            return next(iter(self._file.imputations.values()))
+        if variable is None and known:
+            raise SurveyError(f"Name one of the imputed variables: {preview(self._file.imputations, 10)}.")
+        if variable not in known:
+            raise SurveyError(
+                f"{variable!r} is not an imputed variable of this design. {nearest(variable, known)}"
+            )
+        return known[variable]
+
+    def imputation_diagnostics(self, variable: str | None = None) -> pd.DataFrame:
+        """Respondents, recipients, weighted response rate and most uses of one donor, by class.
+
+        Parameters
+        ----------
+        variable : str, optional
+            Needed when several are imputed.
+
+        Examples
+        --------
+        >>> import survey_ee as se
+        >>> design = se.SurveyDesign(se.datasets.load_nhanes(), weights="WTMEC2YR")
+        >>> list(design.impute("HI_CHOL", method="hotdeck", seed=1).imputation_diagnostics())
+        ['respondents', 'recipients', 'response_rate', 'max_donor_uses']
+        """
+        return imputing.diagnostics(self._imputed(variable))
+
+    def donors(self, variable: str | None = None) -> pd.Series:
+        """The index label of each recipient's donor, for a hot deck made by `impute`.
+
+        Parameters
+        ----------
+        variable : str, optional
+            Needed when several are imputed.
+
+        Examples
+        --------
+        >>> import survey_ee as se
+        >>> design = se.SurveyDesign(se.datasets.load_nhanes(), weights="WTMEC2YR")
+        >>> len(design.impute("HI_CHOL", method="hotdeck", seed=1).donors())
+        745
+        """
+        imputed = self._imputed(variable)
+        if imputed.donors is None:
+            raise SurveyError("Donors are known only for a hot deck made by impute(method='hotdeck').")
+        index = imputed.completed.index
+        return pd.Series(index[imputed.donors].to_flat_index(), index[imputed.step.imputed], name="donor")
+
+
+def _model(
+    method: Method, classes: Columns, predictors: str | None, weighted: bool, small_classes: SmallClasses
+) -> ImputationModel:
+    return ImputationModel(
+        method=method,
+        classes=classes,
+        predictors=predictors,
+        weighted=weighted,
+        namespace=caller_namespace(),
+        small_classes=small_classes,
+    )

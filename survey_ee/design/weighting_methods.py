@@ -1,0 +1,158 @@
+"""The methods of a design that change its weights."""
+
+from collections.abc import Mapping
+from typing import Any, Literal, Self
+
+import pandas as pd
+
+from survey_ee._types import PolarsFrame
+from survey_ee.design.core import DesignCore
+from survey_ee.inputs.factors import caller_namespace
+from survey_ee.inputs.frames import Columns
+
+# A level may be of any type, and a mapping's key type must match exactly.
+Totals = Mapping[Any, object] | pd.Series | pd.DataFrame | PolarsFrame
+
+
+class WeightingMethods(DesignCore):
+    def adjust_nonresponse(
+        self, respondent: str, *, classes: Columns = None, model: str | None = None
+    ) -> Self:
+        """Move the weight of units that did not respond to those that did.
+
+        Parameters
+        ----------
+        respondent : str
+            A column of true/false or 1/0.
+        classes : str or list of str, optional
+            Weighting classes; the default is one class.
+        model : str, optional
+            In place of classes, a one-sided formula for a weighted logit of responding.
+
+        Examples
+        --------
+        >>> import survey_ee as se
+        >>> schools = se.datasets.load_schools("stratified").eval("took_part = snum % 7 > 0")
+        >>> design = se.SurveyDesign(schools, weights="pw", strata="stype")
+        >>> round(design.adjust_nonresponse("took_part", classes="stype").weights.sum())
+        6194
+        """
+        arguments = {"respondent": respondent, "classes": classes, "model": model}
+        return self._step("adjust_nonresponse", **arguments, namespace=caller_namespace())
+
+    def calibrate(
+        self,
+        formula: str,
+        totals: Totals,
+        *,
+        method: Literal["linear", "raking", "logit"] = "linear",
+        bounds: tuple[float, float] | None = None,
+        variance: str | None = None,
+    ) -> Self:
+        """Adjust the weights so that they reproduce known population totals.
+
+        Parameters
+        ----------
+        formula : str
+            One-sided, such as ``"~ stype + api99"``.
+        totals : dict or DataFrame
+            For each term a number, or a dict by level (by tuple of levels for ``a:b``); or a population
+            frame to sum. The population size comes from a categorical term, else from ``"Intercept"``.
+        method : {"linear", "raking", "logit"}
+            The distance. ``"linear"`` is the GREG estimator.
+        bounds : (float, float), optional
+            Limits on the factor that multiplies a weight. ``"logit"`` needs them; the others are cut there.
+        variance : str, optional
+            A column proportional to the working model's variance.
+
+        Examples
+        --------
+        >>> import survey_ee as se
+        >>> design = se.SurveyDesign(se.datasets.load_schools("cluster"), weights="pw", psu="dnum")
+        >>> totals = {"stype": {"E": 4421, "H": 755, "M": 1018}, "api99": 3914069}
+        >>> round(design.calibrate("~ stype + api99", totals).weights.sum())
+        6194
+        """
+        arguments = {"formula": formula, "totals": totals, "method": method, "bounds": bounds}
+        return self._step("calibrate", **arguments, variance=variance, namespace=caller_namespace())
+
+    def poststratify(self, by: Columns, totals: Totals) -> Self:
+        """Scale the weights in each cell to its known population count.
+
+        Parameters
+        ----------
+        by : str or list of str
+        totals : dict, Series or DataFrame
+            Counts by level (by tuple of levels for several columns), or a population frame.
+
+        Examples
+        --------
+        >>> import survey_ee as se
+        >>> design = se.SurveyDesign(se.datasets.load_schools("cluster"), weights="pw", psu="dnum")
+        >>> round(design.poststratify("stype", {"E": 4421, "H": 755, "M": 1018}).weights.sum())
+        6194
+        """
+        return self._step("poststratify", by=by, totals=totals)
+
+    def rake(self, margins: Mapping[Any, Mapping[Any, float] | pd.Series]) -> Self:
+        """Rake the weights to several margins.
+
+        Parameters
+        ----------
+        margins : dict
+            For each column, or tuple of columns, its population counts by level.
+
+        Examples
+        --------
+        >>> import survey_ee as se
+        >>> design = se.SurveyDesign(se.datasets.load_schools("cluster"), weights="pw", psu="dnum")
+        >>> margins = {"stype": {"E": 4421, "H": 755, "M": 1018}, "sch_wide": {"No": 1072, "Yes": 5122}}
+        >>> round(design.rake(margins).weights.sum())
+        6194
+        """
+        return self._step("rake", margins=margins)
+
+    def trim(self, *, lower: float | None = None, upper: float | None = None) -> Self:
+        """Cut extreme weights to bounds, and scale the others so that the sum stays the same.
+
+        Weights of zero stay zero. Other totals of an earlier calibration are not kept: calibrate again
+        afterwards, or with ``bounds`` instead.
+
+        Parameters
+        ----------
+        lower, upper : float, optional
+            The least and the greatest weight. They must lie on either side of the mean weight.
+
+        Examples
+        --------
+        >>> import survey_ee as se
+        >>> design = se.SurveyDesign(se.datasets.load_schools("stratified"), weights="pw", strata="stype")
+        >>> weights = design.trim(upper=40).weights
+        >>> round(weights.max()), round(weights.sum())
+        (40, 6194)
+        """
+        return self._step("trim", lower=lower, upper=upper)
+
+    def subsample(self, selected: str, *, strata: Columns = None) -> Self:
+        """Take the second phase of a two-phase sample: the selected rows stand for the others.
+
+        Make the design from the whole first phase. The variance has both phases, and the second is the
+        ``subsample`` column of its decomposition.
+
+        Parameters
+        ----------
+        selected : str
+            A column of true/false or 1/0.
+        strata : str or list of str, optional
+            The groups within which rows had the same chance of selection; the default is one group.
+
+        Examples
+        --------
+        >>> import survey_ee as se
+        >>> schools = se.datasets.load_schools("stratified").eval("visited = snum % 3 == 0")
+        >>> design = se.SurveyDesign(schools, weights="pw", strata="stype")
+        >>> design = design.subsample("visited", strata="awards")
+        >>> list(se.mean("api00", design).variance_decomposition())
+        ['sampling', 'subsample', 'total']
+        """
+        return self._step("subsample", selected=selected, strata=strata)
