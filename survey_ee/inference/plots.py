@@ -1,14 +1,27 @@
-"""Pictures of estimates and of their variances."""
+"""Pictures of estimates and of their variances.
 
-from typing import Any
+Each takes a frame from `limits_frame`, with the columns ``estimate``, ``low`` and ``high``.
+"""
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 import pandas as pd
 
-from survey_ee._figures import labelled_axes
+from survey_ee._arrays import Array
+from survey_ee._errors import SurveyError
+from survey_ee._figures import PALETTE, figure_of, labelled_axes, legend, name_axis, new_axes, ratio_ticks
+from survey_ee._text import confidence, interval_text, p_statement
+from survey_ee.inference.labels import Labeller, Labels, against_reference, is_intercept, predictor_rows
+from survey_ee.inputs.formulas import Coding
 
-# Okabe and Ito's colours, which colour-blind readers can tell apart.
-_COLOURS = {
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_COMPONENT_COLOURS = {
     "sampling": "#aab2bd",
     "nonresponse": "#009e73",
     "calibration": "#0072b2",
@@ -18,27 +31,284 @@ _COLOURS = {
     "between": "#d55e00",
 }
 _OTHER = "#e69f00"  # response, model or mixed, which never occur together
+_MOST_PRINTED = 70  # rows; more are too close together for their numbers
+_MOST_LINES = 28  # the palette, in each of the dashes
+_DASHES = ("-", "--", "-.", ":")
+_FEW_POINTS = 12  # a grid of at most this many is marked, so that the line is not taken for a fitted curve
+_LIMITS = ["estimate", "low", "high"]
+_WIDEST_RATIO = 1e12  # limits beyond this, as under separation, run off the axis
 
 
-def coefficients(table: pd.DataFrame, alpha: float, ax: Any) -> Any:
-    ax, rows = labelled_axes(ax, table.index), np.arange(len(table))
-    ax.hlines(rows, table["low"], table["high"], color="#0072b2")
-    ax.plot(table["estimate"], rows, "o", color="#0072b2", markersize=6 if len(rows) <= 70 else 3)
-    low, high = table["low"].min(), table["high"].max()
-    if max(low, -high) < high - low:  # a distant zero would squeeze the intervals
-        ax.axvline(0, color="0.5", linewidth=0.8)
-    ax.set_xlabel(f"Estimate and {100 * (1 - alpha):g}% confidence interval")
-    return ax.figure
+class HasLimits(Protocol):
+    @property
+    def params(self) -> pd.Series: ...
+
+    def conf_int(self, alpha: float = ...) -> pd.DataFrame: ...
 
 
-def decomposition(table: pd.DataFrame, ax: Any) -> Any:
-    ax, rows = labelled_axes(ax, table.index), np.arange(len(table))
+def limits_frame(result: HasLimits, alpha: float, exponentiate: bool = False) -> pd.DataFrame:
+    """A result's estimates and confidence limits."""
+    values = np.column_stack([result.params, result.conf_int(alpha)])
+    with np.errstate(over="ignore"):
+        return pd.DataFrame(np.exp(values) if exponentiate else values, result.params.index, _LIMITS)
+
+
+@dataclass(frozen=True)
+class Line:
+    """A row of a forest plot: an estimate with its limits, a reference level or a heading."""
+
+    name: str
+    limits: Array | tuple[float, float, float] = (np.nan, np.nan, np.nan)
+    text: str | None = None  # printed on the right in place of the numbers
+    heading: bool = False
+    reference: bool = False
+    alone: bool = False  # it stands under no heading, and must not seem to belong to the one above
+
+
+def forest(
+    lines: Sequence[Line], quantity: str, alpha: float, *, ratio: bool = False, ax: "Axes | None" = None
+) -> "Figure":
+    """Estimates and intervals in rows, with their numbers. Ratios get a log axis and a line at 1."""
+    if not lines:
+        raise SurveyError("There is no estimate to plot. Pass intercept=True to show the intercept.")
+    printed, null = len(lines) <= _MOST_PRINTED, float(ratio)
+    ax = labelled_axes(ax, [line.name for line in lines], 0.27, 6.6 if printed else 6.0)
+    values = np.array([line.limits for line in lines], dtype=float)
+    if ratio:
+        ax.set_xscale("log")
+        values = values.clip(1 / _WIDEST_RATIO, _WIDEST_RATIO)
+    rows = np.flatnonzero([not (line.heading or line.reference) for line in lines])
+    estimate, low, high = values[rows].T
+    ax.hlines(rows, low, high, color=PALETTE[0])
+    ax.plot(estimate, rows, "s", color=PALETTE[0], markersize=5.5 if printed else 3)
+    if references := [row for row, line in enumerate(lines) if line.reference]:
+        ax.plot(
+            [null] * len(references), references, "s", color="0.35", markerfacecolor="white", markersize=5
+        )
+    if ratio or references or _near_zero(values):
+        ax.axvline(null, color="0.4", linewidth=0.8, zorder=1)
+    if ratio:
+        ratio_ticks(ax.xaxis)
+    name_axis(ax.xaxis, f"{quantity} ({confidence(alpha)}{', log scale' * ratio})", 55)
+    ax.tick_params(axis="y", length=0)
+    ax.spines["left"].set_visible(False)
+    if any(line.heading for line in lines):
+        for row, label in zip(ax.get_yticks().astype(int), ax.get_yticklabels(), strict=True):
+            label.set_fontweight("bold" if lines[row].heading or lines[row].alone else "normal")
+    for row, line in enumerate(lines if printed else []):
+        text = "Reference" if line.reference else "" if line.heading else interval_text(*line.limits)
+        ax.annotate(
+            line.text or text,
+            (1, row),
+            (8, 0),
+            xycoords=("axes fraction", "data"),
+            textcoords="offset points",
+            va="center",
+            fontsize="small",
+            fontstyle="italic" if line.heading else "normal",
+            parse_math=False,
+        )
+    return figure_of(ax)
+
+
+def _near_zero(values: Array) -> bool:
+    """A distant zero would squeeze the intervals."""
+    known = values[np.isfinite(values)]
+    return bool(known.size) and max(known.min(), -known.max()) < np.ptp(known)
+
+
+def coefficients(
+    table: pd.DataFrame,
+    alpha: float,
+    ax: "Axes | None",
+    *,
+    quantity: str = "Estimate",
+    ratio: bool = False,
+    labels: Labels = None,
+) -> "Figure":
+    """A forest plot with a row for each label."""
+    names = Labeller(labels).index(table.index)
+    lines = [Line(name, row) for name, row in zip(names, table[_LIMITS].to_numpy(), strict=True)]
+    return forest(lines, quantity, alpha, ratio=ratio, ax=ax)
+
+
+def model(
+    table: pd.DataFrame,
+    coding: Coding,
+    predictors: Mapping[Hashable, Array],
+    alpha: float,
+    ax: "Axes | None",
+    *,
+    quantity: str = "Coefficient",
+    ratio: bool = False,
+    response: str = "",
+    intercept: bool = False,
+    labels: Labels = None,
+) -> "Figure":
+    """A model's coefficients under their terms' names, with each factor's reference level."""
+    labeller, values, lines = Labeller(labels), table[_LIMITS].to_numpy(), list[Line]()
+    for predictor, rows in predictor_rows(coding, predictors, labeller).items():
+        if predictor is not None:
+            lines.append(
+                Line(f"{labeller.variable(response)}: {labeller.level(response, predictor)}", heading=True)
+            )
+        term: Hashable = None
+        for row in rows:
+            if is_intercept(row) and not intercept and len(rows) > 1:
+                continue
+            if row.label and row.term != term and predictor is None:
+                lines.append(Line(row.heading, heading=True))
+            name, term = row.label if row.label and predictor is None else row.name, row.term
+            if row.position is None:
+                lines.append(Line(name, reference=True))
+            else:
+                lines.append(Line(name, values[row.position], alone=predictor is None and not row.label))
+    return forest(lines, quantity, alpha, ratio=ratio, ax=ax)
+
+
+def subgroup_names(index: pd.Index, coding: Coding, labeller: Labeller) -> tuple[list[str], str]:
+    """For (variable, level, ..., column) labels, the rows' names and the effect's."""
+    effects, names = against_reference(coding, labeller), []
+    columns = index.get_level_values(-1).unique()
+    for variable, level, *outcome, column in index:
+        parts = [labeller.level(variable, level), *(labeller.alone(index.names[2], one) for one in outcome)]
+        names.append(", ".join(parts + [effects[column][1]] * (len(columns) > 1)))
+    heading, contrast = effects[columns[0]]
+    return names, f"{heading}: {contrast}" if contrast and len(columns) == 1 else heading
+
+
+def subgroups(
+    table: pd.DataFrame,
+    pvalues: pd.Series,
+    coding: Coding,
+    alpha: float,
+    ax: "Axes | None",
+    *,
+    quantity: str = "Coefficient",
+    ratio: bool = False,
+    labels: Labels = None,
+) -> "Figure":
+    """Effects labelled by (variable, level, ..., column), under each variable's p-value for interaction."""
+    labeller, lines, last = Labeller(labels), list[Line](), None
+    names, effect = subgroup_names(table.index, coding, labeller)
+    for (variable, *_), name, limits in zip(table.index, names, table[_LIMITS].to_numpy(), strict=True):
+        if variable != last:
+            text = p_statement(pvalues[variable], "Interaction p")
+            lines.append(Line(labeller.variable(last := variable), text=text, heading=True))
+        lines.append(Line(name, limits))
+    return forest(lines, f"{quantity} for {effect}", alpha, ratio=ratio, ax=ax)
+
+
+def curve(
+    table: pd.DataFrame,
+    alpha: float,
+    ax: "Axes | None",
+    *,
+    quantity: str = "Estimate",
+    along: int = -1,
+    ratio: bool = False,
+    reference: float | None = None,
+    steps: bool = False,
+    tests: Mapping[str, float] | None = None,
+    at_risk: pd.DataFrame | None = None,
+    labels: Labels = None,
+) -> "Figure":
+    """A line and a band over the numeric index level ``along``, for each combination of the other levels.
+
+    Parameters
+    ----------
+    ratio : use a log axis
+    reference : where the curve is null by construction; it gets a mark and a horizontal line
+    steps : hold each value until the next, as a survival curve does
+    tests : p-values to print, by name
+    at_risk : counts to print under the axis, with a row for each line and a column for each position
+    """
+    labeller, index = Labeller(labels), table.index
+    x = index.get_level_values(along)
+    others = index.droplevel(along) if index.nlevels > 1 else pd.Index([""] * len(index))
+    codes, groups = others.factorize()
+    if len(groups) > _MOST_LINES:
+        raise SurveyError(
+            f"{len(groups):,} curves cannot be told apart; the limit is {_MOST_LINES}. Plot fewer."
+        )
+    below = 0 if at_risk is None else len(at_risk) + 1
+    ax = new_axes(7.2 if len(groups) > 1 else 6.0, 4.0 + 0.2 * below) if ax is None else ax
+    if ratio:
+        ax.set_yscale("log")
+        table = table[_LIMITS].clip(1 / _WIDEST_RATIO, _WIDEST_RATIO)
+    handles = []
+    for k in range(len(groups)):
+        own = np.flatnonzero(codes == k)
+        own = own[np.argsort(x[own], kind="stable")]
+        estimate, low, high = table[_LIMITS].to_numpy()[own].T
+        colour = PALETTE[k % len(PALETTE)]
+        # Each line has its own dashes too, so that it survives printing in grey.
+        handles += ax.plot(x[own], estimate, color=colour, linestyle=_DASHES[k % len(_DASHES)])
+        handles[-1].set_drawstyle("steps-post" if steps else "default")
+        handles[-1].set(marker="o" if len(own) <= _FEW_POINTS and not steps else "", markersize=4)
+        ax.fill_between(
+            x[own], low, high, step="post" if steps else None, color=colour, alpha=0.16, linewidth=0
+        )
+    if reference is not None:
+        ax.axhline(float(ratio), color="0.4", linewidth=0.8, zorder=1)
+        ax.plot(reference, float(ratio), "o", color="0.2", markerfacecolor="white", markersize=5)
+    if ratio:
+        ratio_ticks(ax.yaxis)
+    name_axis(ax.xaxis, labeller.variable(x.name or "x"))
+    name_axis(ax.yaxis, f"{quantity} ({confidence(alpha)}{', log scale' * ratio})", 45)
+    ax.spines[["top", "right"]].set_visible(False)
+    if others.nlevels == 1:
+        names = [labeller.level(others.name, group) for group in groups]
+    else:
+        names = labeller.index(groups.set_names(others.names))
+    if len(groups) > 1:
+        legend(
+            ax,
+            handles,
+            names,
+            None if others.names[0] is None or others.nlevels > 1 else labeller.variable(others.name),
+        )
+    if tests:
+        text = "; ".join(p_statement(pvalue, f"{name} p") for name, pvalue in tests.items())
+        ax.set_title(text, loc="right", fontsize="small", parse_math=False)
+    if at_risk is not None:
+        _print_at_risk(ax, at_risk, names)
+    return figure_of(ax)
+
+
+def _print_at_risk(ax: "Axes", counts: pd.DataFrame, names: list[str]) -> None:
+    def write(text: str, x: float, line: int, colour: str = "black", at_edge: bool = False) -> None:
+        ax.annotate(
+            text,
+            (x, 0),
+            (-22 * at_edge, -44 - 13 * line),
+            xycoords=("axes fraction" if at_edge else "data", "axes fraction"),
+            textcoords="offset points",
+            ha="right" if at_edge else "center",
+            va="top",
+            color=colour,
+            fontsize="small",
+            fontweight="normal" if line else "bold",
+            annotation_clip=False,
+            parse_math=False,
+        )
+
+    ax.set_xticks(counts.columns.to_numpy(dtype=float))
+    write("At risk", 0, 0, at_edge=True)
+    for k, (name, row) in enumerate(zip(names, counts.to_numpy(), strict=True)):
+        write(name, 0, k + 1, PALETTE[k % len(PALETTE)], at_edge=True)
+        for position, count in zip(counts.columns, row, strict=True):
+            write(f"{count:,.0f}", position, k + 1)
+
+
+def decomposition(table: pd.DataFrame, ax: "Axes | None") -> "Figure":
+    ax, rows = labelled_axes(ax, Labeller().index(table.index)), np.arange(len(table))
     # An estimate without a variance has no shares, and gets no bar.
     shares = 100 * table.drop(columns="total").div(table["total"].where(table["total"] > 0), axis=0).fillna(0)
     right, left = np.zeros(len(table)), np.zeros(len(table))
     bars = []
     for name, column in shares.items():
-        share, colour = column.to_numpy(), _COLOURS.get(str(name), _OTHER)
+        share, colour = column.to_numpy(), _COMPONENT_COLOURS.get(str(name), _OTHER)
         bars.append(
             ax.barh(rows, share, 0.65, left=np.where(share >= 0, right, left), label=name, color=colour)
         )
@@ -57,4 +327,4 @@ def decomposition(table: pd.DataFrame, ax: Any) -> Any:
         handletextpad=0.4,
         columnspacing=1,
     )
-    return ax.figure
+    return figure_of(ax)

@@ -1,0 +1,76 @@
+"""Numbers and labels as a paper prints them."""
+
+import math
+import re
+from numbers import Number
+
+import numpy as np
+
+NOT_AVAILABLE = "n/a"
+_MOST_DECIMALS = 7  # beyond this a number is easier to read with an exponent
+_HUGE = 1e15  # a float has no exact digits left for the units
+_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
+
+
+def level_text(level: object) -> str:
+    """A level as its reader knows it: the code 1.0 is 1, and True is Yes."""
+    if isinstance(level, bool | np.bool_):
+        return "Yes" if level else "No"
+    if isinstance(level, float | np.floating):
+        return f"{level:.7g}" if isinstance(level, np.float32) else f"{level:z.15g}"
+    return str(level)
+
+
+def is_code(level: object) -> bool:
+    """Whether a level says nothing without its variable's name."""
+    return isinstance(level, Number | np.bool_)
+
+
+def decimals_for(spread: float, usual: int) -> int:
+    """The ``usual`` decimals; more if they would hide a ``spread``, and none if it is in the hundreds."""
+    if not 0 < spread < math.inf:
+        return usual
+    return 0 if spread >= 100 else max(usual, math.ceil(-math.log10(spread)))
+
+
+def number_text(value: float, decimals: int) -> str:
+    if math.isnan(value):
+        return NOT_AVAILABLE
+    if (decimals > _MOST_DECIMALS and 0 < abs(value) < 10.0**-_MOST_DECIMALS) or abs(value) >= _HUGE:
+        return f"{value:.2e}"
+    return f"{value:z,.{decimals}f}"
+
+
+def interval_text(estimate: float, low: float, high: float, digits: int | None = None, usual: int = 2) -> str:
+    """Such as ``1.25 (1.06, 1.48)``. Without ``digits``, there are enough to tell the limits apart."""
+    if math.isnan(estimate):
+        return NOT_AVAILABLE
+    if digits is None:
+        # An interval of a ratio can be wide above and still need its decimals below.
+        digits = decimals_for(min(estimate - low, high - estimate) * 2, usual)
+    texts = [number_text(value, digits) for value in (estimate, low, high)]
+    if math.isnan(low) and math.isnan(high):
+        return f"{texts[0]} ({NOT_AVAILABLE})"
+    return f"{texts[0]} ({texts[1]}{' to ' if ',' in ''.join(texts) else ', '}{texts[2]})"
+
+
+def p_text(pvalue: float) -> str:
+    return "<0.001" if pvalue < 0.001 else number_text(pvalue, 3)
+
+
+def p_statement(pvalue: float, name: str = "p") -> str:
+    """Such as ``p = 0.031`` or ``p < 0.001``."""
+    return f"{name} < 0.001" if pvalue < 0.001 else f"{name} = {p_text(pvalue)}"
+
+
+def confidence(alpha: float) -> str:
+    return f"{100 * (1 - alpha):g}% CI"
+
+
+def csv_cell(text: str) -> str:
+    """``text``, with an apostrophe in front if a spreadsheet would run it as a formula.
+
+    The csv module still has to quote it.
+    """
+    bare = text.strip()
+    return f"'{text}" if bare.startswith(("=", "+", "-", "@")) and not _NUMBER.fullmatch(bare) else text
