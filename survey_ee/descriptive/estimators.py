@@ -9,6 +9,7 @@ import pandas as pd
 from survey_ee._errors import SurveyError, preview, warn
 from survey_ee._report import Report
 from survey_ee.descriptive.tabulation import Tabulation
+from survey_ee.design.dispatch import estimator
 from survey_ee.inference.decomposition import MappedVariance
 from survey_ee.inference.estimates import Estimates, analysis_facts, critical_value, standard_errors
 from survey_ee.inference.intervals import Distributions, Proportions, Quantiles
@@ -17,6 +18,7 @@ from survey_ee.inputs.frames import Columns
 CovKwds = Mapping[str, Any] | None
 
 
+@estimator
 def total(
     y: str,
     design: Any,
@@ -59,6 +61,7 @@ def total(
     return table.estimates(Estimates, f"Total of {y}", y, known=np.ones(len(table.domains)))
 
 
+@estimator
 def mean(
     y: str,
     design: Any,
@@ -121,6 +124,7 @@ def _sizes(given: Any, table: Tabulation) -> Any:
     return sizes.to_numpy(dtype=float)
 
 
+@estimator
 def ratio(
     y: str,
     x: str,
@@ -158,6 +162,7 @@ def ratio(
     return table.estimates(Estimates, f"Ratio of {y} to {x}", f"{y}/{x}")
 
 
+@estimator
 def proportion(
     y: str,
     design: Any,
@@ -194,10 +199,11 @@ def proportion(
     table.require_hot_deck(y, "A proportion", "use se.mean for a variable of 0 and 1")
     levels = table.add_levels(y)
     result = table.estimates(Proportions, f"Proportions of {y}", levels.rename(y))
-    result._counts = np.repeat(table.domains.sums(table.weights != 0), len(levels))
+    result._sizes = np.repeat(table.domains.sums(table.weights != 0), len(levels))
     return result
 
 
+@estimator
 def quantile(
     y: str, design: Any, *, q: Any, by: Columns = None, cov_type: str | None = None, cov_kwds: CovKwds = None
 ) -> Quantiles:

@@ -225,4 +225,6 @@ class Tabulation:
 
     def estimates(self, cls: Any, title: str, within: Any, known: Array | None = None) -> Any:
         analysis = self.analysis(known)
-        return cls._of(analysis, self.labels(within), analysis.degrees_of_freedom(), title, self.notes)
+        result = cls._of(analysis, self.labels(within), analysis.degrees_of_freedom(), title, self.notes)
+        result._counts = np.repeat(self.domains.sums(self.weights != 0), self.width).astype(int)
+        return result

@@ -2,34 +2,82 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 import pandas as pd
 
 from survey_ee._arrays import Array
 from survey_ee._errors import NotAvailableError
+from survey_ee.design.summary import sampling_facts
 from survey_ee.inference import plots
+from survey_ee.inference.labels import Labels
+from survey_ee.variance.analysis import Analysis, mapped_cov
+from survey_ee.variance.registry import describe
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+def analysis_facts(analysis: Analysis, df: float, nobs: int | None = None) -> dict[str, str]:
+    """The head of a summary."""
+    rows = np.flatnonzero(analysis.statistic.weights)
+    facts = {
+        "Observations": f"{len(rows) if nobs is None else nobs:,}",
+        **sampling_facts(analysis.chain, rows),
+    }
+    method = f"{analysis.options.cov_type} ({describe(analysis.options)})"
+    return facts | {"Degrees of freedom": f"{df:,}", "Variance": method}
 
 
 class Variance(Protocol):
+    """What a result reads its variance from. All but the first two members have a default."""
+
     @property
     def components(self) -> Mapping[str, Array]: ...
 
     @property
     def design_effects(self) -> Array | None: ...
 
+    @property
+    def cov(self) -> Array:
+        return self.components["total"]
 
-@dataclass(frozen=True)
-class KnownVariance:
+    @property
+    def variances(self) -> Array:
+        return np.diag(self.cov)
+
+    @property
+    def component_variances(self) -> Mapping[str, Array]:
+        return {name: np.diag(part) for name, part in self.components.items()}
+
+    def cov_of(self, matrix: Array) -> Array:
+        """The covariance of ``matrix`` times the estimates."""
+        return mapped_cov(matrix, self.cov)
+
+    def own_df(self, matrix: Array | None = None) -> Array | None:
+        """The degrees of freedom of each row of ``matrix`` or estimate; None if all have the design's."""
+        return None
+
+
+class KnownVariance(Variance):
     """A variance whose parts are already numbers."""
 
-    components: Mapping[str, Array]
-    design_effects: Array | None = None
+    def __init__(self, components: Mapping[str, Array], design_effects: Array | None = None) -> None:
+        self._components, self._design_effects = components, design_effects
+
+    @property
+    def components(self) -> Mapping[str, Array]:
+        return self._components
+
+    @property
+    def design_effects(self) -> Array | None:
+        return self._design_effects
 
 
 @dataclass(frozen=True)
-class MappedVariance:
+class MappedVariance(Variance):
     """The variance of ``matrix`` times some estimates."""
 
     source: Variance
@@ -37,11 +85,10 @@ class MappedVariance:
     keeps_effects: bool = False
 
     def of(self, cov: Array) -> Array:
-        """An estimate with no variance blanks only the combinations that use it."""
-        blank = np.isnan(np.diag(cov))
-        lost = (self.matrix[:, blank] != 0).any(axis=1) | np.isnan(self.matrix).any(axis=1)
-        matrix = np.nan_to_num(self.matrix)
-        return np.where(lost[:, None] | lost, np.nan, matrix @ np.nan_to_num(cov) @ matrix.T)
+        return mapped_cov(self.matrix, cov)
+
+    def own_df(self, matrix: Array | None = None) -> Array | None:
+        return self.source.own_df(self.matrix if matrix is None else matrix @ np.nan_to_num(self.matrix))
 
     @property
     def components(self) -> dict[str, Array]:
@@ -59,6 +106,8 @@ class VarianceViews:
     _variance: Any
     params: Any
     conf_int: Any
+    _quantity = "Estimate"  # what an axis or a table calls them
+    _is_ratio = False
 
     @property
     def cov_components(self) -> dict[str, pd.DataFrame]:
@@ -87,9 +136,7 @@ class VarianceViews:
         >>> list(se.mean("HI_CHOL", design.impute("HI_CHOL", method="mean")).variance_decomposition())
         ['sampling', 'imputation', 'total']
         """
-        return pd.DataFrame(
-            {name: np.diag(part) for name, part in self._variance.components.items()}, self._labels
-        )
+        return pd.DataFrame(dict(self._variance.component_variances), self._labels, copy=True)
 
     def design_effects(self) -> pd.Series:
         """Each variance over that of a simple random sample of as many subjects, drawn with replacement.
@@ -107,7 +154,9 @@ class VarianceViews:
             )
         return pd.Series(effects, self._labels, name="design_effect", copy=True)
 
-    def plot_coefficients(self, alpha: float = 0.05, *, intercept: bool = False, ax: Any = None) -> Any:
+    def plot_coefficients(
+        self, alpha: float = 0.05, *, intercept: bool = False, labels: Labels = None, ax: "Axes | None" = None
+    ) -> "Figure":
         """Plot the estimates with their confidence intervals.
 
         Parameters
@@ -115,6 +164,8 @@ class VarianceViews:
         alpha : float
         intercept : bool
             Whether to show the intercept, which often dwarfs the rest.
+        labels : dict, optional
+            Text to show for variables and levels, as in `regression_table`.
         ax : matplotlib Axes, optional
 
         Returns
@@ -130,9 +181,11 @@ class VarianceViews:
         table = pd.DataFrame(np.asarray(self.conf_int(alpha)), self._labels, ["low", "high"])
         table["estimate"] = np.asarray(self.params)
         shown = [intercept or len(table) == 1 or label not in ("Intercept", "const") for label in table.index]
-        return plots.coefficients(table[shown], alpha, ax)
+        return plots.coefficients(
+            table[shown], alpha, ax, quantity=self._quantity, ratio=self._is_ratio, labels=labels
+        )
 
-    def plot_variance_decomposition(self, *, ax: Any = None) -> Any:
+    def plot_variance_decomposition(self, *, ax: "Axes | None" = None) -> "Figure":
         """Plot each component as a share of each estimate's variance.
 
         Parameters

@@ -1,44 +1,42 @@
 """Labelled estimates with a covariance: the results of everything that is not a statsmodels model."""
 
+from collections.abc import Callable, Hashable
 from dataclasses import replace
-from itertools import combinations
-from numbers import Number
-from typing import Any
+from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 from statsmodels.stats.contrast import ContrastResults
 
-from survey_ee._arrays import Array, divide, invert
-from survey_ee._errors import SurveyError, nearest
+from survey_ee._arrays import Array, divide
+from survey_ee._errors import NotAvailableError, SurveyError
 from survey_ee._report import Report
-from survey_ee.design.summary import sampling_facts
-from survey_ee.inference.decomposition import MappedVariance, Variance, VarianceViews
-from survey_ee.inference.hypotheses import read_constraints, read_hypothesis, require_testable
-from survey_ee.variance.analysis import Analysis
-from survey_ee.variance.registry import describe
+from survey_ee.inference.contrasts import (
+    combine,
+    constraint_names,
+    contrast_pairs,
+    differences,
+    log_ratio_gradient,
+    warn_of_small_domains,
+)
+from survey_ee.inference.decomposition import MappedVariance, Variance, VarianceViews, analysis_facts
+from survey_ee.inference.delta_method import differentiate
+from survey_ee.inference.hypotheses import Hypothesis, TestResult, read_constraints, read_hypothesis
+from survey_ee.inference.scales import SCALES, ScaleName, critical_value, plain_number, standard_errors
+from survey_ee.variance.analysis import Analysis, smallest_df
 
+__all__ = [
+    "Coefficients",
+    "Estimates",
+    "RatioEstimates",
+    "analysis_facts",
+    "critical_value",
+    "standard_errors",
+]
 
-def standard_errors(cov: Array) -> Array:
-    variances = np.diag(cov)
-    return np.sqrt(np.where(variances >= 0, variances, np.nan))
-
-
-def critical_value(alpha: float, df: Any) -> Any:
-    if not 0 < alpha < 1:
-        raise SurveyError(f"alpha must be between 0 and 1, such as 0.05 for 95% intervals, not {alpha!r}.")
-    return stats.t.ppf(1 - alpha / 2, df)
-
-
-def analysis_facts(analysis: Analysis, df: int, nobs: int | None = None) -> dict[str, str]:
-    rows = np.flatnonzero(analysis.statistic.weights)
-    facts = {
-        "Observations": f"{len(rows) if nobs is None else nobs:,}",
-        **sampling_facts(analysis.chain, rows),
-    }
-    method = f"{analysis.options.cov_type} ({describe(analysis.options)})"
-    return facts | {"Degrees of freedom": f"{df:,}", "Variance": method}
+Result = TypeVar("Result", bound="Estimates")
 
 
 class Estimates(VarianceViews):
@@ -46,8 +44,9 @@ class Estimates(VarianceViews):
 
     Attributes
     ----------
-    params, bse, tvalues, pvalues : Series
+    params, bse, tvalues, pvalues, df, counts : Series
     df_resid : int
+        The degrees of freedom of all the analysed rows, which joint tests use.
     nobs : int
     cov_type : str
 
@@ -59,35 +58,113 @@ class Estimates(VarianceViews):
     >>> means.params.round().to_dict()
     {'E': 674.0, 'H': 626.0, 'M': 637.0}
     >>> round(float(means.t_test("E = H").pvalue), 3)
-    0.015
+    0.018
     """
 
-    _origin: "tuple[Estimates, Array] | None" = None  # for contrasts: of what, and by which matrix
+    _scale: ScaleName = "identity"  # on which the intervals are symmetric
+    _counts: Array | None = None
+    _stored_df: Array | None = None  # each estimate's own, where no analysis is kept
+    _origin: "tuple[Estimates, Array] | None" = None  # of a derived result: its source and the derivative
 
     def __init__(
         self,
         params: pd.Series,
-        cov: Array,
-        df: Any,
+        cov: Array | None,
+        df: float,
         variance: Variance,
         report: Report,
         nobs: int,
         cov_type: str,
     ) -> None:
+        """Without ``cov``, the joint covariance is taken from ``variance`` when it is first needed."""
         self.params, self.df_resid, self.nobs, self.cov_type = params, df, nobs, cov_type
-        self._labels, self._cov, self._variance, self._report = params.index, cov, variance, report
+        self._labels, self._variance, self._report = params.index, variance, report
+        if cov is not None:
+            self._cov = cov
+        self._variances = variance.variances if cov is None else np.diag(cov)
 
     @classmethod
-    def _of(cls, analysis: Analysis, labels: pd.Index, df: int, title: str, notes: list[str]) -> Any:
+    def _of(
+        cls: type[Result], analysis: Analysis, labels: pd.Index, df: float, title: str, notes: list[str]
+    ) -> Result:
         params = pd.Series(analysis.statistic.value, labels, copy=True)
         nobs = np.count_nonzero(analysis.statistic.weights)
         report = Report(title, analysis_facts(analysis, df), notes=notes)
-        return cls(params, analysis.cov, df, analysis, report, int(nobs), analysis.options.cov_type)
+        return cls(params, None, df, analysis, report, int(nobs), analysis.options.cov_type)
+
+    @cached_property
+    def _cov(self) -> Array:
+        return self._variance.cov
+
+    def _combination(self, matrix: Array) -> tuple[Array, Array]:
+        """The value and the covariance of ``matrix`` times the estimates."""
+        if self._origin is not None:
+            cov = self._origin[0]._combination(combine(matrix, self._origin[1]))[1]
+        elif "_cov" in vars(self) and not isinstance(self._variance, Analysis):
+            cov = MappedVariance(self._variance, matrix).of(self._cov)
+        else:
+            cov = self._variance.cov_of(matrix)
+        return combine(matrix, self.params.to_numpy()), cov
+
+    def _df_of(self, matrix: Array | None = None) -> Array:
+        """The degrees of freedom of each row of ``matrix`` times the estimates, or of each estimate."""
+        if self._origin is not None:
+            source, derivative = self._origin
+            return source._df_of(derivative if matrix is None else combine(matrix, derivative))
+        if self._stored_df is not None:
+            return smallest_df(self._stored_df, matrix, self.df_resid)
+        if (own := self._variance.own_df(matrix)) is not None:
+            return own
+        return np.full(len(self._labels if matrix is None else matrix), float(self.df_resid))
+
+    def _joint_test(self, matrix: Array, values: Array, hypothesis: str, adjusted: bool = True) -> TestResult:
+        """The Wald test of ``matrix @ params = values``. Every joint test of a result comes through here."""
+        if self._origin is not None:
+            source, derivative = self._origin
+            through = combine(matrix, derivative)
+            offset = combine(through, source.params.to_numpy()) - combine(matrix, self.params.to_numpy())
+            return source._joint_test(through, values + offset, hypothesis, adjusted)
+        value, cov = self._combination(matrix)
+        df = self.df_resid if len(matrix) > 1 else plain_number(self._df_of(matrix)[0])  # as in its t test
+        test = TestResult.adjusted_f if adjusted else TestResult.plain_f
+        result = test(value - values, cov, df, "Wald test", hypothesis)
+        if len(matrix) > 1 and self._counts is not None:
+            warn_of_small_domains(self.df[(matrix != 0).any(axis=0)], self.df_resid)
+        return result
+
+    def _linear(
+        self, matrix: Array, labels: pd.Index, title: str, cls: type[Result], value: Array | None = None
+    ) -> Result:
+        """``matrix`` times the estimates; or a smooth function with this ``value`` and that derivative."""
+        linear, cov = self._combination(matrix)
+        params = pd.Series(linear if value is None else value, labels)
+        variance, report = MappedVariance(self._variance, matrix), replace(self._report, title=title)
+        result = cls(params, cov, self.df_resid, variance, report, self.nobs, self.cov_type)
+        result._origin = self, matrix
+        if isinstance(self.df_resid, pd.Series):  # pooled results
+            result.df_resid = result._df_of()  # type: ignore[assignment]
+        return result
 
     @property
     def bse(self) -> pd.Series:
         """The standard errors."""
-        return pd.Series(standard_errors(self._cov), self._labels)
+        return pd.Series(standard_errors(self._variances), self._labels)
+
+    @property
+    def df(self) -> pd.Series:
+        """Each estimate's degrees of freedom, which its interval and p-value use.
+
+        A domain has those of its own PSUs and strata, and a function of several domains the fewest of theirs.
+        """
+        own = self.df_resid if isinstance(self.df_resid, pd.Series) else self._df_of()
+        return pd.Series(own, self._labels, name="df", dtype=float, copy=True)
+
+    @property
+    def counts(self) -> pd.Series:
+        """The unweighted rows behind each descriptive estimate; for a level of a factor, the rows at it."""
+        if self._counts is None:
+            raise NotAvailableError("Only descriptive estimates have counts. nobs has the analysed rows.")
+        return pd.Series(self._counts, self._labels, name="n", copy=True)
 
     @property
     def tvalues(self) -> pd.Series:
@@ -96,8 +173,8 @@ class Estimates(VarianceViews):
 
     @property
     def pvalues(self) -> pd.Series:
-        """Two-sided, for the hypothesis that an estimate is zero."""
-        return pd.Series(2 * stats.t.sf(self.tvalues.abs(), self.df_resid), self._labels)
+        """Two-sided, from `tvalues`."""
+        return pd.Series(2 * stats.t.sf(self.tvalues.abs(), self.df), self._labels)
 
     def cov_params(self) -> pd.DataFrame:
         """The joint covariance matrix."""
@@ -105,28 +182,17 @@ class Estimates(VarianceViews):
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Confidence limits, in columns 0 and 1."""
-        half = critical_value(alpha, self.df_resid) * self.bse
-        return pd.DataFrame({0: self.params - half, 1: self.params + half})
+        return self._limits(alpha, self._scale)
+
+    def _limits(self, alpha: float, scale: ScaleName) -> pd.DataFrame:
+        half = critical_value(alpha, self.df) * self.bse.to_numpy()
+        return pd.DataFrame(SCALES[scale].limits(self.params.to_numpy(), half), self._labels, [0, 1])
 
     @property
     def _names(self) -> list[str]:
-        """For constraint strings, in which a bare number is a constant."""
-        index = self._labels
+        return constraint_names(self._labels)
 
-        def name(level: Any, value: Any) -> str:
-            return f"{level or 'x'}[{value}]" if isinstance(value, Number) else str(value)
-
-        labels = index if index.nlevels > 1 else [(label,) for label in index]
-        return [":".join(map(name, index.names, label)) for label in labels]
-
-    def _df_of(self, matrix: Array) -> Any:
-        """The degrees of freedom of linear combinations; pooling gives each its own."""
-        if self._origin is None:
-            return self.df_resid
-        source, earlier = self._origin
-        return source._df_of(matrix @ earlier)
-
-    def t_test(self, r_matrix: Any) -> ContrastResults:
+    def t_test(self, r_matrix: Hypothesis) -> ContrastResults:
         """Test linear combinations one by one.
 
         Parameters
@@ -143,16 +209,12 @@ class Estimates(VarianceViews):
         [-0.02]
         """
         matrix, values = read_constraints(r_matrix, self._names, {})
-        effect = self._combine(matrix)
-        sd = standard_errors(MappedVariance(self._variance, matrix).of(self._cov))
-        return ContrastResults(
-            effect=effect, t=divide(effect - values, sd, np.nan), sd=sd, df_denom=self._df_of(matrix)
-        )
+        effect, cov = self._combination(matrix)
+        sd, own = standard_errors(cov), self._df_of(matrix)
+        df = own if (own != own[0]).any() else plain_number(own[0])
+        return ContrastResults(effect=effect, t=divide(effect - values, sd, np.nan), sd=sd, df_denom=df)
 
-    def _combine(self, matrix: Array) -> Array:
-        return np.where(matrix != 0, matrix * self.params.to_numpy(), 0.0).sum(axis=1)
-
-    def f_test(self, r_matrix: Any) -> ContrastResults:
+    def f_test(self, r_matrix: Hypothesis) -> ContrastResults:
         """The Wald test of several linear constraints together, as F on the design's degrees of freedom.
 
         Parameters
@@ -167,22 +229,37 @@ class Estimates(VarianceViews):
         >>> se.mean("api00", design, by="stype").f_test("E = H = M").df_num
         2
         """
-        matrix, values = read_hypothesis(r_matrix, self._names, {})
-        gap, cov = self._combine(matrix) - values, MappedVariance(self._variance, matrix).of(self._cov)
-        require_testable(cov, self.df_resid)
-        return ContrastResults(
-            F=float(gap @ invert(cov) @ gap) / len(gap), df_denom=self.df_resid, df_num=len(gap)
-        )
+        test = self._joint_test(*read_hypothesis(r_matrix, self._names, {}), str(r_matrix), adjusted=False)
+        return ContrastResults(F=test.fvalue, df_denom=test.df_denom, df_num=test.df_num)
 
-    def contrasts(self, reference: Any = None, *, pairwise: bool = False) -> "Estimates":
-        """Differences between the estimates, with their joint covariance.
+    def test_equal(self) -> TestResult:
+        """Test that all the estimates are equal, by Wald's F adjusted for the design's degrees of freedom.
+
+        Examples
+        --------
+        >>> import survey_ee as se
+        >>> design = se.SurveyDesign(se.datasets.load_schools("stratified"), weights="pw", strata="stype")
+        >>> round(se.mean("api00", design, by="stype").test_equal().pvalue, 3)
+        0.034
+        """
+        if (count := len(self._labels)) < 2:
+            raise SurveyError("test_equal needs at least two estimates. Give by=, or several variables.")
+        matrix = differences(contrast_pairs(self._labels, None, False), count)
+        return self._joint_test(matrix, np.zeros(count - 1), f"All {count:,} estimates are equal")
+
+    def contrasts(
+        self, reference: Hashable | None = None, *, pairwise: bool = False, ratio: bool = False
+    ) -> "Coefficients":
+        """Differences or ratios between the estimates, with their joint covariance.
 
         Parameters
         ----------
         reference : label, optional
-            The estimate to subtract from the others; the default is the first.
+            The estimate to compare the others with; the default is the first.
         pairwise : bool
-            Every difference of two. The p-values are not adjusted for their number.
+            Compare every two. The p-values are not adjusted for their number.
+        ratio : bool
+            Ratios in place of differences. Their intervals and tests come from the log scale.
 
         Examples
         --------
@@ -190,39 +267,71 @@ class Estimates(VarianceViews):
         >>> design = se.SurveyDesign(se.datasets.load_schools("stratified"), weights="pw", strata="stype")
         >>> se.mean("api00", design, by="stype").contrasts().params.round().to_dict()
         {'H - E': -49.0, 'M - E': -38.0}
+        >>> se.mean("api00", design, by="stype").contrasts(ratio=True).params.round(2).to_dict()
+        {'H / E': 0.93, 'M / E': 0.94}
         """
-        labels, names = list(self._labels), self._names
-        if reference is not None and (pairwise or reference not in labels):
-            raise SurveyError(
-                f"reference must be one estimate's label, without pairwise. {nearest(reference, labels)}"
-            )
-        base = 0 if reference is None else labels.index(reference)
-        if len(labels) < 2 or (pairwise and len(labels) > 100):
-            raise SurveyError(
-                f"There are {len(labels):,} estimates: contrasts need two, and pairwise at most 100."
-            )
-        places = range(len(labels))
-        pairs = list(combinations(places, 2)) if pairwise else [(base, j) for j in places if j != base]
-        matrix = np.diff(np.eye(len(labels))[np.array(pairs)], axis=1)[:, 0]
-        params = pd.Series(self._combine(matrix), [f"{names[j]} - {names[i]}" for i, j in pairs])
-        variance = MappedVariance(self._variance, matrix)
-        report = replace(self._report, title=f"{self._report.title}: contrasts")
-        result = Coefficients(
-            params, variance.of(self._cov), self._df_of(matrix), variance, report, self.nobs, self.cov_type
-        )
-        result._origin = self, matrix
+        pairs, names = contrast_pairs(self._labels, reference, pairwise), self._names
+        labels = pd.Index([f"{names[j]} {'/' if ratio else '-'} {names[i]}" for i, j in pairs])
+        matrix, title = differences(pairs, len(names)), self._report.title
+        if ratio:
+            value, gradient = log_ratio_gradient(self.params, pairs, matrix)
+            return self._linear(value[:, None] * gradient, labels, f"{title}: ratios", RatioEstimates, value)
+        result = self._linear(matrix, labels, f"{title}: contrasts", Coefficients)
+        result._quantity = "Difference"
         return result
 
-    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The estimates, standard errors and confidence limits."""
-        limits = self.conf_int(alpha)
-        return pd.DataFrame(
+    def transform(self, function: Callable[[pd.Series], object]) -> "Coefficients":
+        """Smooth functions of the estimates, with their covariance by the delta method.
+
+        Parameters
+        ----------
+        function : callable
+            Takes ``params``, and returns a number, or a Series or dict of numbers.
+
+        Examples
+        --------
+        >>> import survey_ee as se
+        >>> design = se.SurveyDesign(se.datasets.load_schools("stratified"), weights="pw", strata="stype")
+        >>> means = se.mean("api00", design, by="stype")
+        >>> means.transform(lambda p: {"gap, %": 100 * (p["E"] / p["H"] - 1)}).params.round(1).to_dict()
+        {'gap, %': 7.8}
+        """
+        value, jacobian = differentiate(function, self.params, self.bse.to_numpy())
+        title = f"{self._report.title}: transformed"
+        return self._linear(jacobian, value.index, title, Coefficients, value.to_numpy())
+
+    def summary_frame(self, alpha: float = 0.05, *, details: bool = False) -> pd.DataFrame:
+        """The estimates, standard errors and confidence limits.
+
+        Parameters
+        ----------
+        alpha : float
+        details : bool
+            Add the unweighted rows ``n``, the degrees of freedom ``df``, the coefficient of variation ``cv``
+            and, where there is one, the design effect ``deff``.
+        """
+        return self._frame(self.conf_int(alpha), details)
+
+    def _frame(self, limits: pd.DataFrame, details: bool) -> pd.DataFrame:
+        frame = pd.DataFrame(
             {"estimate": self.params, "std_err": self.bse, "ci_lower": limits[0], "ci_upper": limits[1]}
+        )
+        if not details:
+            return frame
+        effects = self._variance.design_effects
+        return frame.assign(
+            n=self.nobs if self._counts is None else self._counts,
+            df=self.df.to_numpy(),
+            cv=divide(self.bse.to_numpy(), np.abs(self.params.to_numpy()), np.nan),
+            deff=np.nan if effects is None else effects,
         )
 
     def summary(self, alpha: float = 0.05) -> Report:
         """`summary_frame` with the design, its steps and the variance method."""
-        return replace(self._report, tables={"": self.summary_frame(alpha)})
+        frame, df = self.summary_frame(alpha), self.df.to_numpy()
+        if "df" not in frame and (df != np.asarray(self.df_resid)).any():
+            frame = frame.assign(df=df.round(1))
+        return replace(self._report, tables={"": frame})
 
     def __repr__(self) -> str:
         return self.summary().as_text()
@@ -232,11 +341,23 @@ class Estimates(VarianceViews):
 
 
 class Coefficients(Estimates):
-    """Estimates for which zero is a hypothesis worth testing."""
+    """Estimates for which zero is a hypothesis worth testing, so that their tables have t and p."""
 
-    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The estimates, standard errors, t tests and confidence limits."""
-        frame = super().summary_frame(alpha)
+    def _frame(self, limits: pd.DataFrame, details: bool) -> pd.DataFrame:
+        frame = super()._frame(limits, details)
         frame.insert(2, "t", self.tvalues)
         frame.insert(3, "pvalue", self.pvalues)
         return frame
+
+
+class RatioEstimates(Coefficients):
+    """Ratios, whose intervals come from the log scale, and whose tests are of the value one."""
+
+    _scale: ScaleName = "log"
+    _quantity = "Ratio"
+    _is_ratio = True
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """The logarithms of the ratios over their standard errors."""
+        return np.log(self.params.where(self.params > 0)) * self.params / self.bse

@@ -1,17 +1,20 @@
 """Linear hypotheses as users write them, and the results of testing them."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import patsy
+from numpy.typing import ArrayLike
 from scipy import stats
 
 from survey_ee._arrays import Array, divide, independent_columns, invert, smallest_eigenvalue
 from survey_ee._errors import SurveyError, nearest
 from survey_ee._report import Report
+
+Hypothesis = str | Sequence[str] | Mapping[str, float] | ArrayLike | tuple[ArrayLike, ArrayLike]
 
 
 def _spellings(term: str) -> set[frozenset[str]]:
@@ -126,7 +129,7 @@ class TestResult:
     _tested: Tested | None = field(default=None, compare=False)
 
     @classmethod
-    def adjusted_f(cls, value: Array, cov: Array, df: int, method: str, hypothesis: str) -> "TestResult":
+    def adjusted_f(cls, value: Array, cov: Array, df: float, method: str, hypothesis: str) -> "TestResult":
         """Refer ``Q (d - q + 1) / (d q)`` to ``F(q, d - q + 1)``."""
         require_testable(cov, df)
         statistic, q = float(value @ invert(cov) @ value), len(value)
@@ -135,11 +138,18 @@ class TestResult:
         return cls(statistic, q, df - q + 1, *pvalues, method, hypothesis, fvalue, Tested(value, cov))
 
     @classmethod
+    def plain_f(cls, value: Array, cov: Array, df: float, method: str, hypothesis: str) -> "TestResult":
+        """Refer ``Q / q`` to ``F(q, d)``, as statsmodels' ``f_test`` does."""
+        test = cls.adjusted_f(value, cov, df, method, hypothesis)
+        fvalue = test.statistic / test.df_num
+        return replace(test, fvalue=fvalue, df_denom=df, pvalue=float(stats.f.sf(fvalue, test.df_num, df)))
+
+    @classmethod
     def satterthwaite(
         cls,
         working: float,
         effects: Array,
-        df: int,
+        df: float,
         method: str,
         hypothesis: str,
         tested: Tested | None = None,

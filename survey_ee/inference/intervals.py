@@ -14,7 +14,7 @@ from survey_ee.inference.estimates import Estimates, critical_value
 class Proportions(Estimates):
     """What `proportion` returns. Its intervals stay between 0 and 1."""
 
-    _counts: Array  # the rows in each estimate's domain
+    _sizes: Array  # the rows in each estimate's domain
 
     def conf_int(self, alpha: float = 0.05, method: str = "logit") -> pd.DataFrame:
         """Confidence limits, in columns 0 and 1.
@@ -36,7 +36,7 @@ class Proportions(Estimates):
         name = str(method).lower().replace("_", "-")
         if choose("method", name, ("logit", "korn-graubard", "wald")) == "wald":
             return super().conf_int(alpha)
-        p, se, t = self.params.to_numpy(), self.bse.to_numpy(), critical_value(alpha, self.df_resid)
+        p, se, t = self.params.to_numpy(), self.bse.to_numpy(), critical_value(alpha, self.df)
         if ((p < -1e-12) | (p > 1 + 1e-12)).any():
             warn(
                 "Negative weights or bias_adjust put a proportion outside 0 to 1. Only method='wald' "
@@ -45,8 +45,8 @@ class Proportions(Estimates):
         edge = np.isclose(p, 0, atol=1e-12) | np.isclose(p, 1, rtol=1e-12, atol=0)
         p = np.where(edge, np.round(p), p)
         with np.errstate(all="ignore"):
-            shrink = (critical_value(alpha, self._counts - 1) / t) ** 2
-            size = np.where(edge, self._counts, divide(p * (1 - p), se**2, 1e15)) * shrink
+            shrink = (critical_value(alpha, self._sizes - 1) / t) ** 2
+            size = np.where(edge, self._sizes, divide(p * (1 - p), se**2, 1e15)) * shrink
             low = np.where(p == 0, 0.0, stats.beta.ppf(alpha / 2, size * p, size * (1 - p) + 1))
             high = np.where(p == 1, 1.0, stats.beta.ppf(1 - alpha / 2, size * p + 1, size * (1 - p)))
             limits = np.column_stack([low, high])
@@ -55,10 +55,11 @@ class Proportions(Estimates):
                 limits = np.where(edge[:, None], limits, special.expit(special.logit(p)[:, None] + half))
         return pd.DataFrame(np.where(np.isnan(se)[:, None], np.nan, limits), self._labels)
 
-    def summary_frame(self, alpha: float = 0.05, method: str = "logit") -> pd.DataFrame:
+    def summary_frame(
+        self, alpha: float = 0.05, method: str = "logit", *, details: bool = False
+    ) -> pd.DataFrame:
         """The proportions, standard errors and confidence limits; ``method`` is as in `conf_int`."""
-        frame = pd.DataFrame({"estimate": self.params, "std_err": self.bse})
-        return frame.join(self.conf_int(alpha, method).set_axis(["ci_lower", "ci_upper"], axis=1))
+        return self._frame(self.conf_int(alpha, method), details)
 
 
 class Distributions:

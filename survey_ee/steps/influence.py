@@ -7,7 +7,9 @@ from scipy import sparse
 
 from survey_ee._arrays import Array, Matrix, cross, dense, group_sums, multiply, scale_rows
 
+# Up to these sizes the matrix is formed: terms that cancel then keep more digits than their squares would.
 _DENSE_CELLS = 25_000_000
+_DENSE_DIAGONAL_CELLS = 4_000_000
 
 
 @dataclass(frozen=True)
@@ -62,7 +64,7 @@ class Influence:
         if target is None:
             return self
         terms = (replace(t, target=target if t.target is None else target[t.target]) for t in self.terms)
-        return Influence(n_rows, self.n_columns, tuple(terms))
+        return replace(self, n_rows=n_rows, terms=tuple(terms))
 
     def times(self, matrix: Array) -> "Influence":
         """``self @ matrix``."""
@@ -88,8 +90,10 @@ class Influence:
             total += term.finish(product)
         return total
 
-    def gram(self, weights: Array, other: "Influence | None" = None) -> Array:
-        """``self' diag(weights) other``, where ``other`` defaults to ``self``."""
+    def gram(self, weights: Array, other: "Influence | None" = None, diagonal: bool = False) -> Array:
+        """``self' diag(weights) other``, or only its ``diagonal``; ``other`` defaults to ``self``."""
+        if diagonal:
+            return self._diagonal(weights, other)
         if self.n_rows * self.n_columns <= _DENSE_CELLS:
             return cross(self.toarray(), weights, None if other is None else other.toarray())
         left = [(term, term.placed(self.n_rows)) for term in self.terms]
@@ -101,6 +105,34 @@ class Influence:
         if other is None and (weights >= 0).all():  # terms that cancel can round to just below zero
             np.fill_diagonal(total, np.maximum(np.diag(total), 0.0))
         return total
+
+    def _diagonal(self, weights: Array, other: "Influence | None") -> Array:
+        if self.n_rows * self.n_columns <= _DENSE_DIAGONAL_CELLS:
+            rows = self.toarray()
+            return weights @ (rows * (rows if other is None else other.toarray()))
+        left = [(term, term.placed(self.n_rows)) for term in self.terms]
+        right = left if other is None else [(term, term.placed(self.n_rows)) for term in other.terms]
+        total = np.zeros(self.n_columns)
+        for a, a_rows in left:
+            for b, b_rows in right:
+                total += _diagonal_of(a_rows, a.coef, weights, b_rows, b.coef)
+        return np.maximum(total, 0.0) if other is None and (weights >= 0).all() else total
+
+
+def _elementwise(left: Matrix, right: Matrix) -> Matrix:
+    if sparse.issparse(left):
+        return left.multiply(right)
+    return right.multiply(left) if sparse.issparse(right) else left * right
+
+
+def _diagonal_of(a: Matrix, a_coef: Array | None, weights: Array, b: Matrix, b_coef: Array | None) -> Array:
+    """The diagonal of ``(a @ a_coef)' diag(weights) (b @ b_coef)``; a missing ``coef`` is the identity."""
+    if a_coef is None and b_coef is None:
+        return _elementwise(a, b).T @ weights
+    if a_coef is None:
+        return _diagonal_of(b, b_coef, weights, a, a_coef)
+    product = _cross(a, weights, b)
+    return _elementwise(a_coef, product if b_coef is None else product @ b_coef).T @ np.ones(len(a_coef))
 
 
 def _cross(left: Matrix, weights: Array, right: Matrix) -> Matrix:

@@ -9,10 +9,42 @@ import numpy as np
 from survey_ee._arrays import Array, divide
 from survey_ee._errors import SurveyError, SurveyWarning, warn
 from survey_ee.design.chain import Chain
+from survey_ee.design.donor_psus import informed_by_one_psu
 from survey_ee.equations.statistic import Statistic
 from survey_ee.variance.options import Options
 from survey_ee.variance.registry import COV_TYPES
 from survey_ee.variance.reverse_approach import model_component, response_component
+
+MOST_JOINT = 12_000  # estimates in a joint covariance matrix, which then takes 1.2 GB
+
+
+def require_joint(count: int) -> None:
+    """Raise if the joint covariance of ``count`` estimates would not fit in memory."""
+    if count > MOST_JOINT:
+        raise SurveyError(
+            f"The joint covariance of {count:,} estimates would take {count**2 * 8 / 1e9:,.1f} GB, and the "
+            f"limit is {MOST_JOINT:,} estimates. bse, conf_int and a t_test of a few do not need it. For "
+            "more, merge the domains or take some of them with design.subset."
+        )
+
+
+def mapped_cov(matrix: Array, cov: Array) -> Array:
+    """Of ``matrix`` times some estimates. One with no variance blanks only the combinations that use it."""
+    blank = np.isnan(np.diag(cov))
+    lost = (matrix[:, blank] != 0).any(axis=1) | np.isnan(matrix).any(axis=1)
+    matrix = np.nan_to_num(matrix)
+    return np.where(lost[:, None] | lost, np.nan, matrix @ np.nan_to_num(cov) @ matrix.T)
+
+
+def smallest_df(own: Array, matrix: Array | None, otherwise: float) -> Array:
+    """For each row of ``matrix``, the fewest degrees of freedom among the estimates that it uses.
+
+    That is safe whichever of them dominates the variance. A row of zeros gets ``otherwise``.
+    """
+    if matrix is None:
+        return own
+    fewest = np.where(matrix != 0, own, np.inf).min(axis=1)
+    return np.where(np.isinf(fewest), otherwise, fewest)
 
 
 @dataclass(frozen=True)
@@ -24,6 +56,7 @@ class Analysis:
     blank : mask of the estimates whose variance cannot be estimated, and is NaN
     derived : whether the statistic comes from a fit, which has already given the method's warnings
     domains : of each row and of each estimate, if there are several
+    n_params : the coefficients of the fit, which ``df="residual"`` subtracts
     """
 
     chain: Chain
@@ -32,17 +65,19 @@ class Analysis:
     blank: Array
     derived: bool = False
     domains: tuple[Array, Array] | None = None
+    n_params: int = 1
 
     @classmethod
     def of_model(cls, chain: Chain, statistic: Statistic, options: Options) -> "Analysis":
         """For estimates that all rest on the same rows."""
         rows = np.flatnonzero(statistic.weights)
-        if alone := chain.within_one_psu(rows, np.zeros(len(rows), dtype=np.intp), 1)[0]:
+        if alone := informed_by_one_psu(chain, rows, np.zeros(len(rows), dtype=np.intp), 1)[0]:
             warn(
-                "All analysed rows are in one PSU, so no variance can be estimated and the standard errors "
-                "are NaN. Widen the domain."
+                "All analysed rows are in one PSU, or are imputed from one, so no variance can be estimated "
+                "and the standard errors are NaN. Widen the domain."
             )
-        return cls(chain, statistic, options, np.full(len(statistic.value), alone))
+        count = len(statistic.value)
+        return cls(chain, statistic, options, np.full(count, alone), n_params=count)
 
     def of(self, statistic: Statistic) -> "Analysis":
         """Another statistic on the same rows, by the same method."""
@@ -54,8 +89,10 @@ class Analysis:
     def design_df(self) -> int:
         return self.chain.degrees_of_freedom(np.flatnonzero(self.statistic.weights))
 
-    def degrees_of_freedom(self, n_params: int = 1) -> int:
-        df = self.options.df
+    def degrees_of_freedom(self, n_params: int | None = None) -> int:
+        """Of all the analysed rows: ``df_resid``, which joint tests use."""
+        df = "design" if self.options.df == "effective" else self.options.df
+        n_params = self.n_params if n_params is None else n_params
         if df == "residual" and self.design_df + 1 <= n_params:
             raise SurveyError(
                 f"df='residual' leaves nothing: the design has {self.design_df} degrees of freedom and the "
@@ -70,8 +107,36 @@ class Analysis:
 
     def df_of(self, matrix: Array | None = None) -> Array:
         """The degrees of freedom of each estimate, or of each row of ``matrix`` times the estimates."""
-        count = len(self.statistic.value)
-        return np.full(count if matrix is None else len(matrix), float(self.degrees_of_freedom(count)))
+        if (own := self.own_df(matrix)) is not None:
+            return own
+        return np.full(len(self.blank if matrix is None else matrix), float(self.degrees_of_freedom()))
+
+    def own_df(self, matrix: Array | None = None) -> Array | None:
+        """`df_of`, or None if every estimate has `degrees_of_freedom`."""
+        if self.domains is None or not isinstance(self.options.df, str):
+            return None
+        return smallest_df(self.domain_df[self.domains[1]], matrix, self.design_df)
+
+    @cached_property
+    def domain_df(self) -> Array:
+        """Each domain's own degrees of freedom, as ``design.subset`` would give them."""
+        assert self.domains is not None
+        rows, (of_row, of_estimate) = np.flatnonzero(self.statistic.weights), self.domains
+        return self.chain.domain_degrees_of_freedom(rows, of_row[rows], of_estimate.max() + 1).astype(float)
+
+    def cov_of(self, matrix: Array) -> Array:
+        """The covariance of ``matrix`` times the estimates, found on the working scale if there is one."""
+        if (transform := self.statistic.transform) is None:
+            return mapped_cov(matrix, self.cov)
+        return mapped_cov(matrix @ transform, self.working_cov)
+
+    @property
+    def variances(self) -> Array:
+        return np.diag(self.cov)
+
+    @property
+    def component_variances(self) -> dict[str, Array]:
+        return {name: np.diag(part) for name, part in self.components.items()}
 
     def _blanked(self, cov: Array, working: bool = False) -> Array:
         """A covariance on the working scale, as one of the estimates unless ``working``."""

@@ -16,8 +16,9 @@ def means():
     return se.mean("full", clustered().poststratify("kind", SIZES), by="region")
 
 
-def test_intervals_use_the_designs_degrees_of_freedom(means):
-    half = stats.t.ppf(0.95, 9) * means.bse
+def test_intervals_use_each_domains_degrees_of_freedom(means):
+    assert means.df.tolist() == [9, 9, 8] and means.df_resid == 9
+    half = stats.t.ppf(0.95, means.df) * means.bse
     expected = [means.params, means.bse, means.params - half, means.params + half]
     assert_allclose(means.summary_frame(0.1).T, expected)
     assert se.mean("full", clustered(), cov_kwds={"df": 30}).df_resid == 30
@@ -27,7 +28,7 @@ def test_intervals_use_the_designs_degrees_of_freedom(means):
 def test_t_test(means, hypothesis):
     contrast, result = np.array([1, 0, -1]), means.t_test(hypothesis)
     t = (contrast @ means.params - 1) / np.sqrt(contrast @ means.cov_params() @ contrast)
-    assert_allclose(np.ravel([result.tvalue, np.ravel(result.pvalue)]), [t, 2 * stats.t.sf(abs(t), 9)])
+    assert_allclose(np.ravel([result.tvalue, np.ravel(result.pvalue)]), [t, 2 * stats.t.sf(abs(t), 8)])
     assert result.summary_frame().shape == (1, 6)
 
 
@@ -48,7 +49,7 @@ def test_contrasts_are_regression_coefficients(means):
     fit = se.glm("full ~ C(region, Treatment('west'))", design=clustered().poststratify("kind", SIZES)).fit()
     contrasts = means.contrasts("west")
     assert contrasts.params.index.tolist() == ["north - west", "south - west"]
-    assert_allclose(contrasts.summary_frame()[["estimate", "pvalue"]].T, [fit.params[1:], fit.pvalues[1:]])
+    assert_allclose(contrasts.summary_frame()[["estimate", "t"]].T, [fit.params[1:], fit.tvalues[1:]])
     assert_allclose(contrasts.variance_decomposition(), fit.variance_decomposition()[1:])
     pairs = means.contrasts(pairwise=True)
     assert_allclose(pairs.params["west - south"], -contrasts.params["south - west"])

@@ -1,0 +1,82 @@
+"""Comparisons between labelled estimates, as matrices."""
+
+from collections.abc import Hashable
+from itertools import combinations
+from numbers import Number
+
+import numpy as np
+import pandas as pd
+
+from survey_ee._arrays import Array
+from survey_ee._errors import SurveyError, nearest, preview, warn
+from survey_ee.variance.analysis import require_joint
+
+_MOST_PAIRWISE = 100  # estimates, which make 4,950 pairs
+_FEW_DF = 8  # NCHS's limit, under which it doubts a domain's variance
+
+
+def constraint_names(index: pd.Index) -> list[str]:
+    """Labels as they are written in constraint strings, in which a bare number is a constant."""
+
+    def name(level: Hashable, value: Hashable) -> str:
+        return f"{level or 'x'}[{value}]" if isinstance(value, Number) else str(value)
+
+    labels = index if index.nlevels > 1 else [(label,) for label in index]
+    return [":".join(map(name, index.names, label)) for label in labels]
+
+
+def combine(matrix: Array, values: Array) -> Array:
+    """``matrix @ values``, in which a NaN of ``values`` spoils only the rows that use it."""
+    unknown = ~np.isfinite(values)
+    if not unknown.any():
+        return matrix @ values
+    return np.where((matrix != 0) @ unknown, np.nan, matrix @ np.where(unknown, 0.0, values))
+
+
+def contrast_pairs(labels: pd.Index, reference: Hashable | None, pairwise: bool) -> Array:
+    """The positions of each reference and of the estimate that is compared with it, a row each."""
+    known, count = list(labels), len(labels)
+    if reference is not None and (pairwise or reference not in known):
+        raise SurveyError(
+            f"reference must be one estimate's label, without pairwise. {nearest(reference, known)}"
+        )
+    if count < 2 or (pairwise and count > _MOST_PAIRWISE):
+        raise SurveyError(
+            f"There are {count:,} estimates: contrasts need two, and pairwise at most {_MOST_PAIRWISE}."
+        )
+    if pairwise:
+        return np.array(list(combinations(range(count), 2)))
+    base = 0 if reference is None else known.index(reference)
+    return np.column_stack([np.full(count - 1, base), np.delete(np.arange(count), base)])
+
+
+def differences(pairs: Array, count: int) -> Array:
+    """The matrix that subtracts the first of each pair from the second."""
+    require_joint(count)
+    matrix = np.zeros((len(pairs), count))
+    matrix[np.arange(len(pairs))[:, None], pairs] = [-1.0, 1.0]
+    return matrix
+
+
+def log_ratio_gradient(params: pd.Series, pairs: Array, matrix: Array) -> tuple[Array, Array]:
+    """The ratios of ``pairs``, and their logarithms' derivative; ``matrix`` has their `differences`."""
+    values = params.to_numpy()
+    if (values < 0).any():
+        raise SurveyError(
+            f"A ratio's interval comes from the log scale, but {preview(params.index[values < 0])} is "
+            "negative. Take differences, or use transform for the plain ratio."
+        )
+    if (zero := values == 0).any():
+        warn(f"{preview(params.index[zero])} is zero, so its ratios have no standard error or interval.")
+    with np.errstate(all="ignore"):
+        ratios = np.where(zero[pairs[:, 0]], np.nan, values[pairs[:, 1]] / values[pairs[:, 0]])
+        return ratios, np.where(matrix != 0, matrix / np.where(zero, np.nan, values), 0.0)
+
+
+def warn_of_small_domains(own: pd.Series, df: float) -> None:
+    """A joint test has one number of degrees of freedom, which flatters a domain in few PSUs."""
+    if (few := own[(own < _FEW_DF) & (2 * own < df)]).size:
+        warn(
+            f"The joint test takes the design's {df:g} degrees of freedom, but {preview(few.index)} has only "
+            f"{few.min():.3g}, so the p-value may be too small. Merge small domains, or use contrasts()."
+        )

@@ -1,0 +1,73 @@
+"""The value and the derivative of a user's function of some estimates."""
+
+from collections.abc import Callable, Mapping
+
+import numpy as np
+import pandas as pd
+
+from survey_ee._arrays import Array
+from survey_ee._errors import SurveyError, preview
+
+_FIRST_STEP = 1e-3  # of a standard error: a function that bends within less has no useful delta method
+_LEAST_STEP = 1e-7  # of the estimate, below which a difference is mostly rounding
+_AGREEMENT = 1e-5  # between the slopes over a step and over its half; extrapolation then squares it
+_TRIES = 6
+
+
+def as_numbers(result: object, default_label: str) -> pd.Series:
+    """What a user's function returned, as labelled floats."""
+    try:
+        if isinstance(result, pd.Series | Mapping):
+            numbers = pd.Series(result).astype(float)
+        else:
+            values = np.asarray(result, dtype=float)
+            numbers = pd.Series(values, [default_label] if values.ndim == 0 else None)
+    except (TypeError, ValueError):
+        numbers = None
+    if result is None or numbers is None or numbers.empty:
+        raise SurveyError(
+            f"function must return a number, or a Series or dict of numbers, not {type(result).__name__}."
+        )
+    if numbers.index.has_duplicates:
+        repeated = numbers.index[numbers.index.duplicated()]
+        raise SurveyError(f"function returned the labels {preview(repeated)} more than once.")
+    return numbers
+
+
+def differentiate(
+    function: Callable[[pd.Series], object], params: pd.Series, errors: Array
+) -> tuple[pd.Series, Array]:
+    """``function(params)`` and its Jacobian. The standard ``errors`` tell each estimate's units."""
+    if not callable(function):
+        raise SurveyError("function must take the Series of estimates, as in lambda p: p['a'] / p['b'].")
+    value, at = as_numbers(function(params.copy()), "transform"), params.to_numpy(dtype=float)
+
+    def slope(column: int, step: float) -> Array:
+        ends, points = [], (at[column] - step, at[column] + step)
+        for point in points:
+            moved = at.copy()
+            moved[column] = point
+            ends.append(as_numbers(function(pd.Series(moved, params.index)), "transform"))
+            if not ends[-1].index.equals(value.index):
+                raise SurveyError("function must return the same labels for any values of the estimates.")
+        return (ends[1].to_numpy() - ends[0].to_numpy()) / (points[1] - points[0])
+
+    def derivative(column: int) -> Array:
+        step = np.fmax(_FIRST_STEP * errors[column], _LEAST_STEP * abs(at[column])) or _LEAST_STEP
+        best, least = np.full(len(value), np.nan), np.full(len(value), np.inf)
+        for _ in range(_TRIES):
+            coarse, fine = slope(column, step), slope(column, step / 2)
+            gap = np.where(coarse == fine, 0.0, np.abs(coarse / fine - 1))
+            better = (gap < least) & (least > _AGREEMENT)
+            best[better], least[better] = ((4 * fine - coarse) / 3)[better], gap[better]
+            if ((least <= _AGREEMENT) | ~np.isfinite(value.to_numpy())).all():
+                break
+            step /= 10
+        return best
+
+    jacobian = np.zeros((len(value), len(at)))
+    with np.errstate(all="ignore"):
+        for column in np.flatnonzero(np.isfinite(at)):
+            jacobian[:, column] = derivative(int(column))
+    jacobian[~np.isfinite(value.to_numpy())] = np.nan
+    return value, jacobian

@@ -1,0 +1,59 @@
+"""Standard errors, t quantiles, and the scales on which a confidence interval is symmetric."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import special, stats
+
+from survey_ee._arrays import Array
+from survey_ee._errors import SurveyError
+
+ScaleName = Literal["identity", "log", "logit", "log-log"]
+
+
+def standard_errors(cov: Array) -> Array:
+    """From a covariance matrix or from its diagonal. A negative variance has none."""
+    variances = np.diag(cov) if cov.ndim == 2 else cov
+    return np.sqrt(np.where(variances >= 0, variances, np.nan))
+
+
+def critical_value(alpha: float, df: ArrayLike) -> Array:
+    """The t quantile of a two-sided interval."""
+    if not 0 < alpha < 1:
+        raise SurveyError(f"alpha must be between 0 and 1, such as 0.05 for 95% intervals, not {alpha!r}.")
+    distinct, position = np.unique(np.asarray(df, dtype=float), return_inverse=True)
+    return stats.t.ppf(1 - alpha / 2, distinct)[position.reshape(np.shape(df))]
+
+
+def plain_number(df: float) -> float:
+    """Degrees of freedom as a Python int if they are whole, which other packages' tables expect."""
+    return int(df) if df % 1 == 0 else float(df)
+
+
+@dataclass(frozen=True)
+class Scale:
+    """An increasing function of an estimate, with its inverse and derivative."""
+
+    forward: Callable[[Array], Array]
+    back: Callable[[Array], Array]
+    slope: Callable[[Array], Array]
+
+    def limits(self, value: Array, half_width: Array) -> Array:
+        """Confidence limits, a row each. ``half_width`` is t standard errors on the estimate's own scale."""
+        with np.errstate(all="ignore"):
+            half = (half_width * self.slope(value))[:, None] * [-1, 1]
+            limits = self.back(self.forward(value)[:, None] + half)
+        return np.where((half_width == 0)[:, None], value[:, None], limits)
+
+
+SCALES: dict[ScaleName, Scale] = {
+    "identity": Scale(np.asarray, np.asarray, np.ones_like),
+    "log": Scale(np.log, np.exp, lambda p: 1 / p),
+    "logit": Scale(special.logit, special.expit, lambda p: 1 / (p * (1 - p))),
+    "log-log": Scale(
+        lambda p: -np.log(-np.log(p)), lambda x: np.exp(-np.exp(-x)), lambda p: -1 / (p * np.log(p))
+    ),
+}
