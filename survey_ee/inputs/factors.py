@@ -92,6 +92,7 @@ class Values:
     data: Array
     levels: pd.Index | None = None
     contrast: Any = None
+    ordered: bool = False  # whether the user gave the levels their order
 
     @property
     def known(self) -> Array:
@@ -105,7 +106,7 @@ class Values:
         assert self.levels is not None
         position = {level: code for code, level in enumerate(levels)}
         lookup = np.array([*(position.get(level, -1) for level in self.levels), -1])
-        return Values(lookup[self.data], levels, self.contrast)
+        return replace(self, data=lookup[self.data], levels=levels)
 
     def unseen(self, levels: pd.Index) -> list[Any]:
         """The levels that occur here and are not among ``levels``."""
@@ -263,7 +264,8 @@ class Factor:
         series = plain(pd.Series(value))
         if not box and series.dtype.kind in "iuf":
             return Values(series.to_numpy(dtype=float)[:, None])
-        values = Values(*factorize(series), box.contrast if box else None)
+        ordered = bool(getattr(series.dtype, "ordered", False) or (box and box.levels is not None))
+        values = Values(*factorize(series), box.contrast if box else None, ordered)
         if not box or box.levels is None:
             return values
         levels = pd.Index(list(box.levels))

@@ -119,7 +119,7 @@ class Evaluated:
         for code, old in self.values.items():
             if old.levels is not None:
                 codes, used = drop_unused(old.data, len(old.levels), None if rows.all() else rows)
-                values[code] = Values(codes, old.levels[used], old.contrast)
+                values[code] = replace(old, data=codes, levels=old.levels[used])
         return replace(self, values=values)
 
     def check_size(self) -> None:
