@@ -5,6 +5,7 @@ from typing import Literal, Protocol
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 
 class PolarsFrame(Protocol):
@@ -14,6 +15,7 @@ class PolarsFrame(Protocol):
 
 
 Frame = pd.DataFrame | PolarsFrame | Mapping[str, object]
+Subset = str | slice | ArrayLike | None
 Seed = int | np.random.Generator | None
 CovType = Literal["jl_greg", "jackknife_rao_shao", "replicate", "pgee_hotdeck"]
 CovKwds = Mapping[str, object] | None

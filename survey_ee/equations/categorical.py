@@ -220,6 +220,13 @@ class _OrdinalScores(_LevelScores):
         return out
 
 
+def _orthogonal(exog: Array, weights: Array, names: list[str]) -> tuple[Array, Array]:
+    """The columns made orthogonal to each other and to a constant, and the transform of it and them."""
+    with_constant = np.vstack([np.ones(len(weights)), exog.T])
+    transform = orthogonalizing(with_constant.T, weights, ["the cuts", *names])
+    return (transform[:, 1:].T @ with_constant).T, transform
+
+
 class OrdinalEquation(_LevelEquation):
     """``P(Y <= k) = F(cut_k - x'b)``. The parameters are the slopes, then the cuts.
 
@@ -238,15 +245,20 @@ class OrdinalEquation(_LevelEquation):
     ) -> None:
         super().__init__(data, names, levels, imputed)
         self.distribution, size = distribution, np.abs(self.weights)
-        self.varying = np.empty((len(size), 0)) if varying is None else varying
         p, count = self.exog.shape[1], len(levels) - 1
+        self.varying = np.empty((len(size), 0))
+        if varying is not None:
+            self.varying, transform = _orthogonal(
+                self.exog[:, varying], size, [data.names[j] for j in varying]
+            )
+            each = np.eye(count - 1)
+            self.transform[p + 1 : p + count, p + count :] = np.kron(each, transform[:1, 1:])
+            self.transform[p + count :, p + count :] = np.kron(each, transform[1:, 1:])
         start = np.zeros(len(names))
         start[p : p + count] = distribution.quantile(np.cumsum(self._shares)[:-1])
         self._measure(start)
         if is_ill_conditioned(self.metric.information[: p + count, : p + count]):
-            with_constant = np.vstack([np.ones(len(size)), self.exog.T])
-            transform = orthogonalizing(with_constant.T, size, ["the cuts", *data.names])
-            self.exog = (transform[:, 1:].T @ with_constant).T
+            self.exog, transform = _orthogonal(self.exog, size, data.names)
             self.transform[:p, :p], self.transform[p : p + count, :p] = transform[1:, 1:], -transform[0, 1:]
             self._measure(start)
 

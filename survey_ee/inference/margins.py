@@ -3,18 +3,162 @@
 Their variance includes the sampling of the covariates, and its covariance with the coefficients.
 """
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from itertools import groupby
 
 import numpy as np
-import pandas as pd
 
-from survey_ee._arrays import Array
+from survey_ee._arrays import CACHE_CELLS, Array, chunks
+from survey_ee._errors import SurveyError
 from survey_ee.equations.equation import Estimate
 from survey_ee.equations.statistic import Statistic
-from survey_ee.inference.estimates import Coefficients
+from survey_ee.inference.prediction import Prediction
 from survey_ee.steps.base import Adjoint, Block
 from survey_ee.steps.influence import Influence
+
+MAX_CELLS = 250_000_000  # rows times margins: 2 GB
+
+
+class FromFit(Statistic):
+    """A function of weighted means over a model's rows, and of its coefficients."""
+
+    fit: Estimate
+
+    def __init__(self, fit: Estimate) -> None:
+        self.fit, self.weights, self.subjects = fit, fit.weights, fit.subjects
+
+    @property
+    def gradient(self) -> Array:
+        """With respect to the fit's working value."""
+        raise NotImplementedError
+
+    def _own_influence(self) -> Influence:
+        """The derivatives with respect to the weights, were the coefficients known."""
+        raise NotImplementedError
+
+    def _in_replicates(self, params: Array, weights: Array) -> Array:
+        """``params`` and ``weights`` have a column for each replicate, and the result has a row."""
+        raise NotImplementedError
+
+    def linearize(self) -> Adjoint:
+        through = self.fit.point.adjoint().times((self.gradient @ self.fit.inverse).T)
+        return Adjoint(through.g + self._own_influence(), through.slopes)
+
+    def replicate(self, block: Block, one_step: bool) -> Array:
+        fits = self.fit.replicate(block, one_step) if block.fits is None else block.fits
+        return self._in_replicates(self.fit.equation.transform @ fits.T, block.weights)
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """A change of the model matrix. Only what differs between rows is stored for each of them.
+
+    Attributes
+    ----------
+    cleared : the columns that are first set to zero
+    row : is then added to every row
+    columns, values : and ``values`` are added to ``columns``
+    """
+
+    cleared: tuple[int, ...]
+    row: Array
+    columns: Array = field(default_factory=lambda: np.empty(0, dtype=np.intp))
+    values: Array | None = None
+
+    @classmethod
+    def adding(cls, width: int, columns: Array, values: Array, clear: bool) -> "Scenario":
+        """Add ``values``, one row or one for each, to ``columns``; with ``clear``, put them there."""
+        same, row = (values == values[:1]).all(axis=0), np.zeros(width)
+        row[columns[same]] = values[0, same]
+        cleared = tuple(columns.tolist()) if clear else ()
+        return cls(cleared, row) if same.all() else cls(cleared, row, columns[~same], values[:, ~same])
+
+    def shift(self, slopes: Array, rows: slice) -> Array:
+        """Linear predictors by rows by replicates, from their ``slopes`` by columns by replicates."""
+        shift = self.row[None] @ slopes
+        return shift if self.values is None else shift + self.values[rows] @ slopes[:, self.columns]
+
+
+class Margins(FromFit):
+    """``combination`` times the average predictions under some scenarios, level by level within each."""
+
+    def __init__(
+        self,
+        fit: Estimate,
+        prediction: Prediction,
+        exog: Array,
+        offset: Array | None,
+        scenarios: Sequence[Scenario],
+        combination: Array | None = None,
+    ) -> None:
+        super().__init__(fit)
+        self._prediction, self._exog, self._offset, self._scenarios = prediction, exog, offset, scenarios
+        self._combination = np.eye(len(scenarios)) if combination is None else combination
+        layout, shares = prediction.layout, self.weights / self.weights.sum()
+        levels = 1 if prediction.levels is None else len(prediction.levels)
+        require_room(len(exog), len(self._combination) * levels)
+        self._rows = np.zeros((len(self._combination), levels, len(exog)))
+        of_slopes = np.zeros((len(scenarios), levels, *layout.positions.shape))
+        of_constants = np.zeros(of_slopes.shape[:-1])
+        for rows in chunks(len(exog), levels * len(layout.positions), 5 * CACHE_CELLS):
+            for eta, numbers, shifts in self._linear(fit.value[:, None], rows):
+                for number, shift in zip(numbers, shifts, strict=True):
+                    scenario, there = scenarios[number], (eta + shift)[..., 0]
+                    uses = np.flatnonzero(self._combination[:, number])
+                    self._rows[uses, :, rows] += self._combination[uses, number, None, None] * prediction(
+                        there
+                    )
+                    slope = prediction.derivative(there) * shares[rows]
+                    sums, total = slope @ exog[rows], slope.sum(axis=-1)
+                    sums[..., list(scenario.cleared)] = 0.0
+                    if scenario.values is not None:
+                        sums[..., scenario.columns] += slope @ scenario.values[rows]
+                    of_slopes[number] += sums + total[..., None] * scenario.row
+                    of_constants[number] += total
+        self._rows = self._rows.reshape(-1, len(exog))
+        self.value = self._rows @ shares
+        self._gradient = self._combined(layout.gradient(of_slopes, of_constants, len(fit.value)))
+
+    def _combined(self, by_scenario: Array) -> Array:
+        return np.tensordot(self._combination, by_scenario, 1).reshape(-1, by_scenario.shape[-1])
+
+    def _linear(self, params: Array, rows: slice) -> Iterator[tuple[Array, list[int], list[Array]]]:
+        """The scenarios that clear the same columns share a linear predictor, which each then shifts."""
+        layout, offset = self._prediction.layout, None if self._offset is None else self._offset[rows]
+        slopes = layout.slopes(params)
+        for cleared, group in groupby(range(len(self._scenarios)), lambda j: self._scenarios[j].cleared):
+            kept, numbers = params.copy(), list(group)
+            kept[layout.positions[:, list(cleared)]] = 0.0
+            shifts = [self._scenarios[number].shift(slopes, rows) for number in numbers]
+            yield layout.linear(kept, self._exog[rows], offset), numbers, shifts
+
+    @property
+    def gradient(self) -> Array:
+        return self._gradient @ self.fit.equation.transform
+
+    def _own_influence(self) -> Influence:
+        return Influence.of(
+            (self._rows - self.value[:, None]).T, np.full(len(self.weights), 1 / self.weights.sum())
+        )
+
+    def _in_replicates(self, params: Array, weights: Array) -> Array:
+        totals = np.zeros((len(self._scenarios), len(self.value) // len(self._combination), weights.shape[1]))
+        for rows in chunks(len(weights), totals[0].size, CACHE_CELLS):
+            for eta, numbers, shifts in self._linear(params, rows):
+                totals[numbers] += self._prediction.totals(eta, shifts, weights[rows])
+        return self._combined(totals / weights.sum(axis=0)).T
+
+
+def require_room(rows: int, count: int) -> None:
+    if rows * count > MAX_CELLS:
+        raise SurveyError(
+            f"{count:,} margins on {rows:,} rows need {rows * count:,} numbers; the limit is {MAX_CELLS:,}. "
+            "Ask for fewer values at a time."
+        )
+
+
+_DIFFERENCE = 1e-5  # in standard deviations: near the cube root of the machine's precision
 
 
 def _jacobian(function: Callable[[Array], Array], at: Array, steps: Array) -> Array:
@@ -22,83 +166,37 @@ def _jacobian(function: Callable[[Array], Array], at: Array, steps: Array) -> Ar
     return np.column_stack([(function(at + step) - function(at - step)) / 2 for step in steps.T])
 
 
-class Averaged(Statistic):
-    """``outer(m, params)``, where m is the weighted mean of ``inner(params)`` over the model's rows."""
+class Averaged(FromFit):
+    """``outer(m, params)``, where m is the weighted mean of ``inner(params)`` over the model's rows.
+
+    Its derivatives are numerical, so it serves where `Margins` does not.
+    """
 
     def __init__(
-        self,
-        estimate: Estimate,
-        inner: Callable[[Array], Array],
-        outer: Callable[[Array, Array], Array] | None = None,
+        self, fit: Estimate, inner: Callable[[Array], Array], outer: Callable[[Array, Array], Array]
     ) -> None:
-        self.estimate, self.inner, self.outer = estimate, inner, outer
-        self.fit = estimate
-        self.weights, self.subjects = estimate.weights, estimate.subjects
-        self.value = self._at(estimate.value, self.weights)
+        super().__init__(fit)
+        self._inner, self._outer = inner, outer
+        self.value = self._at(fit.value, self.weights)
 
     def _at(self, params: Array, weights: Array) -> Array:
-        mean = weights @ self.inner(params) / weights.sum()
-        return mean if self.outer is None else self.outer(mean, params)
+        return self._outer(weights @ self._inner(params) / weights.sum(), params)
 
-    def linearize(self) -> Adjoint:
-        estimate, weights, metric = self.estimate, self.weights, self.estimate.equation.metric
-        rows = self.inner(estimate.value)
-        mean = weights @ rows / weights.sum()
-        own = Influence.of((rows - mean) / weights.sum())
-        if (outer := self.outer) is not None:
-            steps = 1e-5 * np.where(rows.std(axis=0) > 0, rows.std(axis=0), 1.0)
-            own = own.times((_jacobian(lambda m: outer(m, estimate.value), mean, np.diag(steps)) / steps).T)
-        steps = 1e-5 * np.sqrt(metric.noise / np.diag(metric.information))
-        gradient = (
-            _jacobian(lambda p: self._at(p, weights), estimate.value, estimate.equation.transform * steps)
-            / steps
-        )
-        through = estimate.point.adjoint().times((gradient @ estimate.inverse).T)
-        return Adjoint(through.g + own, through.slopes)
-
-    def replicate(self, block: Block, one_step: bool) -> Array:
-        fits = self.estimate.replicate(block, one_step) if block.fits is None else block.fits
-        fits = fits @ self.estimate.equation.transform.T
-        return np.array(
-            [self._at(params, weights) for params, weights in zip(fits, block.weights.T, strict=True)]
+    @property
+    def gradient(self) -> Array:
+        fit, metric = self.fit, self.fit.equation.metric
+        steps = _DIFFERENCE * np.sqrt(metric.noise / np.diag(metric.information))
+        return (
+            _jacobian(lambda p: self._at(p, self.weights), fit.value, fit.equation.transform * steps) / steps
         )
 
+    def _own_influence(self) -> Influence:
+        params, size = self.fit.value, self.weights.sum()
+        rows = self._inner(params)
+        mean, spread = self.weights @ rows / size, rows.std(axis=0)
+        steps = _DIFFERENCE * np.where(spread > 0, spread, 1.0)
+        slopes = _jacobian(lambda m: self._outer(m, params), mean, np.diag(steps)) / steps
+        return Influence.of((rows - mean) / size, coef=slopes.T)
 
-def effects(
-    link: Any, exog: Array, offset: Any, params: Array, method: str, discrete: dict[int, str]
-) -> Array:
-    """Each row's marginal effect of each column, by statsmodels' definitions."""
-    eta = exog @ params + offset
-    out = link.inverse_deriv(eta)[:, None] * params
-    if "ex" in method:
-        out = out * exog
-    if "ey" in method:
-        out = out / link.inverse(eta)[:, None]
-    for j, kind in discrete.items():
-        low, high = (-exog[:, j], 1 - exog[:, j]) if kind == "dummy" else (-1.0, 1.0)
-        before, after = link.inverse(eta + low * params[j]), link.inverse(eta + high * params[j])
-        out[:, j] = (np.log(after / before) if "ey" in method else after - before) / np.subtract(high, low)
-    return out
-
-
-class MarginalEffects(Coefficients):
-    """What ``get_margeff`` returns, with the attributes of statsmodels' margins."""
-
-    _heading = "dy/dx"
-
-    @property
-    def margeff(self) -> Array:
-        return self.params.to_numpy()
-
-    @property
-    def margeff_se(self) -> Array:
-        return self.bse.to_numpy()
-
-    @property
-    def margeff_cov(self) -> Array:
-        return self.cov_params().to_numpy()
-
-    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The effects, standard errors, t tests and confidence limits."""
-        names = [self._heading, "Std. Err.", "t", "Pr(>|t|)", "Conf. Int. Low", "Conf. Int. Hi."]
-        return super().summary_frame(alpha).set_axis(names, axis=1)
+    def _in_replicates(self, params: Array, weights: Array) -> Array:
+        return np.array([self._at(*one) for one in zip(params.T, weights.T, strict=True)])

@@ -2,12 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Literal
 
 import numpy as np
 import pandas as pd
 
-from survey_ee._arrays import Array, chunks
+from survey_ee._arrays import Array
+from survey_ee.inference.scales import ScaleName
 
 
 @dataclass(frozen=True)
@@ -61,7 +61,7 @@ class Prediction:
     layout: Layout
     quantity: str
     levels: pd.Index | None = None
-    scale: Literal["log", "logit"] | None = None
+    scale: ScaleName = "identity"
 
     def __call__(self, eta: Array) -> Array:
         """The predictions, along the first axis."""
@@ -77,18 +77,6 @@ class Prediction:
         A shift has one row if it is the same for all. A model may know a faster way.
         """
         return [np.einsum("knr,nr->kr", self(eta + shift), weights) for shift in shifts]
-
-    def with_variances(
-        self, params: Array, transform: Array, working_cov: Array, exog: Array, offset: Array | None
-    ) -> tuple[Array, Array]:
-        """Rows by predictions, and their variances. ``params`` have the covariance ``T working_cov T'``."""
-        eta = self.layout.linear(params, exog, offset)
-        predicted = self(eta).T
-        variances = np.empty_like(predicted)
-        for rows in chunks(len(exog), predicted.shape[1] * max(len(params), self.layout.positions.size)):
-            gradient = self.gradients(params, exog[rows], eta[:, rows]) @ transform
-            variances[rows] = ((gradient @ working_cov) * gradient).sum(axis=-1)
-        return predicted, variances
 
     def gradients(self, params: Array, exog: Array, eta: Array) -> Array:
         """Rows by predictions by params."""

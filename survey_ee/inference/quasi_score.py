@@ -5,18 +5,18 @@ from typing import Any
 import numpy as np
 
 from survey_ee._arrays import Array, invert
-from survey_ee._errors import ColumnFailure, SurveyError, choose, warn
+from survey_ee._errors import ColumnFailure, NotAvailableError, SurveyError, choose, warn
 from survey_ee.equations.equation import Constraint, Equation, Estimate, ScoreTotal
 from survey_ee.inference.hypotheses import Tested, TestResult, TestTable, read_hypothesis
+from survey_ee.inference.working_scale import in_given_rows, orthonormal
 from survey_ee.variance.analysis import Analysis
 
 
 def fit_null(equation: Equation, start: Array, matrix: Array, values: Array) -> Estimate:
     """Solve under ``matrix @ params = values``, from ``start``; all in the user's parameters."""
+    constraint = Constraint(*orthonormal(matrix, values, equation.transform)[:2])
     try:
-        null = equation.solve(
-            invert(equation.transform) @ start, Constraint(matrix @ equation.transform, values)
-        )
+        null = equation.solve(invert(equation.transform) @ start, constraint)
     except ColumnFailure as failure:
         raise SurveyError(f"The model cannot be fitted under the null hypothesis. {failure}") from None
     if null.root.status != "converged":
@@ -27,17 +27,28 @@ def fit_null(equation: Equation, start: Array, matrix: Array, values: Array) -> 
 
 
 def score_test(
-    analysis: Analysis, null: Estimate, matrix: Array, df: int, method: Any, label: str
+    analysis: Analysis,
+    equation: Equation,
+    start: Array,
+    matrix: Array,
+    values: Array,
+    df: float,
+    method: str,
+    label: str,
 ) -> TestResult:
-    """Test at a ``null`` fit, with the variance method of ``analysis``.
-
-    The rows of ``R J^-1`` span the scores that the free parameters cannot absorb, which is ``c_2.1``
-    in any basis.
-    """
+    """Fit ``equation`` under ``matrix @ params = values``, and test that with the method of ``analysis``."""
     choose("method", method, ("quasi_score", "rao_scott"))
-    matrix = matrix @ null.equation.transform
+    null = fit_null(equation, start, matrix, values)
+    rows, _, back = orthonormal(matrix, values, equation.transform)
+    return in_given_rows(_score_test(analysis, null, rows, df, method, label), back)
+
+
+def _score_test(
+    analysis: Analysis, null: Estimate, rows: Array, df: float, method: str, label: str
+) -> TestResult:
+    """The rows of ``R J^-1`` span the scores that the free parameters cannot absorb, which is ``c_2.1``."""
     try:
-        contrast = matrix @ null.inverse
+        contrast = rows @ null.inverse
     except np.linalg.LinAlgError:
         raise SurveyError(
             "The Jacobian is singular under the null hypothesis, so it cannot be tested."
@@ -46,12 +57,12 @@ def score_test(
     cov = analysis.of(total).cov
     if method == "quasi_score":
         return TestResult.adjusted_f(total.value, cov, df, "Quasi-score test", label)
-    working = contrast @ matrix.T
-    working = (working + working.T) / 2
-    if np.ptp(np.sign(np.linalg.eigvalsh(working))):
+    working = contrast @ rows.T
+    working = (working + working.T) / 2 * np.sign(working[0, 0])
+    unit = np.abs(np.diag(working)) ** -0.5
+    if np.linalg.eigvalsh(working * np.outer(unit, unit))[0] <= 0:
         raise SurveyError("method='rao_scott' needs a Jacobian like an information matrix. Use the default.")
-    tested = Tested(total.value, cov, working * np.sign(working[0, 0]))
-    inverse = invert(working * np.sign(working[0, 0]))
+    inverse, tested = invert(working), Tested(total.value, cov, working)
     return TestResult.satterthwaite(
         float(total.value @ inverse @ total.value), inverse @ cov, df, "Rao-Scott score test", label, tested
     )
@@ -74,9 +85,9 @@ class ScoreTests:
     def _test(self, hypothesis: Any, method: str) -> TestResult:
         estimate = self._analysis.statistic
         matrix, values = read_hypothesis(hypothesis, estimate.equation.names, self._terms)
-        null = fit_null(estimate.equation, estimate.value, matrix, values)
+        label = describe(hypothesis, len(values))
         return score_test(
-            self._analysis, null, matrix, self.df_resid, method, describe(hypothesis, len(values))
+            self._analysis, estimate.equation, estimate.value, matrix, values, self.df_resid, method, label
         )
 
     def _test_added(self, add: Any, method: str) -> TestResult:
@@ -140,14 +151,15 @@ class ScoreTests:
         ['Intercept', 'stype', 'meals']
         """
         choose("method", method, ("quasi_score", "rao_scott"))
-        self._analysis  # noqa: B018  # without data, fail once and not for each term
         rows = {}
         for term, columns in self._terms.items():
             if skip_single and len(columns) == 1:
                 continue
             try:
-                test = self._test(term, method)
+                test = self.quasi_score_test(term, method=method)
                 rows[term] = [test.statistic, test.pvalue, test.df_num, test.df_denom, test.pvalue_chi2]
+            except NotAvailableError:
+                raise
             except SurveyError as error:
                 warn(f"{term!r} is not tested. {error}")
                 rows[term] = [np.nan, np.nan, len(columns), np.nan, np.nan]

@@ -4,10 +4,12 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from survey_ee._errors import SurveyError
 from survey_ee.inputs.formulas import Term, parse
+from survey_ee.inputs.frames import as_list
 
 
 @dataclass(frozen=True)
@@ -21,6 +23,7 @@ class ModelArguments:
     vectors : offset, groups and the like: a column name, or a Series over the rows of ``data``
     namespace : the caller's objects that the formula uses
     options : those of one kind of model
+    memory : by factor, the knots and centring to use in place of the rows' own
     """
 
     formula: str | None
@@ -35,6 +38,11 @@ class ModelArguments:
     columns: dict[str, dict[str, str]] = field(default_factory=dict)
     labelled: bool = True
     options: dict[str, Any] = field(default_factory=dict)
+    memory: dict[str, dict[str, dict[str, Any]]] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.bias_adjust, bool | np.bool_):
+            raise SurveyError(f"bias_adjust must be True or False, not {self.bias_adjust!r}.")
 
     def terms(self) -> tuple[list[Term], list[Term]]:
         if self.columns:
@@ -45,3 +53,16 @@ class ModelArguments:
                 f"The formula needs a response and terms, such as 'y ~ x', not {self.formula!r}."
             )
         return left, right
+
+
+def formula_call(
+    formula: str, data: Any, subset: Any, drop_cols: Any, namespace: Mapping[str, Any], **fields: Any
+) -> ModelArguments:
+    """The arguments of a model made from a formula. ``fields`` are the others."""
+    columns = drop_cols.tolist() if isinstance(drop_cols, np.ndarray) else drop_cols
+    fields = {
+        "family": None,
+        "vectors": {},
+        "drop_cols": [] if columns is None else as_list(columns),
+    } | fields
+    return ModelArguments(formula, data, subset=subset, namespace=namespace, **fields)

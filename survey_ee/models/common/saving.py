@@ -11,7 +11,6 @@ from types import ModuleType
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from scipy import stats
 from statsmodels.genmod import families
 
@@ -25,6 +24,8 @@ from survey_ee.models.common.arguments import ModelArguments
 
 def describe_family(family: Any) -> Any:
     """statsmodels' own families by name and parameters; any other as it is."""
+    if family is None:
+        return None
     link = family.link
     stock = all(type(part).__module__.startswith("statsmodels") for part in (family, link))
     if not stock or (type(link) is families.links.CDFLink and link.dbn is not stats.norm):
@@ -88,7 +89,7 @@ def outline(model: Any) -> dict[str, Any]:
         "family": describe_family(model._call.family),
         "endog_names": list(np.atleast_1d(model.endog_names).tolist()),
         "coding": {"terms": coding.terms, "factors": factors, "drop": coding.dropped},
-        "numbers": {"nobs": nobs, "wnobs": nobs, "df_resid": model.df_resid, "k_constant": model.k_constant},
+        "numbers": model._numbers(),
         "extras": model._extras(),
     }
 
@@ -110,12 +111,8 @@ def from_outline(stored: dict[str, Any]) -> Any:
     model._call = ModelArguments(
         stored["formula"], None, _make_family(stored["family"]), {}, labelled=stored["labelled"]
     )
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        model._attach(
-            *(pd.DataFrame(0.5, [0, 1], names) for names in (stored["endog_names"], coding.names)), coding, {}
-        )
-    model.endog = model.exog = model.data.endog = model.data.exog = model.data.frame = None
+    model._coding = coding
+    model._show_without_rows(stored["endog_names"])
     vars(model).update(stored["numbers"])
     model._restore(stored["extras"])
     return model

@@ -11,12 +11,13 @@ from statsmodels.genmod.generalized_estimating_equations import GEE
 from survey_ee._arrays import Array
 from survey_ee._errors import SurveyError, reject_keywords, warn
 from survey_ee.design.base import file_of
+from survey_ee.design.dispatch import estimator
 from survey_ee.equations.augmented import AugmentedEquation
 from survey_ee.equations.equation import Estimate
 from survey_ee.equations.gee import GEEEquation
 from survey_ee.equations.glm import Regression
 from survey_ee.inputs.factors import caller_namespace
-from survey_ee.models.common.arguments import ModelArguments
+from survey_ee.models.common.arguments import ModelArguments, formula_call
 from survey_ee.models.common.rows import AnalysedRows
 from survey_ee.models.common.selection import Selection
 from survey_ee.models.gee.cov_structs import describe_cov_struct, make_correlation, make_cov_struct
@@ -34,7 +35,6 @@ from survey_ee.models.statsmodels_compat.model import (
     WEIGHTS_BELONG_IN_DESIGN,
     SurveyModel,
     common_fields,
-    formula_call,
 )
 from survey_ee.models.statsmodels_compat.refused import MODEL_INHERITED, MODEL_REFUSED, guarded
 
@@ -91,6 +91,7 @@ class SurveyGEE(SurveyModel, GEE):
     199
     """
 
+    _title = "Survey GEE Results"
     _results_class = SurveyGEEResults
     _missingness: Missingness | None = None
 
@@ -139,6 +140,7 @@ class SurveyGEE(SurveyModel, GEE):
         )
 
     @classmethod
+    @estimator
     def from_formula(
         cls,
         formula: str,
@@ -257,6 +259,8 @@ class SurveyGEE(SurveyModel, GEE):
             to ``"AV3"``, ``"V1"`` to ``"V6"``, ``"V24"``, ``"V4A"`` or ``"V4B"``.
         scale : "X2" or float, optional
             Changes the reported ``scale`` only.
+        **kwargs
+            statsmodels' ``params_niter`` and ``first_dep_update`` pace its own solver, and have no effect.
 
         Returns
         -------
@@ -273,13 +277,12 @@ class SurveyGEE(SurveyModel, GEE):
         >>> list(fit.variance_decomposition())
         ['sampling', 'imputation', 'mixed', 'total']
         """
-        reject_keywords(
-            "With a design, fit", kwargs, ("maxiter", "ctol", "start_params", "cov_type", "cov_kwds", "scale")
-        )
+        known = ("maxiter", "ctol", "start_params", "cov_type", "cov_kwds", "scale")
+        reject_keywords("With a design, fit", kwargs, (*known, "params_niter", "first_dep_update"))
         analysis = self._analyse(
             None if cov_type == "robust" else cov_type, cov_kwds, start_params, maxiter, ctol
         )
-        record = self._record(analysis, cov_kwds, scale)
+        record = self._record_with_scale(analysis, cov_kwds, scale)
         record["dep_params"] = analysis.statistic.equation.dep_params  # type: ignore[attr-defined]
         return SurveyGEEResults(self, record, analysis)._wrapped()
 

@@ -49,7 +49,6 @@ class SurveyGEEResults(SurveyResults, GEEResults):
     0.54
     """
 
-    _title = "Survey GEE Results"
     cov_naive = Refused("cov_naive", GEE_RESULTS_REFUSED["cov_naive"])
     cov_robust_bc = Refused("cov_robust_bc", GEE_RESULTS_REFUSED["cov_robust_bc"])
 
@@ -70,7 +69,7 @@ class SurveyGEEResults(SurveyResults, GEEResults):
 
     def conf_int(self, alpha: float = 0.05, cov_type: str | None = None) -> Array:
         """t intervals on the design's degrees of freedom."""
-        half = critical_value(alpha, self.df_resid) * self.standard_errors(cov_type)
+        half = critical_value(alpha, self.df_resid_inference) * self.standard_errors(cov_type)
         return np.column_stack([self.params - half, self.params + half])
 
     def standard_errors(self, cov_type: str | None = "robust") -> Array:

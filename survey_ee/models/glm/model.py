@@ -10,10 +10,11 @@ from statsmodels.genmod.generalized_linear_model import GLM, GLMResultsWrapper
 
 from survey_ee._errors import SurveyError, reject_keywords, warn
 from survey_ee.design.base import file_of
+from survey_ee.design.dispatch import estimator
 from survey_ee.equations.equation import Estimate
 from survey_ee.equations.glm import GLMEquation, Regression
 from survey_ee.inputs.factors import caller_namespace
-from survey_ee.models.common.arguments import ModelArguments
+from survey_ee.models.common.arguments import ModelArguments, formula_call
 from survey_ee.models.common.rows import AnalysedRows, read_rows
 from survey_ee.models.common.selection import Selection
 from survey_ee.models.glm.results import SurveyGLMResults
@@ -22,11 +23,25 @@ from survey_ee.models.statsmodels_compat.model import (
     WEIGHTS_BELONG_IN_DESIGN,
     SurveyModel,
     common_fields,
-    formula_call,
 )
 from survey_ee.models.statsmodels_compat.refused import MODEL_INHERITED, MODEL_REFUSED, guarded
 
 _VECTORS = ("offset", "exposure", "var_weights")
+_FIT_KEYWORDS = ("start_params", "maxiter", "method", "tol", "scale", "cov_type", "cov_kwds", "use_t")
+# They steer statsmodels' solver on its way to the root that ours finds, to a tighter tolerance.
+_SOLVER_KEYWORDS = (
+    *(
+        "disp",
+        "full_output",
+        "max_start_irls",
+        "atol",
+        "rtol",
+        "tol_criterion",
+        "wls_method",
+        "optim_hessian",
+    ),
+    *("attach_wls", "skip_hessian", "warn_convergence"),
+)
 
 
 def without_design(keywords: dict[str, Any], data: Any = True) -> dict[str, Any]:
@@ -88,6 +103,7 @@ class SurveyGLM(SurveyModel, GLM):
     197
     """
 
+    _title = "Survey Generalized Linear Model Results"
     _results_class = SurveyGLMResults
 
     def __new__(cls, *args: Any, design: Any = None, **kwargs: Any) -> Any:
@@ -116,6 +132,7 @@ class SurveyGLM(SurveyModel, GLM):
         )
 
     @classmethod
+    @estimator
     def from_formula(
         cls,
         formula: str,
@@ -185,12 +202,15 @@ class SurveyGLM(SurveyModel, GLM):
             Linearization, the delete-one-PSU jackknife, or the design's replicate weights. The default is
             the last on a replicate design, else the first.
         cov_kwds : dict, optional
-            ``df``: ``"design"``, ``"residual"`` (less the slopes, as in R) or a number. ``framework``:
+            ``df``: ``"design"``, ``"effective"`` (for few or unequal PSUs), ``"residual"`` (less the slopes,
+            as in R) or a number. ``framework``:
             ``"model"`` or ``"design"``, for the response variance under an fpc. ``target``: ``"population"``
             or ``"superpopulation"``. For replicates also ``one_step``, one Newton step in place of a refit,
             and ``n_jobs``, joblib's number of workers.
         use_t : bool, optional
             Inference is always t and F; set ``df`` to change it.
+        **kwargs
+            statsmodels' settings for its own solver, such as ``atol`` and ``wls_method``, have no effect.
 
         Returns
         -------
@@ -204,7 +224,7 @@ class SurveyGLM(SurveyModel, GLM):
         >>> se.glm("api00 ~ meals", design=design).fit(cov_type="jackknife_rao_shao").df_resid
         14
         """
-        reject_keywords("fit", kwargs, ("cov_type", "cov_kwds", "disp", "full_output"))
+        reject_keywords("fit", kwargs, (*_FIT_KEYWORDS, *_SOLVER_KEYWORDS))
         if use_t is not None and not use_t:
             raise SurveyError(
                 "Survey inference uses t on the design's degrees of freedom. To change them, set "
@@ -216,7 +236,9 @@ class SurveyGLM(SurveyModel, GLM):
                 "root."
             )
         analysis = self._analyse(cov_type, cov_kwds, start_params, maxiter, tol)
-        return GLMResultsWrapper(SurveyGLMResults(self, self._record(analysis, cov_kwds, scale), analysis))
+        return GLMResultsWrapper(
+            SurveyGLMResults(self, self._record_with_scale(analysis, cov_kwds, scale), analysis)
+        )
 
 
 def glm(

@@ -5,15 +5,18 @@ from functools import cached_property
 from typing import Any, cast
 
 import numpy as np
+from scipy.integrate import quad
 from scipy.linalg import null_space
 from statsmodels.genmod.generalized_linear_model import GLMResults
 
 from survey_ee._arrays import Array, invert
 from survey_ee._errors import NotAvailableError, SurveyError, choose
+from survey_ee.equations.equation import Estimate
 from survey_ee.equations.families import Mean
 from survey_ee.equations.glm import GLMEquation, Scores
 from survey_ee.inference.hypotheses import TestResult, read_hypothesis
 from survey_ee.inference.quasi_score import describe, fit_null
+from survey_ee.inference.working_scale import orthonormal
 from survey_ee.models.common.fitting import solve
 from survey_ee.models.statsmodels_compat.refused import RESULTS_INHERITED, RESULTS_REFUSED, guarded
 from survey_ee.models.statsmodels_compat.results import SurveyResults
@@ -36,8 +39,6 @@ class SurveyGLMResults(SurveyResults, GLMResults):
     ([10.08, 0.39, 0.28, 0.39], False)
     """
 
-    _title = "Survey Generalized Linear Model Results"
-
     @cached_property
     def _weights(self) -> Array:
         data = self.model._sample.data
@@ -48,19 +49,31 @@ class SurveyGLMResults(SurveyResults, GLMResults):
             * (1.0 if data.precision is None else data.precision)
         )
 
-    def _deviance(self, params: Array | None = None, mu: Array | None = None) -> float:
+    def _deviance(self, mu: Array) -> float:
+        """NaN if some response is outside the family's range, or infinitely far from any mean."""
         data, family = self.model._sample.data, self.model._call.family
         mean = Mean(family)
-        if mu is None:
-            mu = family.link.inverse(data.exog @ params + self._offset())
+        # statsmodels takes the log of a zero as that of a tiny number, which gives a finite artefact.
+        unbounded = getattr(family.variance, "power", 0) >= 2 and (data.y[data.weights != 0] == 0).any()
+        if unbounded or not ((data.y >= mean.low) & (data.y <= mean.high)).all():
+            return np.nan
         with np.errstate(all="ignore"):
-            deviance = float(family.deviance(data.y, mu, self._weights))
-        if not (np.isfinite(deviance) and ((data.y >= mean.low) & (data.y <= mean.high)).all()):
-            raise NotAvailableError(
-                "Some imputed or bias-adjusted responses are outside the family's range, so there is no "
-                "deviance. Compare models with quasi_score_test."
-            )
-        return deviance
+            return float(family.deviance(data.y, mu, self._weights))
+
+    def _deviance_change(self, null: Estimate) -> float:
+        """Twice the integral of the quasi-score from the null's means to the fit's.
+
+        That is the change in deviance, and stays finite where the deviances themselves do not.
+        """
+        equation = self._estimate.equation
+        assert isinstance(equation, GLMEquation)
+        start, end = (equation.linear_predictor(fit.theta) for fit in (null, self._estimate))
+
+        def slope(along: float) -> float:
+            mu, derivative, variance = equation.mean(start + along * (end - start))
+            return float(self._weights @ ((equation.y - mu) * derivative / variance * (end - start)))
+
+        return max(2 * quad(slope, 0, 1, epsabs=1e-10, epsrel=1e-9, full_output=True)[0], 0.0)
 
     @cached_property
     def _null_means(self) -> Array:
@@ -73,9 +86,9 @@ class SurveyGLMResults(SurveyResults, GLMResults):
     def _effects(self, matrix: Array) -> Array:
         """The design-effect matrix of some contrasts, in units of the deviance."""
         estimate = self._estimate
-        inner = matrix @ estimate.equation.transform
-        naive = inner @ estimate.inverse @ inner.T * estimate.weights.sum() / self.nobs
-        return invert(naive) @ matrix @ self.cov_params_default @ matrix.T
+        rows = orthonormal(matrix, np.zeros(len(matrix)), estimate.equation.transform)[0]
+        naive = rows @ estimate.inverse @ rows.T * estimate.weights.sum() / self.nobs
+        return invert(naive) @ rows @ self._analysis.working_cov @ rows.T
 
     def _slopes(self) -> Array:
         """Contrasts that span all but the intercept, also when dummies stand in for it."""
@@ -96,7 +109,7 @@ class SurveyGLMResults(SurveyResults, GLMResults):
             self.model._call.family,
         )
         deviance, penalty = (
-            self._deviance(self.params),
+            self._deviance(data.y - point.residual),
             float(np.trace(self._effects(slopes))) if len(slopes) else 0.0,
         )
         if Mean(family).fixed_scale:
@@ -104,13 +117,15 @@ class SurveyGLMResults(SurveyResults, GLMResults):
         else:
             scale, weights = deviance / self.nobs, data.weights * self.nobs / data.weights.sum()
             precision = 1.0 if data.precision is None else data.precision
-            with np.errstate(all="ignore"):
-                loglike = weights @ family.loglike_obs(data.y, data.y - point.residual, precision, scale)
+            with np.errstate(all="ignore"):  # a Tweedie likelihood that is not known is a single NaN
+                loglike = np.sum(
+                    weights * family.loglike_obs(data.y, data.y - point.residual, precision, scale)
+                )
                 aic = float(2 * (np.divide(penalty, scale) - loglike))
         pearson = float(data.weights @ (point.residual**2 / point.variance) * self.nobs / data.weights.sum())
         return {
             "deviance": deviance,
-            "null_deviance": self._deviance(mu=self._null_means),
+            "null_deviance": self._deviance(self._null_means),
             "pearson_chi2": pearson,
             "aic": aic,
         }
@@ -121,6 +136,15 @@ class SurveyGLMResults(SurveyResults, GLMResults):
         except SurveyError:
             return {}
 
+    def _finite(self, name: str) -> float:
+        if not np.isfinite(value := self._measures[name]):
+            raise NotAvailableError(
+                f"There is no {name}, because the likelihood is not finite or not known, as with a Gamma "
+                "response of zero, or imputed responses outside the family's range. Compare models with "
+                "quasi_score_test or likelihood_ratio_test."
+            )
+        return value
+
     @property
     def null(self) -> Array:
         """The fitted means of the weighted model with an intercept alone."""
@@ -129,12 +153,12 @@ class SurveyGLMResults(SurveyResults, GLMResults):
     @property
     def deviance(self) -> float:
         """The weighted deviance. Differences are not chi-squared: use `likelihood_ratio_test`."""
-        return self._measures["deviance"]
+        return self._finite("deviance")
 
     @property
     def null_deviance(self) -> float:
         """The weighted deviance of the model with an intercept alone."""
-        return self._measures["null_deviance"]
+        return self._finite("null_deviance")
 
     @property
     def pearson_chi2(self) -> float:
@@ -143,17 +167,13 @@ class SurveyGLMResults(SurveyResults, GLMResults):
 
     @property
     def aic(self) -> float:
-        """Lumley and Scott's design-based AIC, for models of one response on the same rows.
+        """Lumley and Scott's design-based AIC, for models of one response and family on the same rows.
 
         It is the deviance plus twice the sum of the slopes' design effects, as in R. Where the family has a
-        scale, minus twice the weighted log likelihood stands in for the deviance.
+        scale, minus twice the weighted log likelihood stands in for the deviance. Each family leaves out
+        its own constant, so it cannot compare families, such as Poisson with negative binomial.
         """
-        if not np.isfinite(self._measures["aic"]):
-            raise NotAvailableError(
-                "There is no AIC, because the likelihood or the variance is not finite, as with a Gamma "
-                "response of zero. Compare models with quasi_score_test."
-            )
-        return self._measures["aic"]
+        return self._finite("aic")
 
     def info_criteria(self, crit: str, scale: Any = None, dk_params: int = 0) -> float:
         """`aic`, the only criterion with a survey meaning here."""
@@ -210,7 +230,7 @@ class SurveyGLMResults(SurveyResults, GLMResults):
         """
         matrix, values = read_hypothesis(hypothesis, self.model.exog_names, self._terms)
         null = fit_null(self._estimate.equation, self.params, matrix, values)
-        change = max(self._deviance(null.value) - self._deviance(self.params), 0.0)
+        change = self._deviance_change(null)
         label = describe(hypothesis, len(values))
         return TestResult.satterthwaite(
             change, self._effects(matrix), self.df_resid, "Rao-Scott likelihood-ratio test", label

@@ -2,9 +2,8 @@
 
 import warnings
 from copy import deepcopy
-from dataclasses import replace
 from numbers import Real
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,22 +11,19 @@ import statsmodels
 from statsmodels.genmod import families
 from statsmodels.genmod.generalized_linear_model import GLM
 
-from survey_ee._arrays import Array, independent_columns, invert, triangle
-from survey_ee._errors import NotAvailableError, SurveyError, SurveyWarning, choose, reject_keywords
-from survey_ee.design.base import file_of
+from survey_ee._errors import SurveyError, choose, reject_keywords
+from survey_ee._types import CovKwds
 from survey_ee.equations.equation import Estimate
-from survey_ee.equations.glm import GLMEquation, Regression
-from survey_ee.equations.solver import TOLERANCE
 from survey_ee.inference.hypotheses import TestResult
 from survey_ee.inputs.formulas import Coding
-from survey_ee.inputs.frames import as_list, detached
+from survey_ee.inputs.frames import detached
 from survey_ee.models.common import saving
-from survey_ee.models.common.arguments import ModelArguments
-from survey_ee.models.common.fitting import solve
+from survey_ee.models.common.model import Model
+from survey_ee.models.common.record import Record
 from survey_ee.models.common.rows import AnalysedRows
 from survey_ee.models.common.selection import Selection
+from survey_ee.models.statsmodels_compat.link import LinkPrediction, ratio_name
 from survey_ee.variance.analysis import Analysis
-from survey_ee.variance.registry import read_options
 
 # Where statsmodels looks for patsy's description of the columns.
 _SPEC = "design_info" if statsmodels.__version__.startswith("0.14") else "model_spec"
@@ -51,8 +47,6 @@ def common_fields(
     family = keywords.get("family") or families.Gaussian()
     if not isinstance(family, families.Family):
         raise SurveyError(f"family must be an instance such as sm.families.Binomial(), not {family!r}.")
-    if not isinstance(bias_adjust := keywords.get("bias_adjust", False), bool | np.bool_):
-        raise SurveyError(f"bias_adjust must be True or False, not {bias_adjust!r}.")
     family = deepcopy(family)
     if isinstance(family, families.Binomial):
         family.n = 1  # an earlier statsmodels fit may have left its trials there
@@ -60,20 +54,9 @@ def common_fields(
     return {
         "family": family,
         "missing": missing,
-        "bias_adjust": bool(bias_adjust),
+        "bias_adjust": keywords.get("bias_adjust", False),
         "vectors": {name: keywords.get(name) for name in vectors},
     }
-
-
-def formula_call(
-    formula: Any, data: Any, subset: Any, drop_cols: Any, namespace: Any, **fields: Any
-) -> ModelArguments:
-    columns = (
-        []
-        if drop_cols is None
-        else as_list(drop_cols.tolist() if isinstance(drop_cols, np.ndarray) else drop_cols)
-    )
-    return ModelArguments(formula, data, subset=subset, drop_cols=columns, namespace=namespace, **fields)
 
 
 def _without_unused_levels(frame: pd.DataFrame, coding: Coding) -> pd.DataFrame:
@@ -89,43 +72,30 @@ def _without_unused_levels(frame: pd.DataFrame, coding: Coding) -> pd.DataFrame:
     return frame.assign(**trimmed) if trimmed else frame
 
 
-class SurveyModel:
-    """Comes before the statsmodels class in a model's bases.
+class SurveyModel(Model):
+    """Comes before the statsmodels class in a model's bases."""
 
-    Attributes
-    ----------
-    design : the survey design; None once the data are removed
-    survey_weights : the final weight of each row of ``endog``
-    """
-
-    _coding: Coding
-    _call: ModelArguments
-    _prepared: AnalysedRows | None = None
-    _results_class: Any
-    design: Any = None
-    survey_weights: Array | None = None
     data: Any
     exog: Any
     endog: Any
     exog_names: Any
-    family: Any
+    family: families.Family
+    df_resid: float
 
-    @classmethod
-    def _from_call(cls, design: Any, call: ModelArguments) -> Self:
-        model = object.__new__(cls)
-        model._setup(design, call)
-        return model
+    @property
+    def _prediction(self) -> LinkPrediction:
+        kind = "probability" if isinstance(self.family, families.Binomial) else "mean"
+        quantity = f"Predicted {kind} of {self._response_name}"
+        return LinkPrediction(self.family.link, len(self._coding.names), quantity)
 
-    def _read(self, design: Any, call: ModelArguments) -> tuple[Selection, AnalysedRows]:
-        raise NotImplementedError
+    @property
+    def _ratio(self) -> str | None:
+        return ratio_name(self.family)
 
-    def _equation(self, data: Regression) -> GLMEquation:
-        raise NotImplementedError
+    def _facts(self) -> dict[str, str]:
+        return {"Family": type(self.family).__name__, "Link": type(self.family.link).__name__}
 
-    def _setup(self, design: Any, call: ModelArguments) -> None:
-        file_of(design)
-        selection, sample = self._read(design, call)
-        self.design, self._call, self._prepared, self._frame = design, selection.call, sample, selection.frame
+    def _show(self, selection: Selection, sample: AnalysedRows) -> None:
         shown = sample.shown
         whole = len(shown) == len(sample.rows) and bool((np.diff(shown) == 1).all())
         data, positions = sample.data if whole else sample.data.take(shown), sample.positions[shown]
@@ -139,20 +109,24 @@ class SurveyModel:
             for name, values in sample.vectors.items()
         }
         endog = pd.DataFrame(sample.endog[shown], frame.index, sample.endog_names)
-        self._attach(
-            endog, pd.DataFrame(data.exog, frame.index, data.names, copy=False), sample.coding, vectors
-        )
-        self.survey_weights, self.data.frame = (
-            data.weights.copy(),
-            _without_unused_levels(frame, sample.coding),
-        )
+        self._attach(endog, pd.DataFrame(data.exog, frame.index, data.names, copy=False), vectors)
+        self.data.frame = _without_unused_levels(frame, sample.coding)
         self.df_resid = sample.chain.degrees_of_freedom(np.flatnonzero(sample.data.weights))
 
-    def _attach(
-        self, endog: pd.DataFrame, exog: pd.DataFrame, coding: Coding, vectors: dict[str, Any]
-    ) -> None:
+    def _show_without_rows(self, endog_names: list[str]) -> None:
+        endog, exog = (pd.DataFrame(0.5, [0, 1], names) for names in (endog_names, self._coding.names))
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            self._attach(endog, exog, {})
+        self.endog = self.exog = self.data.endog = self.data.exog = self.data.frame = None
+
+    def _numbers(self) -> dict[str, Any]:
+        own = {"wnobs": self.nobs, "df_resid": self.df_resid, "k_constant": self.k_constant}
+        return super()._numbers() | own
+
+    def _attach(self, endog: pd.DataFrame, exog: pd.DataFrame, vectors: dict[str, pd.Series]) -> None:
         """Become the statsmodels model of these rows, without its per-group lists and its SVD."""
-        call, self._coding = self._call, coding
+        call, coding = self._call, self._coding
         arrays = (endog, exog) if call.labelled else (endog.to_numpy(), exog.to_numpy())
         GLM.__init__(self, *arrays, family=deepcopy(call.family), hasconst=False, **vectors)
         self.data.xnames, self.data.ynames = (
@@ -174,34 +148,10 @@ class SurveyModel:
         """Count the coefficients; the fit checks that none is aliased."""
         self.wnobs, self.df_model, self.df_resid = len(self.exog), self.exog.shape[1] - 1, 0
 
-    @property
-    def _sample(self) -> AnalysedRows:
-        if self._prepared is None:
-            raise NotAvailableError(
-                "This needs the data, which were removed from these results. Fit the model again."
-            )
-        return self._prepared
-
-    def _analyse(
-        self, cov_type: Any, cov_kwds: Any, start: Any, maxiter: int = 100, tol: float | None = None
-    ) -> Analysis:
-        sample = self._sample
-        options, equation = read_options(sample.chain, cov_type, cov_kwds), self._equation(sample.data)
-        if start is not None:
-            start = np.asarray(start, dtype=float)
-            if start.shape != (len(sample.data.names),) or not np.isfinite(start).all():
-                raise SurveyError(
-                    f"start_params must be {len(sample.data.names)} finite numbers, one for each coefficient."
-                )
-            start = invert(equation.transform) @ start
-        estimate = solve(equation, start, maxiter, TOLERANCE if tol is None else min(tol, 1e-6))
-        return Analysis.of_model(sample.chain, estimate, options)
-
     def _scale(self, estimate: Estimate, pearson: bool) -> float:
         raise NotImplementedError
 
-    def _record(self, analysis: Analysis, cov_kwds: Any, scale: Any) -> dict[str, Any]:
-        """The numbers of a fit. Saved results hold them by these names."""
+    def _record_with_scale(self, analysis: Analysis, cov_kwds: CovKwds, scale: str | float | None) -> Record:
         estimate = analysis.statistic
         assert isinstance(estimate, Estimate)
         if not (
@@ -211,49 +161,11 @@ class SurveyModel:
                 f"scale must be 'X2' or a positive number, not {scale!r}. Standard errors do not depend on "
                 "it."
             )
-        return {
-            "params": estimate.value,
-            "cov": analysis.cov,
-            "df": analysis.degrees_of_freedom(len(estimate.value)),
-            "design_df": analysis.design_df,
-            "nobs": len(self.endog),
-            "scale": float(scale) if isinstance(scale, Real) else self._scale(estimate, scale is not None),
-            "cov_type": analysis.options.cov_type,
-            "cov_kwds": dict(cov_kwds or {}),
-            "iterations": max(estimate.root.iterations, 1),
-            "converged": estimate.root.status == "converged",
-        }
-
-    def _columns_with(self, terms: list[str], namespace: Any) -> Array:
-        """The model matrix with more terms, in the same rows."""
-        sample, call = self._sample, self._call
-        if call.formula is None:
-            raise SurveyError("add needs a model made from a formula. Use score_test(exog_extra=...).")
-        wider = replace(
-            call, formula=" + ".join([call.formula, *terms]), namespace={**namespace, **call.namespace}
+        record = self._record(analysis, cov_kwds)
+        record["scale"] = (
+            float(scale) if isinstance(scale, Real) else self._scale(estimate, scale is not None)
         )
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
-            other = self._from_call(self.design, wider)._sample
-        for new in caught:
-            if new.category is SurveyWarning and str(new.message) not in sample.notes:
-                warnings.warn(new.message, stacklevel=5)
-        return self._same_rows(other).data.exog
-
-    def _same_rows(self, other: AnalysedRows) -> AnalysedRows:
-        if not np.array_equal(other.rows, self._sample.rows):
-            raise SurveyError(
-                f"The two models have different rows ({len(self._sample.shown):,} and "
-                f"{len(other.shown):,}), as when an added variable has gaps. Fit the smaller model with "
-                "subset= on the rows that have every variable."
-            )
-        return other
-
-    def _new_columns(self, candidates: Array) -> Array:
-        """Mask of the ``candidates`` that add something to the model matrix."""
-        data = self._sample.data
-        root = triangle(np.hstack([data.exog, candidates]), np.abs(data.weights))
-        return independent_columns(root)[len(data.names) :]
+        return record
 
     def compare_score_test(self, submodel: Any) -> TestResult:
         """The quasi-score test of a smaller fit against this model, which is not fitted.
@@ -291,18 +203,3 @@ class SurveyModel:
                 "fewer terms."
             )
         return submodel._test_columns(ours.exog, "quasi_score", "the smaller model holds")
-
-    def _extras(self) -> dict[str, Any]:
-        """What else a model without data should keep."""
-        return {}
-
-    def _restore(self, extras: dict[str, Any]) -> None:
-        """Take back `_extras`."""
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return saving.restore, (saving.pack(self),)
-
-    def __copy__(self) -> Self:
-        other = object.__new__(type(self))
-        vars(other).update(vars(self))
-        return other

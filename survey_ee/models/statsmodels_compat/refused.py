@@ -35,7 +35,7 @@ MODEL_REFUSED = {
     **_each("qic", "Compare models with fit().quasi_score_test(...)."),
 }
 RESULTS_INHERITED = {
-    *("conf_int", "cov_params", "f_test", "t_test", "t_test_pairwise", "tvalues", "pvalues", "use_t"),
+    *("conf_int", "cov_params", "f_test", "tvalues", "pvalues", "use_t"),
     *("fittedvalues", "get_distribution", "initialize", "load", "save", "normalized_cov_params"),
     *("resid", "resid_anscombe", "resid_anscombe_scaled", "resid_anscombe_unscaled", "resid_deviance"),
     *("resid_pearson", "resid_response", "resid_working", "resid_split", "split_resid"),

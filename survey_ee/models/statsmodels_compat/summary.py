@@ -1,5 +1,7 @@
 """statsmodels' summary tables, with the design in place of the likelihood, and safe as HTML."""
 
+import csv
+import io
 from copy import copy, deepcopy
 from html import escape
 from typing import Any
@@ -10,28 +12,7 @@ from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 
 from survey_ee._report import wrap_notes
-from survey_ee.inference import notes
-from survey_ee.inference.estimates import analysis_facts
-
-
-def describe(model: Any, analysis: Any, df: int) -> dict[str, Any]:
-    """The facts and notes of a summary, as text that holds no respondent's data."""
-    sample, file = model._sample, model.design._file
-    facts = analysis_facts(analysis, df)
-    remarks = [f"Variance: {facts.pop('Variance')}.", *notes.step_notes(file)]
-    if sample.outcome is not None:
-        imputed, rows = file.imputed[sample.outcome.imputation.variable], sample.rows[sample.shown]
-        remarks.append(notes.share_imputed(file, imputed, rows))
-        if sample.outcome.bias_adjust:
-            remarks.append(notes.BIAS_ADJUSTED)
-        elif imputed.mask[rows].any():
-            ignored = notes.ignored_columns(imputed, rows, model.exog)
-            if terms := [
-                term for term, columns in sample.coding.term_columns.items() if ignored[columns].any()
-            ]:
-                remarks.append(notes.attenuation(imputed, terms, "those coefficients"))
-    shown = {name: facts[name] for name in ("Strata", "PSUs", "Replicates") if name in facts}
-    return {"facts": shown, "notes": remarks + sample.notes}
+from survey_ee._text import csv_cell
 
 
 class _Table(SimpleTable):
@@ -43,6 +24,17 @@ class _Table(SimpleTable):
                 cell.data = escape(cell.data) if isinstance(cell.data, str) else cell.data
         return SimpleTable.as_html(safe, **fmt_dict)
 
+    def as_csv(self, **fmt_dict: Any) -> str:
+        """statsmodels' own quotes nothing, so a comma in a number or a term would split its cell."""
+        rows = [[self.title]] * bool(self.title) + [[str(cell.data).strip() for cell in row] for row in self]
+        return _csv(rows)
+
+
+def _csv(rows: list[list[str]]) -> str:
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows([map(csv_cell, row) for row in rows])
+    return text.getvalue().rstrip("\n")
+
 
 class _Summary(Summary):
     extra_txt: str | None
@@ -51,6 +43,10 @@ class _Summary(Summary):
         safe = copy(self)
         safe.extra_txt = self.extra_txt and escape(self.extra_txt.replace("\n  ", " "))
         return Summary.as_html(safe)
+
+    def as_csv(self) -> str:
+        notes = self.extra_txt.replace("\n  ", " ").splitlines() if self.extra_txt else []
+        return "\n".join([*(table.as_csv() for table in self.tables), "", _csv([[note] for note in notes])])
 
     def as_latex(self) -> str:
         safe = copy(self)
@@ -94,7 +90,7 @@ def _columns(results: Any, yname: Any) -> tuple[dict[str, Any], dict[str, Any], 
     return (
         left,
         right,
-        description["notes"] + ["The fit did not converge: do not use it."] * (not results.converged),
+        results._notes,
     )
 
 

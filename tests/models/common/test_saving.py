@@ -77,7 +77,8 @@ def assert_whole(loaded, fit):
     assert_same_without_data(loaded, fit)
     last = np.eye(len(fit.params))[-1:]
     assert_allclose(loaded.quasi_score_test(last).pvalue, fit.quasi_score_test(last).pvalue, rtol=1e-5)
-    assert_same(loaded.get_margeff(), fit.get_margeff(), 1e-6)
+    averages = [one.get_prediction(average=True).summary_frame() for one in (loaded, fit)]
+    assert_allclose(*averages, rtol=1e-6)
     assert_allclose(loaded.resid_pearson, fit.resid_pearson, atol=1e-7)
     assert_same(loaded.model.fit(cov_type=fit.cov_type, cov_kwds=fit.cov_kwds), fit, 1e-7)
 

@@ -1,0 +1,60 @@
+"""A response with several levels, read as one indicator for each."""
+
+import numpy as np
+import pandas as pd
+
+from survey_ee._arrays import Array
+from survey_ee._errors import SurveyError, preview
+from survey_ee.inputs.factors import Values
+from survey_ee.models.common.imputed_response import ImputedResponse
+from survey_ee.models.common.rows import ResponseValues, RowReader
+
+MAX_LEVELS = 50
+_NUMBERS = ("integer", "floating", "mixed-integer-float", "boolean")
+
+
+def read_levels(reader: RowReader, ordered: bool) -> ResponseValues:
+    """The levels are those of the analysed rows. With ``ordered``, they must have an order of their own."""
+    left, counted = reader.left.restrict_levels(reader.counted), reader.counted
+    name = " + ".join(factor.name for factor in left.factors.values())
+    values, *others = left.values.values()
+    if others or (values.levels is None and values.data.shape[1] > 1):
+        raise SurveyError(f"The response {name!r} has several columns. Give one, with each row's level.")
+    tie = ImputedResponse.find(left, reader.file, reader.rows[counted], reader.call.bias_adjust)
+    if tie is not None:  # before the levels are counted, since a mean that is imputed makes one of its own
+        tie.imputed.require_hot_deck(f"A model of the levels of {name!r}", "use impute_multiple")
+    codes, levels = _levels(values, counted, name, ordered)
+    if not 2 <= len(levels) <= MAX_LEVELS:
+        raise SurveyError(
+            f"The response {name!r} has {len(levels):,} level{'s' * (len(levels) > 1)} in the analysed rows, "
+            f"{preview(levels)}, and the model takes 2 to {MAX_LEVELS}."
+            + " Group its values, or fit se.glm."
+            * (len(levels) > 1)
+        )
+    totals = np.bincount(codes[counted], reader.file.weights[reader.rows[counted]], len(levels))
+    if (totals <= 0).any():
+        raise SurveyError(
+            f"The level {preview(levels[totals <= 0])} of {name!r} has no positive weight. Merge levels."
+        )
+    outcomes = [] if tie is None else tie.follow_levels(left, codes[counted], levels)
+    indicators = 1.0 * (codes == np.arange(len(levels))[:, None])
+    return ResponseValues(
+        name, 1.0 * codes[:, None], [name], indicators.T, outcomes, levels=levels.rename(name)
+    )
+
+
+def _levels(values: Values, counted: Array, name: str, ordered: bool) -> tuple[Array, pd.Index]:
+    if values.levels is None:
+        codes, levels = pd.factorize(np.where(counted, values.data[:, 0], np.nan), sort=True)
+        whole = (levels % 1 == 0).all() and np.abs(levels).max() < 2**53
+        return codes, pd.Index(levels.astype(np.int64) if whole else levels)
+    if ordered and not getattr(values, "ordered", False):
+        if values.levels.inferred_type not in _NUMBERS:
+            raise SurveyError(
+                f"The response {name!r} has the levels {preview(values.levels)}, in no stated order. Make it "
+                "numbers, or pd.Categorical(values, categories=[lowest, ..., highest], ordered=True). For "
+                "levels without an order, use se.mnlogit."
+            )
+        values = values.recode(values.levels.sort_values())
+    assert values.levels is not None
+    return values.data, values.levels

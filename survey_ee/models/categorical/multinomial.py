@@ -1,0 +1,143 @@
+"""The multinomial logit model of a response whose levels have no order."""
+
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from survey_ee._arrays import Array
+from survey_ee._errors import SurveyError, nearest
+from survey_ee._types import Frame, Subset
+from survey_ee.design.base import Design
+from survey_ee.design.dispatch import estimator
+from survey_ee.equations.categorical import MultinomialEquation, softmax
+from survey_ee.equations.glm import Regression
+from survey_ee.inference.contrasts import constraint_names
+from survey_ee.inference.prediction import Layout, Prediction
+from survey_ee.inputs.factors import caller_namespace
+from survey_ee.models.categorical.model import CategoricalModel
+from survey_ee.models.common.arguments import formula_call
+from survey_ee.models.common.standalone import ModelResults
+
+
+class _Probabilities(Prediction):
+    """There is a linear predictor for each level but the reference."""
+
+    scale = "logit"
+
+    def __init__(self, levels: pd.Index, reference: int, width: int) -> None:
+        self.layout = Layout(np.arange((len(levels) - 1) * width).reshape(-1, width))
+        self.levels, self._reference, self.quantity = (
+            levels,
+            reference,
+            f"Predicted probability of {levels.name}",
+        )
+
+    def __call__(self, eta: Array) -> Array:
+        return softmax(eta, self._reference)
+
+    def derivative(self, eta: Array) -> Array:
+        chance = self(eta)
+        own, others = (np.delete(a, self._reference, axis=0) for a in (np.eye(len(chance)), chance))
+        return chance[:, None] * (own.T[:, :, None] - others)
+
+
+class SurveyMNLogit(CategoricalModel[ModelResults]):
+    """The model that `mnlogit` makes.
+
+    Attributes
+    ----------
+    levels : Index
+        Of the response.
+    reference : one of them
+
+    Examples
+    --------
+    >>> import survey_ee as se
+    >>> se.mnlogit("stype ~ meals", design=se.SurveyDesign(se.datasets.load_schools("stratified"))).reference
+    'E'
+    """
+
+    _title = "Survey multinomial logit model"
+    _results_class = ModelResults
+    _ordered = False
+
+    def _extras(self) -> dict[str, Any]:
+        return {"levels": self.levels, "reference": self.reference}
+
+    def _restore(self, extras: dict[str, Any]) -> None:
+        super()._restore(extras)
+        levels, given = self.levels.tolist(), extras["reference"]
+        if given is not None and not (isinstance(given, Hashable) and given in levels):
+            raise SurveyError(
+                f"reference={given!r} is not a level of {self.levels.name!r} in the analysed rows. "
+                f"{nearest(given, levels)}"
+            )
+        self._reference = 0 if given is None else levels.index(given)
+        self.reference: Hashable = levels[self._reference]
+
+    def _labels_for(self, columns: Sequence[str]) -> pd.Index:
+        others = self.levels.delete(self._reference)
+        codes = np.divmod(np.arange(len(others) * len(columns)), len(columns))
+        return pd.MultiIndex([others, columns], codes, names=[self.levels.name, "term"])
+
+    def _predictors_for(self, width: int) -> dict[Hashable, Array]:
+        others = self.levels.delete(self._reference)
+        return {level: k * width + np.arange(width) for k, level in enumerate(others)}
+
+    def _equation(self, data: Regression) -> MultinomialEquation:
+        names, imputed = constraint_names(self._labels_for(data.names)), bool(self._sample.outcomes)
+        return MultinomialEquation(data, names, self.levels.tolist(), imputed, self._reference)
+
+    @property
+    def _prediction(self) -> Prediction:
+        return _Probabilities(self.levels, self._reference, len(self._coding.names))
+
+    @property
+    def _ratio(self) -> str:
+        return "Odds ratio"
+
+    def _facts(self) -> dict[str, str]:
+        return {"Reference level": str(self.reference)}
+
+
+@estimator
+def mnlogit(
+    formula: str,
+    data: Frame | None = None,
+    subset: Subset = None,
+    *,
+    design: Design,
+    reference: Hashable = None,
+    bias_adjust: bool = False,
+) -> SurveyMNLogit:
+    """A model of a response with several levels: ``log(P(Y = k) / P(Y = reference)) = x'b_k``.
+
+    Its ``params`` are indexed by level and term.
+
+    Parameters
+    ----------
+    formula : str
+        Its response is numbers, text or a categorical, with at most 50 levels.
+    data, subset
+        As in `glm`.
+    design : SurveyDesign or ReplicateDesign
+        A hot deck of the response is in the variance; other methods of imputing it are refused.
+    reference : optional
+        A level of the response; the default is the first.
+    bias_adjust : bool
+        As in `glm`.
+
+    Examples
+    --------
+    >>> import survey_ee as se
+    >>> design = se.SurveyDesign(se.datasets.load_schools("cluster"), weights="pw", psu="dnum")
+    >>> list(se.mnlogit("stype ~ meals", design=design).fit().params.index)
+    [('H', 'Intercept'), ('H', 'meals'), ('M', 'Intercept'), ('M', 'meals')]
+    """
+    options = {"reference": reference}
+    call = formula_call(
+        formula, data, subset, None, caller_namespace(), bias_adjust=bias_adjust, options=options
+    )
+    return SurveyMNLogit._from_call(design, call)

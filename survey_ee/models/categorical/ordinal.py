@@ -1,0 +1,182 @@
+"""Cumulative-link models of an ordered response."""
+
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from survey_ee._arrays import Array
+from survey_ee._errors import SurveyError, choose
+from survey_ee._types import Frame, Subset
+from survey_ee.design.base import Design
+from survey_ee.design.dispatch import estimator
+from survey_ee.equations.categorical import DISTRIBUTIONS, OrdinalEquation
+from survey_ee.equations.glm import Regression
+from survey_ee.inference.hypotheses import TestResult, read_hypothesis
+from survey_ee.inference.prediction import Layout, Prediction
+from survey_ee.inputs.factors import caller_namespace
+from survey_ee.inputs.frames import as_list
+from survey_ee.models.categorical.model import CategoricalModel
+from survey_ee.models.common.arguments import formula_call
+from survey_ee.models.common.standalone import ModelResults
+
+
+class _Probabilities(Prediction):
+    """There is a linear predictor for each cut."""
+
+    scale = "logit"
+
+    def __init__(self, link: str, levels: pd.Index, width: int) -> None:
+        cuts = len(levels) - 1
+        self.layout = Layout(np.tile(np.arange(width), (cuts, 1)), width + np.arange(cuts), -1.0)
+        self._distribution, self.levels = DISTRIBUTIONS[link], levels
+        self.quantity = f"Predicted probability of {levels.name}"
+
+    def __call__(self, eta: Array) -> Array:
+        return self._distribution.probabilities(eta)[0]
+
+    def derivative(self, eta: Array) -> Array:
+        signs = np.eye(len(eta) + 1, len(eta)) - np.eye(len(eta) + 1, len(eta), -1)
+        return signs[:, :, None] * self._distribution.probabilities(eta)[1]
+
+
+class OrdinalResults(ModelResults):
+    """The results of `ordinal`: the slopes, then the cuts.
+
+    Examples
+    --------
+    >>> import survey_ee as se
+    >>> design = se.SurveyDesign(se.datasets.load_schools("stratified"), weights="pw", strata="stype")
+    >>> list(se.ordinal("I(api00 // 200) ~ meals", design=design).fit().params.index)
+    ['meals', '1/2', '2/3', '3/4']
+    """
+
+    model: "SurveyOrdinal"
+
+    def proportional_odds_test(
+        self,
+        terms: str | Sequence[str] | None = None,
+        *,
+        method: Literal["quasi_score", "rao_scott"] = "quasi_score",
+    ) -> TestResult:
+        """The quasi-score test that the slopes are the same at every cut, under any link.
+
+        Parameters
+        ----------
+        terms : str or list of str, optional
+            The terms whose slopes may differ under the alternative; the default is all.
+        method : {"quasi_score", "rao_scott"}
+            As in `quasi_score_test`. There are (levels - 2) constraints for each coefficient, which is
+            often more than a design's degrees of freedom: ``"rao_scott"`` still works then.
+
+        Examples
+        --------
+        >>> import survey_ee as se
+        >>> design = se.SurveyDesign(se.datasets.load_nhanes(), weights="WTMEC2YR")
+        >>> fit = se.ordinal("race ~ RIAGENDR + agecat", design=design).fit()
+        >>> fit.proportional_odds_test("agecat").df_num
+        6
+        """
+        model, data = self.model, self.model._sample.data
+        names = list(self._terms) if terms is None else as_list(terms)
+        if len(model.levels) < 3 or not names:
+            raise SurveyError("The test needs a response with three levels or more, and a term.")
+        columns = np.flatnonzero(read_hypothesis(names, data.names, self._terms)[0].any(axis=0))
+        count = len(self.params) + len(columns) * (len(model.levels) - 2)
+        model._check_size(count)
+        label = f"{'every term' if terms is None else ', '.join(names)} has the same slopes at every cut"
+        return self._test_extension(
+            model._equation(data, columns), np.arange(len(self.params), count), method, label
+        )
+
+
+class SurveyOrdinal(CategoricalModel[OrdinalResults]):
+    """The model that `ordinal` makes.
+
+    Attributes
+    ----------
+    levels : Index
+        Of the response, from the lowest.
+    link : str
+
+    Examples
+    --------
+    >>> import survey_ee as se
+    >>> se.ordinal("race ~ agecat", design=se.SurveyDesign(se.datasets.load_nhanes())).levels.tolist()
+    [1, 2, 3, 4]
+    """
+
+    _title = "Survey ordinal model"
+    _results_class = OrdinalResults
+    _ordered = True
+
+    def _extras(self) -> dict[str, Any]:
+        return {"levels": self.levels, "link": self.link}
+
+    def _restore(self, extras: dict[str, Any]) -> None:
+        super()._restore(extras)
+        self.link: str = extras["link"]
+
+    def _labels_for(self, columns: Sequence[str]) -> pd.Index:
+        return pd.Index([*columns, *(f"{low}/{high}" for low, high in pairwise(self.levels))])
+
+    def _equation(self, data: Regression, varying: Array | None = None) -> OrdinalEquation:
+        names = self._labels_for(data.names).tolist()
+        if varying is not None:
+            names += [f"{data.names[j]} at {cut}" for cut in names[len(data.names) + 1 :] for j in varying]
+        imputed = bool(self._sample.outcomes)
+        return OrdinalEquation(data, names, self.levels.tolist(), imputed, DISTRIBUTIONS[self.link], varying)
+
+    @property
+    def _prediction(self) -> Prediction:
+        return _Probabilities(self.link, self.levels, len(self._coding.names))
+
+    @property
+    def _ratio(self) -> str | None:
+        return "Odds ratio" if self.link == "logit" else None
+
+    def _facts(self) -> dict[str, str]:
+        order = " < ".join(map(str, self.levels))
+        return {"Levels": order, "Model": f"{self.link} P(Y <= k) = cut k - x'b"}
+
+
+@estimator
+def ordinal(
+    formula: str,
+    data: Frame | None = None,
+    subset: Subset = None,
+    *,
+    design: Design,
+    link: Literal["logit", "probit", "cloglog"] = "logit",
+    bias_adjust: bool = False,
+) -> SurveyOrdinal:
+    """A model of an ordered response: ``P(Y <= k) = F(cut_k - x'b)``, so a positive slope raises it.
+
+    Parameters
+    ----------
+    formula : str
+        Its response is numbers or an ordered categorical. The cuts stand in for the intercept.
+    data, subset
+        As in `glm`.
+    design : SurveyDesign or ReplicateDesign
+        A hot deck of the response is in the variance; other methods of imputing it are refused.
+    link : {"logit", "probit", "cloglog"}
+        F is the logistic or normal distribution, or ``1 - exp(-exp(t))``.
+    bias_adjust : bool
+        As in `glm`.
+
+    Examples
+    --------
+    >>> import survey_ee as se
+    >>> design = se.SurveyDesign(se.datasets.load_schools("stratified"), weights="pw", strata="stype")
+    >>> fit = se.ordinal("I(api00 // 200) ~ meals", design=design).fit()
+    >>> fit.odds_ratios()["odds_ratio"].round(2).to_dict()
+    {'meals': 0.92}
+    """
+    options = {"link": choose("link", link, DISTRIBUTIONS)}
+    call = formula_call(
+        formula, data, subset, None, caller_namespace(), bias_adjust=bias_adjust, options=options
+    )
+    return SurveyOrdinal._from_call(design, call)

@@ -1,0 +1,44 @@
+"""What a model's summary says of the design, the steps, the imputation and the reference levels."""
+
+import numpy as np
+
+from survey_ee._arrays import Array
+from survey_ee._errors import preview
+from survey_ee.design.file import SurveyFile
+from survey_ee.inference import notes
+from survey_ee.inference.decomposition import analysis_facts
+from survey_ee.models.common.record import Description
+from survey_ee.models.common.rows import AnalysedRows
+from survey_ee.variance.analysis import Analysis
+
+
+def describe(file: SurveyFile, sample: AnalysedRows, analysis: Analysis, df: float) -> Description:
+    facts = analysis_facts(analysis, df)
+    remarks = [f"Variance: {facts.pop('Variance')}.", *notes.step_notes(file)]
+    remarks += imputation_notes(file, sample, sample.data.exog, sample.coding.term_columns)
+    shown = {name: facts[name] for name in ("Strata", "PSUs", "Replicates") if name in facts}
+    return {"facts": shown, "notes": remarks + sample.notes + _references(sample)}
+
+
+def _references(sample: AnalysedRows) -> list[str]:
+    """A code such as "-9. Refused" has no row of its own when it is the reference, so it must be named."""
+    levels = {factor: level for term in sample.coding.references().values() for factor, level in term.items()}
+    named = "; ".join(f"{factor} = {preview([level])}" for factor, level in levels.items())
+    return [f"Reference level{'s' * (len(levels) > 1)}: {named}."] if levels else []
+
+
+def imputation_notes(
+    file: SurveyFile, sample: AnalysedRows, exog: Array, terms: dict[str, Array]
+) -> list[str]:
+    """How much of the response is imputed, and which ``terms`` that attenuates."""
+    if sample.outcome is None:
+        return []
+    imputed, rows = file.imputed[sample.outcome.imputation.variable], sample.rows[sample.shown]
+    remarks = [notes.share_imputed(file, imputed, rows)]
+    if sample.outcome.bias_adjust:
+        remarks.append(notes.BIAS_ADJUSTED)
+    elif imputed.mask[rows].any():
+        ignored = notes.ignored_columns(imputed, rows, exog[sample.shown])
+        if names := [term for term, columns in terms.items() if np.any(ignored[columns])]:
+            remarks.append(notes.attenuation(imputed, names, "those coefficients"))
+    return remarks

@@ -1,0 +1,90 @@
+"""Coefficients that rest on one PSU.
+
+The residuals of such a level or cell sum to zero inside that PSU, so the variance between PSUs cannot see
+them. One rule finds them however they are coded: without some PSU, the model matrix loses rank.
+"""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from survey_ee._arrays import Array, cross, divide
+from survey_ee._errors import preview
+from survey_ee.design.chain import Chain
+from survey_ee.design.donor_psus import informed_by_one_psu
+from survey_ee.inputs.factors import Values
+
+if TYPE_CHECKING:
+    from survey_ee.models.common.rows import AnalysedRows
+
+THIN = "Some levels occur in one PSU only"
+_SAMPLE = 5_000  # rows: these clear nearly every model cheaply
+_ALL = 1 - 1e-7  # a PSU's share of the information in some direction, up to rounding
+_MOST = 5  # named in the warning
+
+
+def thin_cells(sample: "AnalysedRows", factors: dict[str, Values]) -> str | None:
+    """A warning, if one is due. ``factors`` are those with levels, in the rows of ``sample``."""
+    chain, data, rows = sample.chain, sample.data, np.sort(sample.shown)
+    if not data.exog.size or chain.within_one_psu(rows, np.zeros(len(rows), dtype=np.intp), 1)[0]:
+        return None
+    some = rows[:: len(rows) // (_SAMPLE + 20 * data.exog.shape[1]) + 1]
+    # A factor's levels come first: they have names, and can be checked with supplied replicates too.
+    found = [
+        f"{code} = {preview([level])}"
+        for code, values in factors.items()
+        for level in _thin_levels(chain, rows, some, values)
+    ]
+    units = None if found else chain.sampling_units(some)
+    if units is not None and (columns := _confined(data.exog[some], units, sample.own_intercept)) != []:
+        if len(some) < len(rows):
+            columns = _confined(data.exog[rows], chain.sampling_units(rows), sample.own_intercept)
+        found = [f"a cell of {preview(data.names[j] for j in which)}" for which in columns or []]
+    if not found:
+        return None
+    return (
+        f"{THIN}: {'; '.join(found[:_MOST])}{' and more' * (len(found) > _MOST)}. Standard errors that "
+        "involve them are too small. Merge those levels with others."
+    )
+
+
+def _thin_levels(chain: Chain, rows: Array, some: Array, values: Values) -> pd.Index:
+    assert values.levels is not None
+    codes, count = values.data, len(values.levels)
+    seen = np.bincount(codes[some], minlength=count).all()
+    if count < 2 or (seen and not informed_by_one_psu(chain, some, codes[some], count).any()):
+        return values.levels[:0]
+    return values.levels[informed_by_one_psu(chain, rows, codes[rows], count)]
+
+
+def _confined(exog: Array, units: Array, constant: bool) -> list[Array] | None:
+    """The columns of some combinations that are zero outside one PSU; None if the columns are aliased."""
+    width = exog.shape[1]
+    exog = np.vstack([exog.T, np.ones(len(exog))]).T if constant else exog
+    white, back = exog, np.eye(exog.shape[1])
+    for last in (False, True):  # a second pass restores the digits that squaring a year's cube loses
+        gram = cross(white, np.ones(len(white)))
+        unit = divide(1.0, np.sqrt(np.diag(gram)))
+        sizes, directions = np.linalg.eigh(gram * np.outer(unit, unit))
+        if last and sizes[0] < 1e-8:
+            return None
+        step = unit[:, None] * directions / np.sqrt(np.maximum(sizes, 1e-14))
+        white, back = white @ step, back @ step
+        if sizes[0] > 1e-6:
+            break
+    # A PSU's largest share of a direction is at most the sum of its rows' leverages.
+    sampled = units >= 0
+    leverage = np.bincount(units[sampled], np.einsum("ij,ij->i", white, white)[sampled])
+    found, norms = [], np.linalg.norm(exog[:, :width], axis=0)
+    for psu in np.flatnonzero(leverage > _ALL):
+        part = white[units == psu]
+        if np.linalg.norm(own := part.T @ part) < _ALL:
+            continue
+        shares, directions = np.linalg.eigh(own)
+        if shares[-1] > _ALL:
+            parts = np.abs(back @ directions[:, -1])[:width] * norms
+            found.append(np.flatnonzero(parts > 1e-3 * parts.max()))
+        if len(found) > _MOST:
+            break
+    return found

@@ -1,0 +1,186 @@
+"""``get_margeff``: statsmodels' marginal effects, which are of the model's columns and not its variables."""
+
+from collections.abc import Mapping
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+from statsmodels.genmod.families import links
+
+from survey_ee._arrays import Array, cross
+from survey_ee._errors import SurveyError, choose, nearest, preview, warn
+from survey_ee.equations.glm import Regression
+from survey_ee.inference.estimates import Coefficients
+from survey_ee.inference.intervals import Distributions
+from survey_ee.inference.margins import Averaged
+from survey_ee.models.common.results import FittedModel
+from survey_ee.models.common.variables import Variables
+
+At = Literal["overall", "mean", "median", "zero"]
+Method = Literal["dydx", "eyex", "dyex", "eydx"]
+
+_HEADINGS = {"dydx": "dy/dx", "eyex": "d(lny)/d(lnx)", "dyex": "dy/d(lnx)", "eydx": "d(lny)/dx"}
+
+
+class MarginalEffects(Coefficients):
+    """What ``get_margeff`` returns, with the attributes of statsmodels' margins."""
+
+    _heading = "dy/dx"
+
+    @property
+    def margeff(self) -> Array:
+        return self.params.to_numpy()
+
+    @property
+    def margeff_se(self) -> Array:
+        return self.bse.to_numpy()
+
+    @property
+    def margeff_cov(self) -> Array:
+        return self.cov_params().to_numpy()
+
+    def summary_frame(self, alpha: float = 0.05, *, details: bool = False) -> pd.DataFrame:
+        """The effects, standard errors, t tests and confidence limits."""
+        names = {"estimate": self._heading, "std_err": "Std. Err.", "pvalue": "Pr(>|t|)"}
+        names |= {"ci_lower": "Conf. Int. Low", "ci_upper": "Conf. Int. Hi."}
+        return super().summary_frame(alpha, details=details).rename(columns=names)
+
+
+class _Effects:
+    """Each row's share of the effects, in as few columns as will do, and the effects from their means.
+
+    Attributes
+    ----------
+    dummies : for a column of 0 and 1, the columns of its factor, which are zero at the reference
+    counts : the columns that move by one each way
+    """
+
+    def __init__(self, link: links.Link, method: str, dummies: dict[int, Array], counts: list[int]) -> None:
+        self.link, self.method, self.dummies, self.counts = link, method, dummies, counts
+
+    def of_rows(self, exog: Array, offset: Array | float, params: Array) -> Array:
+        link, eta = self.link, exog @ params + offset
+        slope = (
+            link.inverse_deriv(eta) / link.inverse(eta) if "ey" in self.method else link.inverse_deriv(eta)
+        )
+        parts = list(exog.T * slope) if "ex" in self.method else [slope]
+
+        def level(eta: Array) -> Array:
+            return np.log(link.inverse(eta)) if "ey" in self.method else link.inverse(eta)
+
+        for j, factor in self.dummies.items():
+            reference = eta - exog[:, factor] @ params[factor]
+            parts.append(level(reference + params[j]) - level(reference))
+        parts += [(level(eta + params[j]) - level(eta - params[j])) / 2 for j in self.counts]
+        return np.array(parts).T
+
+    def of_means(self, means: Array, params: Array) -> Array:
+        discrete = [*self.dummies, *self.counts]
+        effects = means[: len(means) - len(discrete)] * params
+        effects[discrete] = means[len(means) - len(discrete) :]
+        return effects
+
+
+def column_effects(
+    fit: FittedModel, at: At, method: Method, fixed: Mapping[int | str, float], dummy: bool, count: bool
+) -> MarginalEffects:
+    choose("at", at, ("overall", "mean", "median", "zero"))
+    choose("method", method, _HEADINGS)
+    if (dummy or count) and "ex" in method:
+        raise SurveyError(
+            f"method={method!r} is an elasticity in x, which dummy and count variables do not have."
+        )
+    data, link = fit.model._sample.data, fit.model._call.family.link
+    used = data.exog if data.weights.all() else data.exog[data.weights != 0]
+    varying = np.ptp(used, axis=0) > 0
+    if not varying.any():
+        raise SurveyError("The model has no column that varies, so it has no marginal effects.")
+    binary = varying & ((used == 0) | (used == 1)).all(axis=0)
+    whole = varying & ~binary & (count and (used % 1 == 0).all(axis=0) & (used >= 0).all(axis=0))
+    factors = _factors(
+        fit, used, binary, exact=dummy or (isinstance(link, links.Identity) and method == "dydx")
+    )
+    dummies = {j: factors.get(j, np.array([j])) for j in np.flatnonzero(binary & dummy).tolist()}
+    effects = _Effects(link, method, dummies, np.flatnonzero(whole).tolist())
+    exog, offset = (
+        _rows(data, at, fixed, varying),
+        np.zeros(len(data.y)) if data.offset is None else data.offset,
+    )
+    if at == "overall":
+        statistic = Averaged(
+            fit._estimate,
+            lambda b: effects.of_rows(exog, offset, b),
+            lambda m, b: effects.of_means(m, b)[varying],
+        )
+    else:
+        rows = np.column_stack([exog, _median(offset, data.weights) if at == "median" else offset])
+        statistic = Averaged(
+            fit._estimate,
+            lambda _: rows,
+            lambda m, b: effects.of_means(effects.of_rows(m[None, :-1], m[-1], b)[0], b)[varying],
+        )
+    title = f"Marginal effects ({method}, at {at})"
+    result = fit._derived(MarginalEffects, statistic, pd.Index(data.names)[varying], title)
+    result._heading = _HEADINGS[method]
+    return result
+
+
+def _factors(fit: FittedModel, exog: Array, binary: Array, exact: bool) -> dict[int, Array]:
+    """For each dummy of a factor with several, all of them. Warns of columns that cannot move alone.
+
+    ``exact`` says whether a factor's dummies will give its differences from the reference.
+    """
+    sample, candidates = fit.model._sample, np.flatnonzero(binary)
+    exclusive = np.zeros((len(binary),) * 2, dtype=bool)
+    exclusive[np.ix_(candidates, candidates)] = cross(exog[:, candidates], np.ones(len(exog))) == 0
+    if fit.model._call.formula is None:
+        if exclusive.any():
+            warn(
+                f"{preview(np.array(sample.data.names)[exclusive.any(axis=0)])} are never 1 together, like "
+                "the dummies of a factor, and get_margeff moves each alone. Fit a formula, and use "
+                "marginal_effects()."
+            )
+        return {}
+    known, factors, tangled = Variables(sample.coding, sample.table, "marginal effects"), {}, []
+    for name in known.names:
+        terms, columns = known.term_names(name), known.columns(name)
+        dummies = len(terms) == 1 and exclusive[np.ix_(columns, columns)].sum() == len(columns) * (
+            len(columns) - 1
+        )
+        # Without a reference among them, all its dummies are never zero together.
+        if (
+            len(columns) > 1
+            and dummies
+            and not known.partners(name)
+            and not exog[:, columns].any(axis=1).all()
+        ):
+            factors |= dict.fromkeys(columns.tolist(), columns)
+            tangled += [name] * (not exact)
+        elif len(columns) > 1:
+            tangled.append(name)
+    if tangled:
+        warn(
+            f"get_margeff moves each column alone, and {preview(tangled)} enter{'s' * (len(tangled) == 1)} "
+            "several: as a factor, a square, a spline or an interaction. Use marginal_effects() for the "
+            "effect of each variable."
+        )
+    return factors
+
+
+def _median(values: Array, weights: Array) -> Array:
+    one = np.zeros(len(values), dtype=int)
+    return np.full(len(values), Distributions(values, weights, one, 1).quantiles(np.array([[0.5]]))[0, 0])
+
+
+def _rows(data: Regression, at: At, fixed: Mapping[int | str, float], varying: Array) -> Array:
+    """The model matrix, with columns set as ``at`` and ``atexog`` ask."""
+    rows = data.exog.copy(order="F") if fixed or at in ("zero", "median") else data.exog
+    if at == "zero":
+        rows[:, varying] = 0.0
+    for values in rows.T if at == "median" else ():
+        values[:] = _median(values, data.weights)
+    for key, value in fixed.items():
+        if key not in data.names and key not in range(len(data.names)):
+            raise SurveyError(f"atexog: the model has no column {key!r}. {nearest(key, data.names)}")
+        rows[:, data.names.index(key) if isinstance(key, str) else key] = value
+    return rows
