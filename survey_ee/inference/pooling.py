@@ -1,123 +1,258 @@
-"""Rubin's rules for files that come multiply imputed."""
+"""Rubin's rules for estimates, and their counterparts for tests, on the design's degrees of freedom."""
 
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
-import pandas as pd
+from scipy import stats
 
-from survey_ee._arrays import Array, divide
-from survey_ee._errors import SurveyError, preview, warn
-from survey_ee._report import Report
-from survey_ee.inference.decomposition import KnownVariance, MappedVariance
-from survey_ee.inference.estimates import Coefficients
-from survey_ee.steps.imputation import ImputedOutcome
-from survey_ee.variance.analysis import Analysis
-
-
-class Pooled(Coefficients):
-    """What `pool` returns. ``df_resid`` is a Series, since each estimate has its own."""
-
-    def __init__(self, values: Array, covs: Array, labels: pd.Index, complete_df: int, nobs: int) -> None:
-        self._count, self._complete_df = len(values), complete_df
-        within, between = covs.mean(axis=0), (1 + 1 / len(values)) * np.atleast_2d(np.cov(values.T))
-        self._variance = KnownVariance({"within": within, "between": between, "total": within + between})
-        facts = {"Imputations": str(len(values)), "Complete-data degrees of freedom": str(complete_df)}
-        df = pd.Series(self._df_of(np.eye(len(labels))), labels)
-        params = pd.Series(values.mean(axis=0), labels)
-        super().__init__(
-            params, within + between, df, self._variance, Report("Pooled estimates", facts), nobs, "pooled"
-        )
-
-    def _df_of(self, matrix: Array) -> Array:
-        """Barnard and Rubin's."""
-        parts, complete = MappedVariance(self._variance, matrix).components, self._complete_df
-        share = divide(np.diag(parts["between"]), np.diag(parts["total"]))
-        observed = (complete + 1) / (complete + 3) * complete * (1 - share)
-        return observed / (1 + observed * share**2 / (self._count - 1))
-
-    def f_test(self, r_matrix: Any) -> Any:
-        """Refused: a few imputations do not estimate a between covariance matrix well enough to invert."""
-        raise SurveyError("Pooled results have no joint test. Test one combination at a time with t_test.")
-
-    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The estimates, standard errors, t tests, confidence limits and degrees of freedom."""
-        return super().summary_frame(alpha).assign(df=self.df_resid)
+from survey_ee._arrays import Array, divide, invert
+from survey_ee._errors import SurveyError
+from survey_ee.inference.decomposition import Variance
+from survey_ee.inference.estimates import Estimates
+from survey_ee.inference.hypotheses import Tested, TestResult, require_testable
+from survey_ee.variance.analysis import mapped_cov, require_joint
 
 
-def _estimand(result: Any) -> Any:
-    model: Any = getattr(result, "model", None)
-    if not hasattr(model, "family"):
-        return getattr(getattr(result, "_report", None), "title", None)
-    return f"{model.endog_names}, {type(model.family).__name__}, {type(model.family.link).__name__}"
+def barnard_rubin(fraction: Array, complete: Array | float, m: int) -> Array:
+    """The degrees of freedom, from the ``fraction`` of missing information and those of complete data."""
+    observed = (complete + 1) / (complete + 3) * complete * (1 - fraction)
+    return observed / (1 + observed * fraction**2 / (m - 1))
 
 
-def _imputed_values(result: Any) -> dict[Any, Array]:
-    """By variable, the completed values whose imputation is in a result's own variance."""
-    steps = result._variance.chain.steps if isinstance(result._variance, Analysis) else ()
-    return {step.imputation.variable: step.values for step in steps if isinstance(step, ImputedOutcome)}
+def deviations(values: Array) -> Array:
+    """The files' ``values``, a row each, scaled so that their cross-product is ``(1 + 1/m) B``."""
+    m, shifted = len(values), values - values[0]  # so that equal values have exactly no spread
+    return (shifted - shifted.mean(axis=0)) * np.sqrt((1 + 1 / m) / (m - 1))
 
 
-def _warn_if_counted_twice(first: Any, second: Any) -> None:
-    others = _imputed_values(second)
-    for name, values in _imputed_values(first).items():
-        if name in others and not np.array_equal(values, others[name], equal_nan=True):
-            warn(
-                f"Each fit's variance already accounts for the imputation of {name!r}, so pooling counts it "
-                "twice. Report one fit, or pool fits to completed files whose designs have no imputation."
-            )
+def rubin(values: Array, variances: Array, df: Array | float, first_only: bool) -> tuple[Array, Array, Array]:
+    """Separate estimates' pooled values, variances and degrees of freedom. Files come first in each."""
+    between = np.square(deviations(values)).sum(axis=0)
+    total = between + (variances[0] if first_only else variances.mean(axis=0))
+    return values.mean(axis=0), total, barnard_rubin(divide(between, total), df, len(values))
 
 
-def pool(results: Iterable[Any]) -> Pooled:
-    """Combine the same analysis of each file of a multiple imputation.
+@dataclass(frozen=True)
+class Aligned:
+    """One file's estimates, in the order of the pooled labels.
 
-    The variance is ``W + (1 + 1/m) B``, with Barnard and Rubin's degrees of freedom from the design's.
-
-    Parameters
+    Attributes
     ----------
-    results : iterable of survey results
-        One for each completed file: model fits or descriptive estimates. Do not also declare the imputation.
-
-    Returns
-    -------
-    Estimates
-        Its decomposition has ``within`` (W) and ``between`` (the rest).
-
-    Examples
-    --------
-    Repeating a hot deck is not a proper multiple imputation, so this one resamples its donors first.
-
-    >>> import numpy as np
-    >>> import survey_ee as se
-    >>> schools, random, fits = se.datasets.load_schools("srs"), np.random.default_rng(1), []
-    >>> known, gaps = schools["avg_ed"].dropna(), schools["avg_ed"].isna()
-    >>> for _ in range(5):
-    ...     schools.loc[gaps, "avg_ed"] = random.choice(random.choice(known, len(known)), gaps.sum())
-    ...     fits.append(se.mean("avg_ed", se.SurveyDesign(schools, weights="pw")))
-    >>> list(se.pool(fits).variance_decomposition())
-    ['within', 'between', 'total']
+    source : for each pooled label, its position in ``result``, or -1 if this file lacks it
+    absent : for each pooled label, what it is in that case: zero, with no variance, or NaN
     """
-    fits = list(results) if isinstance(results, Iterable) else [results]
-    if len(fits) < 2 or not all(hasattr(fit, "_labels") and not isinstance(fit, Pooled) for fit in fits):
-        raise SurveyError(
-            "pool needs the survey results of at least two imputed files, each fitted with a design."
+
+    result: Estimates
+    source: Array
+    absent: Array
+
+    @classmethod
+    def whole(cls, result: Estimates) -> "Aligned":
+        return cls(result, np.arange(len(result.params)), np.zeros(len(result.params)))
+
+    def spread(self, values: Array, otherwise: Array | float | None = None) -> Array:
+        """A number for each of the result's estimates, as one for each pooled label."""
+        return np.where(
+            self.source >= 0, values[self.source], self.absent if otherwise is None else otherwise
         )
-    labels = fits[0]._labels
-    for number, fit in enumerate(fits[1:], 2):
-        if odd := [label for label in (*labels, *fit._labels) if (label in labels) != (label in fit._labels)]:
-            raise SurveyError(
-                f"The terms of fits 1 and {number} differ: only one has {preview(odd)}. Use one formula, and "
-                "merge levels that some imputations lack."
-            )
-        if _estimand(fit) != _estimand(fits[0]):
-            warn(
-                f"Fits 1 and {number} may not estimate the same thing: {_estimand(fits[0])!r}, "
-                f"{_estimand(fit)!r}."
-            )
-    _warn_if_counted_twice(*fits[:2])
-    orders = [fit._labels.get_indexer(labels) for fit in fits]
-    values = np.array([np.asarray(fit.params)[order] for fit, order in zip(fits, orders, strict=True)])
-    covs = np.array(
-        [np.asarray(fit.cov_params())[np.ix_(order, order)] for fit, order in zip(fits, orders, strict=True)]
+
+    def own(self, matrix: Array) -> Array:
+        """Combinations of the pooled estimates, as combinations of the result's."""
+        own, present = np.zeros((len(matrix), len(self.result.params))), self.source >= 0
+        own[:, self.source[present]] = matrix[:, present]
+        own[(matrix[:, ~present & np.isnan(self.absent)] != 0).any(axis=1)] = np.nan
+        return own
+
+    @property
+    def cov(self) -> Array:
+        present, filler = self.source >= 0, np.where(self.source >= 0, 0.0, self.absent)
+        return np.where(
+            np.outer(present, present),
+            self.result._cov[np.ix_(self.source, self.source)],
+            filler[:, None] + filler,
+        )
+
+
+@dataclass(frozen=True)
+class RubinVariance(Variance):
+    """``W + (1 + 1/m) B``. The joint covariance is formed only when it is asked for.
+
+    Attributes
+    ----------
+    first_only : whether W is the first file's covariance, not the average
+    """
+
+    files: Sequence[Aligned]
+    first_only: bool = False
+
+    @property
+    def _measured(self) -> Sequence[Aligned]:
+        return self.files[:1] if self.first_only else self.files
+
+    @cached_property
+    def values(self) -> Array:
+        """Files by estimates."""
+        return np.array([file.spread(file.result.params.to_numpy()) for file in self.files])
+
+    @cached_property
+    def component_variances(self) -> dict[str, Array]:
+        within = np.mean([file.spread(file.result._variances) for file in self._measured], axis=0)
+        between = np.square(deviations(self.values)).sum(axis=0)
+        return {"within": within, "between": between, "total": within + between}
+
+    @property
+    def variances(self) -> Array:
+        return self.component_variances["total"]
+
+    @cached_property
+    def components(self) -> dict[str, Array]:
+        require_joint(self.values.shape[1])
+        within, spread = (
+            sum(file.cov for file in self._measured) / len(self._measured),
+            deviations(self.values),
+        )
+        return {"within": within, "between": spread.T @ spread, "total": within + spread.T @ spread}
+
+    @cached_property
+    def design_effects(self) -> Array | None:
+        """Against a simple random sample with complete data."""
+        simple = []
+        for file in self._measured:
+            if (effects := file.result._variance.design_effects) is None:
+                return None
+            simple.append(file.spread(divide(file.result._variances, effects, np.nan)))
+        return divide(self.variances, np.mean(simple, axis=0), np.nan)
+
+    def combinations(self, matrix: Array) -> list[Tested]:
+        """Each file's value and covariance of ``matrix`` times the estimates."""
+        return [Tested(*file.result._combination(file.own(matrix))) for file in self.files]
+
+    def cov_of(self, matrix: Array) -> Array:
+        _, within, between = _moments(self.combinations(matrix), self.first_only)
+        return within + between
+
+    def complete_df(self, matrix: Array | None = None) -> Array:
+        """The fewest that any file has, for each estimate or each row of ``matrix``."""
+        if matrix is None:
+            return np.min([file.spread(file.result._df_of(), np.inf) for file in self.files], axis=0)
+        own = ((file.result, np.nan_to_num(file.own(matrix))) for file in self.files)
+        return np.min([result._df_of(rows) for result, rows in own], axis=0)
+
+    def own_df(self, matrix: Array | None = None) -> Array:
+        if matrix is None:
+            between, total = self.component_variances["between"], self.variances
+        else:
+            within, between = map(np.diag, _moments(self.combinations(matrix), self.first_only)[1:])
+            total = within + between
+        return barnard_rubin(divide(between, total), self.complete_df(matrix), len(self.files))
+
+    def joint_test(self, matrix: Array, values: Array, hypothesis: str) -> TestResult:
+        """The pooled Wald test of ``matrix @ estimates = values``."""
+        count = len(matrix)
+        df = self.complete_df(matrix)[0] if count == 1 else min(file.result.df_resid for file in self.files)
+        tested = [replace(one, value=one.value - values) for one in self.combinations(matrix)]
+        if count > 1 and (rows := _conditioning(_moments(tested, self.first_only)[1])) is not None:
+            tested = [
+                replace(one, value=one.value - rows @ values) for one in self.combinations(rows @ matrix)
+            ]
+        return pooled_wald(tested, df, self.first_only, "Wald test", hypothesis)
+
+
+def _conditioning(cov: Array) -> Array | None:
+    """For nearly collinear constraints, as on a year and its square, others that say the same and are not.
+
+    Constraints that are redundant outright stay singular, since only the first eight digits are recovered.
+    """
+    if not np.isfinite(cov).all() or not (np.diag(cov) > 0).all():
+        return None
+    unit = np.diag(cov) ** -0.5
+    sizes, axes = np.linalg.eigh(mapped_cov(np.diag(unit), cov))
+    return None if sizes[0] > 1e-6 else (axes / np.sqrt(np.maximum(sizes, 1e-8))).T * unit
+
+
+def _moments(tested: Sequence[Tested], first_only: bool) -> tuple[Array, Array, Array]:
+    """The average value, W, and ``(1 + 1/m) B``."""
+    values = np.array([one.value for one in tested])
+    within, spread = (
+        tested[0].cov if first_only else np.mean([one.cov for one in tested], axis=0),
+        deviations(values),
     )
-    return Pooled(values, covs, labels, min(fit.df_resid for fit in fits), min(fit.nobs for fit in fits))
+    return values.mean(axis=0), within, spread.T @ spread
+
+
+def _result(
+    fvalue: float, statistic: float, df_num: float, df_denom: float, method: str, hypothesis: str
+) -> TestResult:
+    pvalues = float(stats.f.sf(fvalue, df_num, df_denom)), float(stats.chi2.sf(statistic, df_num))
+    return TestResult(float(statistic), df_num, float(df_denom), *pvalues, method, hypothesis, float(fvalue))
+
+
+def pooled_wald(
+    tested: Sequence[Tested], df: float, first_only: bool, method: str, hypothesis: str
+) -> TestResult:
+    """Li, Raghunathan and Rubin's D1, for covariances that have ``df`` degrees of freedom in each file.
+
+    The inverse of an estimated covariance is too large, by Hotelling's factor. That holds for the quadratic
+    form and for the relative increase in variance alike, so both are corrected. The factor depends on the
+    degrees of freedom of the average covariance, which exceed a file's by as much as the files' differ.
+    """
+    value, within, between = _moments(tested, first_only)
+    require_testable(within, df)
+    m, q, inverse, method = (
+        len(tested),
+        len(value),
+        invert(within),
+        f"{method}, pooled over {len(tested)} files",
+    )
+    form, increase = value @ inverse @ value, np.trace(inverse @ between) / q
+    statistic = form / (1 + increase)
+    if q == 1:  # the square of its t test
+        own = barnard_rubin(increase / (1 + increase), df, m)
+        return _result(statistic, statistic, 1, float(own), method, hypothesis)
+    # A Wishart matrix on d degrees of freedom has E tr((S - I)^2) = q (q + 1) / d.
+    relative = [inverse @ (one.cov - within) for one in ([] if first_only else tested)]
+    averaged_out = sum(np.sum(one * one.T) for one in relative) / (m * q * (q + 1))
+    average_df = 1 / max(1 / df - averaged_out, 1 / (df * m))
+    factor = (average_df - q + 1) / average_df
+    fraction = factor * increase / (1 + factor * increase)
+    df_denom = 1 / (1 / (average_df - q + 1) + fraction**2 / (q * (m - 1)))
+    return _result(factor * form * (1 - fraction) / q, form * (1 - fraction), q, df_denom, method, hypothesis)
+
+
+def _pooled_rao_scott(tests: Sequence[TestResult], tested: Sequence[Tested], first_only: bool) -> TestResult:
+    """The working statistic of the average value, with design effects that hold the imputation."""
+    value, within, between = _moments(tested, first_only)
+    inverse = invert(np.mean([one.working for one in tested], axis=0))  # type: ignore[arg-type]
+    effects, m = inverse @ (within + between), len(tests)
+    total = np.trace(effects)
+    nu, fraction = float(total**2 / np.sum(effects * effects.T)), np.trace(inverse @ between) / total
+    complete = float(np.mean([test.df_denom for test in tests]))
+    df_denom = 1 / ((1 - fraction) / complete + fraction**2 / (nu * (m - 1)))
+    fvalue, method = value @ inverse @ value / total, f"{tests[0].method}, pooled over {m} files"
+    return _result(fvalue, nu * fvalue, nu, min(df_denom, complete), method, tests[0].hypothesis)
+
+
+def _pooled_pvalues(tests: Sequence[TestResult]) -> TestResult:
+    """Li, Meng, Raghunathan and Rubin's D2, on the chi-squared statistics that have the files' p-values."""
+    m, q = len(tests), float(np.mean([test.df_num for test in tests]))
+    squares = stats.chi2.isf(np.maximum([test.pvalue for test in tests], np.finfo(float).tiny), q)
+    increase = float(np.square(deviations(np.sqrt(squares))).sum())
+    fvalue = max(squares.mean() / q - (m + 1) / (m - 1) * increase, 0) / (1 + increase)
+    df_denom = q ** (-3 / m) * (m - 1) * (1 + 1 / max(increase, 1e-5)) ** 2
+    method = f"{tests[0].method}, pooled from {m} files' p-values"
+    return _result(fvalue, q * fvalue, q, df_denom, method, tests[0].hypothesis)
+
+
+def pool_tests(tests: Sequence[TestResult], first_only: bool = False) -> TestResult:
+    """The same test of each completed file, as one."""
+    first, tested = tests[0], [test._tested for test in tests if test._tested is not None]
+    if any(test.method != first.method for test in tests):
+        raise SurveyError(f"The tests are of different kinds: {sorted({test.method for test in tests})}.")
+    if len(tested) < len(tests) or len({len(one.value) for one in tested}) > 1:
+        return _pooled_pvalues(tests)
+    if tested[0].working is not None:
+        return _pooled_rao_scott(tests, tested, first_only)
+    df = min(test.df_denom + test.df_num - 1 for test in tests)
+    return pooled_wald(tested, df, first_only, first.method, first.hypothesis)

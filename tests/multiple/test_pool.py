@@ -20,7 +20,7 @@ def files():
     return [clustered(clustered().impute("y", method="hotdeck", seed=seed).data) for seed in range(4)]
 
 
-def barnard_rubin(within, between, m=4, complete=9):
+def barnard_rubin(within, between, complete, m=4):
     share = (1 + 1 / m) * between / (within + (1 + 1 / m) * between)
     observed = (complete + 1) / (complete + 3) * complete * (1 - share)
     return 1 / (share**2 / (m - 1) + 1 / observed)
@@ -32,7 +32,8 @@ def test_rubins_rules(files, name):
     pooled, values = se.pool(iter(fits)), np.array([fit.params for fit in fits])
     mean, within = values.mean(axis=0), np.mean([fit.cov_params() for fit in fits], axis=0)
     between = (values - mean).T @ (values - mean) / 3
-    df, bse = barnard_rubin(np.diag(within), np.diag(between)), np.sqrt(np.diag(within + 1.25 * between))
+    df = barnard_rubin(np.diag(within), np.diag(between), np.asarray(fits[0].df))
+    bse = np.sqrt(np.diag(within + 1.25 * between))
     assert_allclose(pooled.params, mean)
     assert_allclose(pooled.cov_components["within"], within)
     assert_allclose(pooled.cov_components["between"], 1.25 * between)
@@ -81,5 +82,3 @@ def test_errors(files):
     for given in (fits[:1], fits[0], [plain, plain], files):
         with pytest.raises(se.SurveyError, match="at least two imputed files"):
             se.pool(given)
-    with pytest.raises(se.SurveyError, match="no joint test"):
-        se.pool(fits).f_test("x = 0")

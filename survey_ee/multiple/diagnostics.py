@@ -1,0 +1,117 @@
+"""Observed against imputed values, and traces over the rounds."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from survey_ee._arrays import Array, divide
+from survey_ee.multiple.specification import Specification, Target
+
+PERCENTILES = np.arange(1, 100)
+
+
+@dataclass(frozen=True)
+class Scores:
+    """A variable's value in each row: a number, or a code into its observed ``levels``."""
+
+    values: Array
+    levels: pd.Index | None
+
+    @classmethod
+    def of(cls, target: Target) -> "Scores":
+        data, levels = target.source.values.data.ravel(), target.source.values.levels
+        if target.kind == "numeric":
+            return cls(data, None)
+        seen = np.unique(data[target.observed])
+        return cls(np.searchsorted(seen, data), pd.Index(seen) if levels is None else levels[seen])
+
+    @property
+    def statistics(self) -> list[Hashable]:
+        return ["mean", "sd"] if self.levels is None else list(self.levels)
+
+    def trace(self, donors: Array) -> Array:
+        """For rounds by gaps of donor rows, each round's unweighted ``statistics``."""
+        if not donors.size:
+            return np.full((len(donors), len(self.statistics)), np.nan)
+        values = self.values[donors]
+        if self.levels is None:
+            return np.column_stack([values.mean(axis=1), values.std(axis=1)])
+        return np.array([np.bincount(row, minlength=len(self.levels)) for row in values]) / donors.shape[1]
+
+    def distribution(self, rows: Array, weights: Array) -> pd.Series:
+        """The weighted shares of the levels, or the mean, standard deviation and percentiles."""
+        values, shares = self.values[rows], divide(np.abs(weights), np.abs(weights).sum(), np.nan)
+        if self.levels is not None:
+            return pd.Series(np.bincount(values, shares, len(self.levels)), self.levels.astype(object))
+        labels = ["mean", "sd", *(f"{p}%" for p in PERCENTILES)]
+        if not np.abs(weights).sum():
+            return pd.Series(np.nan, labels)
+        order, mean = np.argsort(values), shares @ values
+        places = np.searchsorted(np.cumsum(shares[order]), PERCENTILES / 100 - 1e-12)
+        return pd.Series([mean, np.sqrt(shares @ (values - mean) ** 2), *values[order][places]], labels)
+
+
+@dataclass(frozen=True)
+class Diagnostics:
+    """Of one imputed variable. Saved designs hold these fields by name.
+
+    Attributes
+    ----------
+    distributions : `Scores.distribution` of the observed values, and of each file's imputed ones
+    traces : `Scores.trace`, by imputation and round
+    """
+
+    kind: str
+    n_observed: int
+    n_imputed: int
+    distributions: pd.DataFrame
+    traces: pd.DataFrame
+
+    @classmethod
+    def of(
+        cls, models: Sequence[Specification], results: Sequence[list[tuple[Array, Array]]]
+    ) -> dict[Hashable, "Diagnostics"]:
+        """From each file's model, and each variable's donor rows and trace in that file."""
+        found = {}
+        for number, (name, first) in enumerate(models[0].targets.items()):
+            scores, observed = Scores.of(first), np.flatnonzero(first.observed)
+            columns = {"observed": scores.distribution(observed, models[0].file.weights[observed])}
+            traces = {}
+            for file, (model, result) in enumerate(zip(models, results, strict=True), 1):
+                own, (donors, trace) = (
+                    scores if model is models[0] else Scores.of(model.targets[name]),
+                    result[number],
+                )
+                columns[f"imputation {file}"] = own.distribution(
+                    donors, model.file.weights[model.targets[name].gaps]
+                )
+                traces[file] = pd.DataFrame(trace, range(1, len(trace) + 1), own.statistics)
+            rounds = pd.concat(traces, names=["imputation", "round"])
+            found[name] = cls(
+                first.kind, len(observed), int(first.gaps.sum()), pd.concat(columns, axis=1), rounds
+            )
+        return found
+
+    def comparison(self) -> pd.DataFrame:
+        """The observed values' statistics beside the average, least and greatest of the imputed ones'."""
+        table = self.distributions
+        if self.kind == "numeric":
+            table = table.loc[["mean", "sd", "5%", "25%", "50%", "75%", "95%"]]
+        files = table.iloc[:, 1:]
+        columns = {
+            "imputed": files.mean(axis=1),
+            "imputed_min": files.min(axis=1),
+            "imputed_max": files.max(axis=1),
+        }
+        return table[["observed"]].assign(**columns)
+
+    @property
+    def r_hat(self) -> float:
+        """Gelman and Rubin's ratio over the later half of the rounds, for the statistic with the largest."""
+        rounds = self.traces.index.get_level_values("round")
+        count = rounds.max() - rounds.max() // 2
+        chains = self.traces[rounds > rounds.max() // 2].groupby(level="imputation")
+        within, between = chains.var().mean().to_numpy(), chains.mean().var().to_numpy()
+        return float(pd.Series(np.sqrt((count - 1) / count + divide(between, within, np.nan))).max())

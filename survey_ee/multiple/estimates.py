@@ -1,0 +1,279 @@
+"""Pooled estimates, which keep the class of one file's estimates and so all its methods."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
+from functools import cache
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from survey_ee._arrays import Array, divide
+from survey_ee._errors import SurveyError, preview, warn
+from survey_ee._report import Report
+from survey_ee.inference.contrasts import combine
+from survey_ee.inference.estimates import Estimates
+from survey_ee.inference.hypotheses import TestResult
+from survey_ee.inference.intervals import Proportions, Quantiles
+from survey_ee.inference.pooling import Aligned, RubinVariance
+
+Result = TypeVar("Result", bound=Estimates)
+
+# White, Royston and Wood's rule: with 100 files for each unit of the fraction of missing information, an
+# estimate's Monte Carlo error is a tenth of its standard error.
+FILES_PER_FRACTION = 100
+
+
+@dataclass(frozen=True)
+class Pooling:
+    """How some results are pooled. Saved results hold these fields by name.
+
+    Attributes
+    ----------
+    first_only : whether the sampling variance is the first file's
+    notes : for the summary
+    by_hand : whether the user made each file's result, and called `pool`
+    """
+
+    first_only: bool = False
+    notes: tuple[str, ...] = ()
+    by_hand: bool = False
+
+
+class PooledEstimates(Estimates):
+    """Estimates pooled over ``m`` completed files by Rubin's rules. They have all that one file's have.
+
+    ``df`` has Barnard and Rubin's degrees of freedom, and the decomposition ``within`` and ``between``.
+
+    Examples
+    --------
+    >>> import survey_ee as se
+    >>> design = se.SurveyDesign(se.datasets.load_schools("srs"), weights="pw")
+    >>> result = se.mean("avg_ed", design.impute_multiple("avg_ed", predictors="api00", m=5, seed=1))
+    >>> bool(result.fraction_missing_information.iloc[0] < 0.1), list(result.variance_decomposition())
+    (True, ['within', 'between', 'total'])
+    """
+
+    _variance: RubinVariance
+    _pooling: Pooling
+    _kind: type[Estimates] = Estimates  # the class of one file's estimates
+    _shift: Array | float = 0.0  # of a smooth function from its linear part, which is what the files hold
+    _as_from_pool = False  # `pool` has always given t, p and df in its table, and df_resid as a Series
+
+    def _adopt(self, variance: RubinVariance, labels: pd.Index, report: Report, pooling: Pooling) -> None:
+        results = [file.result for file in variance.files]
+        for stale in ("_cov", "_origin", "_stored_df"):
+            vars(self).pop(stale, None)
+        params, df = pd.Series(variance.values.mean(axis=0), labels), min(one.df_resid for one in results)
+        nobs = min(one.nobs for one in results)
+        Estimates.__init__(self, params, None, df, variance, report, nobs, results[0].cov_type)
+        self._pooling = pooling
+
+    def _present_as_from_pool(self) -> None:
+        self._as_from_pool, self.cov_type, self.df_resid = True, "pooled", self.df.rename(None)  # type: ignore[assignment]
+
+    @property
+    def m(self) -> int:
+        """The number of completed files."""
+        return len(self._variance.files)
+
+    @property
+    def fraction_missing_information(self) -> pd.Series:
+        """The share of each estimate's variance that the missing values cause, ``(1 + 1/m) B / T``."""
+        parts = self._variance.component_variances
+        return pd.Series(divide(parts["between"], parts["total"]), self._labels, name="fmi")
+
+    @property
+    def monte_carlo_error(self) -> pd.Series:
+        """Each estimate's standard deviation over repeats of the whole imputation, ``sqrt(B / m)``."""
+        between = self._variance.component_variances["between"]
+        return pd.Series(np.sqrt(between / (self.m + 1)), self._labels, name="mc_error")
+
+    @property
+    def by_imputation(self) -> pd.DataFrame:
+        """Each file's estimates, a row each."""
+        files = pd.RangeIndex(self.m, name="imputation")
+        return pd.DataFrame(self._variance.values + self._shift, files, self._labels)
+
+    def _combination(self, matrix: Array) -> tuple[Array, Array]:
+        value = np.mean([one.value for one in self._variance.combinations(matrix)], axis=0)
+        return value + self._shifted(matrix), self._variance.cov_of(matrix)
+
+    def _shifted(self, matrix: Array) -> Array:
+        return combine(matrix, self._shift * np.ones(len(self._labels)))
+
+    def _df_of(self, matrix: Array | None = None) -> Array:
+        return self._variance.own_df(matrix)
+
+    def _joint_test(self, matrix: Array, values: Array, hypothesis: str, adjusted: bool = True) -> TestResult:
+        """Always adjusted for the design's degrees of freedom."""
+        return self._variance.joint_test(matrix, values - self._shifted(matrix), hypothesis)
+
+    def _linear(
+        self, matrix: Array, labels: pd.Index, title: str, cls: type[Result], value: Array | None = None
+    ) -> Result:
+        files = [
+            Aligned.whole(file.result._linear(file.own(matrix), labels, title, Estimates))
+            for file in self._variance.files
+        ]
+        variance, result = RubinVariance(files, self._pooling.first_only), blank(cls)
+        result._adopt(variance, labels, replace(self._report, title=title), self._pooling)
+        result._shift = self._shifted(matrix) if value is None else value - result.params.to_numpy()
+        result.params += result._shift
+        if self._pooling.by_hand:
+            result.df_resid = result._df_of()  # type: ignore[assignment]
+        return result  # type: ignore[return-value]
+
+    def _frame(self, limits: pd.DataFrame, details: bool) -> pd.DataFrame:
+        frame = super()._frame(limits, details)
+        if self._as_from_pool:
+            if "t" not in frame:
+                frame.insert(2, "t", self.tvalues)
+                frame.insert(3, "pvalue", self.pvalues)
+            frame["df"] = self.df.to_numpy()
+        return self._with_fractions(frame) if details else frame
+
+    def _with_fractions(self, frame: pd.DataFrame) -> pd.DataFrame:
+        return frame.assign(
+            fmi=self.fraction_missing_information.to_numpy(), mc_error=self.monte_carlo_error.to_numpy()
+        )
+
+    def summary(self, alpha: float = 0.05) -> Report:
+        """One file's summary, with each estimate's degrees of freedom, ``fmi`` and Monte Carlo error."""
+        report = super().summary(alpha)
+        tables = dict(report.tables)
+        if "" in tables and tables[""].index.equals(self._labels):
+            frame = self._with_fractions(tables[""].assign(df=self.df.to_numpy().round(1)))
+            tables[""] = frame.assign(fmi=frame["fmi"].round(3))
+        return replace(report, tables=tables, notes=[*report.notes, *self._too_few()])
+
+    def _too_few(self) -> list[str]:
+        fractions = self.fraction_missing_information.fillna(0)
+        if not FILES_PER_FRACTION * fractions.max() > self.m:
+            return []
+        worst = int(fractions.argmax())
+        wanted = int(np.ceil(FILES_PER_FRACTION * fractions.iloc[worst] / 10)) * 10
+        share = self.monte_carlo_error.iloc[worst] / self.bse.iloc[worst]
+        return [
+            f"m = {self.m} is too small for {preview(self._labels[[worst]])}: other imputations would move it "
+            f"by about {share:.0%} of its standard error. Its interval allows for that. With m = {wanted} it "
+            "would be under 10%."
+        ]
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return blank, (self._kind, "_results" in vars(self)), vars(self)
+
+
+def blank(kind: type[Estimates], reruns: bool = False) -> PooledEstimates:
+    """Pickles name this function, so it must stay here."""
+    return object.__new__(_pooled_class(kind, reruns))
+
+
+@cache
+def _pooled_class(kind: type[Estimates], reruns: bool) -> type[PooledEstimates]:
+    """``kind`` on pooled numbers. If it ``reruns``, its methods that need the data go to each file."""
+    from survey_ee.multiple.results import members_from_each_file
+
+    members: dict[str, Any] = {"_kind": kind, "__doc__": kind.__doc__, "__module__": __name__}
+    members |= members_from_each_file(kind) if reruns else {}
+    if issubclass(kind, Quantiles):  # Woodruff's interval belongs to one distribution function
+        members["conf_int"] = Estimates.conf_int
+    bases = (PooledEstimates,) if kind is Estimates else (PooledEstimates, kind)
+    return type(f"Pooled{kind.__name__}", bases, members)
+
+
+def all_labels(results: Sequence[Estimates]) -> pd.Index:
+    """The union, in which each label follows the one that it follows in the first file to have it."""
+    labels = results[0]._labels
+    for result in results[1:]:
+        if labels.equals(result._labels) or (places := labels.get_indexer(result._labels)).min() >= 0:
+            continue
+        new, last = places < 0, np.maximum.accumulate(places)
+        order = np.argsort(np.append(np.arange(len(labels)), last[new] + 0.5), kind="stable")
+        labels = labels.append(result._labels[new])[order]
+    return labels
+
+
+def _absent(result: Estimates, labels: pd.Index) -> Array:
+    """A total of no rows is zero, and so is the share of a level that a domain lacks. Nothing else is known."""
+    if result._quantity == "Total":
+        return np.zeros(len(labels))
+    if not isinstance(result, Proportions):
+        return np.full(len(labels), np.nan)
+    if labels.nlevels == 1:
+        return np.zeros(len(labels))
+    return np.where(labels.droplevel(-1).isin(result._labels.droplevel(-1)), 0.0, np.nan)
+
+
+def align(results: Sequence[Estimates], pooling: Pooling) -> tuple[pd.Index, RubinVariance]:
+    if any(one._labels.nlevels != results[0]._labels.nlevels for one in results):
+        raise SurveyError("The results are labelled differently. Make the same call on each file.")
+    labels, files = all_labels(results), []
+    lost: dict[Hashable, int] = {}
+    for number, result in enumerate(results, 1):
+        same = labels.equals(result._labels)
+        file = (
+            Aligned.whole(result)
+            if same
+            else Aligned(result, result._labels.get_indexer(labels), _absent(result, labels))
+        )
+        lost = dict.fromkeys(labels[(file.source < 0) & np.isnan(file.absent)], number) | lost
+        files.append(file)
+    if lost and pooling.by_hand:
+        number = min(lost.values())
+        other = next(
+            k
+            for k, one in enumerate(results, 1)
+            if any(label in one._labels for label in lost if lost[label] == number)
+        )
+        raise SurveyError(
+            f"The terms of fits {min(number, other)} and {max(number, other)} differ: only one has {preview(lost)}. "
+            "Use one formula, and merge levels that some imputations lack. For plausible values, or completed "
+            "frames, design.declare_multiple gives all files one name and one set of levels."
+        )
+    if lost:
+        warn(
+            f"Some completed files have no row for {preview(lost)}, so those estimates are NaN. Merge levels."
+        )
+    return labels, RubinVariance(files, pooling.first_only)
+
+
+def pooled_report(results: Sequence[Estimates], pooling: Pooling) -> Report:
+    report, rows = results[0]._report, [one.nobs for one in results]
+    facts = {
+        ("Complete-data degrees of freedom" if name == "Degrees of freedom" else name): text
+        for name, text in report.facts.items()
+    }
+    if min(rows) < max(rows):
+        facts["Observations"] = f"{min(rows):,} to {max(rows):,}"
+    facts["Imputations"] = f"{len(results)}" + " (sampling variance from the first)" * pooling.first_only
+    # What any file's fit has to say holds for the pooled one; counts in a note are the first such file's.
+    notes: dict[str, str] = {}
+    for note in (note for one in results for note in one._report.notes):
+        notes.setdefault("".join(letter for letter in note if letter.isalpha()), note)
+    return replace(report, facts=facts, notes=[*notes.values(), *pooling.notes])
+
+
+def _averaged(variance: RubinVariance, name: str, absent: float) -> Array:
+    """A count for each estimate. It stays whole if the files agree on it."""
+    counts = np.nanmean([file.spread(getattr(file.result, name), absent) for file in variance.files], axis=0)
+    return counts.astype(int) if (counts % 1 == 0).all() else counts
+
+
+def pool_estimates(results: Sequence[Estimates], pooling: Pooling) -> PooledEstimates:
+    """The first file's result, with the pooled numbers in place of its own."""
+    if hasattr(results[0], "_aligned"):  # a step function is first evaluated at all the files' steps
+        results = [one._aligned(results) for one in results]  # type: ignore[attr-defined]
+    (labels, variance), first = align(results, pooling), results[0]
+    pooled = blank(type(first), reruns=True)
+    cached = {name for name in vars(first) if hasattr(getattr(type(first), name, None), "attrname")}
+    vars(pooled).update(
+        {name: value for name, value in vars(first).items() if name not in cached}, _results=results
+    )
+    pooled._adopt(variance, labels, pooled_report(results, pooling), pooling)
+    for name, absent in (("_counts", 0.0), ("_sizes", np.nan)):
+        if getattr(first, name, None) is not None:
+            setattr(pooled, name, _averaged(variance, name, absent))
+    if hasattr(pooled, "_pool_state"):
+        pooled._pool_state(results)
+    return pooled

@@ -1,0 +1,82 @@
+"""Run an estimator on each file of a design, and pool."""
+
+import inspect
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+from survey_ee._errors import warn
+from survey_ee.design.base import Design
+from survey_ee.inputs.alignment import locate, same_values
+from survey_ee.inputs.frames import as_frame, require
+from survey_ee.models.common.model import Model
+from survey_ee.multiple import usage
+from survey_ee.multiple.estimates import Pooling
+from survey_ee.multiple.files import on_each
+from survey_ee.multiple.fits import MultipleModel
+from survey_ee.multiple.results import pooled
+from survey_ee.multiple.scope import LONG_PANEL
+
+if TYPE_CHECKING:
+    from survey_ee.multiple.design import MultipleDesign
+
+
+def run_estimator(
+    design: "MultipleDesign",
+    function: Callable[..., object],
+    args: tuple[object, ...],
+    kwargs: dict[str, object],
+) -> object:
+    """A model is returned unfitted, with one for each file inside it. Anything else is pooled."""
+    call = inspect.signature(function).bind(*args, **kwargs)
+    if call.arguments.get("data") is not None:
+        call.arguments["data"] = _without_imputed(call.arguments["data"], design)
+    # A class that is made from a design marks its __new__, and only calling the class completes that.
+    make, given = (args[0], call.args[1:]) if function.__name__ == "__new__" else (function, call.args)
+    results: list[object] = []
+
+    def on(file: Design) -> object:
+        if results and isinstance(results[0], Model):
+            return results[0]._on(file)  # with the first file's levels and knots
+        keywords = {name: file if value is design else value for name, value in call.kwargs.items()}
+        return make(*(file if value is design else value for value in given), **keywords)  # type: ignore[operator]
+
+    for result in on_each(on, design._files):
+        results.append(result)
+    first = results[0]
+    if isinstance(first, Model):
+        used = usage.of_model(first)
+        notes = usage.notes_on(design, used) + _panel_notes(first, design, used)
+    else:
+        notes = usage.notes_on(design, usage.of_arguments(call.arguments, design))
+    pooling = Pooling(design._first_only, tuple(notes))
+    if hasattr(type(first), "fit"):
+        return MultipleModel(results, design, pooling)
+    return pooled(results, pooling, function.__name__, average=True)
+
+
+def _without_imputed(data: object, design: "MultipleDesign") -> object:
+    """A model's frame without the columns that each file fills in for itself."""
+    frame, own, imputed = as_frame(data), design._files.first.frame, design._files.imputed_cells
+    if not (names := [name for name in frame.columns if name in imputed]):
+        return frame
+    rows = locate(frame.index, own.index)
+    for name in names:
+        agree = imputed[name][rows] | same_values(frame[name], own[name].iloc[rows])
+        way_out = "Change an imputed variable with design.assign, so that its imputed values change too."
+        require(agree, frame.index, f"Column {name!r} of data disagrees with the design's", way_out)
+    return frame.drop(columns=names)
+
+
+def _panel_notes(model: Model, design: "MultipleDesign", used: usage.Usage) -> list[str]:
+    """For a model of repeated rows, whose variables were imputed in those rows and not by subject."""
+    if getattr(model, "num_group", model.nobs) == model.nobs:
+        return []
+    log, sources = design._files.first.log, design._files.varying.keys() & set(used.columns)
+    long = [
+        one
+        for one in design._models
+        if sources and all(step.name != "expand" for step in log[one.position :])
+    ]
+    if long and not any(one.warned_of_panel for one in long):
+        warn(LONG_PANEL)
+    return [LONG_PANEL] if long else []

@@ -1,0 +1,166 @@
+"""Several completed designs, held as the first and the cells in which the others differ from it."""
+
+import re
+import warnings
+from collections.abc import Callable, Hashable, Iterable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TypeVar
+
+import numpy as np
+import pandas as pd
+
+from survey_ee._arrays import Array
+from survey_ee._errors import SurveyError, warn
+from survey_ee.design.base import Design
+from survey_ee.design.completing import with_columns, with_values
+from survey_ee.design.file import SurveyFile
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+Cells = dict[Hashable, tuple[Array, pd.Series]]
+
+
+def on_each(function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
+    """``function`` of each file's item. An error names its file, and a repeated warning is given once."""
+    said: set[str] = set()
+    for number, item in enumerate(items, 1):
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            try:
+                result = function(item)
+            except SurveyError as error:
+                if number == 1:
+                    raise
+                raise type(error)(f"In completed file {number}: {error}") from None
+        for warning in caught:
+            if (gist := re.sub(r"\d[\d,.]*", "", str(warning.message))) not in said:
+                said.add(gist)
+                warn(f"In completed file {number}: " * (number > 1) + str(warning.message), warning.category)
+        yield result
+
+
+def differing_rows(first: pd.Series, other: pd.Series) -> Array:
+    """The positions at which two columns differ; all of them if their dtypes or levels do."""
+    left, right = first.array, other.array
+    if first.dtype != other.dtype or (
+        isinstance(left, pd.Categorical) and not left.categories.equals(other.cat.categories)
+    ):
+        return np.arange(len(first))
+    if left is right or (isinstance(first.dtype, np.dtype) and _same_memory(first.values, other.values)):
+        return np.arange(0)
+    known, other_known = first.notna().to_numpy(), other.notna().to_numpy()
+    differs, both = known != other_known, known & other_known
+    differs[both] = np.asarray(left[both] != right[both], dtype=bool)
+    return np.flatnonzero(differs)
+
+
+def _same_memory(left: Array, right: Array) -> bool:
+    return left.__array_interface__ == right.__array_interface__
+
+
+def cells_of(column: pd.Series, rows: Array) -> tuple[Array, pd.Series]:
+    return rows.astype(np.int32), column.take(rows).reset_index(drop=True)
+
+
+def _equal(left: object, right: object) -> bool:
+    if isinstance(left, pd.DataFrame | pd.Series):
+        return left is right or left.equals(right)
+    return isinstance(left, np.ndarray) and np.array_equal(left, right)  # type: ignore[arg-type]
+
+
+def _sharing(file: SurveyFile, first: SurveyFile, same_before: bool) -> SurveyFile:
+    """``file`` with the ``first`` file's arrays wherever the last step gave both the same."""
+    log = file.log
+    if log and log[-1] is not first.log[-1]:
+        own, theirs = log[-1].arguments, first.log[-1].arguments
+        arguments = {
+            key: theirs[key] if _equal(value, theirs.get(key)) else value for key, value in own.items()
+        }
+        log = (*log[:-1], replace(log[-1], arguments=arguments))
+    same = same_before and all(one.step is first.imputed[name].step for name, one in file.imputed.items())
+    if not (
+        same and all(_equal(getattr(file, key), getattr(first, key)) for key in ("weights", "scope", "alive"))
+    ):
+        return replace(file, frame=first.frame, log=log)
+    log = (*log[:-1], replace(log[-1], before=first.log[-1].before, after=first.log[-1].after))
+    shared = {key: getattr(first, key) for key in ("frame", "chain", "weights", "scope", "alive")}
+    return replace(file, log=log, **shared)
+
+
+@dataclass(frozen=True)
+class Files:
+    """A sequence of completed designs. Each is put together when it is asked for.
+
+    Attributes
+    ----------
+    outlines : each file's design, but with the first file's frame
+    cells : where each file's frame differs from the first's, and its values there
+    """
+
+    outlines: tuple[Design, ...]
+    cells: tuple[Cells, ...]
+
+    @classmethod
+    def copies(cls, design: Design, count: int) -> "Files":
+        return cls((design,) * count, ({},) * count)
+
+    def __len__(self) -> int:
+        return len(self.outlines)
+
+    def __getitem__(self, number: int) -> Design:
+        design, cells = self.outlines[number], self.cells[number]
+        frame = design._file.frame
+        columns = {name: with_values(frame[name], *cells[name]) for name in cells}
+        return design._with(replace(design._file, frame=with_columns(frame, columns))) if cells else design
+
+    def __iter__(self) -> Iterator[Design]:
+        return (self[number] for number in range(len(self)))
+
+    @property
+    def first(self) -> SurveyFile:
+        return self.outlines[0]._file
+
+    @property
+    def share_chain(self) -> bool:
+        """Whether no step has given the files different weights."""
+        return all(design._file.chain is self.first.chain for design in self.outlines)
+
+    @cached_property
+    def varying(self) -> dict[Hashable, Array]:
+        """For each column that differs between the files, a mask of the rows in which it does."""
+        masks: dict[Hashable, Array] = {}
+        for cells in self.cells:
+            for name, (rows, _) in cells.items():
+                masks.setdefault(name, np.zeros(len(self.first.frame), dtype=bool))[rows] = True
+        return masks
+
+    @cached_property
+    def imputed_cells(self) -> dict[Hashable, Array]:
+        """`varying`, and also the imputed cells in which all files happen to agree."""
+        masks, log = {name: mask.copy() for name, mask in self.varying.items()}, self.first.log
+        for position, record in enumerate(log):
+            if record.name == "complete" and all(later.name != "expand" for later in log[position:]):
+                replaced = [later.arguments["column"] for later in log[position:] if later.name == "assign"]
+                for name, (rows, _) in record.arguments["cells"].items():
+                    if name not in replaced:
+                        masks.setdefault(name, np.zeros(len(self.first.frame), dtype=bool))[rows] = True
+        return masks
+
+    def after(self, designs: Iterable[Design]) -> "Files":
+        """The ``designs`` that one more step makes of these files. They are read one at a time."""
+        outlines: list[Design] = []
+        cells: list[Cells] = []
+        for earlier, design in zip(self.outlines, designs, strict=True):
+            file, first = design._file, (outlines[0] if outlines else design)._file
+            if not (
+                file.frame.columns.equals(first.frame.columns) and file.frame.index.equals(first.frame.index)
+            ):
+                raise SurveyError("This step gives the completed files different rows or columns.")
+            changed = {name: differing_rows(first.frame[name], values) for name, values in file.frame.items()}
+            cells.append(
+                {name: cells_of(file.frame[name], rows) for name, rows in changed.items() if rows.size}
+            )
+            same_before = earlier._file.chain is self.first.chain
+            outlines.append(design._with(_sharing(file, first, same_before)) if outlines else design)
+        return Files(tuple(outlines), tuple(cells))
