@@ -14,9 +14,9 @@ def with_values(column: pd.Series, rows: Array, values: pd.Series) -> pd.Series:
     """A copy of ``column`` with ``values`` at the positions ``rows``."""
     if len(rows) == len(column):
         return values.set_axis(column.index)
-    source = np.arange(len(column))
-    source[rows] = len(column) + np.arange(len(rows))
-    return pd.concat([column, values], ignore_index=True).take(source).set_axis(column.index)
+    array = column.array.copy()
+    array[rows] = values.array if values.dtype == column.dtype else values.astype(column.dtype).array
+    return pd.Series(array, column.index, column.dtype, copy=False)
 
 
 def with_columns(frame: pd.DataFrame, columns: Mapping[Hashable, pd.Series]) -> pd.DataFrame:
