@@ -54,7 +54,7 @@ class Chain:
         """The weighted influence of each base row."""
         for step in reversed(self.steps):
             adjoint = step.pullback(adjoint)
-        return adjoint.g.scaled(self.base)
+        return adjoint.weighted(self.base)
 
     def base_rows(self, rows: Array) -> Array:
         """The base rows from which some final rows descend."""

@@ -1,6 +1,7 @@
 """Population totals as users give them, matched with the sample's levels."""
 
-from collections.abc import Mapping
+import re
+from collections.abc import Collection, Hashable, Mapping
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
@@ -9,11 +10,28 @@ import numpy as np
 import pandas as pd
 
 from survey_ee._arrays import Array, dense, independent_columns, representatives, triangle
-from survey_ee._errors import SurveyError, nearest, preview
+from survey_ee._errors import SurveyError, nearest, preview, warn
+from survey_ee._types import Frame, PolarsFrame
 from survey_ee.inputs.factors import Factor, names_in
 from survey_ee.inputs.formulas import MAX_COLUMNS, Evaluated
+from survey_ee.inputs.frames import as_frame, column, is_numeric, numbers
 from survey_ee.inputs.groups import Groups, combine, cross_classify
 from survey_ee.steps.calibration import Auxiliaries
+
+# A level may be of any type, and a mapping's key type must match exactly.
+Totals = Mapping[Any, object] | pd.Series | pd.DataFrame | PolarsFrame
+
+# Base weights estimate the population's size. Within _SAME_SIZE of it a number is taken for that size, and
+# no usable sample is off by _OTHER_SIZE.
+_SAME_SIZE, _OTHER_SIZE = 1.25, 4.0
+# What pandas, R and polars call a column of counts, and what census tables do. It matters where the weights
+# do not tell the population's size.
+_COUNT = re.compile(
+    r"^(n|len|size|0)$|(^|_)(counts?|freq(uency)?|total|pop(ulation)?|weight)$", re.IGNORECASE
+)
+_MOST_CELLS = 500_000_000  # rows times totals, at 8 bytes each
+_MOST_SHARED = 50_000  # with more cells than this, sharing them between rows saves nothing
+_ROUNDING = 1e-8  # margins whose sums are this close agree
 
 
 @dataclass(frozen=True)
@@ -23,12 +41,12 @@ class Margin:
     ``aliases`` are the keys under which users may give them, the proper name first.
     """
 
-    aliases: tuple[Any, ...]
+    aliases: tuple[Hashable, ...]
     groups: Groups | None = None
     values: Array | None = None
 
     @property
-    def name(self) -> Any:
+    def name(self) -> Hashable:
         return self.aliases[0]
 
     @property
@@ -43,13 +61,13 @@ class Margin:
             return values[:, None]
         return dense(Groups(self.groups.codes[rows], self.groups.labels).indicator(values))
 
-    def population_totals(self, size: int) -> Any:
+    def population_totals(self, size: int) -> float | dict[Hashable, float]:
         values = np.ones(size) if self.values is None else self.values
         if self.groups is None:
             return float(values.sum())
         return dict(zip(self.groups.labels.tolist(), self.groups.sums(values).tolist(), strict=True))
 
-    def match(self, given: Any) -> Array:
+    def match(self, given: object) -> Array:
         """The given totals in the order of the columns."""
         if self.groups is None:
             if not isinstance(given, Real) or not np.isfinite(float(given)):
@@ -86,7 +104,44 @@ class Margin:
         return totals
 
 
-def _level(key: Any) -> Any:
+def population_frame(totals: Frame, weights: Array, used: Collection[Hashable]) -> pd.DataFrame:
+    """A frame with a row for each unit. A table of counts, or another weighted sample, is not one."""
+    population, implied = as_frame(totals, "totals"), float(weights.sum())
+    rows, rule = len(population), "A frame given as totals must have a row for each unit of the population"
+
+    def way_out(count: Hashable = "count") -> str:
+        return f"Give a table of counts as totals by level, such as table.groupby('sex')[{count!r}].sum()."
+
+    if rows < (sampled := np.count_nonzero(weights)):
+        raise SurveyError(f"{rule}, but it has {rows:,} rows and the sample {sampled:,}. {way_out()}")
+    if 1 / _SAME_SIZE < rows / implied < _SAME_SIZE and implied != sampled:
+        return population
+    for name in population.columns.difference(list(used), sort=False):
+        if not is_numeric(values := column(population, name, "totals")):
+            continue
+        counts = numbers(values, "")
+        if (size := np.nansum(counts)) <= rows or (counts < 0).any():
+            continue
+        is_size, named = 1 / _SAME_SIZE < size / implied < _SAME_SIZE, _COUNT.search(str(name))
+        problem = (
+            f"{rule}. This one has {rows:,} rows, and its column {name!r}, which sums to {size:,.0f}, "
+            f"looks like counts; the weights sum to {implied:,.0f}. {way_out(name)} If each row is a unit, "
+            "drop that column."
+        )
+        if is_size and (named or rows < implied / 2):
+            raise SurveyError(problem)
+        if named:
+            warn(problem)
+            return population
+    if rows < implied / _OTHER_SIZE:
+        warn(
+            f"{rule}. This one has {rows:,} rows, but the weights sum to {implied:,.0f}. {way_out()} If the "
+            "frame is the population, rescale the weights to its size."
+        )
+    return population
+
+
+def _level(key: Hashable) -> Hashable:
     """``DataFrame.value_counts`` labels even one column's levels with tuples."""
     return key[0] if isinstance(key, tuple) and len(key) == 1 else key
 
@@ -120,7 +175,7 @@ def formula_margins(evaluated: Evaluated, rows: Array) -> list[Margin]:
     return margins
 
 
-def auxiliaries(margins: list[Margin], totals: Any, alive: Array, q: Array | None) -> Auxiliaries:
+def auxiliaries(margins: list[Margin], totals: Totals, alive: Array, q: Array | None) -> Auxiliaries:
     """Pair the margins with their totals. A margin may go without, if the others imply it."""
     if not isinstance(totals, Mapping | pd.Series):
         raise SurveyError(
@@ -144,6 +199,11 @@ def auxiliaries(margins: list[Margin], totals: Any, alive: Array, q: Array | Non
     if len(names) > MAX_COLUMNS:
         raise SurveyError(f"There are {len(names):,} totals; the limit is {MAX_COLUMNS:,}. Use poststratify.")
     cells, rows = _cells(ordered, alive, q)
+    if len(rows) * len(names) > _MOST_CELLS:
+        raise SurveyError(
+            f"Calibrating {len(rows):,} rows to {len(names):,} totals is too large: the limit of their "
+            f"product is {_MOST_CELLS:,}. Use fewer totals, or poststratify on the largest factor."
+        )
     z = np.hstack([margin.columns(rows) for margin in ordered]) * alive[rows, None]
     count = sum(len(total) for _, total in given)
     if implied and (new := independent_columns(triangle(z, np.ones(len(z))))[count:]).any():
@@ -158,7 +218,7 @@ def auxiliaries(margins: list[Margin], totals: Any, alive: Array, q: Array | Non
 
 def _check_sizes(given: list[tuple[Margin, Array]]) -> None:
     sizes = {margin.name: total.sum() for margin, total in given if margin.values is None}
-    if sizes and max(sizes.values()) > min(sizes.values()) * (1 + 1e-8):
+    if sizes and max(sizes.values()) > min(sizes.values()) * (1 + _ROUNDING):
         middle = np.median(list(sizes.values()))
         worst = max(reversed(sizes), key=lambda name: abs(sizes[name] - middle))
         others = ", ".join(f"{name!r} to {size:,.10g}" for name, size in sizes.items() if name != worst)
@@ -175,6 +235,6 @@ def _cells(margins: list[Margin], alive: Array, q: Array | None) -> tuple[Array 
         for margin in margins:
             if margin.groups is not None:
                 cells, count = combine(cells, margin.groups.codes + 1)
-        if count <= 50_000:
+        if count <= _MOST_SHARED:
             return cells, representatives(cells, count)
     return None, np.arange(len(alive))

@@ -1,34 +1,65 @@
 """The two ways to describe a sample: by its structure, or by replicate weights."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Literal, get_args
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from survey_ee._arrays import Array
 from survey_ee._errors import SurveyError, choose, loading
+from survey_ee._types import Frame, Seed
 from survey_ee.design.base import Design
 from survey_ee.design.chain import Chain
 from survey_ee.design.file import SurveyFile
+from survey_ee.design.pps import read_pps
 from survey_ee.design.schemes import Plan, Scheme
+from survey_ee.design.stage import LonelyRule
 from survey_ee.design.structure import read_structure
-from survey_ee.design.supplied import check_count, check_rho, read_seed, read_supplied
+from survey_ee.design.supplied import (
+    Center,
+    MissingWeights,
+    ReplicateArguments,
+    SuppliedMethod,
+    check_count,
+    check_rho,
+    read_seed,
+    read_supplied,
+)
 from survey_ee.inputs import portable
-from survey_ee.inputs.frames import Columns, as_frame, as_list, finite_column, flush_to_zero, require
+from survey_ee.inputs.frames import (
+    Columns,
+    as_frame,
+    as_list,
+    column,
+    detached,
+    flush_to_zero,
+    numbers,
+    require,
+)
+
+# Past this the Monte Carlo error of a standard error is below 0.1%, and only the wait grows.
+_MOST_REPLICATES = 1_000_000
 
 
-def _base_weights(frame: pd.DataFrame, name: Any) -> Array:
-    weights = flush_to_zero(finite_column(frame, name, "weights"))
-    way_out = "Base weights must be positive, or zero for rows that should not count."
-    require(weights >= 0, frame.index, f"weights column {name!r} is negative", way_out, weights)
+def _base_weights(frame: pd.DataFrame, name: str, missing: MissingWeights) -> Array:
+    what = f"weights column {name!r}"
+    weights = flush_to_zero(numbers(column(frame, name, "weights"), what))
+    if missing == "zero":
+        weights[np.isnan(weights)] = 0.0
+    way_out = "Fill them in, or set missing_weights='zero' if those rows should not count."
+    require(~np.isnan(weights), frame.index, f"{what} is missing", way_out)
+    way_out = "Base weights must be positive and finite, or zero for rows that should not count."
+    require(np.isfinite(weights), frame.index, f"{what} is infinite", way_out, weights)
+    require(weights >= 0, frame.index, f"{what} is negative", way_out, weights)
     if not weights.any():
-        raise SurveyError(f"weights column {name!r} is zero in every row.")
+        raise SurveyError(f"{what} is zero{' or missing' * (missing == 'zero')} in every row.")
     return weights
 
 
 class _Picklable(Design):
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return restore, (portable.pack(self._recipe()),)
 
 
@@ -47,10 +78,17 @@ class SurveyDesign(_Picklable):
         or in a GEE each subject.
     fpc : str or list of str, optional
         For each stage, the population count of units in the stratum, or the sampling fraction if all
-        values are at most 1.
+        values are at most 1. With ``pps``, the first is the inclusion probability of the row's PSU.
     lonely_psu : {"raise", "certainty", "adjust", "average"}
         What a stratum with one PSU adds to the variance: an error, nothing, its squared distance from
         the mean of all PSU totals, or the other strata's average.
+    pps : "brewer" or array, optional
+        For PSUs drawn with unequal probabilities and without replacement. ``"brewer"`` is Brewer's
+        approximation. A matrix of joint inclusion probabilities, with the PSUs in order of first
+        appearance, gives Sen, Yates and Grundy's estimator, by linearization only. PSUs with a probability
+        of 1 form a stratum of their own.
+    missing_weights : {"raise", "zero"}
+        With ``"zero"``, a row with a blank weight stays in the design and counts in no estimate.
 
     Examples
     --------
@@ -58,21 +96,28 @@ class SurveyDesign(_Picklable):
     >>> nhanes = se.datasets.load_nhanes()
     >>> se.SurveyDesign(nhanes, weights="WTMEC2YR", strata="SDMVSTRA", psu="SDMVPSU").degrees_of_freedom
     16
+    >>> towns = {"jobs": [310, 95, 640, 150], "p": [0.4, 0.1, 0.7, 0.2]}
+    >>> se.total("jobs", se.SurveyDesign(towns, fpc="p", pps="brewer")).bse.round(1).tolist()
+    [169.5]
     """
 
     def __init__(
         self,
-        data: Any,
+        data: Frame,
         *,
         weights: str | None = None,
         strata: Columns = None,
         psu: Columns = None,
         fpc: Columns = None,
-        lonely_psu: str = "raise",
+        lonely_psu: LonelyRule = "raise",
+        pps: Literal["brewer"] | ArrayLike | pd.DataFrame | None = None,
+        missing_weights: MissingWeights = "raise",
     ) -> None:
-        frame = self._source = as_frame(data).copy()
-        base = np.ones(len(frame)) if weights is None else _base_weights(frame, weights)
-        structure = read_structure(frame, strata, psu, fpc, lonely_psu)
+        frame = self._source = detached(as_frame(data))
+        choose("missing_weights", missing_weights, get_args(MissingWeights))
+        base = np.ones(len(frame)) if weights is None else _base_weights(frame, weights, missing_weights)
+        unequal = read_pps(pps)
+        structure = read_structure(frame, strata, psu, fpc, lonely_psu, unequal)
         if weights is None and fpc is not None:
             require(structure.inclusion > 0, frame.index, "fpc implies an infinite weight", "Give weights.")
             base = 1 / structure.inclusion
@@ -81,13 +126,18 @@ class SurveyDesign(_Picklable):
             key: as_list(names) if isinstance(names, list | pd.Index) else names
             for key, names in columns.items()
         }
-        self._arguments["lonely_psu"] = lonely_psu
+        self._arguments |= {"lonely_psu": lonely_psu, "pps": unequal, "missing_weights": missing_weights}
         self._file = SurveyFile(
             frame, Chain(base, structure), base, np.ones(len(frame), dtype=bool), base > 0
         )
 
     def to_replicates(
-        self, method: str, *, n_replicates: int | None = None, rho: float | None = None, seed: Any = None
+        self,
+        method: Literal["jackknife", "brr", "fay", "bootstrap"],
+        *,
+        n_replicates: int | None = None,
+        rho: float | None = None,
+        seed: Seed = None,
     ) -> "ReplicateDesign":
         """The same design with replicate weights. Every step, earlier or later, is redone in each.
 
@@ -96,7 +146,7 @@ class SurveyDesign(_Picklable):
         method : {"jackknife", "brr", "fay", "bootstrap"}
             BRR and Fay need two PSUs in each stratum. The bootstrap is Rao and Wu's.
         n_replicates : int, optional
-            For the bootstrap (default 500), or a power of two for BRR and Fay.
+            For the bootstrap (default 500), or a power of two for BRR and Fay. At most a million.
         rho : float, optional
             Fay's coefficient (default 0.5).
         seed : int or numpy.random.Generator, optional
@@ -115,6 +165,11 @@ class SurveyDesign(_Picklable):
         if seed is not None and method != "bootstrap":
             raise SurveyError(f"seed belongs to the bootstrap; {method!r} is not random.")
         count = None if n_replicates is None else check_count("n_replicates", n_replicates, 2)
+        if count is not None and count > _MOST_REPLICATES:
+            raise SurveyError(
+                f"n_replicates is {count:,}, and the limit is {_MOST_REPLICATES:,}. A few hundred are enough "
+                "for a standard error."
+            )
         rho = check_rho(method, 0.5 if rho is None and method == "fay" else rho)
         entropy = int(read_seed(seed).integers(2**63))
         return self._planned(Plan(method, count, rho, entropy), ReplicateDesign)
@@ -146,6 +201,9 @@ class ReplicateDesign(_Picklable):
     df : int, optional
         The degrees of freedom of every estimate. The default is one less than the rank of the replicate
         weights over the rows that the estimate uses.
+    missing_weights : {"raise", "zero"}
+        With ``"zero"``, a blank full or replicate weight is zero. A row with a full weight and no replicate
+        weight at all is still an error.
 
     Examples
     --------
@@ -159,23 +217,26 @@ class ReplicateDesign(_Picklable):
 
     def __init__(
         self,
-        data: Any,
+        data: Frame,
         *,
         weights: str,
         replicates: str | Sequence[str],
-        method: str,
+        method: SuppliedMethod,
         rho: float | None = None,
         scale: float | None = None,
-        rscales: Any = None,
-        center: str = "estimate",
+        rscales: ArrayLike | None = None,
+        center: Center = "estimate",
         df: int | None = None,
+        missing_weights: MissingWeights = "raise",
     ) -> None:
-        frame = self._source = as_frame(data).copy()
-        base = _base_weights(frame, weights)
-        given = {"weights": weights, "replicates": replicates, "method": method, "rho": rho, "scale": scale}
-        given |= {"rscales": rscales, "center": center, "df": df}
+        frame = self._source = detached(as_frame(data))
+        choose("missing_weights", missing_weights, get_args(MissingWeights))
+        base = _base_weights(frame, weights, missing_weights)
+        given = ReplicateArguments(
+            weights, replicates, method, rho, scale, rscales, center, df, missing_weights
+        )
         scheme = read_supplied(frame, base, given)
-        self._arguments = given | {"replicates": scheme.names, "rscales": scheme.rscales}
+        self._arguments = vars(given) | {"replicates": scheme.names, "rscales": scheme.rscales}
         alive = base > 0
         unweighted = np.flatnonzero(~alive)
         alive[unweighted] = np.any([values[unweighted] for values in scheme.columns], axis=0)

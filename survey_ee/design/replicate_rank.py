@@ -12,7 +12,7 @@ from survey_ee._arrays import Array, divide
 
 # Relative error allowed in any weight: single precision and six significant digits both stay below it.
 _RELATIVE_ERROR = 1e-5
-# Small whole numbers, such as 0 and 2, are exact. So rounding is never taken to exceed this share of a weight.
+# Small whole numbers, such as 0 and 2, are exact. So no more of a weight than this counts as rounding.
 _COARSEST_ROUNDING = 0.01
 _ROWS_PER_REPLICATE = 4  # a sample of this many rows nearly always shows a full rank
 _BATCH_CELLS = 1_000_000

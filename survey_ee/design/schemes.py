@@ -4,12 +4,17 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 from scipy.linalg import hadamard
 
 from survey_ee._arrays import CACHE_CELLS, Array, chunks
 from survey_ee._errors import ColumnFailure, SurveyError
 from survey_ee.design.replicate_rank import ReplicateRank
 from survey_ee.design.structure import Structure
+
+# A block of replicates has about _BLOCK_CELLS weights. Matrix products are slow with fewer than _FEWEST
+# replicates, so a large file takes that many, as long as they stay below _MOST_CELLS.
+_BLOCK_CELLS, _FEWEST, _MOST_CELLS = 1_000_000, 20, 100_000_000
 
 
 class Scheme:
@@ -23,6 +28,11 @@ class Scheme:
     def __len__(self) -> int:
         return len(self.rscales)
 
+    @property
+    def deletes_one(self) -> bool:
+        """Whether it is a jackknife, in which each replicate shows the effect of one PSU."""
+        return self.method in ("jackknife", "jk1", "jk2", "jkn")
+
     def weights(self, which: slice) -> Array:
         """Base weights of some replicates, rows by replicates."""
         raise NotImplementedError
@@ -32,7 +42,7 @@ class Scheme:
 
     def blocks(self, n_rows: int) -> list[slice]:
         """Enough replicates at a time for fast matrix products, and few enough for memory."""
-        size = max(min(max(1_000_000 // n_rows, 20), 100_000_000 // n_rows), 1)
+        size = max(min(max(_BLOCK_CELLS // n_rows, _FEWEST), _MOST_CELLS // n_rows), 1)
         return [slice(start, min(start + size, len(self))) for start in range(0, len(self), size)]
 
     def failure(self, block: slice, failure: ColumnFailure) -> SurveyError:
@@ -50,6 +60,12 @@ class Supplied(Scheme):
     names: list[str]
     columns: list[Array]
     center: str = "estimate"
+    # ``columns`` are views. While a frame refers to them, pandas copies before it lets the user write there.
+    frame: pd.DataFrame | None = None
+
+    def __getstate__(self) -> dict[str, object]:
+        """Workers get the columns alone."""
+        return {**vars(self), "frame": None}
 
     @cached_property
     def rank(self) -> ReplicateRank:
@@ -79,6 +95,7 @@ class Created(Scheme):
     """Replicates that give each PSU a factor."""
 
     def __init__(self, base: Array, structure: Structure, active: Array | None = None) -> None:
+        structure.refuse_joint("Replication")
         self.base, self.structure, self.stage = base, structure, structure.first
         self.multipliers = self.stage.multipliers(structure.lonely_psu, active)
         self.starts = np.cumsum(self.stage.sizes) - self.stage.sizes
@@ -109,7 +126,8 @@ class Jackknife(Created):
         self.lonely = stage.sizes[self.stratum] == 1
         peers = np.where(self.lonely, len(stage.stratum), stage.sizes[self.stratum])
         self.boost = peers / (peers - 1)
-        self.rscales = self.multipliers[self.stratum] / self.boost ** (1 + self.lonely)
+        kept = stage.unit_multipliers(structure.lonely_psu, active)[self.deleted]
+        self.rscales = kept / self.boost ** (1 + self.lonely)
 
     def factors(self, which: slice) -> Array:
         peers = (self.stage.stratum[:, None] == self.stratum[which]) | self.lonely[which]
@@ -152,9 +170,10 @@ class Balanced(_Perturbed):
     ) -> None:
         stage = structure.first
         if (crowded := np.flatnonzero((stage.sizes > 2) & (stage.fraction < 1))).size:
+            also = " or 'bootstrap'" if stage.probability is None else ""
             raise SurveyError(
                 f"BRR and Fay need two PSUs in each stratum, but there are more in {stage.name(crowded)}. "
-                "Use 'jackknife' or 'bootstrap', or merge those PSUs into two."
+                f"Use 'jackknife'{also}, or merge those PSUs into two."
             )
         least = 1 << len(stage.sizes).bit_length()
         count = least if count is None else count
@@ -181,6 +200,11 @@ class Bootstrap(_Perturbed):
         self, base: Array, structure: Structure, active: Array | None, count: int, entropy: int
     ) -> None:
         super().__init__(base, structure, active, count, 1.0)
+        if self.stage.probability is not None:
+            raise SurveyError(
+                "The bootstrap has one sampling fraction for a stratum, so it cannot use pps='brewer'. Use "
+                "to_replicates('jackknife'), or 'brr' or 'fay' with two PSUs in each stratum."
+            )
         self.entropy = entropy
 
     def swings(self, numbers: Array) -> Array:

@@ -1,110 +1,24 @@
-"""Strata, sampling units and fractions, and the variance operator that they define."""
+"""How the rows were sampled: the stages together, and reading them from a frame."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any
+from typing import get_args
 
 import numpy as np
 import pandas as pd
 
-from survey_ee._arrays import Array, divide, is_constant_within, representatives, spread
+from survey_ee._arrays import Array, is_constant_within, representatives
 from survey_ee._errors import SurveyError, choose, preview, warn
+from survey_ee.design.pps import (
+    Pps,
+    check_one_for_each_psu,
+    read_probabilities,
+    with_joint_probabilities,
+    with_probabilities,
+)
+from survey_ee.design.stage import ROUNDING, LonelyRule, Stage, distinct_pairs
 from survey_ee.inputs.frames import Columns, as_list, column, numbers, require
 from survey_ee.inputs.groups import Groups, combine, group_rows
 from survey_ee.steps.influence import Influence
-
-LONELY_RULES = ("raise", "certainty", "adjust", "average")
-_MOST_MEANS = 5_000_000
-
-
-@dataclass(frozen=True)
-class Stage:
-    """One stage of sampling. Units are numbered stratum by stratum.
-
-    Attributes
-    ----------
-    unit : of each row
-    stratum : of each unit
-    fpc : each stratum's population count, or its sampling fraction when ``is_fraction``
-    reach : for each stratum, the product of the sampling fractions above it
-    labels : a frame with a row for each stratum, to name it by
-    """
-
-    unit: Array
-    stratum: Array
-    fpc: Array
-    is_fraction: bool
-    reach: Array
-    labels: pd.DataFrame
-
-    @cached_property
-    def sizes(self) -> Array:
-        return np.bincount(self.stratum)
-
-    @cached_property
-    def fraction(self) -> Array:
-        fraction = self.fpc if self.is_fraction else self.sizes / self.fpc
-        return np.where(np.abs(fraction - 1) < 1e-9, 1.0, fraction)
-
-    @cached_property
-    def lonely(self) -> Array:
-        return (self.sizes == 1) & (self.fraction < 1) & (self.reach > 0)
-
-    def name(self, strata: Any) -> str:
-        if self.labels.columns.empty:
-            return "the whole sample"
-        labels = self.labels.iloc[np.atleast_1d(strata)].itertuples(index=False, name=None)
-        shown = preview((row[0] if len(row) == 1 else row for row in labels), 10)
-        return f"{shown} of {', '.join(map(str, self.labels.columns))}"
-
-    def multipliers(self, rule: str, active: Array | None = None) -> Array:
-        """Each stratum's ``1 - f``, with the rule for lonely strata applied.
-
-        ``average`` counts the strata with an ``active`` row, or all.
-        """
-        kept = (1 - self.fraction) * self.reach
-        if rule == "adjust" or not self.lonely.any():
-            return kept
-        kept[self.lonely] = 0.0
-        if rule == "average":
-            counted = self.reach > 0
-            if active is not None:
-                counted &= np.bincount(self.stratum[self.unit[active]], minlength=len(kept)) > 0
-            kept *= divide(counted.sum(), (counted & ~self.lonely).sum(), np.nan)
-        return kept
-
-    def borrowing(self, rows: Array, groups: Array, count: int) -> Array:
-        """The factor of the rule ``average`` for each group of ``rows``, had it been estimated alone."""
-        group, stratum = _distinct_pairs(groups, self.stratum[self.unit[rows]], len(self.sizes))
-        return divide(
-            np.bincount(group, minlength=count), np.bincount(group, ~self.lonely[stratum], count), 1.0
-        )
-
-    def variance(self, influence: Influence, rule: str, active: Array | None) -> Array:
-        count, strata = len(self.stratum), len(self.sizes)
-        totals = influence.merged(self.unit, count)
-        if count * 10 < len(self.unit) and count * influence.n_columns < 1e7:
-            totals = Influence.of(totals.toarray())  # one pass over the rows, not two
-        factor = self.multipliers(rule, active) * divide(self.sizes, self.sizes - 1, 1.0)
-        if strata * influence.n_columns > _MOST_MEANS:
-            return self._without_means(totals, factor)
-        sums = totals.merged(self.stratum, strata).toarray()
-        means = sums / self.sizes[:, None]
-        means[self.lonely] = sums.sum(axis=0) / count
-        centred = totals + Influence.of(spread(self.stratum, strata), coef=-means)
-        return centred.gram(factor[self.stratum])
-
-    def _without_means(self, totals: Influence, factor: Array) -> Array:
-        """The same as a difference of sums of squares, which needs no strata-by-estimates matrix."""
-        sums = totals.merged(self.stratum, len(self.sizes))
-        within = np.where(self.lonely, 0.0, factor)
-        cov = totals.gram(within[self.stratum]) - sums.gram(within / self.sizes)
-        if self.lonely.any():
-            ones = np.ones((len(self.sizes), 1))
-            centred = sums + Influence.of(ones, coef=-sums.against(ones) / len(self.stratum))
-            cov += centred.gram(factor - within)
-        np.fill_diagonal(cov, np.maximum(np.diag(cov), 0.0))  # a zero can round to just below
-        return cov
 
 
 @dataclass(frozen=True)
@@ -112,7 +26,7 @@ class Structure:
     """How the rows were sampled. ``psu_labels`` is None when each row is its own PSU."""
 
     stages: tuple[Stage, ...]
-    lonely_psu: str
+    lonely_psu: LonelyRule
     psu_labels: pd.Index | None
     has_fpc: bool
 
@@ -125,12 +39,20 @@ class Structure:
                     "the units that psu names (rows, without psu), or fractions throughout."
                 )
             if self.lonely_psu == "raise" and stage.lonely.any():
+                unit = "PSU" if number == 1 else f"unit at stage {number}"
+                unit += "" if stage.probability is None else " with a probability below 1"
                 raise SurveyError(
-                    f"Only one {'PSU' if number == 1 else f'unit at stage {number}'} was sampled in "
+                    f"Only one {unit} was sampled in "
                     f"{stage.name(np.flatnonzero(stage.lonely))}, so no variance can be estimated there. "
                     "Merge strata, or set lonely_psu to 'certainty' (adds nothing), 'adjust' (centres on "
                     "the grand mean) or 'average' (borrows from the other strata). If you filtered the "
                     "frame, make the design from all of it and use design.subset."
+                )
+            if stage.pair_weights is not None and stage.lonely.any() and self.lonely_psu != "certainty":
+                raise SurveyError(
+                    f"Joint probabilities compare pairs of PSUs, so lonely_psu={self.lonely_psu!r} has no "
+                    f"meaning for {stage.name(np.flatnonzero(stage.lonely))}. Use 'certainty', or "
+                    "pps='brewer'."
                 )
 
     @property
@@ -141,11 +63,38 @@ class Structure:
     def inclusion(self) -> Array:
         """Each row's product of sampling fractions."""
         last = self.stages[-1]
-        return (last.reach * last.fraction)[last.stratum[last.unit]]
+        return last.inclusion[last.unit]
 
-    def variance(self, influence: Influence, active: Array | None = None) -> Array:
-        """The covariance of the total of weighted ``influence``."""
-        return np.sum([stage.variance(influence, self.lonely_psu, active) for stage in self.stages], axis=0)
+    @property
+    def pps(self) -> str | None:
+        """How unequal probabilities are treated, in words; None if the design has none."""
+        if self.first.probability is None:
+            return None
+        return "Brewer's approximation" if self.first.pair_weights is None else "joint probabilities"
+
+    def refuse_joint(self, what: str) -> None:
+        """Raise for a method that takes the PSUs one at a time, if the design has joint probabilities."""
+        if self.first.pair_weights is not None:
+            raise SurveyError(
+                f"{what} cannot use the joint probabilities in pps. Use cov_type='jl_greg' with the design's "
+                "degrees of freedom, or make the design with pps='brewer'."
+            )
+
+    def variance(self, influence: Influence, active: Array | None = None, diagonal: bool = False) -> Array:
+        """The covariance of the total of weighted ``influence``, or only its ``diagonal``."""
+        parts = [stage.variance(influence, self.lonely_psu, active, diagonal) for stage in self.stages]
+        return np.sum(parts, axis=0)
+
+    def population_squares(self, influence: Influence, level: int, diagonal: bool = False) -> Array:
+        """Estimate the sum of squared totals over the population's units of stage ``level``, from 0.
+
+        A sampled unit's total is itself estimated by the later stages, whose variance is taken off.
+        """
+        stage = self.stages[level]
+        squares = influence.merged(stage.unit, len(stage.stratum)).gram(stage.inclusion, diagonal=diagonal)
+        for later in self.stages[level + 1 :]:
+            squares -= later.variance(influence, self.lonely_psu, None, diagonal)
+        return squares
 
     def count(self, rows: Array) -> tuple[int, int]:
         """The numbers of PSUs and strata with one of ``rows``."""
@@ -155,8 +104,8 @@ class Structure:
     def count_by_group(self, rows: Array, groups: Array, count: int) -> tuple[Array, Array]:
         """The numbers of PSUs and strata with one of each group's ``rows``."""
         stage = self.first
-        group, unit = _distinct_pairs(groups, stage.unit[rows], len(stage.stratum))
-        in_stratum, _ = _distinct_pairs(group, stage.stratum[unit], len(stage.sizes))
+        group, unit = distinct_pairs(groups, stage.unit[rows], len(stage.stratum))
+        in_stratum, _ = distinct_pairs(group, stage.stratum[unit], len(stage.sizes))
         return np.bincount(group, minlength=count), np.bincount(in_stratum, minlength=count)
 
     def psu_name(self, unit: int) -> str:
@@ -167,29 +116,33 @@ class Structure:
         return f"PSU {preview([self.psu_labels[unit]])}{stratum}"
 
     def without_fpc(self) -> "Structure":
-        stage = replace(self.first, fpc=np.zeros(len(self.first.fpc)), is_fraction=True)
+        zeros = np.zeros(len(self.first.fpc))
+        stage = replace(self.first, fpc=zeros, is_fraction=True, probability=None, pair_weights=None)
         rule = "certainty" if self.lonely_psu == "raise" else self.lonely_psu  # for take-all strata of one
         return Structure((stage,), rule, self.psu_labels, False)
 
     def with_psus(self, codes: Array, labels: pd.Index) -> "Structure":
         """The same strata, with groups of rows as the PSUs."""
+        if self.first.pair_weights is not None:
+            raise SurveyError(
+                "The joint probabilities in pps are between rows, but a subject has several. Give "
+                "SurveyDesign the subject's id as psu, with a matrix of subjects by subjects."
+            )
         stratum = self.first.stratum[self.first.unit]
         unit, count = combine(stratum, codes)
         first = representatives(unit, count)
         stage = replace(self.first, unit=unit, stratum=stratum[first])
+        if self.first.probability is not None:
+            check_one_for_each_psu(unit, count, by_row := self.first.probability[self.first.unit])
+            stage = with_probabilities(stage, by_row)
         return replace(self, stages=(stage,), psu_labels=labels[codes[first]])
 
 
-def _distinct_pairs(first: Array, second: Array, size: int) -> tuple[Array, Array]:
-    """The pairs of codes that occur; ``second`` is below ``size``."""
-    return np.divmod(pd.unique(first.astype(np.int64) * size + second), size)
-
-
 def read_structure(
-    frame: pd.DataFrame, strata: Columns, psu: Columns, fpc: Columns, lonely: str
+    frame: pd.DataFrame, strata: Columns, psu: Columns, fpc: Columns, lonely: LonelyRule, pps: Pps = None
 ) -> Structure:
     """The structure that columns of ``frame`` describe, with one column a stage in each list."""
-    choose("lonely_psu", lonely, LONELY_RULES)
+    choose("lonely_psu", lonely, get_args(LonelyRule))
     layers, units, sizes = as_list(strata), as_list(psu), as_list(fpc)
     depth = max(len(units), len(sizes), 1)
     if len(layers) > depth or len(sizes) > len(units) + 1:
@@ -197,6 +150,8 @@ def read_structure(
             f"strata, psu and fpc take one column for each stage, but there are {len(layers)}, {len(units)} "
             f"and {len(sizes)}. To cross several variables in one stage, combine them into one column."
         )
+    if pps is not None and not sizes:
+        raise SurveyError("pps needs fpc, the column with the inclusion probability of each row's PSU.")
     if 0 < len(sizes) < depth:
         warn(
             f"Stage {len(sizes) + 1} has no fpc, so the variance within the units above it is left out. "
@@ -209,45 +164,58 @@ def read_structure(
         if number < len(layers):
             stratum, count = combine(parent, _labelled(frame, layers[number], "strata").codes)
             names.append(layers[number])
+        probabilities = read_probabilities(frame, sizes[0]) if pps is not None and number == 0 else None
+        if probabilities is not None:
+            # A PSU that was certain to be drawn has no variance, and must not move the mean of the others.
+            drawn_in, (stratum, count) = stratum, combine(stratum, (probabilities == 1).astype(np.intp))
         first = representatives(stratum, count)
         labels = frame[list(dict.fromkeys(names))].iloc[first]
         own = _labelled(frame, units[number], "psu") if number < len(units) else None
         unit, n_units = combine(stratum, np.arange(len(frame)) if own is None else own.codes)
+        if probabilities is not None and own is not None:
+            check_one_for_each_psu(*combine(drawn_in, own.codes), probabilities)
         one_row = representatives(unit, n_units)
         stage = Stage(unit, stratum[one_row], np.zeros(count), True, reach[parent[first]], labels)
-        if number < len(sizes):
-            stage = _with_fpc(stage, frame, sizes[number], stratum, first)
+        if probabilities is not None:
+            stage = with_probabilities(stage, probabilities)
+            stage = with_joint_probabilities(stage, pps) if isinstance(pps, np.ndarray) else stage
+        elif number < len(sizes):
+            stage = _with_fpc(stage, frame, sizes[number], stratum, first, number == 0)
         if own is not None:
             names.append(units[number])
             psu_labels = own.labels[own.codes[one_row]] if number == 0 else psu_labels
         if number < max(len(sizes), 1):
             stages.append(stage)
-        parent, reach = unit, (stage.reach * stage.fraction)[stage.stratum]
+        parent, reach = unit, stage.inclusion
     return Structure(tuple(stages), lonely, psu_labels, bool(stages[0].fraction.any()))
 
 
-def _labelled(frame: pd.DataFrame, name: Any, argument: str) -> Groups:
+def _labelled(frame: pd.DataFrame, name: str, argument: str) -> Groups:
     """Every row's group. SAS and Stata store missing text as a blank, which must not become a stratum."""
-    everyone = np.ones(len(frame), dtype=bool)
-    groups = group_rows(frame, name, argument, everyone, everyone)
+    groups = group_rows(frame, name, argument, np.ones(len(frame), dtype=bool))
+    way_out = "Fill it in, or drop those rows from the frame if they are no part of the sample."
+    require(groups.codes >= 0, frame.index, f"{argument} column {name!r} is missing", way_out)
     if groups.labels.dtype.kind in "OUS":
         blank = groups.labels.isin(["", " ", b"", b" "])
-        require(~blank[groups.codes], frame.index, f"{argument} column {name!r} is blank", "Fill it in.")
+        require(~blank[groups.codes], frame.index, f"{argument} column {name!r} is blank", way_out)
     return groups
 
 
-def _with_fpc(stage: Stage, frame: pd.DataFrame, name: Any, stratum: Array, first: Array) -> Stage:
+def _with_fpc(
+    stage: Stage, frame: pd.DataFrame, name: str, stratum: Array, first: Array, may_be_pps: bool
+) -> Stage:
     what = f"fpc column {name!r}"
     values = numbers(column(frame, name, "fpc"), what)
     way_out = "Give a population count or a sampling fraction for every row."
     require(values >= 0, frame.index, f"{what} is missing or negative", way_out, values)
-    varies = np.flatnonzero(~is_constant_within(stratum, len(first), np.minimum(values, 1e300), 1e-9))
+    varies = np.flatnonzero(~is_constant_within(stratum, len(first), np.minimum(values, 1e300), ROUNDING))
+    is_fraction = bool((values <= 1).all())
     if varies.size:
+        unequal = ", or pps='brewer' if these are the PSUs' own probabilities" * (is_fraction and may_be_pps)
         raise SurveyError(
             f"{what} varies within {stage.name(varies)}: it has "
-            f"{preview(pd.unique(values[stratum == varies[0]]))}. Give one value for each stratum."
+            f"{preview(pd.unique(values[stratum == varies[0]]))}. Give one value for each stratum{unequal}."
         )
-    is_fraction = bool((values <= 1).all())
     return replace(
         stage,
         fpc=values[first] if is_fraction else np.maximum(values[first], 1e-300),

@@ -1,21 +1,42 @@
-"""Read and check the replicate weights that come with a file."""
+"""Read and check the arguments that describe replicates."""
 
 import re
+from collections.abc import Sequence
+from dataclasses import dataclass
 from numbers import Integral, Real
-from typing import Any
+from typing import Literal, get_args
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from survey_ee._arrays import Array
-from survey_ee._errors import SurveyError, choose, preview
+from survey_ee._errors import SurveyError, choose
+from survey_ee._types import Seed
+from survey_ee.design import replicate_columns
 from survey_ee.design.schemes import Supplied
-from survey_ee.inputs.frames import as_list, column, finite_column, flush_to_zero, numbers
 
-_METHODS = ("jk1", "jk2", "jkn", "brr", "fay", "bootstrap", "sdr", "other")
+SuppliedMethod = Literal["jk1", "jk2", "jkn", "brr", "fay", "bootstrap", "sdr", "other"]
+Center = Literal["estimate", "mean"]
+MissingWeights = Literal["raise", "zero"]
 
 
-def check_rho(method: str, rho: Any, needed: bool = True) -> float:
+@dataclass(frozen=True)
+class ReplicateArguments:
+    """The arguments of ``ReplicateDesign``, as the user gave them."""
+
+    weights: str
+    replicates: str | re.Pattern[str] | Sequence[str]
+    method: SuppliedMethod
+    rho: float | None
+    scale: float | None
+    rscales: ArrayLike | None
+    center: Center
+    df: int | None
+    missing_weights: MissingWeights
+
+
+def check_rho(method: str, rho: object, needed: bool = True) -> float:
     if method != "fay":
         if rho is not None:
             raise SurveyError(f"rho belongs to method='fay', not to {method!r}.")
@@ -27,13 +48,19 @@ def check_rho(method: str, rho: Any, needed: bool = True) -> float:
     return float(rho)
 
 
-def check_count(argument: str, value: Any, least: int) -> int:
-    if not isinstance(value, Real) or isinstance(value, bool) or float(value) % 1 or float(value) < least:
-        raise SurveyError(f"{argument} must be a whole number of at least {least}, not {value!r}.")
-    return int(value if isinstance(value, Integral) else float(value))
+def check_count(argument: str, value: object, least: int) -> int:
+    if isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= least:
+        return int(value)
+    if (
+        isinstance(value, Real)
+        and not isinstance(value, Integral)
+        and least <= float(value) == float(value) // 1
+    ):
+        return int(float(value))
+    raise SurveyError(f"{argument} must be a whole number of at least {least}, not {value!r}.")
 
 
-def read_seed(seed: Any) -> np.random.Generator:
+def read_seed(seed: Seed) -> np.random.Generator:
     try:
         return np.random.default_rng(seed)
     except (TypeError, ValueError):
@@ -42,13 +69,13 @@ def read_seed(seed: Any) -> np.random.Generator:
         ) from None
 
 
-def read_supplied(frame: pd.DataFrame, base: Array, given: dict[str, Any]) -> Supplied:
+def read_supplied(frame: pd.DataFrame, base: Array, given: ReplicateArguments) -> Supplied:
     """The scheme that the arguments of ``ReplicateDesign`` describe."""
-    method = choose("method", given["method"], _METHODS)
-    center = choose("center", given["center"], ("estimate", "mean"))
-    names = _names(frame, given["replicates"], given["weights"])
-    count, scale, rscales = len(names), given["scale"], given["rscales"]
-    rho = check_rho(method, given["rho"], needed=scale is None)
+    method = choose("method", given.method, get_args(SuppliedMethod))
+    center = choose("center", given.center, get_args(Center))
+    names = replicate_columns.find(frame, given.replicates, given.weights)
+    count, scale, rscales = len(names), given.scale, given.rscales
+    rho = check_rho(method, given.rho, needed=scale is None)
     if method in ("jkn", "other") and scale is None and rscales is None:
         raise SurveyError(
             f"method={method!r} needs rscales or scale, from the survey's documentation. For a stratified "
@@ -65,11 +92,17 @@ def read_supplied(frame: pd.DataFrame, base: Array, given: dict[str, Any]) -> Su
     if not isinstance(scale, Real) or not 0 < float(scale) < np.inf:
         raise SurveyError(f"scale must be a positive number, not {scale!r}.")
     factors = _rscales(1.0 if rscales is None else rscales, count)
-    df = None if given["df"] is None else check_count("df", given["df"], 1)
-    return Supplied(method, float(scale), factors, df, names, _columns(frame, names, base), center)
+    df = None if given.df is None else check_count("df", given.df, 1)
+    columns = replicate_columns.read(frame, names, base, given.missing_weights == "zero")
+    by_pattern = isinstance(given.replicates, str | re.Pattern)
+    # Any subset of bootstrap replicates is a bootstrap, if the scale follows their number.
+    if by_pattern or method != "bootstrap" or given.scale is not None:
+        replicate_columns.check_none_left_out(frame, names, base, by_pattern)
+    replicate_columns.check_weights(names, columns, base, by_pattern)
+    return Supplied(method, float(scale), factors, df, names, columns, center, frame)
 
 
-def _rscales(given: Any, count: int) -> Array:
+def _rscales(given: ArrayLike, count: int) -> Array:
     factors = np.asarray(pd.to_numeric(np.ravel(given), errors="coerce"), dtype=float)
     fits = np.ndim(given) == 0 or len(factors) == count
     if not (fits and np.isfinite(factors).all() and factors.min() >= 0 and factors.any()):
@@ -77,42 +110,3 @@ def _rscales(given: Any, count: int) -> Array:
             f"rscales must be {count} non-negative numbers, one for each replicate, not all zero."
         )
     return factors * np.ones(count)
-
-
-def _names(frame: pd.DataFrame, replicates: Any, weights: Any) -> list[str]:
-    if isinstance(replicates, str | re.Pattern):
-        try:
-            names = [name for name in frame.columns if re.fullmatch(replicates, str(name))]
-        except re.error as error:
-            raise SurveyError(f"replicates={replicates!r} is not a regular expression: {error}.") from None
-    else:
-        names = as_list(replicates.tolist() if isinstance(replicates, np.ndarray) else replicates)
-    if len(names) < 2:
-        raise SurveyError(
-            f"replicates gives {len(names)} columns. Give a list of names, or a regular expression that "
-            f"matches whole names, case included, such as r'wgtp\\d+'. The frame ends with "
-            f"{preview(frame.columns[-3:])}."
-        )
-    if weights in names or len(set(names)) < len(names):
-        raise SurveyError(f"replicates must name each replicate once, and not the full weight {weights!r}.")
-    return names
-
-
-def _columns(frame: pd.DataFrame, names: list[str], base: Array) -> list[Array]:
-    columns = [numbers(column(frame, name, "replicates"), f"replicates column {name!r}") for name in names]
-    average = np.zeros(len(base))
-    for name, values in zip(names, columns, strict=True):
-        average += values
-        if not np.isfinite(average.sum()):
-            finite_column(frame, name, "replicates")
-    average /= len(names)
-    ratio = average.sum() / base.sum()
-    live = base > 0
-    if not 0.5 < ratio < 2 or np.abs(average[live] - 1).sum() < 0.5 * np.abs(average - base)[live].sum():
-        raise SurveyError(
-            f"The replicates {preview(names, 2)} do not look like weights: they average "
-            f"{average.mean():,.4g} and do not follow the full weights, which average {base.mean():,.4g}. "
-            "If they are factors, multiply each by the full weight; if you rescaled the weight, rescale "
-            "them too."
-        )
-    return columns if live.all() else [flush_to_zero(values) for values in columns]

@@ -2,19 +2,19 @@
 
 from collections.abc import Mapping
 from numbers import Real
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from survey_ee._arrays import Array
 from survey_ee._errors import SurveyError, choose, warn
-from survey_ee.design.control_totals import Margin, auxiliaries, formula_margins
+from survey_ee.design import merging
+from survey_ee.design.control_totals import Margin, Totals, auxiliaries, formula_margins, population_frame
 from survey_ee.design.file import SurveyFile
 from survey_ee.inputs.factors import require_by_row
 from survey_ee.inputs.formulas import Evaluated, make_factors, parse_right
 from survey_ee.inputs.frames import (
-    as_frame,
+    Columns,
     as_list,
     column,
     finite_column,
@@ -28,8 +28,13 @@ from survey_ee.inputs.groups import group_rows
 from survey_ee.steps.calibration import Auxiliaries, Calibration, Distance, Poststratification
 from survey_ee.steps.nonresponse import Nonresponse, Propensity, WeightingClasses
 
+Bounds = tuple[float, float] | Array | None
+Namespace = Mapping[str, object]  # the caller's variables, which a formula may use
 
-def evaluate(file: SurveyFile, formula: Any, argument: str, namespace: Mapping[str, Any]) -> Evaluated:
+_TINY_CHANCE = 0.02  # below it one respondent stands for over fifty
+
+
+def evaluate(file: SurveyFile, formula: str | None, argument: str, namespace: Namespace) -> Evaluated:
     """A one-sided formula on the file."""
     terms = parse_right(formula, argument)
     evaluated = Evaluated.on(file.frame, terms, make_factors(terms, file.frame.columns, namespace))
@@ -37,38 +42,51 @@ def evaluate(file: SurveyFile, formula: Any, argument: str, namespace: Mapping[s
     return evaluated
 
 
-def objects_of(evaluated: Evaluated) -> dict[str, Any]:
+def objects_of(evaluated: Evaluated) -> dict[str, object]:
     return {name: value for factor in evaluated.factors.values() for name, value in factor.objects.items()}
 
 
 def adjust_nonresponse(
-    file: SurveyFile, respondent: Any, classes: Any, model: Any, namespace: Any
+    file: SurveyFile,
+    respondent: str,
+    classes: Columns,
+    model: str | None,
+    namespace: Namespace,
+    small_classes: merging.SmallClasses = "raise",
+    merged: Array | None = None,
 ) -> SurveyFile:
     if classes is not None and model is not None:
         raise SurveyError("Give classes or model, not both. A model can hold the classes as a factor.")
+    if choose("small_classes", small_classes, ("raise", "merge")) == "merge" and model is not None:
+        raise SurveyError("small_classes='merge' joins classes, and a model has none. Give it fewer terms.")
     responded = _responded(file, respondent)
     step: Nonresponse
     if model is None:
         classes = as_list(classes)
         file.warn_if_imputed(classes, "in the weighting classes")
         groups = group_rows(file.frame, classes, "classes", file.alive, file.alive)
+        groups, merged = merging.merge_small(
+            file, groups, responded, file.alive & ~responded, small_classes, merged
+        )
         step, namespace = WeightingClasses(file.weights, responded, groups), {}
         how = f"in {len(groups):,} classes of {', '.join(map(str, classes))}" if classes else "overall"
+        how += merging.describe(merged)
     else:
         evaluated = evaluate(file, model, "the nonresponse model", namespace)
         evaluated.require_known(file.alive, "It must be known for respondents and nonrespondents alike.")
         evaluated.check_numbers(file.alive)
         step = Propensity(file.weights, responded, np.flatnonzero(file.alive), evaluated.matrix(file.alive))
         how, namespace = f"by the logit {model}", objects_of(evaluated)
-    if (least := step.chance[file.alive].min()) < 0.02:
+    if (least := step.chance[file.alive].min()) < _TINY_CHANCE:
         warn(f"Some estimated response probabilities are tiny, down to {least:.2g}. Use coarser terms.")
     arguments = {"respondent": respondent, "classes": classes, "model": model, "namespace": namespace}
+    arguments |= {"small_classes": small_classes, "merged": merged}
     description = f"nonresponse ({respondent}) adjusted {how}"
     changes = {"weights": file.weights * step.factor, "alive": responded}
     return file.after(step, "adjust_nonresponse", arguments, description, None, **changes)
 
 
-def _responded(file: SurveyFile, name: Any) -> Array:
+def _responded(file: SurveyFile, name: str) -> Array:
     values = column(file.frame, name, "respondent")
     if is_numeric(values):
         codes = flush_to_zero(numbers(values, ""))
@@ -82,7 +100,7 @@ def _responded(file: SurveyFile, name: Any) -> Array:
     return responded
 
 
-def _distance(method: Any, bounds: Any) -> Distance:
+def _distance(method: str, bounds: Bounds) -> Distance:
     choose("method", method, ("linear", "raking", "logit"))
     if bounds is None and method != "logit":
         return Distance(method, None)
@@ -96,34 +114,29 @@ def _distance(method: Any, bounds: Any) -> Distance:
     return Distance(method, (float(pair[0]), float(pair[1])))
 
 
-def _is_frame(totals: Any) -> bool:
+def _is_frame(totals: object) -> bool:
     return isinstance(from_polars(totals), pd.DataFrame)
 
 
-def _population(file: SurveyFile, totals: Any) -> pd.DataFrame:
-    population = as_frame(totals, "totals")
-    if len(population) < (sampled := np.count_nonzero(file.weights)):
-        raise SurveyError(
-            f"A frame given as totals must have a row for each unit of the population, but it has "
-            f"{len(population):,} rows and the sample {sampled:,}. Give a table of counts as a dict or "
-            "Series by level, such as table.set_index('sex')['count']."
-        )
-    return population
-
-
-def _plain(totals: Any) -> Any:
+def _plain(totals: object) -> object:
     """A private copy of nested totals."""
     return {k: _plain(v) for k, v in totals.items()} if isinstance(totals, Mapping | pd.Series) else totals
 
 
 def calibrate(
-    file: SurveyFile, formula: Any, totals: Any, method: Any, bounds: Any, variance: Any, namespace: Any
+    file: SurveyFile,
+    formula: str,
+    totals: Totals,
+    method: str,
+    bounds: Bounds,
+    variance: str | None,
+    namespace: Namespace,
 ) -> SurveyFile:
     distance = _distance(method, bounds)
     evaluated = evaluate(file, formula, "the calibration formula", namespace)
     margins = formula_margins(evaluated, file.alive)
     if _is_frame(totals):
-        population = _population(file, totals)
+        population = population_frame(totals, file.weights, evaluated.columns)
         require_by_row(evaluated.factors.values(), "the population frame")
         for name in evaluated.columns:
             column(population, name, "totals")
@@ -141,7 +154,7 @@ def calibrate(
     return _calibrated(file, given, distance, "calibrate", arguments, f"calibrated ({method}) on {formula}")
 
 
-def rake(file: SurveyFile, margins: Any) -> SurveyFile:
+def rake(file: SurveyFile, margins: Totals) -> SurveyFile:
     if not isinstance(margins, Mapping) or not margins:
         raise SurveyError(
             "margins must be a dict such as {'sex': {'F': 510, 'M': 490}}. To rake to a population frame, "
@@ -163,7 +176,7 @@ def _calibrated(
     given: Auxiliaries,
     distance: Distance,
     name: str,
-    arguments: dict[str, Any],
+    arguments: dict[str, object],
     description: str,
 ) -> SurveyFile:
     step = Calibration(file.weights, given, distance)
@@ -177,14 +190,14 @@ def _calibrated(
     return file.after(step, name, arguments, description, table, weights=weights)
 
 
-def poststratify(file: SurveyFile, by: Any, totals: Any) -> SurveyFile:
+def poststratify(file: SurveyFile, by: Columns, totals: Totals) -> SurveyFile:
     if not (names := as_list(by)):
         raise SurveyError("by must name the column or columns that define the poststrata.")
     file.warn_if_imputed(names, "in the poststrata")
     cells = group_rows(file.frame, names, "by", file.alive, file.alive)
     margin = Margin((":".join(map(str, names)),), cells)
     if _is_frame(totals):
-        population = _population(file, totals)
+        population = population_frame(totals, file.weights, names)
         everyone = np.ones(len(population), dtype=bool)
         counted = Margin(margin.aliases, group_rows(population, names, "totals", everyone, everyone))
         totals = counted.population_totals(len(population))

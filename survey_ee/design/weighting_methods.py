@@ -5,18 +5,21 @@ from typing import Any, Literal, Self
 
 import pandas as pd
 
-from survey_ee._types import PolarsFrame
+from survey_ee.design.control_totals import Totals
 from survey_ee.design.core import DesignCore
+from survey_ee.design.merging import SmallClasses
 from survey_ee.inputs.factors import caller_namespace
 from survey_ee.inputs.frames import Columns
-
-# A level may be of any type, and a mapping's key type must match exactly.
-Totals = Mapping[Any, object] | pd.Series | pd.DataFrame | PolarsFrame
 
 
 class WeightingMethods(DesignCore):
     def adjust_nonresponse(
-        self, respondent: str, *, classes: Columns = None, model: str | None = None
+        self,
+        respondent: str,
+        *,
+        classes: Columns = None,
+        model: str | None = None,
+        small_classes: SmallClasses = "raise",
     ) -> Self:
         """Move the weight of units that did not respond to those that did.
 
@@ -28,6 +31,10 @@ class WeightingMethods(DesignCore):
             Weighting classes; the default is one class.
         model : str, optional
             In place of classes, a one-sided formula for a weighted logit of responding.
+        small_classes : {"raise", "merge"}
+            What to do with a class that has no respondent, or has none left in some replicate of the
+            jackknife or of the design. ``"merge"`` joins it to its neighbour in sorted order, collapsing the
+            last of ``classes`` first. Call ``to_replicates`` before this step, so that it sees them.
 
         Examples
         --------
@@ -37,7 +44,12 @@ class WeightingMethods(DesignCore):
         >>> round(design.adjust_nonresponse("took_part", classes="stype").weights.sum())
         6194
         """
-        arguments = {"respondent": respondent, "classes": classes, "model": model}
+        arguments = {
+            "respondent": respondent,
+            "classes": classes,
+            "model": model,
+            "small_classes": small_classes,
+        }
         return self._step("adjust_nonresponse", **arguments, namespace=caller_namespace())
 
     def calibrate(

@@ -12,6 +12,9 @@ from survey_ee.steps.base import Adjoint, Reweighting
 from survey_ee.steps.influence import Influence
 from survey_ee.steps.moments import pseudo_inverse, solve_moments
 
+_MOST_MISSED = 1e-6  # the relative gap at which a total is not met; redundant totals may be rounded
+_SMALL_TOTAL = 1e-3  # a total near zero is measured against this share of its absolute terms
+
 
 @dataclass(frozen=True)
 class Distance:
@@ -74,9 +77,9 @@ class Calibration(Reweighting):
         target = np.repeat(self._target[:, None], sums.shape[1], axis=1)
         coef, factors, solved = solve_moments(self._z, sums, target, self.distance, self._start, given.q)
         achieved = given.z.T @ (sums * factors)
-        scale = np.maximum(np.abs(given.totals), np.abs(given.z).T @ self._sizes * 1e-3)
+        scale = np.maximum(np.abs(given.totals), np.abs(given.z).T @ self._sizes * _SMALL_TOTAL)
         miss = divide(np.abs(achieved - given.totals[:, None]), scale[:, None])
-        if (failed := ~solved | (miss.max(axis=0) > 1e-6)).any():
+        if (failed := ~solved | (miss.max(axis=0) > _MOST_MISSED)).any():
             column = int(np.argmax(failed))
             raise ColumnFailure(self._explain(sums[:, column], achieved[:, column], miss[:, column]), column)
         return coef, factors if given.cells is None else factors.take(given.cells, axis=0)
@@ -101,10 +104,14 @@ class Calibration(Reweighting):
 
     def pullback(self, adjoint: Adjoint) -> Adjoint:
         given, z = self.given, self._z
-        g = adjoint.g.scaled(self.entering).merged(given.cells, len(z)).scaled(1 / given.q)
-        slope = pseudo_inverse(cross(z, self._to_cells(self.entering) / given.q)) @ g.against(z)
-        if self._indicator is None:
+        # A row counts in the regression of g on z by how far its factor still moves with the totals.
+        movement = self.distance(z @ self._start[:, None] / given.q[:, None])[1][:, 0] / given.q
+        g = adjoint.g.scaled(self.entering).merged(given.cells, len(z)).scaled(movement)
+        slope = pseudo_inverse(cross(z, self._to_cells(self.entering) * movement)) @ g.against(z)
+        if given.cells is None:
             fitted = Influence.of(z, coef=-slope)
+        elif len(z) * slope.shape[1] > len(given.cells) * z.shape[1]:  # very many estimates
+            fitted = Influence.of(z[given.cells], coef=-slope)
         else:
             fitted = Influence.of(self._indicator, coef=-z @ slope)
         return replace(adjoint, g=(adjoint.g + fitted).scaled(self.factor))

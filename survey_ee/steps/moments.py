@@ -10,7 +10,12 @@ from survey_ee._errors import ColumnFailure
 
 Curve = Callable[[Array], tuple[Array, Array]]  # F and its derivative
 
-_TOLERANCE = 1e-11
+_TOLERANCE = 1e-11  # of the gap, relative to the sums: a few digits above their rounding error
+_STALLED = 1e3  # an iteration that can get no closer is accepted at this many times the tolerance
+_MOST_STEPS, _MOST_HALVINGS = 100, 40
+_LEAST_GAIN = 1e-4  # Armijo's rule: a whole step must close this share of the gap
+_SINGULAR = 1e-13  # eigenvalues this far below the largest are rounding error
+_NEVER = 1e-7  # a fitted probability this small is on its way to zero
 
 
 def logistic(t: Array) -> tuple[Array, Array]:
@@ -20,7 +25,7 @@ def logistic(t: Array) -> tuple[Array, Array]:
 
 def pseudo_inverse(matrices: Array) -> Array:
     """Inverse of symmetric matrices on their range, since a replicate may lose a whole level."""
-    return np.linalg.pinv(matrices, rcond=1e-13, hermitian=True)
+    return np.linalg.pinv(matrices, rcond=_SINGULAR, hermitian=True)
 
 
 def solve_moments(
@@ -45,30 +50,39 @@ def solve_moments(
             return fitted, slope, gap, np.nan_to_num(np.linalg.norm(gap, axis=0), nan=np.inf)
 
     coef = np.repeat(start[:, None], weights.shape[1], axis=1)
-    enough = _TOLERANCE * np.linalg.norm(target, axis=0)
+    norms = np.linalg.norm(target, axis=0)
+
+    def tolerance(fitted: Array) -> Array:
+        """The sums' rounding error goes with the adjusted weights, also where the totals are zero."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            adjusted = np.nan_to_num(np.einsum("ir,ir->r", weights, fitted), posinf=0.0, neginf=0.0)
+        return _TOLERANCE * np.maximum(norms, np.abs(adjusted))
+
     fitted, slope, gap, size = evaluate(coef)
+    enough = tolerance(fitted)
     open_ = size > enough
-    for _ in range(100):
+    for _ in range(_MOST_STEPS):
         if not open_.any():
             break
         step = np.einsum("rij,jr->ir", pseudo_inverse(grams(z, weights * slope / q)), gap)
         length = open_.astype(float)
-        for halvings in range(42):
+        for halvings in range(_MOST_HALVINGS + 2):
             trial = evaluate(coef + step * length)
-            worse = (length > 0) & (trial[3] > size * (1 - 1e-4 * length))
+            worse = (length > 0) & (trial[3] > size * (1 - _LEAST_GAIN * length))
             if not worse.any():
                 break
-            length[worse] *= 0.5 if halvings < 40 else 0.0
+            length[worse] *= 0.5 if halvings < _MOST_HALVINGS else 0.0
         coef += step * length
         fitted, slope, gap, size = trial
+        enough = tolerance(fitted)
         open_ = (size > enough) & (length > 0)
-    return coef, fitted, size <= 1e3 * enough
+    return coef, fitted, size <= _STALLED * enough
 
 
 def fit_logit(z: Array, seen: Array, weights: Array, start: Array, what: str) -> tuple[Array, Array]:
     """Coefficients and probabilities of the weighted logit of ``seen`` on ``z``, for each weighting."""
     coef, chance, solved = solve_moments(z, weights, (z * seen[:, None]).T @ weights, logistic, start)
-    hopeless = ((chance < 1e-7) & (weights != 0)).any(axis=0)
+    hopeless = ((chance < _NEVER) & (weights != 0)).any(axis=0)
     if (failed := ~solved | hopeless).any():
         raise ColumnFailure(
             f"{what} has no finite fit: some combination of its terms has no respondent to stand for it. "

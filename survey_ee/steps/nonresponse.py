@@ -48,7 +48,7 @@ class WeightingClasses(Nonresponse):
             column = int(np.argmax(lost.any(axis=0)))
             raise ColumnFailure(
                 f"The weighting class {self.classes.name(np.flatnonzero(lost[:, column]))} has no "
-                "respondent. Use coarser classes.",
+                "respondent. Use coarser classes, or small_classes='merge' (after any to_replicates).",
                 column,
             )
         return self._respondents @ divide(everyone, respondents)

@@ -6,7 +6,7 @@ from survey_ee.equations.statistic import Statistic
 from survey_ee.variance.options import Options
 
 
-def covariance(chain: Chain, statistic: Statistic, options: Options) -> Array:
+def covariance(chain: Chain, statistic: Statistic, options: Options, diagonal: bool = False) -> Array:
     assert chain.structure is not None
     active = chain.active_rows(statistic.weights)
-    return chain.structure.variance(chain.pullback(statistic.linearize()), active)
+    return chain.structure.variance(chain.pullback(statistic.linearize()), active, diagonal)

@@ -3,18 +3,27 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, Literal, Protocol
 
 import numpy as np
 
 from survey_ee._arrays import Array
 from survey_ee._errors import SurveyError, choose, preview, reject_keywords
+from survey_ee._types import CovKwds
 from survey_ee.design.chain import Chain
 from survey_ee.equations.statistic import Statistic
 from survey_ee.variance import linearization, pgee_hotdeck, replication
-from survey_ee.variance.options import Options
+from survey_ee.variance.options import DegreesOfFreedom, Options
 
 _COMMON = ("df", "framework", "target")
+
+
+class Covariance(Protocol):
+    """The covariance of a statistic's working value, or with ``diagonal`` its variances alone."""
+
+    def __call__(
+        self, chain: Chain, statistic: Statistic, options: Options, diagonal: bool = False
+    ) -> Array: ...
 
 
 @dataclass(frozen=True)
@@ -29,8 +38,8 @@ class CovType:
     """
 
     description: str
-    covariance: Callable[[Chain, Statistic, Options], Array]
-    needs: str
+    covariance: Covariance
+    needs: Literal["structure", "replicates"]
     keywords: tuple[str, ...] = ()
     components: Callable[[Chain, Statistic, Options], dict[str, Array]] | None = None
 
@@ -44,7 +53,10 @@ COV_TYPES = {
         ("one_step", "n_jobs"),
     ),
     "replicate": CovType(
-        "replicate weights, redoing every step", replication.replicates, "replicates", ("one_step", "n_jobs")
+        "replicate weights, redoing every step",
+        replication.replicates,
+        "replicates",
+        ("one_step", "n_jobs", "drop_replicates"),
     ),
     "pgee_hotdeck": CovType(
         "Carrillo's hot-deck estimator",
@@ -56,7 +68,7 @@ COV_TYPES = {
 }
 
 
-def read_options(chain: Chain, cov_type: Any, cov_kwds: Any) -> Options:
+def read_options(chain: Chain, cov_type: str | None, cov_kwds: CovKwds) -> Options:
     if cov_type is None:
         cov_type = "jl_greg" if chain.replicates is None else "replicate"
     if not isinstance(cov_type, str) or cov_type not in COV_TYPES:
@@ -65,6 +77,8 @@ def read_options(chain: Chain, cov_type: Any, cov_kwds: Any) -> Options:
             f"{preview(COV_TYPES)}; each is robust, and the design already holds the clusters."
         )
     method = COV_TYPES[cov_type]
+    if chain.structure is not None and cov_type != "jl_greg":
+        chain.structure.refuse_joint(f"cov_type={cov_type!r}")
     if getattr(chain, method.needs) is None:
         raise SurveyError(
             f"cov_type={cov_type!r} needs strata and PSUs, and this design has replicate weights. Use "
@@ -74,7 +88,7 @@ def read_options(chain: Chain, cov_type: Any, cov_kwds: Any) -> Options:
         )
     if not isinstance(cov_kwds, Mapping | None):
         raise SurveyError(f"cov_kwds must be a dict, not {type(cov_kwds).__name__}.")
-    given = dict(cov_kwds or {})
+    given: dict[str, Any] = dict(cov_kwds or {})
     for name in given:
         owners = [other for other, its in COV_TYPES.items() if name in its.keywords]
         if owners and cov_type not in owners:
@@ -88,6 +102,8 @@ def read_options(chain: Chain, cov_type: Any, cov_kwds: Any) -> Options:
             "df='effective' needs strata and PSUs, and supplied replicate weights do not show them. Leave "
             "df out to use the replicates' rank, or give the number that the survey's documentation states."
         )
+    if options.df == "effective" and chain.structure is not None:
+        chain.structure.refuse_joint("df='effective'")
     return options
 
 
@@ -95,15 +111,16 @@ def _checked(options: Options) -> Options:
     choose("framework", options.framework, ("model", "design"))
     choose("target", options.target, ("population", "superpopulation"))
     choose("variant", options.variant, pgee_hotdeck.VARIANTS)
-    if not isinstance(options.one_step, bool | np.bool_):
-        raise SurveyError(f"one_step must be True or False, not {options.one_step!r}.")
+    for name in ("one_step", "drop_replicates"):
+        if not isinstance(value := getattr(options, name), bool | np.bool_):
+            raise SurveyError(f"{name} must be True or False, not {value!r}.")
     n_jobs = options.n_jobs
     if isinstance(n_jobs, bool) or not isinstance(n_jobs, Integral | None) or n_jobs == 0:
         raise SurveyError(f"n_jobs must be a number of workers, or -1 for all, not {n_jobs!r}.")
     return replace(options, df=_read_df(options.df))
 
 
-def _read_df(df: Any) -> str | float:
+def _read_df(df: DegreesOfFreedom) -> DegreesOfFreedom:
     """A whole number comes back as a Python int, without which marginaleffects falls back to z."""
     if isinstance(df, str) and df in ("design", "residual", "effective"):
         return df
@@ -118,5 +135,6 @@ def _read_df(df: Any) -> str | float:
 
 def describe(options: Options) -> str:
     details = {"one_step": "one-step" * bool(options.one_step), "variant": options.variant}
+    details["drop_replicates"] = "dropping any that fail" * bool(options.drop_replicates)
     method = COV_TYPES[options.cov_type]
     return ", ".join([method.description, *filter(None, map(details.get, method.keywords))])

@@ -1,14 +1,14 @@
 """``cov_type="jackknife_rao_shao"`` and ``"replicate"``: redo everything in each replicate."""
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Iterator
 from dataclasses import replace
 
 import numpy as np
 from joblib import Parallel, delayed
 from tqdm import tqdm  # tqdm.auto warns on import in a notebook without widgets
 
-from survey_ee._arrays import Array
-from survey_ee._errors import ColumnFailure, warn
+from survey_ee._arrays import Array, divide
+from survey_ee._errors import ColumnFailure, SurveyError, warn
 from survey_ee.design.chain import Chain
 from survey_ee.design.schemes import Created, Jackknife, Scheme
 from survey_ee.equations.statistic import Statistic
@@ -16,52 +16,114 @@ from survey_ee.variance import delete_one
 from survey_ee.variance.options import Options
 
 PROGRESS_DELAY = 2.0  # seconds before a bar appears
+_MOST_KEPT = 20_000_000  # replicates times estimates, above which their values are summed and not kept
+# Half-samples miss a domain in two PSUs a quarter of the time, and a bootstrap misses one PSU in over a
+# third of its replicates. Past this share, those that remain cannot show how the estimate varies.
+_MOST_DROPPED = 0.3
 
 
-def jackknife(chain: Chain, statistic: Statistic, options: Options) -> Array:
+def jackknife(chain: Chain, statistic: Statistic, options: Options, diagonal: bool = False) -> Array:
     assert chain.structure is not None
-    return _covariance(
-        chain,
-        statistic,
-        Jackknife(chain.base, chain.structure, chain.active_rows(statistic.weights)),
-        options,
-    )
+    scheme = Jackknife(chain.base, chain.structure, chain.active_rows(statistic.weights))
+    return _covariance(chain, statistic, scheme, options, diagonal)
 
 
-def replicates(chain: Chain, statistic: Statistic, options: Options) -> Array:
+def replicates(chain: Chain, statistic: Statistic, options: Options, diagonal: bool = False) -> Array:
     scheme = chain.scheme(chain.active_rows(statistic.weights))
     assert scheme is not None
-    return _covariance(chain, statistic, scheme, options)
+    return _covariance(chain, statistic, scheme, options, diagonal)
 
 
-def _covariance(chain: Chain, statistic: Statistic, scheme: Scheme, options: Options) -> Array:
+def _covariance(
+    chain: Chain, statistic: Statistic, scheme: Scheme, options: Options, diagonal: bool
+) -> Array:
     if isinstance(scheme, Created) and len(scheme.structure.stages) > 1:
         warn(
             "Replicates see the first stage's fpc only, and leave out the variance within PSUs that it "
             "removes. Use cov_type='jl_greg' unless the first stage's sampling fraction is small."
         )
-    values = np.empty((len(scheme), len(statistic.value)))
-    with tqdm(total=len(scheme), desc="replicates", delay=PROGRESS_DELAY, leave=False) as bar:
-        for which, result in _blocks(chain, statistic, scheme, options):
-            if isinstance(result, ColumnFailure):
-                raise scheme.failure(which, result)
-            values[which] = result
-            bar.update(len(result))
-    statistic.replicated[_kind(chain, scheme, options)] = values
-    if (undefined := np.isnan(values) & ~np.isnan(statistic.value)).any():
+    center, size = statistic.working_value, len(statistic.value)
+    blocks: Iterable[tuple[slice, Array]] = _values(chain, statistic, scheme, options)
+    if len(scheme) * size <= _MOST_KEPT or scheme.center == "mean":
+        values = np.concatenate([np.empty((0, size)), *(part for _, part in blocks)])
+        statistic.replicated[_kind(chain, scheme, options)] = values
+        blocks = [(slice(0, len(scheme)), values)]
+        if scheme.center == "mean":
+            counted = values[scheme.rscales > 0]
+            center = divide(np.nansum(counted, axis=0), (~np.isnan(counted)).sum(axis=0), np.nan)
+    cov, lost = np.zeros(size if diagonal else (size, size)), np.zeros(size)
+    failed = np.zeros(len(scheme), dtype=bool)
+    for which, values in blocks:
+        rscales, deviations = scheme.rscales[which], values - center
+        if (undefined := np.isnan(deviations)).any():
+            deviations[undefined] = 0.0
+            lost += rscales @ undefined
+            failed[which] = (undefined & ~np.isnan(statistic.value)).any(axis=1) & (rscales > 0)
+        deviations *= np.sqrt(scheme.scale * rscales)[:, None]
+        cov += np.einsum("ri,ri->i", deviations, deviations) if diagonal else deviations.T @ deviations
+    if not lost.any():
+        return cov
+    inflation = _inflation(scheme, options, lost / scheme.rscales.sum(), failed, np.isnan(statistic.value))
+    return cov * (inflation if diagonal else np.outer(np.sqrt(inflation), np.sqrt(inflation)))
+
+
+def _inflation(scheme: Scheme, options: Options, lost: Array, failed: Array, undefined: Array) -> Array:
+    """What makes up for the share of replicates ``lost`` to each estimate, or NaN if nothing may.
+
+    ``failed`` marks the replicates that lose an estimate which is not ``undefined`` in the full sample.
+    """
+    dropping, affected = _drops(scheme, options), (lost > 0) & ~undefined
+    usable = lost <= (_MOST_DROPPED if dropping else 0.0)
+    if (mended := affected & usable).any():
         warn(
-            f"{scheme.name(int(np.argmax(undefined.any(axis=1))))} leaves an estimate without any weight, so "
-            f"{undefined.any(axis=0).sum():,} standard errors are NaN. Merge small domains, or use "
-            "cov_type='jl_greg' or Fay's replicates."
+            f"{failed.sum():,} of {len(scheme):,} replicates leave an estimate undefined. They were dropped "
+            f"from {mended.sum():,} standard errors, at most {lost[mended].max():.1%} from any one, and the "
+            "others scaled up."
         )
-    center = values[scheme.rscales > 0].mean(axis=0) if scheme.center == "mean" else statistic.working_value
-    deviations = (values - center) * np.sqrt(scheme.scale * scheme.rscales)[:, None]
-    return deviations.T @ deviations
+    if (blank := affected & ~usable).any():
+        first = scheme.name(int(np.argmax(failed)))
+        cause = (
+            f"More than {_MOST_DROPPED:.0%} of the replicates leave an estimate undefined, too many to drop"
+            if dropping
+            else f"{first} leaves an estimate without any weight ({failed.sum():,} of {len(scheme):,} do)"
+        )
+        way_out = _way_out(scheme, options)
+        warn(f"{cause}, so {blank.sum():,} standard errors are NaN. Merge small domains. {way_out}".strip())
+    return np.where(usable, divide(1.0, 1 - lost), np.nan)
+
+
+def _drops(scheme: Scheme, options: Options) -> bool:
+    return options.drop_replicates and not scheme.deletes_one
+
+
+def _way_out(scheme: Scheme, options: Options) -> str:
+    """What else this design allows when some of its replicates fail."""
+    ways = ["use cov_type='jl_greg'"] if isinstance(scheme, Created) else []
+    if not scheme.deletes_one and not options.drop_replicates:
+        ways.append("accept the loss of a few replicates with cov_kwds={'drop_replicates': True}")
+    advice = f"Or {', or '.join(ways)}." if ways else ""
+    if scheme.deletes_one and options.drop_replicates:
+        return (
+            f"drop_replicates does not apply: no other jackknife replicate shows that PSU's effect. {advice}"
+        )
+    return advice
 
 
 def _kind(chain: Chain, scheme: Scheme, options: Options) -> Hashable:
     """What tells one replication of a statistic from another: the steps that are frozen differ in type."""
-    return scheme.method, options.one_step, *map(type, chain.steps)
+    return scheme.method, options.one_step, options.drop_replicates, *map(type, chain.steps)
+
+
+def _values(
+    chain: Chain, statistic: Statistic, scheme: Scheme, options: Options
+) -> Iterator[tuple[slice, Array]]:
+    """The statistic in successive blocks of replicates, one a row."""
+    with tqdm(total=len(scheme), desc="replicates", delay=PROGRESS_DELAY, leave=False) as bar:
+        for which, result in _blocks(chain, statistic, scheme, options):
+            if isinstance(result, ColumnFailure):
+                raise SurveyError(f"{scheme.failure(which, result)} {_way_out(scheme, options)}".strip())
+            bar.update(len(result))
+            yield which, result
 
 
 def _blocks(
@@ -71,19 +133,31 @@ def _blocks(
     if isinstance(scheme, Jackknife) and sums is not None and delete_one.applies(chain):
         return delete_one.replicates(chain, statistic.weights, sums, scheme)
     # The blocks do not depend on n_jobs, so neither do the results.
-    blocks = scheme.blocks(max(len(chain.base), len(statistic.weights)))
+    blocks = scheme.blocks(max(len(chain.base), len(statistic.weights), len(statistic.value)))
     run = Parallel(options.n_jobs, return_as="generator")
     fits = None if statistic.fit is None else statistic.fit.replicated.get(_kind(chain, scheme, options))
-    tasks = (delayed(_run_block)(chain, statistic, scheme, which, options.one_step, fits) for which in blocks)
+    tasks = (delayed(_run_block)(chain, statistic, scheme, which, options, fits) for which in blocks)
     return zip(blocks, run(tasks), strict=True)
 
 
 def _run_block(
-    chain: Chain, statistic: Statistic, scheme: Scheme, which: slice, one_step: bool, fits: Array | None
+    chain: Chain, statistic: Statistic, scheme: Scheme, which: slice, options: Options, fits: Array | None
 ) -> Array | ColumnFailure:
-    """A failure is returned, so that the first one is reported whichever worker ends first."""
-    try:
-        block = chain.forward(scheme.weights(which))
-        return statistic.replicate(block if fits is None else replace(block, fits=fits[which]), one_step)
-    except ColumnFailure as failure:
-        return failure
+    """A failure is returned, so that the first one is reported whichever worker ends first.
+
+    If the user accepts it, the replicate that fails is NaN, and the block is run again without it.
+    """
+    values = np.full((which.stop - which.start, len(statistic.value)), np.nan)
+    kept = np.arange(len(values)) if fits is None else np.flatnonzero(~np.isnan(fits[which]).all(axis=1))
+    while kept.size:
+        weights = scheme.weights(which)
+        try:
+            block = chain.forward(weights if len(kept) == len(values) else weights.take(kept, axis=1))
+            block = block if fits is None else replace(block, fits=fits[which][kept])
+            values[kept] = statistic.replicate(block, options.one_step)
+            break
+        except ColumnFailure as failure:
+            if not _drops(scheme, options):
+                return ColumnFailure(str(failure), kept[failure.column])
+            kept = np.delete(kept, failure.column)
+    return values

@@ -6,9 +6,9 @@ with ``target="superpopulation"`` the making of the population itself (Carrillo)
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, reduce
-from itertools import combinations_with_replacement
+from itertools import combinations_with_replacement, takewhile
 from operator import add
 
 import numpy as np
@@ -22,6 +22,44 @@ from survey_ee.steps.base import AUGMENTATION, Adjoint, Reweighting, Step, Subse
 from survey_ee.steps.imputation import ImputedOutcome
 from survey_ee.steps.influence import Influence
 from survey_ee.steps.nonresponse import Nonresponse
+from survey_ee.variance.clustered_response import Responses
+from survey_ee.variance.options import Options
+
+# Weights within a factor of two of what the fpc implies may differ from it by coverage or nonresponse.
+# Weights that average 1 were probably normalized, and get less room.
+_OTHER_SCALE, _NORMALIZED_SCALE = 2.0, 0.9
+
+
+def finite_population_components(
+    chain: Chain, statistic: Statistic, options: Options, diagonal: bool = False
+) -> dict[str, Array]:
+    """What an fpc removed from the variance and should not have, by its column in the decomposition.
+
+    That is ``model`` for a superpopulation and otherwise ``response``; a second phase adds to ``subsample``.
+    """
+    if chain.structure is None or not chain.structure.has_fpc:
+        return {}
+    parts = _unit_nonresponse(chain, statistic, diagonal)
+    if options.target == "superpopulation":
+        # Reweighting makes a respondent count more than once, which a census does not.
+        parts["model"] = _census_variance(chain, statistic, diagonal) + parts.pop("response", 0.0)
+    elif {"imputation", "dropout"} & set(chain.kinds):
+        items = _item_and_wave_nonresponse(chain, statistic, options.framework, diagonal)
+        parts["response"] = items + parts.get("response", 0.0)
+    if any(part.any() for part in parts.values()):
+        _check_scale(chain)
+    return parts
+
+
+def response_component(chain: Chain, statistic: Statistic, framework: str) -> Array:
+    parts = finite_population_components(chain, statistic, Options("jl_greg", framework=framework))
+    return sum(parts.values(), np.zeros((len(statistic.value),) * 2))
+
+
+def model_component(chain: Chain, statistic: Statistic) -> Array:
+    return sum(
+        finite_population_components(chain, statistic, Options("jl_greg", target="superpopulation")).values()
+    )
 
 
 def _backward(chain: Chain, statistic: Statistic) -> Iterator[tuple[Step, Adjoint, Array]]:
@@ -36,8 +74,29 @@ def _backward(chain: Chain, statistic: Statistic) -> Iterator[tuple[Step, Adjoin
         weights = _entering(step, weights)
 
 
-def _unit_nonresponse(step: Nonresponse, adjoint: Adjoint) -> Array:
-    return step.surprise(adjoint.g).gram(step.entering * (1 - step.chance))
+def _responses(chain: Chain, step: Step, eligible: Array, responded: Array, chance: Array) -> Responses:
+    assert chain.structure is not None
+    earlier = replace(chain, steps=tuple(takewhile(lambda other: other is not step, chain.steps)))
+    return Responses(chain.structure, earlier.base_rows(np.arange(len(chance))), eligible, responded, chance)
+
+
+def _unit_nonresponse(chain: Chain, statistic: Statistic, diagonal: bool) -> dict[str, Array]:
+    """The terms of the steps that reweight respondents, or a second phase."""
+    parts: dict[str, Array] = {}
+    if not any(isinstance(step, Nonresponse) for step in chain.steps):
+        return parts
+    for step, adjoint, _ in _backward(chain, statistic):
+        if isinstance(step, Nonresponse):
+            surprise = step.surprise(adjoint.g)
+            if adjoint.direct is not None:
+                surprise += adjoint.direct.scaled(divide(step.responded, step.entering))
+            responses = _responses(chain, step, step.entering != 0, step.responded, step.chance)
+            term = surprise.gram(step.entering * (1 - step.chance), diagonal=diagonal)
+            name = "subsample" if step.kind == "subsample" else "response"
+            parts[name] = (
+                term + responses.pair_terms(surprise, step.entering, diagonal) + parts.get(name, 0.0)
+            )
+    return parts
 
 
 @dataclass
@@ -80,7 +139,7 @@ class _Item:
         return np.sqrt(np.abs(classes.to_rows(variance) * step.spread))
 
 
-def _pair(first: _Item, second: _Item, framework: str) -> Array:
+def _pair(first: _Item, second: _Item, framework: str, diagonal: bool) -> Array:
     """The covariance of two outcomes' contributions, from the cells in which their classes cross."""
     a, b, weights = first.step, second.step, first.weights
     codes, count = combine(a.classes.codes, b.classes.codes)
@@ -95,36 +154,40 @@ def _pair(first: _Item, second: _Item, framework: str) -> Array:
         # Two response indicators have covariance p_ab - p_a p_b, and a share p_ab of the rows show both.
         if_independent = divide(in_cell(a.observed) * in_cell(b.observed), in_cell(np.ones(len(both))))
         share = 1 - divide(if_independent, in_cell(both), 1.0)
-        total = first.surprise.gram(weights * both * share, second.surprise)
+        total = first.surprise.gram(weights * both * share, second.surprise, diagonal=diagonal)
     else:
         spread = first.deviation * second.deviation
         correlation = np.clip(divide(in_cell(first.e * second.e), in_cell(both * spread)), -1, 1)
-        total = first.error.gram(weights * correlation * spread, second.error)
+        total = first.error.gram(weights * correlation * spread, second.error, diagonal=diagonal)
     return total if first is second else total + total.T
 
 
-def _item_nonresponse(items: list[_Item], framework: str) -> Array:
+def _item_nonresponse(chain: Chain, items: list[_Item], framework: str, diagonal: bool) -> Array:
     """Of outcomes imputed on the same rows, with the donors' noise that the fpc removed."""
-    noise = reduce(add, (item.noise for item in items)).gram(items[0].weights)
-    return noise + sum(_pair(*pair, framework) for pair in combinations_with_replacement(items, 2))
+    weights = items[0].weights
+    total = reduce(add, (item.noise for item in items)).gram(weights, diagonal=diagonal)
+    for first, second in combinations_with_replacement(items, 2):
+        total += _pair(first, second, framework, diagonal)
+    for step in {id(item.step): item.step for item in items}.values():
+        eligible = (step.observed | step.imputed) & (step.entering != 0)
+        responses = _responses(chain, step, eligible, step.observed, step.classes.to_rows(step.rate, 1.0))
+        surprise = reduce(add, (item.surprise for item in items if item.step is step))
+        total += responses.pair_terms(surprise.scaled(1.0 * step.observed), weights, diagonal)
+    return total
 
 
-def response_component(chain: Chain, statistic: Statistic, framework: str) -> Array:
-    total = np.zeros((len(statistic.value),) * 2)
+def _item_and_wave_nonresponse(chain: Chain, statistic: Statistic, framework: str, diagonal: bool) -> Array:
+    total = np.zeros((len(statistic.value),) * (1 if diagonal else 2))
     levels: list[list[_Item]] = [[]]  # outcomes imputed on the same rows
     for step, adjoint, weights in _backward(chain, statistic):
-        if isinstance(step, Nonresponse):
-            total += _unit_nonresponse(step, adjoint)
-        elif isinstance(step, ImputedOutcome):
+        if isinstance(step, ImputedOutcome):
             levels[-1].append(_Item(step, adjoint.slopes[step.key], weights))
         elif isinstance(step, Take):
             levels.append([])
         elif step.kind == "dropout":
-            total += _dropout(chain, statistic)
+            total += np.diag(_dropout(chain, statistic)) if diagonal else _dropout(chain, statistic)
     for items in filter(None, levels):
-        total += _item_nonresponse(items, framework)
-    if total.any():
-        _check_scale(chain)
+        total += _item_nonresponse(chain, items, framework, diagonal)
     return total
 
 
@@ -157,23 +220,40 @@ def _dropout(chain: Chain, statistic: Statistic) -> Array:
     return root @ root.T
 
 
-def model_component(chain: Chain, statistic: Statistic) -> Array:
-    """The variance of the census estimate about the model's parameter."""
-    influence = chain.accounting_for({"imputation", "dropout"}).pullback(statistic.linearize())
-    total = np.zeros((len(statistic.value),) * 2)
-    weights = statistic.weights
-    for step, adjoint, after in _backward(chain, statistic):
-        # Reweighting makes a respondent count more than once, which the weighted squares do not see.
-        total += _unit_nonresponse(step, adjoint) if isinstance(step, Nonresponse) else 0.0
-        weights = _entering(step, after)
+def _census_variance(chain: Chain, statistic: Statistic, diagonal: bool) -> Array:
+    """The variance of the census estimate about the model's parameter, with independent PSUs."""
+    assert chain.structure is not None
+    weights = reduce(lambda after, step: _entering(step, after), reversed(chain.steps), statistic.weights)
     subjects = np.arange(len(weights))
     if statistic.subjects is not None:
         base = chain.base_rows(np.arange(len(statistic.subjects)))
         subjects += int(statistic.subjects.max()) + 1
         subjects[base] = statistic.subjects
     weight = subject_weights(subjects, weights)
-    _check_scale(chain)
-    return total + influence.merged(subjects, len(weight)).gram(divide(1.0, weight))
+    psus, _ = chain.structure.count(np.flatnonzero(weights))
+    if len(chain.structure.stages) > 1 or np.count_nonzero(weight) > psus:
+        return _census_variance_of_clusters(chain, statistic, diagonal)
+    influence = chain.accounting_for({"imputation", "dropout"}).pullback(statistic.linearize())
+    return influence.merged(subjects, len(weight)).gram(divide(1.0, weight), diagonal=diagonal)
+
+
+def _census_variance_of_clusters(chain: Chain, statistic: Statistic, diagonal: bool) -> Array:
+    """The squared totals of the population's PSUs, less the part of them that is nonresponse.
+
+    Calibration is frozen: the totals that it meets would differ in another population.
+    """
+    assert chain.structure is not None
+    structure, stage = chain.structure, chain.structure.first
+    chain = chain.accounting_for(set(chain.kinds) - {"calibration"})
+    influence = chain.pullback(statistic.linearize())
+    # A self-representing PSU is a stratum, in which the next stage's units are the independent ones.
+    alone = ((stage.sizes == 1) & (stage.fraction == 1))[stage.stratum[stage.unit]] & (
+        len(structure.stages) > 1
+    )
+    total = structure.population_squares(influence.scaled(1.0 * ~alone), 0, diagonal)
+    if alone.any():
+        total += structure.population_squares(influence.scaled(1.0 * alone), 1, diagonal)
+    return total - sum(_unit_nonresponse(chain, statistic, diagonal).values())
 
 
 def _entering(step: Step, weights: Array) -> Array:
@@ -201,7 +281,7 @@ def _check_scale(chain: Chain) -> None:
     implied = np.mean(1 / inclusion[rows])
     for weight in (*used, mean_weight):
         ratio, normalized = weight / implied, weight < 1.001
-        if not (0.9 if normalized else 0.5) < ratio < 2:
+        if not (_NORMALIZED_SCALE if normalized else 1 / _OTHER_SCALE) < ratio < _OTHER_SCALE:
             warn(
                 f"The weights are {ratio:.3g} times what the fpc implies. The response and model components "
                 "of the variance need weights that sum to the population's size before any step: rescale "

@@ -149,7 +149,7 @@ def test_zeros_from_sas_are_zero_in_replicates_too():
         ({"replicates": "("}, "not a regular expression"),
         ({"replicates": "w|replicate_.*"}, "not the full weight"),
         ({"replicates": ["replicate_1", "replicat_2"], "rscales": 1}, "Did you mean 'replicate_2'"),
-        ({"replicates": ["replicate_1", "y"], "rscales": 1}, "'y' is missing or infinite"),
+        ({"replicates": ["replicate_1", "y"], "rscales": 1}, "'y' is missing.*missing_weights='zero'"),
         ({"method": "jackknife"}, "method must be one of"),
         ({"method": "fay"}, "needs rho"),
         ({"rho": 0.5}, "rho belongs"),

@@ -86,8 +86,8 @@ def test_an_fpc_of_zero_from_sas_is_no_fpc():
 @pytest.mark.parametrize(
     "name, value, message",
     [
-        ("w", np.nan, r"'w' is missing or infinite in 2 rows.*index 100, 103"),
-        ("w", np.inf, "'w' is missing or infinite in 2 rows"),
+        ("w", np.nan, r"'w' is missing in 2 rows.*index 100, 103.*missing_weights='zero'"),
+        ("w", np.inf, "'w' is infinite in 2 rows"),
         ("w", -1.0, r"'w' is negative in 2 rows \(values -1.0"),
         ("w", "1,5", "'w' must be numeric, but 2 values are not: '1,5'"),
         ("stratum", np.nan, "strata column 'stratum' is missing in 2 rows"),

@@ -58,7 +58,7 @@ def supplied(method, center):
     return se.ReplicateDesign(frame, weights="pw", replicates=r"r\d+", method=method, center=center, **more)
 
 
-def calibrated(name, start):
+def calibration(name):
     steps = {
         "greg": lambda d: d.calibrate("~ stype + api99", TOTALS),
         "greg_variance": lambda d: d.calibrate("~ api99 - 1", {"api99": 3914069}, variance="api99"),
@@ -68,7 +68,11 @@ def calibrated(name, start):
         "raked": lambda d: d.rake({"stype": TYPES, "sch_wide": {"No": 1072, "Yes": 5122}}),
         "poststratified": lambda d: d.poststratify("stype", TYPES),
     }
-    return steps[name](design(start))
+    return steps[name]
+
+
+def calibrated(name, start):
+    return calibration(name)(design(start))
 
 
 _DESIGNS = {

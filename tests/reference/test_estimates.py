@@ -1,6 +1,7 @@
 """Estimates and whole covariance matrices against R's survey package."""
 
 import re
+from itertools import filterfalse
 
 import numpy as np
 import pytest
@@ -8,9 +9,11 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import survey_ee as se
-from tests.reference.cases import ESTIMATES, FROZEN, design
+from tests.design.samples import assert_same_cov
+from tests.reference.cases import ESTIMATES, FROZEN, calibration, design, schools
 
 REPLICATED = re.compile(r"(jackknife.*|.*_estimate|.*_mean) linear")
+NOT_GREG = re.compile("(raking|logit|truncated|raked) ")
 SAMPLES = ["stratified", "cluster"]
 
 
@@ -24,7 +27,23 @@ def compare(ours, case, tolerance):
     assert_allclose(ours.cov_params() / units, cov / units, rtol=0, atol=tolerance)
 
 
-@pytest.mark.parametrize("case", FROZEN["estimates"])
+@pytest.mark.parametrize("case", [*filter(NOT_GREG.match, FROZEN["estimates"])])
+def test_linearized_raking_is_the_numerical_derivative(case):
+    """R takes GREG's residuals for every distance, so only its estimates are a reference here."""
+    name, estimate = case.split()
+    ours, frame = ESTIMATES[estimate](design(name)), schools("cluster")
+    assert_allclose(ours.params, FROZEN["estimates"][case]["params"], rtol=1e-8)
+
+    def moved(district, step):
+        weights = frame["pw"] * (1 + step * (frame["dnum"] == district))
+        return ESTIMATES[estimate](calibration(name)(se.SurveyDesign(frame.assign(pw=weights), weights="pw")))
+
+    totals = [(moved(one, 1e-4).params - moved(one, -1e-4).params) / 2e-4 for one in frame["dnum"].unique()]
+    expected = (1 - 15 / 757) * 15 * np.cov(np.transpose(totals))
+    assert_same_cov(ours.cov_params(), expected, 1e-5)
+
+
+@pytest.mark.parametrize("case", [*filterfalse(NOT_GREG.match, FROZEN["estimates"])])
 @pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.DomainWarning")
 def test_estimate_and_covariance(case):
     name, estimate = case.split()

@@ -11,7 +11,7 @@ from scipy import sparse
 
 import survey_ee as se
 from survey_ee._arrays import group_sums
-from survey_ee.design import structure
+from survey_ee.design import stage
 from survey_ee.steps import influence
 from survey_ee.steps.influence import Influence
 from tests.design.samples import SIZES, assert_same, clustered, sample
@@ -76,7 +76,7 @@ def test_variance_without_stratum_means_equals_the_centred_one(monkeypatch, rule
     frame = sample().query("stratum > 0 or psu == 1").assign(f=0.3, g=0.5)
     design = clustered(frame, psu=["psu", "id"], fpc=["f", "g"], lonely_psu=rule)
     centred = se.total("full", design, by="region")
-    monkeypatch.setattr(structure, "_MOST_MEANS", 0)
+    monkeypatch.setattr(stage, "_MOST_MEANS", 0)
     assert_same(se.total("full", design, by="region"), centred)
 
 
