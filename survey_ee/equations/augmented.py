@@ -163,6 +163,10 @@ class AugmentedEquation(GEEEquation):
         assert isinstance(plain, Scores)
         return _AugmentedScores(plain, self.seen, self.matrices, self.coef)
 
+    def _row_scores(self, point: Point) -> Scores:
+        assert isinstance(point, _AugmentedScores)
+        return point.plain
+
     def in_replicate(self, block: Block, column: int) -> Self:
         other = super().in_replicate(block, column)
         return other if block.nuisance is None else other._with_matrices(block.nuisance[:, column])

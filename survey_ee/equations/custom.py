@@ -1,6 +1,6 @@
 """An estimating function that the user wrote, with a numerical Jacobian unless one is given."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
@@ -73,6 +73,13 @@ class CustomEquation(Equation):
 
     def row_scores(self, theta: Array) -> Array:
         return self.function(theta, self.shifts)
+
+    def row_slopes(self, theta: Array) -> Iterator[Array]:
+        if self.derivative is not None:
+            yield from np.moveaxis(-self.derivative(theta, self.shifts), 2, 0)
+            return
+        for move in np.diag(self.steps):
+            yield (self.row_scores(theta - move) - self.row_scores(theta + move)) / (2 * move.sum())
 
     def difference(self, theta: Array, j: int, step: float) -> Array:
         move = step * np.eye(len(theta))[j]

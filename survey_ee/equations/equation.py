@@ -9,9 +9,12 @@ from scipy.linalg import null_space
 
 from survey_ee._arrays import Array, invert
 from survey_ee._errors import ColumnFailure, preview
+from survey_ee.equations.psu_moments import PsuMoments, from_row_slopes
 from survey_ee.equations.solver import TOLERANCE, ParameterMetric, Root, chord, newton
 from survey_ee.equations.statistic import RowSums, Statistic
 from survey_ee.steps.base import Adjoint, Block
+
+_DIFFERENCE = 1e-5  # in standard deviations: near the cube root of the machine's precision
 
 
 class Point:
@@ -66,6 +69,17 @@ class Equation:
     def in_replicate(self, block: Block, column: int) -> "Equation":
         """The equation with one replicate's weights and imputed values."""
         raise NotImplementedError
+
+    def row_slopes(self, theta: Array) -> Iterator[Array]:
+        """Minus the derivative of the rows' scores in each parameter."""
+        for move in np.diag(_DIFFERENCE * np.sqrt(self.metric.noise / np.diag(self.metric.information))):
+            below, above = (self.at(theta + sign * move).adjoint().g.toarray() for sign in (-1, 1))
+            yield (below - above) / (2 * move.sum())
+
+    def psu_moments(self, estimate: "Estimate", psu: Array, count: int) -> PsuMoments:
+        """As `Statistic.psu_moments`."""
+        scores = estimate.point.adjoint().g.toarray()
+        return from_row_slopes(self.weights, scores, self.row_slopes(estimate.theta), psu, count)
 
     def refit(self, estimate: "Estimate", block: Block) -> tuple[Array, Array]:
         """Roots in the replicates, a column each, and the replicates that still need `solve`."""
@@ -181,6 +195,9 @@ class Estimate(Statistic):
 
     def linearize(self) -> Adjoint:
         return self.point.adjoint().times(self.inverse.T)
+
+    def psu_moments(self, psu: Array, count: int) -> PsuMoments:
+        return self.equation.psu_moments(self, psu, count)
 
     def require_identified(self, jacobians: Array, first_column: int = 0) -> None:
         """Raise if a replicate has lost all the rows that determine some parameter."""

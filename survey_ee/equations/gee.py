@@ -65,6 +65,9 @@ class GEEEquation(GLMEquation):
         basis = self.working.solve(self.exog * (slope * gain)[:, None])
         return Scores(self.weights, basis, gain, self.y - mu, self.exog, slope, variance)
 
+    def _correlated(self, values: Array) -> Array:
+        return self.working.multiply(values)
+
     def _leaves_out_responses(self) -> bool:
         return False
 

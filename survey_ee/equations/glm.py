@@ -24,6 +24,7 @@ from survey_ee._errors import SurveyError
 from survey_ee.equations.conditioning import is_ill_conditioned, orthogonalizing
 from survey_ee.equations.equation import Equation, Estimate, Point
 from survey_ee.equations.families import Mean
+from survey_ee.equations.psu_moments import Batches, PsuMoments
 from survey_ee.equations.solver import ParameterMetric, chord
 from survey_ee.equations.statistic import RowSums
 from survey_ee.steps.base import Adjoint, Block
@@ -144,6 +145,23 @@ class GLMEquation(Equation):
         mu, slope, variance = self.mean(self.linear_predictor(theta))
         variance = variance if self.precision is None else variance / self.precision
         return Scores(self.weights, self.exog, slope / variance, self.y - mu, self.exog, slope, variance)
+
+    def psu_moments(self, estimate: Estimate, psu: Array, count: int) -> PsuMoments:
+        point, psus = self._row_scores(estimate.point), Batches(psu, count)
+        weighted = point.basis * (self.weights * point.gain)[:, None]
+        standardized = weighted * np.sqrt(point.variance)[:, None]
+        return PsuMoments(
+            psus.cross(standardized, self._correlated(standardized)),
+            psus.cross(weighted, point.exog * point.slope[:, None]),
+        )
+
+    def _row_scores(self, point: Point) -> Scores:
+        assert isinstance(point, Scores)
+        return point
+
+    def _correlated(self, values: Array) -> Array:
+        """The rows' working correlation matrix times ``values``."""
+        return values
 
     def in_replicate(self, block: Block, column: int) -> Self:
         other = copy(self)

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from survey_ee._arrays import Array, Matrix, Rows, divide, weighted_sums
+from survey_ee.equations.psu_moments import PsuMoments
 from survey_ee.steps.base import Adjoint, Block
 
 Summands = Callable[[Rows], Matrix]
@@ -78,6 +79,14 @@ class Statistic:
         sums = self.row_sums(one_step)
         assert sums is not None
         return sums.evaluate(block)
+
+    def psu_moments(self, psu: Array, count: int) -> PsuMoments | None:
+        """For the root of an equation, given each row's ``psu``: the PSUs' score variances and Jacobians.
+
+        Without them, the effective degrees of freedom come from those of ``fit``, if the statistic has a
+        ``gradient`` with respect to the fit's working value, and otherwise from `linearize`.
+        """
+        return None
 
     def srs_variance(self) -> Array:
         """Its variances, had as many subjects been drawn by simple random sampling with replacement."""

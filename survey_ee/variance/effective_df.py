@@ -1,0 +1,194 @@
+"""``df="effective"``: degrees of freedom that allow for PSUs with unequal shares of the information.
+
+The final weights are taken as fixed, and the rows (a panel's subjects) as independent.
+"""
+
+from collections.abc import Hashable, Sequence
+
+import numpy as np
+from scipy import sparse
+
+from survey_ee._arrays import Array, Matrix, chunks, dense, divide, invert, scale_rows, spread
+from survey_ee._errors import SurveyError, preview
+from survey_ee.design.chain import Chain
+from survey_ee.design.schemes import Plan
+from survey_ee.equations.psu_moments import PsuMoments
+from survey_ee.equations.ratios import Ratios
+from survey_ee.equations.statistic import Statistic
+from survey_ee.variance.options import Options
+from survey_ee.variance.satterthwaite import Satterthwaite, Terms
+
+MAX_CELLS = 40_000_000  # PSUs times parameters squared; a few arrays of this size make 1.5 GB
+MAX_WORK = 3e10  # multiplications, as `_work` counts them: about a minute
+_NOTE_WORK = 3e8  # a summary does not wait more than about half a second for its note
+
+# A summary says that a few PSUs dominate an estimate with fewer effective degrees of freedom than both
+# _FEW and _SHARE of the design's. tests/simulations/few_psus.py shows how often, and the coverage then.
+_FEW, _SHARE = 8.0, 0.5
+_JACKKNIFE = "jackknife_rao_shao"
+
+
+def effective_df(chain: Chain, statistic: Statistic, options: Options, matrix: Matrix | None = None) -> Array:
+    """Satterthwaite's degrees of freedom of each estimate, or of each row of ``matrix`` times them."""
+    return _Sample(chain, statistic, options, MAX_WORK).degrees_of_freedom(matrix)
+
+
+def few_psus_note(
+    chain: Chain, statistic: Statistic, options: Options, labels: Sequence[Hashable]
+) -> list[str]:
+    """A line for a summary if a few PSUs dominate an estimate and the intervals do not allow for it."""
+    if chain.structure is None or options.df not in ("design", "residual"):
+        return []
+    sample = _Sample(chain, statistic, options, _NOTE_WORK)
+    try:
+        effective = sample.degrees_of_freedom(None)
+    except SurveyError:  # too large to work out unasked
+        return []
+    few = np.flatnonzero(effective < np.minimum(_FEW, _SHARE * sample.design_df()))
+    if not few.size:
+        return []
+    few, method = few[np.argsort(effective[few], kind="stable")], f"cov_type={_JACKKNIFE!r} with "
+    return [
+        f"A few PSUs dominate {preview([labels[j] for j in few], 3)} (as few as {effective[few[0]]:.1f} "
+        "effective degrees of freedom), so intervals are too narrow. Use "
+        f"{'' if sample.jackknife else method}cov_kwds={{'df': 'effective'}}."
+    ]
+
+
+class _Sample:
+    """A statistic's rows in their PSUs."""
+
+    def __init__(self, chain: Chain, statistic: Statistic, options: Options, most_work: float) -> None:
+        assert chain.structure is not None
+        self.chain, self.statistic, self._most_work = chain, statistic, most_work
+        self.terms, self.weights = Terms.of(chain.structure), statistic.weights
+        self.psu = chain.structure.first.unit[chain.base_rows(np.arange(len(self.weights)))]
+        self.count = len(self.terms.stratum)
+        plan = chain.replicates if options.cov_type == "replicate" else None
+        self.jackknife = options.cov_type == _JACKKNIFE or (
+            isinstance(plan, Plan) and plan.method == "jackknife"
+        )
+
+    def design_df(self) -> Array:
+        """PSUs less strata, for each estimate."""
+        statistic = self.statistic
+        if not isinstance(statistic, Ratios):
+            return np.full(len(statistic.value), self.chain.degrees_of_freedom(np.flatnonzero(self.weights)))
+        members = sparse.coo_array(statistic.members)
+        used = self.weights[members.row] != 0
+        counts = self.chain.domain_degrees_of_freedom(members.row[used], members.col[used], members.shape[1])
+        return counts[statistic.group]
+
+    def degrees_of_freedom(self, matrix: Matrix | None) -> Array:
+        statistic = self.statistic
+        if matrix is not None and not matrix.shape[0]:
+            return np.empty(0)
+        with np.errstate(all="ignore"):
+            df = self._of_ratios(statistic, matrix) if isinstance(statistic, Ratios) else self._of_any(matrix)
+        # NaN is a constant, an undefined estimate, or one whose variance comes from later stages alone.
+        return np.where(np.isnan(df), self.chain.degrees_of_freedom(np.flatnonzero(self.weights)), df)
+
+    def _require_room(self, cells: float, work: float) -> None:
+        if cells > MAX_CELLS:
+            raise SurveyError(
+                f"df='effective' would need {cells:,.0f} numbers for {self.count:,} PSUs, and the limit is "
+                f"{MAX_CELLS:,}. Use df='design', or fewer terms."
+            )
+        if work > self._most_work:
+            raise SurveyError(
+                f"df='effective' would take {work:.0e} operations for so many estimates on {self.count:,} "
+                f"PSUs, and the limit is {self._most_work:.0e}. Ask for fewer at a time, or use df='design'."
+            )
+
+    def _of_any(self, matrix: Matrix | None) -> Array:
+        statistic = self.statistic
+        count = len(statistic.value)
+        self._require_room(0, count * len(self.weights) if statistic.fit is None else 0)
+        combinations = sparse.identity(count, format="csr") if matrix is None else matrix
+        if statistic.transform is not None:
+            combinations = combinations @ statistic.transform
+        source, gradient = statistic, getattr(statistic, "gradient", None)
+        if statistic.fit is not None and gradient is not None:
+            source, combinations = statistic.fit, combinations @ gradient
+        if type(source).psu_moments is Statistic.psu_moments:
+            return self._of_influence(sparse.csr_array(combinations))
+        combinations, which = np.unique(dense(combinations), axis=0, return_inverse=True)
+        k, p = combinations.shape
+        self._require_room(self.count * p * p, _work(len(self.weights), self.count, p, k))
+        moments = source.psu_moments(self.psu, self.count)
+        assert moments is not None
+        inverse = invert(moments.jacobians.sum(axis=0))
+        df = Satterthwaite(self.terms, moments, inverse[None], self.jackknife)(combinations)[0]
+        return df[which.ravel()]
+
+    def _of_influence(self, combinations: Matrix) -> Array:
+        """Each combination as a mean of its own, to which a row adds information as its squared influence."""
+        rows, (k, width) = len(self.weights), combinations.shape
+        self._require_room(width * width, 20 * k * rows + 2000 * k * self.count + k * width * width)
+        influence, found = self.statistic.linearize().g, []
+        for part in chunks(k, rows):
+            squares = influence.times(dense(combinations[part]).T).toarray() ** 2
+            information = self._by_psu(np.abs(self.weights), squares)
+            shares = divide(information, information.sum(axis=0))
+            found.append(self._of_each(self._by_psu(self.weights**2, squares), shares))
+        return np.concatenate(found)
+
+    def _by_psu(self, weights: Array, values: Matrix) -> Matrix:
+        return spread(self.psu, self.count, weights).T @ values
+
+    def _of_each(self, variances: Matrix, shares: Matrix) -> Array:
+        """For estimates with one equation each, from each PSU's score variance and share of the Jacobian."""
+        entries = sparse.coo_array(variances)
+        if not entries.nnz:
+            return np.full(entries.shape[1], np.nan)
+        terms = self.terms.side_by_side(entries.col, entries.row)
+        own = entries.data, np.ravel(dense(sparse.csr_array(shares)[entries.row, entries.col]))
+        moments = PsuMoments(*(np.append(x, np.zeros(len(terms.size)))[:, None, None] for x in own))
+        ones = np.ones((entries.shape[1], 1, 1))
+        return Satterthwaite(terms, moments, ones, self.jackknife)(ones[0])[:, 0]
+
+    def _of_ratios(self, ratios: Ratios, matrix: Matrix | None) -> Array:
+        """The rows of a domain have one variance, so all of its estimates have the same df."""
+        members = sparse.csc_array(ratios.members, dtype=float)
+        self._require_room(0, 2000 * min(members.nnz, self.count * members.shape[1]))
+        shares = sparse.csc_array((self.count, members.shape[1]))  # a total has no estimated centre
+        if ratios.bottom is not None:
+            sums = sparse.csc_array(self._by_psu(self.weights, ratios.bottom))
+            shares = sparse.csc_array(scale_rows(sums.T, divide(1.0, np.ravel(sums.sum(axis=0)))).T)
+        own = self._of_each(self._by_psu(self.weights**2, members), shares)
+        if matrix is None:
+            return own[ratios.group]
+        matrix = sparse.csr_array(matrix)
+        used = sparse.csr_array(abs(matrix) @ spread(ratios.group, len(own)))
+        used.eliminate_zeros()
+        sizes = np.diff(used.indptr)
+        df = np.where(sizes == 1, np.append(own[used.indices], np.nan)[used.indptr[:-1]], np.nan)
+        cells = self.count * sizes[sizes > 1].astype(float) ** 2
+        self._require_room(cells.max(initial=0), 100 * cells.sum())
+        influence = sparse.csc_array(ratios._terms @ ratios._gradient) if cells.size else None
+        for j in np.flatnonzero(sizes > 1):
+            row = matrix[[j]]
+            groups, place = np.unique(ratios.group[row.indices], return_inverse=True)
+            parts = influence[:, row.indices] @ spread(place, len(groups), row.data)
+            df[j] = self._across_domains(members[:, groups], parts, shares[:, groups].toarray())
+        return df
+
+    def _across_domains(self, members: Matrix, parts: Matrix, shares: Array) -> float:
+        """For a sum of ``parts``, one from each domain. As in Welch's test, each has its own variance."""
+        q, size = members.shape[1], np.abs(self.weights)
+        rows = np.unique(members.indices)
+        members, parts = (sparse.csr_array(x[rows]) for x in (members, parts))
+        products, counts = (dense(scale_rows(x, size[rows]).T @ x) for x in (parts, members))
+        entries = members.tocoo()
+        places = self.psu[rows][entries.row].astype(np.int64) * q + entries.col
+        by_psu = sparse.csr_array(
+            (self.weights[rows][entries.row] ** 2, (places, entries.row)), (self.count * q, len(rows))
+        )
+        variances = dense(by_psu @ members).reshape(-1, q, q) * divide(products, counts)
+        moments = PsuMoments(variances, shares[:, :, None] * np.eye(q))
+        return Satterthwaite(self.terms, moments, np.eye(q)[None], self.jackknife)(np.ones((1, q))).item()
+
+
+def _work(rows: int, psus: int, parameters: int, combinations: int) -> float:
+    """The cost in multiplications. Handling a number in a small product costs about a hundred."""
+    return float(parameters) * (rows * parameters + psus * combinations * (parameters + 100))
