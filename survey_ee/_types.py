@@ -16,6 +16,7 @@ class PolarsFrame(Protocol):
 
 Frame = pd.DataFrame | PolarsFrame | Mapping[str, object]
 Subset = str | slice | ArrayLike | None
+Vector = str | ArrayLike | None  # a column's name, or a value for each row
 Seed = int | np.random.Generator | None
 CovType = Literal["jl_greg", "jackknife_rao_shao", "replicate", "pgee_hotdeck"]
 CovKwds = Mapping[str, object] | None

@@ -98,7 +98,7 @@ class Margins(FromFit):
         layout, shares = prediction.layout, self.weights / self.weights.sum()
         levels = 1 if prediction.levels is None else len(prediction.levels)
         require_room(len(exog), len(self._combination) * levels)
-        self._rows = np.zeros((len(self._combination), levels, len(exog)))
+        self._rows: Array = np.zeros((len(self._combination), levels, len(exog)))
         of_slopes = np.zeros((len(scenarios), levels, *layout.positions.shape))
         of_constants = np.zeros(of_slopes.shape[:-1])
         for rows in chunks(len(exog), levels * len(layout.positions), 5 * CACHE_CELLS):

@@ -48,7 +48,7 @@ def _levels(values: Values, counted: Array, name: str, ordered: bool) -> tuple[A
         codes, levels = pd.factorize(np.where(counted, values.data[:, 0], np.nan), sort=True)
         whole = (levels % 1 == 0).all() and np.abs(levels).max() < 2**53
         return codes, pd.Index(levels.astype(np.int64) if whole else levels)
-    if ordered and not getattr(values, "ordered", False):
+    if ordered and not values.ordered:
         if values.levels.inferred_type not in _NUMBERS:
             raise SurveyError(
                 f"The response {name!r} has the levels {preview(values.levels)}, in no stated order. Make it "

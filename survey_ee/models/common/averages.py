@@ -155,7 +155,9 @@ class Averages:
         return result
 
     def _settings(self, known: Variables, variables: Any) -> dict[Hashable, list[Hashable]]:
-        wanted = dict(variables) if isinstance(variables, Mapping) else dict.fromkeys(as_list(variables))
+        wanted: dict[Hashable, Any] = (
+            dict(variables) if isinstance(variables, Mapping) else dict.fromkeys(as_list(variables))
+        )
         if not wanted:
             raise SurveyError("predictive_margins needs one of the formula's variables.")
         for name, values in wanted.items():

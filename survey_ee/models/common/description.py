@@ -16,7 +16,7 @@ def describe(file: SurveyFile, sample: AnalysedRows, analysis: Analysis, df: flo
     facts = analysis_facts(analysis, df)
     remarks = [f"Variance: {facts.pop('Variance')}.", *notes.step_notes(file)]
     remarks += imputation_notes(file, sample, sample.data.exog, sample.coding.term_columns)
-    shown = {name: facts[name] for name in ("Strata", "PSUs", "Replicates") if name in facts}
+    shown = {name: text for name, text in facts.items() if name in ("Strata", "PSUs", "Replicates")}
     return {"facts": shown, "notes": remarks + sample.notes + _references(sample)}
 
 

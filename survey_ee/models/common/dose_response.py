@@ -200,7 +200,8 @@ def _grid(x: Array, weights: Array, at: ArrayLike | None) -> Array:
         ends = Distributions(x, weights, np.zeros(len(x), dtype=int), 1).quantiles(np.array([[0.01, 0.99]]))[
             0
         ]
-        return np.linspace(*(ends if ends[0] < ends[1] else (x.min(), x.max())), _POINTS)
+        low, high = ends if ends[0] < ends[1] else (x.min(), x.max())
+        return np.linspace(low, high, _POINTS)
     grid = np.atleast_1d(at)
     if grid.dtype.kind not in "iuf" or grid.ndim > 1 or not 0 < len(grid) <= MAX_POINTS:
         raise SurveyError(f"at must be a list of 1 to {MAX_POINTS:,} numbers.")

@@ -169,15 +169,16 @@ class Model:
     ) -> Analysis:
         sample = self._sample
         options, equation = read_options(sample.chain, cov_type, cov_kwds), self._equation(sample.data)
+        theta = None
         if start is not None:
-            start = np.asarray(start, dtype=float)
-            if start.shape != (len(equation.names),) or not np.isfinite(start).all():
+            params = np.asarray(start, dtype=float)
+            if params.shape != (len(equation.names),) or not np.isfinite(params).all():
                 raise SurveyError(
                     f"start_params must be {len(equation.names)} finite numbers, one for each coefficient."
                 )
-            start = invert(equation.transform) @ start
+            theta = invert(equation.transform) @ params
         tolerance = TOLERANCE if tol is None else min(tol, _LOOSEST_TOLERANCE)
-        return Analysis.of_model(sample.chain, solve(equation, start, maxiter, tolerance), options)
+        return Analysis.of_model(sample.chain, solve(equation, theta, maxiter, tolerance), options)
 
     def _record(self, analysis: Analysis, cov_kwds: CovKwds) -> Record:
         estimate = analysis.statistic

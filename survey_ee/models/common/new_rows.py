@@ -41,7 +41,7 @@ def is_own_data(model: Model, rows: object) -> bool:
         return False
     if isinstance(rows, pd.DataFrame):
         return rows.index.equals(model._frame.index) or rows.index.equals(own_index(model))
-    return np.shape(rows) == (model.nobs, len(model._coding.names))  # type: ignore[arg-type]
+    return np.asarray(rows).shape == (model.nobs, len(model._coding.names))
 
 
 def check_order(model: Model, given: pd.DataFrame, what: str) -> None:

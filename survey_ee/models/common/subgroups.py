@@ -209,11 +209,6 @@ def _effects(fit: "FittedModel", term: str, by: str) -> Coefficients:
     sample = model._sample
     codes, levels = factorize(sample.table[by])
     used = np.unique(codes[sample.shown])
-    if not 2 <= len(used) <= MAX_LEVELS:
-        raise SurveyError(
-            f"{by!r} has {len(used):,} values in the model's rows, and subgroups take 2 to {MAX_LEVELS}. "
-            "Make groups of it with design.assign."
-        )
     data, own = sample.data, sample.coding.term_columns[term]
     inside, levels = 1.0 * (codes[:, None] == used), levels[used]
     others = [
@@ -263,10 +258,14 @@ def _with_variable(model: Model, term: str, by: str) -> Model:
         raise SurveyError(
             f"{by!r} is the variable whose effect is asked for, so it cannot make the subgroups."
         )
-    if by in known.names and model._sample.table[by].iloc[model._sample.shown].notna().all():
-        return model
     if by not in model._frame.columns:
         raise SurveyError(f"by: there is no column {by!r}. {nearest(by, model._frame.columns)}")
-    if (count := model._frame[by].nunique()) > 10 * MAX_LEVELS:
-        raise SurveyError(f"{by!r} has {count:,} values. Make groups of it with design.assign.")
+    values = model._frame[by].iloc[model._sample.positions[model._sample.shown]]
+    if not 2 <= (count := values.nunique()) <= MAX_LEVELS:
+        raise SurveyError(
+            f"{by!r} has {count:,} values in the model's rows, and subgroups take 2 to {MAX_LEVELS}. "
+            "Make groups of it with design.assign."
+        )
+    if by in known.names and values.notna().all():
+        return model
     return model._with_terms([f"C(Q({by!r}))"], {}, "subgroups")

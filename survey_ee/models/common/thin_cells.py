@@ -36,10 +36,10 @@ def thin_cells(sample: "AnalysedRows", factors: dict[str, Values]) -> str | None
         for code, values in factors.items()
         for level in _thin_levels(chain, rows, some, values)
     ]
-    units = None if found else chain.sampling_units(some)
-    if units is not None and (columns := _confined(data.exog[some], units, sample.own_intercept)) != []:
-        if len(some) < len(rows):
-            columns = _confined(data.exog[rows], chain.sampling_units(rows), sample.own_intercept)
+    if not found:
+        columns = _confined(sample, some)
+        if columns != [] and len(some) < len(rows):
+            columns = _confined(sample, rows)
         found = [f"a cell of {preview(data.names[j] for j in which)}" for which in columns or []]
     if not found:
         return None
@@ -58,10 +58,12 @@ def _thin_levels(chain: Chain, rows: Array, some: Array, values: Values) -> pd.I
     return values.levels[informed_by_one_psu(chain, rows, codes[rows], count)]
 
 
-def _confined(exog: Array, units: Array, constant: bool) -> list[Array] | None:
+def _confined(sample: "AnalysedRows", rows: Array) -> list[Array] | None:
     """The columns of some combinations that are zero outside one PSU; None if the columns are aliased."""
-    width = exog.shape[1]
-    exog = np.vstack([exog.T, np.ones(len(exog))]).T if constant else exog
+    if (units := sample.chain.sampling_units(rows)) is None:
+        return []
+    exog, width = sample.data.exog[rows], len(sample.data.names)
+    exog = np.vstack([exog.T, np.ones(len(exog))]).T if sample.own_intercept else exog
     white, back = exog, np.eye(exog.shape[1])
     for last in (False, True):  # a second pass restores the digits that squaring a year's cube loses
         gram = cross(white, np.ones(len(white)))

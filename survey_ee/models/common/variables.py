@@ -61,7 +61,7 @@ class Variables:
         With ``length``, there are that many rows, and their `partners` must be ``given``.
         """
         table = self.table.copy(deep=False) if length is None else pd.DataFrame(index=range(length))
-        for name, value in {**values, **(given or {})}.items():
+        for name, value in [*values.items(), *(given or {}).items()]:
             if np.any(pd.isna(value)):
                 raise SurveyError(f"The values of {name!r} must not be missing.")
             table[name] = value

@@ -1,18 +1,20 @@
 """Generalized linear models for survey data."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, Literal, TypedDict, Unpack, overload
 
 import numpy as np
-import patsy
-import statsmodels
+from numpy.typing import ArrayLike
+from statsmodels.genmod.families import Family
 from statsmodels.genmod.generalized_linear_model import GLM, GLMResultsWrapper
 
 from survey_ee._errors import SurveyError, reject_keywords, warn
-from survey_ee.design.base import file_of
+from survey_ee._types import CovKwds, CovType, Frame, Subset, Vector
+from survey_ee.design.base import Design, file_of
 from survey_ee.design.dispatch import estimator
 from survey_ee.equations.equation import Estimate
-from survey_ee.equations.glm import GLMEquation, Regression
+from survey_ee.equations.families import Mean
+from survey_ee.equations.glm import GLMEquation, Regression, Scores
 from survey_ee.inputs.factors import caller_namespace
 from survey_ee.models.common.arguments import ModelArguments, formula_call
 from survey_ee.models.common.rows import AnalysedRows, read_rows
@@ -25,6 +27,7 @@ from survey_ee.models.statsmodels_compat.model import (
     common_fields,
 )
 from survey_ee.models.statsmodels_compat.refused import MODEL_INHERITED, MODEL_REFUSED, guarded
+from survey_ee.models.statsmodels_compat.without_design import caller_environment, without_design
 
 _VECTORS = ("offset", "exposure", "var_weights")
 _FIT_KEYWORDS = ("start_params", "maxiter", "method", "tol", "scale", "cov_type", "cov_kwds", "use_t")
@@ -42,30 +45,6 @@ _SOLVER_KEYWORDS = (
     ),
     *("attach_wls", "skip_hessian", "warn_convergence"),
 )
-
-
-def without_design(keywords: dict[str, Any], data: Any = True) -> dict[str, Any]:
-    """The keywords for statsmodels itself, when no design is given."""
-    if data is None:
-        raise SurveyError("Give data, or a design that holds it.")
-    for name in ("bias_adjust", "missingness"):
-        if keywords.pop(name, None):
-            raise SurveyError(
-                f"{name} needs a design. For a simple random sample use design=se.SurveyDesign(data)."
-            )
-    return keywords
-
-
-def caller_environment(keywords: dict[str, Any]) -> dict[str, Any] | patsy.EvalEnvironment:
-    """statsmodels would look for the formula's names in our frames, not the user's."""
-    given = keywords.pop("eval_env", None)
-    if isinstance(given, patsy.EvalEnvironment):
-        return given
-    namespace = caller_namespace(given)
-    # 0.14 takes no dict, and later versions deprecate patsy's environments.
-    if statsmodels.__version__.startswith("0.14."):
-        return patsy.EvalEnvironment([namespace])
-    return dict(namespace)
 
 
 def _plain(keywords: dict[str, Any], data: Any = True) -> dict[str, Any]:
@@ -106,26 +85,27 @@ class SurveyGLM(SurveyModel, GLM):
     _title = "Survey Generalized Linear Model Results"
     _results_class = SurveyGLMResults
 
-    def __new__(cls, *args: Any, design: Any = None, **kwargs: Any) -> Any:
+    def __new__(cls, *args: Any, design: Design | None = None, **kwargs: Any) -> "SurveyGLM":
         return GLM(*args, **_plain(kwargs)) if design is None else object.__new__(cls)
 
     def __init__(
         self,
-        endog: Any,
-        exog: Any,
-        family: Any = None,
-        offset: Any = None,
-        exposure: Any = None,
-        freq_weights: Any = None,
-        var_weights: Any = None,
-        missing: str = "none",
+        endog: ArrayLike,
+        exog: ArrayLike,
+        family: Family | None = None,
+        offset: Vector = None,
+        exposure: Vector = None,
+        freq_weights: None = None,
+        var_weights: Vector = None,
+        missing: Literal["none", "drop", "raise"] = "none",
         *,
-        design: Any = None,
+        design: Design | None = None,
         bias_adjust: bool = False,
         **kwargs: Any,
     ) -> None:
         kwargs |= {"family": family, "offset": offset, "exposure": exposure, "freq_weights": freq_weights}
         kwargs |= {"var_weights": var_weights, "missing": missing, "bias_adjust": bias_adjust}
+        assert design is not None  # without one, __new__ has made statsmodels' own
         self._setup(
             design,
             call_from_arrays(file_of(design), endog, exog, **common_fields(kwargs, _VECTORS, "SurveyGLM")),
@@ -136,13 +116,13 @@ class SurveyGLM(SurveyModel, GLM):
     def from_formula(
         cls,
         formula: str,
-        data: Any = None,
-        subset: Any = None,
-        drop_cols: Any = None,
+        data: Frame | None = None,
+        subset: Subset = None,
+        drop_cols: Sequence[str] | None = None,
         *,
-        design: Any = None,
+        design: Design | None = None,
         **kwargs: Any,
-    ) -> Any:
+    ) -> "SurveyGLM":
         """The same as `glm`."""
         if design is None:
             return GLM.from_formula(
@@ -156,7 +136,7 @@ class SurveyGLM(SurveyModel, GLM):
             ),
         )
 
-    def _read(self, design: Any, call: ModelArguments) -> tuple[Selection, AnalysedRows]:
+    def _read(self, design: Design, call: ModelArguments) -> tuple[Selection, AnalysedRows]:
         selection = Selection(file_of(design), call)
         return selection, read_rows(selection)
 
@@ -165,9 +145,10 @@ class SurveyGLM(SurveyModel, GLM):
 
     def _scale(self, estimate: Estimate, pearson: bool) -> float:
         point, weights = estimate.point, estimate.weights
-        if estimate.equation.mean.fixed_scale and not pearson:  # type: ignore[attr-defined]
+        assert isinstance(point, Scores)
+        if Mean(self.family).fixed_scale and not pearson:
             return 1.0
-        count, squares = len(self.endog), point.residual**2 / point.variance  # type: ignore[attr-defined]
+        count, squares = len(self.endog), point.residual**2 / point.variance
         return (
             float(weights @ squares / weights.sum() * count / (count - len(estimate.value)))
             if count > len(estimate.value)
@@ -176,16 +157,16 @@ class SurveyGLM(SurveyModel, GLM):
 
     def fit(
         self,
-        start_params: Any = None,
+        start_params: ArrayLike | None = None,
         maxiter: int = 100,
         method: str = "IRLS",
         tol: float | None = None,
-        scale: Any = None,
-        cov_type: str | None = None,
-        cov_kwds: Mapping[str, Any] | None = None,
+        scale: Literal["X2"] | float | None = None,
+        cov_type: CovType | None = None,
+        cov_kwds: CovKwds = None,
         use_t: bool | None = None,
-        **kwargs: Any,
-    ) -> Any:
+        **kwargs: object,
+    ) -> SurveyGLMResults:
         """Fit the model and estimate its variance through every step of the design.
 
         Parameters
@@ -241,16 +222,53 @@ class SurveyGLM(SurveyModel, GLM):
         )
 
 
+class GLMKeywords(TypedDict, total=False):
+    """statsmodels' arguments that `glm` passes on."""
+
+    family: Family | None
+    offset: Vector
+    exposure: Vector
+    var_weights: Vector
+    missing: Literal["none", "drop", "raise"]
+    eval_env: object
+
+
+@overload
 def glm(
     formula: str,
-    data: Any = None,
-    subset: Any = None,
-    drop_cols: Any = None,
+    data: Frame | None = None,
+    subset: Subset = None,
+    drop_cols: Sequence[str] | None = None,
     *,
-    design: Any = None,
+    design: Design,
+    bias_adjust: bool = False,
+    **kwargs: Unpack[GLMKeywords],
+) -> SurveyGLM: ...
+
+
+@overload
+def glm(
+    formula: str,
+    data: Frame,
+    subset: Subset = None,
+    drop_cols: Sequence[str] | None = None,
+    *,
+    design: None = None,
     bias_adjust: bool = False,
     **kwargs: Any,
-) -> Any:
+) -> GLM: ...
+
+
+def glm(
+    formula: str,
+    data: Frame | None = None,
+    subset: Subset = None,
+    drop_cols: Sequence[str] | None = None,
+    *,
+    design: Design | None = None,
+    bias_adjust: bool = False,
+    **kwargs: Any,
+) -> SurveyGLM | GLM:
     """``smf.glm`` for a survey design. Without ``design`` it is ``smf.glm``.
 
     Parameters

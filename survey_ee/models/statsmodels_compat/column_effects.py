@@ -141,7 +141,8 @@ def _factors(fit: FittedModel, exog: Array, binary: Array, exact: bool) -> dict[
                 "marginal_effects()."
             )
         return {}
-    known, factors, tangled = Variables(sample.coding, sample.table, "marginal effects"), {}, []
+    known, tangled = Variables(sample.coding, sample.table, "marginal effects"), []
+    factors: dict[int, Array] = {}
     for name in known.names:
         terms, columns = known.term_names(name), known.columns(name)
         dummies = len(terms) == 1 and exclusive[np.ix_(columns, columns)].sum() == len(columns) * (

@@ -17,6 +17,7 @@ from statsmodels.regression._prediction import PredictionResults
 
 from survey_ee._arrays import Array
 from survey_ee._errors import SurveyError, choose
+from survey_ee._types import Vector
 from survey_ee.inference.estimates import Estimates
 from survey_ee.inference.margins import Averaged
 from survey_ee.inputs.alignment import check_not_weights
@@ -24,8 +25,6 @@ from survey_ee.inputs.frames import from_polars
 from survey_ee.models.common import new_rows
 from survey_ee.models.common.results import FittedModel
 from survey_ee.models.statsmodels_compat.column_effects import At, MarginalEffects, Method, column_effects
-
-Vector = str | ArrayLike | None
 
 
 class Predictions(FittedModel):

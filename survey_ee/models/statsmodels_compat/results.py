@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import statsmodels.formula
+from statsmodels.base.wrapper import ResultsWrapper
 from statsmodels.genmod.generalized_linear_model import GLMResults
 from statsmodels.stats.contrast import ContrastResults
 
@@ -42,11 +43,26 @@ def patsy_engine() -> Iterator[None]:
         options.formula_engine = engine
 
 
-class SurveyResults(Predictions, VarianceViews):
+class _SeenThroughWrapper(type):
+    """``fit`` returns statsmodels' wrapper, which other tools look for. It counts as the results inside."""
+
+    def __instancecheck__(cls, instance: object) -> bool:
+        return super().__instancecheck__(
+            instance._results if isinstance(instance, ResultsWrapper) else instance
+        )
+
+
+class SurveyResults(Predictions, VarianceViews, metaclass=_SeenThroughWrapper):
     """Comes before the statsmodels class in the results' bases."""
 
-    model: Any
-    pvalues: Any
+    # The wrapper labels these, which inside it are arrays.
+    params: pd.Series
+    tvalues: pd.Series
+    pvalues: pd.Series
+    df_resid: float
+    nobs: int
+    cov_type: str
+    converged: bool
 
     def __init__(self, model: Model, record: Record, analysis: Analysis | None = None) -> None:
         Predictions.__init__(self, model, record, analysis)
@@ -84,7 +100,7 @@ class SurveyResults(Predictions, VarianceViews):
         return {}
 
     @property
-    def bse(self) -> Array:
+    def bse(self) -> pd.Series:
         """The design-based standard errors."""
         return standard_errors(self.cov_params_default)
 

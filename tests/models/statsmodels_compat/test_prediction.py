@@ -139,3 +139,65 @@ def test_saturated_margins_are_the_imputed_domain_means():
 def test_bad_margins(variables, message):
     with pytest.raises(se.SurveyError, match=message):
         fit().predictive_margins(variables)
+
+
+KNOWN = FRAME.dropna(subset="u")
+
+
+@pytest.mark.parametrize(
+    "how, named",
+    [({"exposure": "u"}, True), ({"exposure": FRAME["u"]}, True), ({"offset": np.log(FRAME["u"])}, False)],
+    ids=["name", "column", "computed"],
+)
+def test_the_offset_is_kept_on_every_path(how, named):
+    model = se.glm("children ~ x + kind", design=clustered(FRAME), family=sm.families.Poisson(), **how).fit()
+    rows = np.exp(X @ model.params) * FRAME["u"]
+    assert_allclose(model.predict(FRAME), rows)
+    assert_allclose(model.get_prediction(KNOWN).predicted, rows.dropna())
+    for frame in (None, FRAME, KNOWN):
+        assert_allclose(
+            model.get_prediction(frame, average=True).predicted, np.average(rows.dropna(), weights=KNOWN["w"])
+        )
+    changed = model.get_prediction(FRAME.assign(kind="b"), average=True)
+    assert_allclose(changed.se, model.predictive_margins("kind").bse["b"], rtol=1e-6)
+    assert_allclose(
+        model.predict(KNOWN[:3], **dict.fromkeys(how, 1 if named else 0)), (rows / FRAME["u"]).dropna()[:3]
+    )
+    if named:
+        assert_allclose(model.predict(KNOWN[:3]), rows.dropna()[:3])
+    with pytest.warns(se.SurveyWarning, match="these predictions take it as"):
+        model.predict(KNOWN[["x", "kind"]][:3])
+
+
+def test_an_average_over_other_rows_is_their_weighted_mean():
+    model, new = fit(), pd.DataFrame({"kind": "a", "x": [1.0, 2, 4]})
+    result = model.get_prediction(new, average=True, agg_weights=[20, 50, 30])
+    expected = model.transform(
+        lambda b: BINOMIAL.link.inverse(b.iloc[0] + b.iloc[2] * new["x"]) @ [0.2, 0.5, 0.3]
+    )
+    assert_allclose(result.summary_frame(), expected.summary_frame().drop(columns=["t", "pvalue"]), rtol=1e-6)
+
+
+def test_one_row_of_a_frame():
+    frame = FRAME.reset_index(drop=True)
+    model = se.glm("full ~ x + I(id ** 2)", design=clustered(frame)).fit()
+    assert_allclose(model.predict(frame.loc[2]), model.fittedvalues[2])
+
+
+@pytest.mark.parametrize("cov_type", [None, "jackknife_rao_shao"])
+def test_a_cubic_in_calendar_years_keeps_its_digits(cov_type):
+    frame = FRAME.assign(t=FRAME["id"] % 30 - 15, year=FRAME["id"] % 30 + 1990)
+    raw, centred = (
+        se.glm(f"event ~ {v} + I({v} ** 2) + I({v} ** 3)", design=clustered(frame), family=BINOMIAL).fit(
+            cov_type=cov_type
+        )
+        for v in ("year", "t")
+    )
+    assert_allclose(raw.get_prediction(frame).conf_int(), centred.get_prediction(frame).conf_int(), rtol=1e-6)
+    assert_allclose(raw.t_test(2005.0 ** np.arange(4)).sd, centred.bse.iloc[0], rtol=1e-6)
+    for test in ("f_test", "quasi_score_test", "likelihood_ratio_test"):
+        assert_allclose(*(getattr(one, test)(np.eye(4)[1:]).pvalue for one in (raw, centred)), rtol=1e-6)
+    assert_allclose(raw.aic, centred.aic, rtol=1e-8)
+    assert_same(raw.predictive_margins({"year": [1995]}), centred.predictive_margins({"t": [-10]}), 1e-6)
+    raw.remove_data()
+    assert_allclose(raw.get_prediction(frame).se, centred.get_prediction(frame).se, rtol=1e-6)
