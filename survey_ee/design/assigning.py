@@ -54,18 +54,14 @@ def assign_column(file: SurveyFile, name: str, given: object, reserved: Collecti
         warnings.simplefilter("ignore")  # the first evaluation gave them
         tie = _find_tie(file, given, values)
     old = file.imputed.get(name)
-    overwrites = old is not None and old.step.variable == name
-    if (
-        old
-        and overwrites
-        and (tie is None or tie.problem or not old.shares_donors(file.imputed[tie.variable]))
-    ):
+    tied = old and tie and not tie.problem and old.shares_donors(file.imputed[tie.variable])
+    if old and old.step.variable == name and old.step.imputed.any() and not tied:
         raise SurveyError(
             f"{name!r} is imputed, and these values would not be an imputation of the same kind. Give the "
             "column another name, or assign it before imputing."
         )
     reads = [column for column in dict.fromkeys(_words(given)) if column in file.frame.columns]
-    return assign(file, name, values, None if tie is None else tuple(tie), reads)
+    return assign(file, name, values, None if tie is None else (tie.variable, tie.problem), reads)
 
 
 def assign(
@@ -80,12 +76,14 @@ def assign(
     ``reads`` are the columns that the function's code names.
     """
     imputed = {name: one for name, one in file.imputed.items() if name != column}
-    description = f"{column} assigned"
+    description = column
     if tie is not None:
         own = file.imputed.get(column)
-        source = own if own is not None and own.step.variable == column else file.imputed[tie[0]]
+        source = file.imputed[tie[0]]
+        if own is not None and own.step.variable == column and own.shares_donors(source):
+            source = own  # it stays the variable that its step imputed
         imputed[column] = _tied(source, values.rename(column), tie[1])
-        description += f" from the imputed {source.step.variable}"
+        description += f" (from the imputed {source.step.variable})"
     arguments = {"column": column, "values": values, "tie": tie, "reads": reads}
     record = StepRecord("assign", arguments, description, file.weights, file.weights)
     frame = with_columns(file.frame, {column: values})

@@ -10,6 +10,7 @@ from survey_ee._errors import ColumnFailure, SurveyError, warn
 from survey_ee._report import Report
 from survey_ee._types import Frame
 from survey_ee.design import assigning, plots, reshaping
+from survey_ee.design.dispatch import MultipleImputationSteps
 from survey_ee.design.file import SurveyFile
 from survey_ee.design.imputation_methods import ImputationMethods
 from survey_ee.design.schemes import Jackknife
@@ -22,8 +23,10 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+_MOST_WEIGHTS = 2e9  # 16 GB
 
-class Design(WeightingMethods, ImputationMethods):
+
+class Design(WeightingMethods, ImputationMethods, MultipleImputationSteps):
     """A frame, its sampling and the steps applied to it. Every step returns a new design."""
 
     @property
@@ -177,10 +180,14 @@ class Design(WeightingMethods, ImputationMethods):
         if (scheme := chain.scheme(active)) is None:
             assert chain.structure is not None
             scheme = Jackknife(chain.base, chain.structure, active)
-        if len(scheme) * len(file.frame) > 2e9:
+        if chain.structure is not None and len(scheme) * len(file.frame) > _MOST_WEIGHTS:
             raise SurveyError(
-                f"{len(scheme):,} replicates of {len(file.frame):,} rows are too many to hold. Use "
-                "to_replicates('bootstrap', n_replicates=...)."
+                f"{len(scheme):,} replicates of {len(file.frame):,} rows are too many to hold. "
+                + (
+                    "Give other software the inclusion probabilities instead."
+                    if chain.structure.pps
+                    else "Call to_replicates('bootstrap', n_replicates=...) on the SurveyDesign."
+                )
             )
         if file.imputed:
             warn("Weights cannot carry an imputation: other software will treat the imputed values as real.")

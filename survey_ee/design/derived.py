@@ -14,7 +14,10 @@ _FIRST_LOOK = 5000  # rows; nearly every unrelated column is cleared on these
 
 def agrees_on_ties(values: pd.Series, source: pd.Series) -> bool:
     """Whether rows with equal ``source`` always have equal ``values``."""
-    pairs = pd.DataFrame({"source": pd.factorize(source)[0], "value": pd.factorize(values)[0]})
+    try:
+        pairs = pd.DataFrame({"source": pd.factorize(source)[0], "value": pd.factorize(values)[0]})
+    except (TypeError, NotImplementedError):  # such as lists, which no estimate can use
+        return False
     return not pairs.drop_duplicates()["source"].duplicated().any()
 
 

@@ -17,7 +17,7 @@ from survey_ee.steps.imputation import Imputation, ImputedOutcome
 
 @dataclass(frozen=True)
 class StepRecord:
-    """A step as the user sees it, with the arguments that repeat it."""
+    """A step as the user sees it, with the arguments that repeat it and the weights on both sides."""
 
     name: str
     arguments: dict[str, Any]
@@ -125,6 +125,11 @@ class SurveyFile:
             name, arguments, description, self.weights, changes.get("weights", self.weights), totals
         )
         return replace(self, chain=self.chain.then(step), log=(*self.log, entry), **changes)
+
+    @property
+    def numbered_steps(self) -> list[tuple[int, StepRecord]]:
+        """The steps that a summary lists. Assigned columns are not among them."""
+        return list(enumerate((record for record in self.log if record.name != "assign"), 1))
 
     @property
     def imputations(self) -> dict[Hashable, ImputedVariable]:

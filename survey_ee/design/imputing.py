@@ -29,6 +29,7 @@ from survey_ee.inputs.frames import (
     require,
 )
 from survey_ee.inputs.groups import Groups, group_rows
+from survey_ee.steps.base import Reweighting
 from survey_ee.steps.imputation import Imputation, ImputedOutcome
 
 Method = Literal["mean", "hotdeck", "ratio", "regression"]
@@ -138,6 +139,11 @@ def declare_imputed(file: SurveyFile, variable: Hashable, flag: str, how: Imputa
     flagged = file.alive & (np.nan_to_num(flags) != 0)
     problem = f"{variable!r} is flagged as imputed by {flag!r} but is missing"
     require(known | ~flagged, values.index, problem, "Clear those flags, or use impute to fill the gaps.")
+    if flagged.any() and not (file.alive & known & ~flagged).any():
+        raise SurveyError(
+            f"flag column {flag!r} is not zero in any row, so every value would be imputed. It has the codes "
+            f"{preview(np.unique(flags[flagged]))}: recode it with design.assign, with 0 for real values."
+        )
     step, how = _fit(file, variable, file.alive & known & ~flagged, flagged, how)
     if step.method != "hotdeck":
         ImputedOutcome(step, 0, numbers(values, ""))  # fails now if some class cannot be fitted
@@ -151,6 +157,11 @@ def declare_imputed(file: SurveyFile, variable: Hashable, flag: str, how: Imputa
 def _variable(file: SurveyFile, variable: Hashable, method: Method) -> pd.Series:
     choose("method", method, get_args(Method))
     values = column(file.frame, variable, "variable")
+    if variable in file.imputed and variable not in file.imputations:
+        raise SurveyError(
+            f"{variable!r} is made from the imputed {file.imputed[variable].step.variable!r}. To impute it "
+            "by itself, assign it before that variable is imputed."
+        )
     if variable in file.imputed:
         raise SurveyError(
             f"{variable!r} is already imputed in this design. Start from the design before that."
@@ -208,10 +219,14 @@ def _fit(
         )
     if method == "regression":
         z = _orthonormal(z, classes)
+        _warn_of_exact_fits(variable, z, classes, observed & (weights != 0), imputed)
     instrument, spread = (np.ones_like(z), z[:, 0]) if method == "ratio" else (z, np.ones(len(z)))
     sampled = None
     if not weighted:
         instrument = divide(instrument, weights[:, None])
+        if any(isinstance(earlier, Reweighting) for earlier in file.chain.steps):
+            origin = file.chain.base_rows(np.arange(len(weights)))
+            sampled = origin, file.chain.base[origin]
     step = Imputation(
         variable,
         method,
@@ -263,6 +278,20 @@ def _orthonormal(z: Array, classes: Groups) -> Array:
         transform = whitening(z[rows], np.ones(len(rows)))
         out[rows, : transform.shape[1]] = z[rows] @ transform
     return out
+
+
+def _warn_of_exact_fits(
+    variable: Hashable, z: Array, classes: Groups, observed: Array, imputed: Array
+) -> None:
+    """A class with one respondent for each coefficient has no residuals. One donor is checked by domain."""
+    coefficients = (classes.indicator().T @ np.abs(z) > 0).sum(axis=1)
+    exact = (classes.sums(observed) == coefficients) & (coefficients > 1) & (classes.sums(imputed) > 0)
+    if exact.any():
+        warn(
+            f"The regression for {variable!r} fits its respondents exactly in the class "
+            f"{classes.name(np.flatnonzero(exact))}, so the variance leaves out that class's imputation. Use "
+            "fewer predictors, coarser classes or small_classes='merge'."
+        )
 
 
 def _describe(steps: list[Imputation], how: ImputationModel) -> str:

@@ -1,6 +1,6 @@
 """Describe a design and what each step did to its weights."""
 
-from typing import Any
+from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
@@ -29,19 +29,19 @@ def _weight_row(weights: Array) -> dict[str, float]:
     return {"rows": len(used), "sum": used.sum(), "min": used.min(), "max": used.max(), "Kish effect": kish}
 
 
-def summarize(file: SurveyFile, title: str, arguments: dict[str, Any]) -> Report:
+def summarize(file: SurveyFile, title: str, arguments: Mapping[str, object]) -> Report:
     chain, rows = file.chain, np.flatnonzero(file.weights)
     facts = {"Rows": f"{len(file.frame):,} ({len(rows):,} with a weight)", **sampling_facts(chain, rows)}
     facts["Degrees of freedom"] = f"{chain.degrees_of_freedom(rows):,}"
     named = [f"{key}={arguments[key]!r}" for key in ("weights", "strata", "psu", "fpc") if arguments.get(key)]
     facts["Columns"] = ", ".join(named) or "none: a simple random sample with equal weights"
+    if chain.structure is not None and chain.structure.pps:
+        facts["Unequal probabilities"] = chain.structure.pps
     if chain.structure is not None and (lonely := sum(s.lonely.sum() for s in chain.structure.stages)):
         facts["Lonely PSUs"] = f"{lonely:,} ({chain.structure.lonely_psu})"
     weights, tables = {"base": _weight_row(chain.base)}, {}
-    for number, entry in enumerate(file.log, 1):
+    for number, entry in file.numbered_steps:
         facts[f"Step {number}"] = entry.description
-        if entry.name == "assign":
-            continue
         row = weights[f"{number} {entry.name}"] = _weight_row(entry.after)
         if entry.name != "expand":
             kept = entry.after != 0
@@ -49,6 +49,9 @@ def summarize(file: SurveyFile, title: str, arguments: dict[str, Any]) -> Report
             row |= {"min factor": factors.min(), "max factor": factors.max()}
         if entry.totals is not None:
             tables[f"Totals after step {number}"] = entry.totals
+    assigned = {r.arguments["column"]: r.description for r in file.log if r.name == "assign"}
+    if assigned:
+        facts["Assigned"] = ", ".join(assigned.values())
     tables |= {
         f"Imputation classes of {name}": diagnostics(imputed) for name, imputed in file.imputations.items()
     }

@@ -16,6 +16,8 @@ from survey_ee.inputs.groups import Groups
 from survey_ee.steps.base import Adjoint, Block, Shift, Step
 from survey_ee.steps.influence import Influence
 
+NEGLIGIBLE = 1e-11  # a class's sum in a replicate, relative to the sample's, below which it is rounding
+
 
 @dataclass(frozen=True)
 class Imputation(Step):
@@ -83,10 +85,12 @@ class Imputation(Step):
         if lost.any():
             column = int(np.argmax(lost.any(axis=1)))
             lack = "no donor" if self.z.shape[1] == 1 else "too few respondents for the predictors"
+            way_out = "Use coarser classes, or small_classes='merge' (after any to_replicates)."
+            if len(self.classes) == 1:
+                way_out = "It has too few respondents for this method."
             raise ColumnFailure(
                 f"The imputation class {self.classes.name(np.flatnonzero(lost[column]))} has values of "
-                f"{self.variable!r} to impute and {lack}. Use coarser classes, or "
-                "small_classes='merge' (after any to_replicates).",
+                f"{self.variable!r} to impute and {lack}. {way_out}",
                 column,
             )
 
@@ -130,7 +134,7 @@ class ImputedOutcome(Step):
             [[classes.sums(row * column) for column in (*step.z.T, self._y)] for row in instrument]
         )
         a, b = sums[:, :k].transpose(2, 0, 1), sums[:, k].T
-        self._size = classes.sums(step.entering * (step.observed | step.imputed))
+        self._size = classes.sums(step.entering * step.in_classes)
         # Columns that a class lacks, and classes that impute nothing, are given a harmless unit matrix.
         unused = classes.indicator().T @ np.abs(step.z) == 0
         self._needed = classes.sums(step.imputed) > 0
@@ -140,7 +144,7 @@ class ImputedOutcome(Step):
         self._inverse = self._invert(a[None], self._needed[None])[0]
         self.coef = np.einsum("cij,cj->ci", self._inverse, b)
         self.fitted = np.einsum("ni,ni->n", step.z, classes.to_rows(self.coef))
-        self.residual = np.where(step.observed | step.imputed, values - self.fitted, 0.0)
+        self.residual = np.where(step.in_classes, values - self.fitted, 0.0)
         self.inflation = (
             classes.to_rows(divide(1.0, step.rate, 1.0), 1.0) if bias_adjust else np.ones(len(values))
         )
@@ -167,7 +171,7 @@ class ImputedOutcome(Step):
         """Inverses by replicate and class; zero where none is needed."""
         a = a + self._padding
         least = np.abs(a[..., 0, 0]) if self._k == 1 else np.abs(np.linalg.eigvalsh(a)).min(axis=-1)
-        singular = least <= 1e-11 * self._unit
+        singular = least <= NEGLIGIBLE * self._unit
         self.imputation.require_fit(singular & needed)
         a[singular] = np.eye(self._k)
         return (1 / a if self._k == 1 else np.linalg.inv(a)) * ~singular[..., None, None]
@@ -185,7 +189,7 @@ class ImputedOutcome(Step):
         """The coefficients of `shift_basis` in replicates with these sums of `summands`."""
         a, b, size, absent = self._unpack(sums)
         # Sums found by subtraction are not exactly zero when a whole class leaves.
-        needed = self._needed & (np.abs(absent) > 1e-11 * np.abs(self._size))
+        needed = self._needed & (np.abs(absent) > NEGLIGIBLE * np.abs(self._size))
         change = np.einsum(
             "rcij,rcj->rci", self._invert(a, needed), b - np.einsum("rcij,cj->rci", a, self.coef)
         )

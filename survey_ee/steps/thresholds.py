@@ -10,7 +10,7 @@ import numpy as np
 
 from survey_ee._arrays import Array, divide, spread
 from survey_ee.steps.base import Adjoint, Block, Shift, Step
-from survey_ee.steps.imputation import Imputation
+from survey_ee.steps.imputation import NEGLIGIBLE, Imputation
 from survey_ee.steps.influence import Influence
 
 
@@ -49,7 +49,7 @@ class Thresholds(Step):
 
     def forward(self, block: Block) -> Block:
         share, size = self._shares(self.imputation.fit_weights(block))
-        lost = (np.abs(size) <= 1e-11 * np.abs(self._size)) & (self._takers.T @ block.weights != 0)
+        lost = (np.abs(size) <= NEGLIGIBLE * np.abs(self._size)) & (self._takers.T @ block.weights != 0)
         self.imputation.require_fit(lost.T)
         shifts = {key: Shift(basis, share - self._share) for key, basis in enumerate(self._recipients)}
         return replace(block, shifts={**block.shifts, **shifts})

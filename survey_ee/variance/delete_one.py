@@ -20,6 +20,7 @@ from survey_ee.steps.thresholds import Thresholds
 
 
 def applies(chain: Chain) -> bool:
+    """Whether every step's effect in a replicate follows from sums over the rows."""
     return not any(isinstance(step, Reweighting | Thresholds) for step in chain.steps)
 
 
@@ -29,13 +30,8 @@ class _Sums:
     def __init__(
         self, scheme: Jackknife, unit: Array, weights: Array, summands: Summands, width: int
     ) -> None:
-        self._scheme, self._unit, self._weights, self._summands, self._width = (
-            scheme,
-            unit,
-            weights,
-            summands,
-            width,
-        )
+        self._scheme, self._unit, self._weights = scheme, unit, weights
+        self._summands, self._width = summands, width
         self._order = np.argsort(unit, kind="stable")
         self._starts = np.searchsorted(unit[self._order], np.arange(len(scheme.stage.stratum) + 1))
         stratum = scheme.stage.stratum[unit]

@@ -6,47 +6,11 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from numpy.testing import assert_allclose
 
 import survey_ee as se
-from tests.design.samples import (
-    SIZES,
-    assert_same,
-    assert_same_cov,
-    clustered,
-    influences,
-    jackknife,
-    sample,
-    variance_of_total,
-)
-from tests.steps.definitions import REWEIGHTINGS, Chain, dummies, expand, greg, impute, with_intercept
-
-METHODS = ["mean", "hotdeck", "ratio", "regression"]
-JACKKNIFE = {"cov_type": "jackknife_rao_shao"}
-
-
-def imputations(variable):
-    how = st.fixed_dictionaries({"method": st.sampled_from(METHODS), "weighted": st.booleans()})
-    return how.map(lambda arguments: partial(impute, variable=variable, **arguments))
-
-
-@st.composite
-def builders(draw):
-    steps = draw(st.lists(st.sampled_from(REWEIGHTINGS), max_size=4))
-    steps += [draw(imputations("y")), *draw(st.lists(imputations("u"), max_size=1))]
-    return draw(st.permutations(steps + [expand] * draw(st.booleans())))
-
-
-def check(chain, run, estimate):
-    """``run(**cov_type)`` is ours, and ``estimate(base weights)`` the definition."""
-    frame, result = chain.frame, run()
-    assert_allclose(result.params, estimate(frame["w"].to_numpy()), rtol=1e-9)
-    derivatives, analysis = influences(frame, estimate), result._variance
-    pulled = analysis.chain.pullback(analysis.statistic.linearize()).toarray()
-    unit = np.abs(derivatives).max(axis=0)
-    assert_allclose(pulled / unit, derivatives / unit, rtol=0, atol=1e-8)
-    assert_same_cov(result.cov_params(), variance_of_total(frame, derivatives), 1e-8)
-    assert_same_cov(run(**JACKKNIFE).cov_params(), jackknife(frame, estimate), 1e-6)
+from tests.design.samples import SIZES, assert_same, clustered, sample
+from tests.steps.chains import JACKKNIFE, METHODS, Chain, builders, check
+from tests.steps.definitions import REWEIGHTINGS, dummies, expand, greg, impute, with_intercept
 
 
 @given(builders(), st.booleans())
@@ -63,6 +27,22 @@ def test_regression(steps, bias_adjust):
     x = with_intercept(chain.design.data["x"])
     estimate = chain.function(lambda w, y: np.linalg.solve((x.T * w) @ x, w * y @ x), ["y"], bias_adjust)
     check(chain, se.glm("y ~ x", design=chain.design, bias_adjust=bias_adjust).fit, estimate)
+
+
+@pytest.mark.parametrize("step", REWEIGHTINGS)
+def test_each_reweighting_on_both_sides_of_an_unweighted_hot_deck(step):
+    hot_deck = partial(impute, variable="y", method="hotdeck", weighted=False)
+    chain = Chain(sample(), [step, hot_deck, expand, step])
+    design = chain.design.assign(root=lambda t: np.sqrt(t.y))
+    check(chain, partial(se.total, "root", design), chain.function(np.dot, [("y", np.sqrt)]))
+
+
+@given(builders(["level"], ["hotdeck"]))
+def test_shares_of_levels_by_finite_differences(steps):
+    chain = Chain(sample().assign(level=lambda t: np.clip(t.y // 4, 1, 3)), steps)
+    indicators = [("level", partial(np.equal, k)) for k in (1, 2, 3)]
+    estimate = chain.function(lambda w, *levels: np.array(levels) @ w / w.sum(), indicators)
+    check(chain, partial(se.proportion, "level", chain.design), estimate, complex_step=False)
 
 
 @pytest.mark.parametrize("method", METHODS)

@@ -13,6 +13,7 @@ from tests.design.samples import SIZES, assert_same, clustered, sample
 @pytest.mark.parametrize("calibrated", [True, False])
 def test_it_equals_following_each_limit(cov_type, weighted, calibrated, monkeypatch):
     design = clustered(sample(4, 5, 30).round({"y": 1})).subset("x > 1.2")
+    design = design.poststratify("region", {"north": 9, "south": 5, "west": 7}) if calibrated else design
     design = design.impute("y", method="hotdeck", classes=["kind", "responded"], weighted=weighted, seed=1)
     design = (design.poststratify("kind", SIZES) if calibrated else design).subset("w < 14")
     results = []
