@@ -1,0 +1,75 @@
+"""Trimmed weights against bisection. Their variance is checked with the random chains."""
+
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+import survey_ee as se
+from tests.design.samples import assert_same, changed, clustered, sample
+
+
+def by_bisection(weights, lower, upper):
+    low, high = 0.0, 1e6
+    for _ in range(100):
+        c = (low + high) / 2
+        low, high = (c, high) if np.clip(c * weights, lower, upper).sum() < weights.sum() else (low, c)
+    return np.clip(c * weights, lower, upper)
+
+
+@given(st.integers(0, 10**6), st.none() | st.floats(0, 0.95), st.none() | st.floats(1.05, 5))
+def test_the_sum_and_the_bounds_hold(seed, low, high):
+    weights = np.round(np.random.default_rng(seed).lognormal(size=40), 1) + 0.1
+    lower = None if low is None else low * weights.mean()
+    upper = 1e9 if high is None and low is None else high and high * weights.mean()
+    design = se.SurveyDesign(pd.DataFrame({"w": [0, *weights]}), weights="w").trim(lower=lower, upper=upper)
+    assert_allclose(design.weights, [0, *by_bisection(weights, lower, upper)], rtol=1e-10)
+
+
+def test_bounds_that_cut_nothing_change_nothing():
+    assert_same(se.total("x", clustered().trim(lower=1, upper=100)), se.total("x", clustered()))
+    equal = clustered(sample().assign(w=0.1))
+    assert_same(se.mean("x", equal.trim(lower=0.1, upper=0.1)), se.mean("x", equal))
+
+
+def test_bounds_that_every_weight_meets():
+    weights = se.SurveyDesign(pd.DataFrame({"w": [1.0, 1, 9, 9]}), weights="w").trim(lower=4, upper=6).weights
+    assert_allclose(weights, [4, 4, 6, 6])
+
+
+def test_negative_weights_need_a_lower_bound():
+    with pytest.warns(se.SurveyWarning, match="negative"):
+        design = clustered().calibrate("~ x", {"Intercept": 1200, "x": 5000})
+    with pytest.raises(se.SurveyError, match="Give lower as well"):
+        design.trim(upper=25)
+    for lower in (0, 1):
+        expected = by_bisection(design.weights.to_numpy(), lower, 25)
+        assert_allclose(design.trim(lower=lower, upper=25).weights, expected, atol=1e-9)
+
+
+def test_replicates_keep_their_own_sums_and_are_not_cut():
+    design = clustered().to_replicates("jackknife")
+    trimmed = pickle.loads(pickle.dumps(design.trim(upper=12))).replicate_weights()
+    assert_allclose(trimmed.sum(), design.replicate_weights().sum())
+    assert trimmed.max().max() > 12 * 1.3
+
+
+@pytest.mark.parametrize(
+    "bounds, message",
+    [
+        ({}, "needs lower, upper or both"),
+        ({"upper": 0.99}, "upper=0.99 is below the mean weight"),
+        ({"lower": 14}, "lower=14 is above the mean weight"),
+        ({"lower": 12, "upper": 8}, "keep the sum"),
+        ({"upper": "12"}, "must be a weight"),
+        ({"upper": np.nan}, "must be a weight"),
+        ({"lower": -1}, "must be a weight"),
+    ],
+)
+def test_bad_bounds(bounds, message):
+    with pytest.raises(se.SurveyError, match=message):
+        clustered(changed(sample(), "w", 0.0)).trim(**bounds)
