@@ -21,7 +21,7 @@ from survey_ee.steps.influence import Influence
 
 Ties = Literal["breslow", "efron"]
 
-_CONSTANT = 1e-11  # a spread this small, beside a column's size, is what centring a constant leaves
+CONSTANT = 1e-11  # a spread this small, beside a column's size, is what centring a constant leaves
 _NO_INFORMATION = 1e-10  # the share of a column's variance that is within risk sets, if only by rounding
 _RUNAWAY = 100.0  # log hazard ratios this large come only from coefficients on their way to infinity
 _FEW_LEFT = 1e-3  # a replicate with under this share of a column's variance, or events, is checked alone
@@ -96,7 +96,7 @@ class PartialLikelihood(Point):
     def _exposed(self, factor: Array | None) -> Array:
         return self._exposure if factor is None else self.hazards.exposure(factor)
 
-    def _martingale(self, factor: Array | None) -> Array:
+    def martingale(self, factor: Array | None = None) -> Array:
         """Each row's events, less those expected of it."""
         sets, residual = self.risk_sets, -self.hazards.risk * self._exposed(factor)
         residual[sets.event_rows] += 1.0 if factor is None else factor[sets.event_sets]
@@ -153,7 +153,7 @@ class PartialLikelihood(Point):
         return (1 + share * first) / hazards.size, -unit * (1 + share * (first + spared)), unit * spared
 
     def total(self, factor: Array | None = None) -> Array:
-        return (self.weights * self._martingale(factor)) @ self.exog
+        return (self.weights * self.martingale(factor)) @ self.exog
 
     def second_moment(self, factor: Array | None = None) -> Array:
         return cross(self.exog, self.hazards.weighted_risk * self._exposed(factor))
@@ -172,7 +172,7 @@ class PartialLikelihood(Point):
         sets, risk = self.risk_sets, self.hazards.risk[:, None]
         scale = 1.0 if factor is None else factor[:, None]
         (slopes, spared), rows = self._hazard_slopes, sets.event_rows
-        residuals, martingale = sets.at_risk.within(scale * slopes), self._martingale(factor)[:, None]
+        residuals, martingale = sets.at_risk.within(scale * slopes), self.martingale(factor)[:, None]
         if spared is not None:
             residuals[rows] -= (scale * spared)[sets.event_sets]
         for part in chunks(len(risk), self.exog.shape[1], CACHE_CELLS):
@@ -245,7 +245,7 @@ class CoxEquation(Equation):
 
     def _require_varying(self, moment: Array, expected: Array) -> None:
         level = np.bincount(self.risk_sets.stratum, expected, len(self.centres)) @ self.centres**2
-        if (constant := np.diag(moment) <= _CONSTANT**2 * level).any():
+        if (constant := np.diag(moment) <= CONSTANT**2 * level).any():
             raise SurveyError(_not_varying(preview(np.array(self.names)[constant], 8)))
 
     def _require_information(self, size: Array, moment: Array) -> None:

@@ -1,0 +1,244 @@
+"""Cox's proportional hazards model."""
+
+import re
+from collections.abc import Hashable
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from survey_ee._arrays import Array, divide, spread
+from survey_ee._errors import SurveyError, choose
+from survey_ee._types import CovKwds, CovType, Frame, Subset
+from survey_ee.design.base import Design, file_of
+from survey_ee.design.dispatch import estimator
+from survey_ee.equations.cox import CONSTANT, CoxEquation, Ties
+from survey_ee.equations.glm import Regression
+from survey_ee.equations.risk_sets import FollowUp, RiskSets
+from survey_ee.inference.prediction import Layout, Prediction
+from survey_ee.inputs.alignment import aligned
+from survey_ee.inputs.factors import caller_namespace
+from survey_ee.models.common.arguments import ModelArguments, formula_call
+from survey_ee.models.common.model import Model
+from survey_ee.models.common.rows import AnalysedRows, ResponseValues, RowReader, read_rows
+from survey_ee.models.common.selection import Selection
+from survey_ee.models.survival.cox_results import SurveyPHRegResults
+from survey_ee.models.survival.follow_up import check_follow_up, refuse_imputed, require_events
+
+_FROM_R = {
+    "Surv": "Write 'time ~ terms', and give the other columns as status= and entry=.",
+    "strata": "Give that column as strata=.",
+    "offset": "Give that column as offset=.",
+    "cluster": "Make that column the design's psu.",
+}
+
+
+class _RelativeHazard(Prediction):
+    """Against a row whose columns are all zero."""
+
+    quantity = "Relative hazard"
+    scale = "log"
+
+    def __init__(self, width: int) -> None:
+        self.layout = Layout(np.arange(width)[None])
+
+    def __call__(self, eta: Array) -> Array:
+        return np.exp(eta)
+
+    def derivative(self, eta: Array) -> Array:
+        return np.exp(eta)[None]
+
+
+def _read_time(reader: RowReader) -> ResponseValues:
+    left, counted, file = reader.left, reader.counted, reader.file
+    name = " + ".join(factor.name for factor in left.factors.values())
+    values, *others = left.values.values()
+    if others or values.levels is not None or values.data.shape[1] > 1:
+        raise SurveyError(
+            f"The left of the formula must be one numeric time, and {name!r} is not. Give the event as status=."
+        )
+    vectors = [reader.selection.vector_name(one) for one in ("status", "entry") if one in reader.vectors]
+    refuse_imputed(file, [*left.columns, *vectors], reader.rows[counted])
+    status, entry = reader.vectors.get("status", np.ones(len(counted))), reader.vectors.get("entry")
+    time, index = values.data[:, 0], reader.table.index[counted]
+    check_follow_up(index, time[counted], status[counted], None if entry is None else entry[counted])
+    require_events(status[counted], file.weights[reader.rows[counted]])
+    return ResponseValues(name, values.data, [name], time)
+
+
+class SurveyPHReg(Model):
+    """The model that `phreg` makes.
+
+    Attributes
+    ----------
+    ties : str
+    n_events : int
+        The analysed rows that end in an event.
+
+    Examples
+    --------
+    >>> import survey_ee as se
+    >>> se.phreg("edrel ~ age", status="rel", design=se.SurveyDesign(se.datasets.load_nwtco())).n_events
+    571
+    """
+
+    _title = "Survey Cox model"
+    _results_class = SurveyPHRegResults
+    _strata: pd.Index | None = None  # the label of each stratum of the risk sets
+
+    def __init__(self, *args: object, **kwargs: object) -> None:
+        raise SurveyError("Make this model with se.phreg(formula, status=..., design=...).")
+
+    def _read(self, design: Design, call: ModelArguments) -> tuple[Selection, AnalysedRows]:
+        selection = Selection(file_of(design), call)
+        sample = read_rows(
+            selection, _read_time, numeric=("status", "entry"), grouping=("strata",), own_intercept=True
+        )
+        if not sample.data.names:
+            raise SurveyError("A Cox model needs a term. For the curve alone, use se.survival.")
+        vectors, stratum = sample.vectors, None
+        if "strata" in vectors:
+            _, first, stratum = np.unique(vectors["strata"], return_index=True, return_inverse=True)
+            given = aligned(selection.call.vectors["strata"], selection.frame, "strata")
+            self._strata = pd.Index(given.iloc[sample.positions[first]], name=selection.vector_name("strata"))
+        event = vectors["status"] == 1 if "status" in vectors else np.ones(len(sample.rows), dtype=bool)
+        self._risk_sets = RiskSets(FollowUp(sample.data.y, event, vectors.get("entry"), stratum))
+        count = 1 if self._strata is None else len(self._strata)
+        self._restore({**call.options, "n_events": int(event[sample.shown].sum()), "n_strata": count})
+        return selection, sample
+
+    def _extras(self) -> dict[str, Any]:
+        return {"ties": self.ties, "n_events": self.n_events, "n_strata": self._n_strata}
+
+    def _restore(self, extras: dict[str, Any]) -> None:
+        self.ties: Ties = extras["ties"]
+        self.n_events: int = extras["n_events"]
+        self._n_strata: int = extras["n_strata"]
+
+    def _equation(self, data: Regression) -> CoxEquation:
+        return CoxEquation(data.exog, data.names, data.weights, self._risk_sets, data.offset, self.ties)
+
+    def _new_columns(self, candidates: Array, known: Array | None = None) -> Array:
+        """The baseline hazards already hold whatever is constant within the strata."""
+        if self._strata is None:
+            return super()._new_columns(candidates, known)
+        known = self._sample.data.exog if known is None else known
+        return super()._new_columns(self._within_strata(candidates), self._within_strata(known))
+
+    def _within_strata(self, columns: Array) -> Array:
+        stratum, size = self._risk_sets.stratum, np.abs(self._sample.data.weights)
+        means = spread(stratum, self._n_strata, divide(size, np.bincount(stratum, size)[stratum])).T @ columns
+        centred = columns - means[stratum]
+        return centred * (size @ centred**2 > CONSTANT**2 * (size @ columns**2))
+
+    @property
+    def _prediction(self) -> Prediction:
+        return _RelativeHazard(len(self._coding.names))
+
+    @property
+    def _ratio(self) -> str:
+        return "Hazard ratio"
+
+    @property
+    def _stratum_name(self) -> Hashable | None:
+        return None if self._strata is None else self._strata.name
+
+    def _facts(self) -> dict[str, str]:
+        facts = {"Events": f"{self.n_events:,}", "Ties": self.ties.capitalize()}
+        return facts | ({"Baseline hazards": f"{self._n_strata:,}"} if self._n_strata > 1 else {})
+
+    def fit(
+        self,
+        start_params: ArrayLike | None = None,
+        maxiter: int = 100,
+        tol: float | None = None,
+        *,
+        cov_type: CovType | None = None,
+        cov_kwds: CovKwds = None,
+        groups: None = None,
+    ) -> SurveyPHRegResults:
+        """Fit the model, and estimate its variance through every step of the design.
+
+        Parameters
+        ----------
+        start_params, maxiter, tol, cov_type, cov_kwds
+            As in `SurveyGLM.fit`.
+        groups : None
+            statsmodels' clusters are refused, since the design's PSUs are the clusters.
+
+        Examples
+        --------
+        >>> import survey_ee as se
+        >>> design = se.SurveyDesign(se.datasets.load_nwtco())
+        >>> se.phreg("edrel ~ histol", status="rel", design=design).fit().bse.round(3).tolist()
+        [0.09]
+        """
+        if groups is not None:
+            raise SurveyError("fit takes no groups: the design holds the clusters. Make that column its psu.")
+        analysis = self._analyse(cov_type, cov_kwds, start_params, maxiter, tol)
+        return SurveyPHRegResults(self, self._record(analysis, cov_kwds), analysis)
+
+
+@estimator
+def phreg(
+    formula: str,
+    data: Frame | None = None,
+    status: str | ArrayLike | None = None,
+    entry: str | ArrayLike | None = None,
+    strata: str | ArrayLike | None = None,
+    offset: str | ArrayLike | None = None,
+    subset: Subset = None,
+    ties: Ties = "breslow",
+    missing: Literal["drop", "raise"] = "drop",
+    *,
+    design: Design,
+    drop_cols: str | list[str] | None = None,
+) -> SurveyPHReg:
+    """Cox's model, ``hazard(t) = baseline(t) exp(x'b)``, with the arguments of statsmodels' ``phreg``.
+
+    Parameters
+    ----------
+    formula : str
+        ``"time ~ terms"``. The baseline hazard stands in for the intercept.
+    data, subset, missing, drop_cols
+        As in `glm`.
+    status : str or array, optional
+        1 for an event at that time, and 0 for censoring. Without it every time is an event.
+    entry : str or array, optional
+        A row is at risk after its entry, up to and including its time. So one person may have several
+        rows whose covariates differ. They must share a PSU: make them with ``design.expand``, or give the
+        person as ``psu`` if the sample has no clusters.
+    strata : str or array, optional
+        Groups that each have their own baseline hazard. They need not be the design's strata.
+    offset : str or array, optional
+    ties : {"breslow", "efron"}
+        Efron's rule is closer to the exact one when many events share a time. It is R's default.
+    design : SurveyDesign or ReplicateDesign
+        The time, status and entry must not be imputed.
+
+    Examples
+    --------
+    >>> import survey_ee as se
+    >>> design = se.SurveyDesign(se.datasets.load_nwtco())
+    >>> fit = se.phreg("edrel ~ C(histol) + age", status="rel", strata="stage", design=design).fit()
+    >>> fit.hazard_ratios()["hazard_ratio"].round(2).tolist()
+    [4.79, 1.01]
+    """
+    namespace = caller_namespace()
+    for name in re.findall(r"(?<![\w.])(Surv|strata|offset|cluster)\s*\(", str(formula)):
+        if not callable(namespace.get(name)):
+            raise SurveyError(f"{name}(...) is R's spelling. {_FROM_R[name]}")
+    call = formula_call(
+        formula,
+        data,
+        subset,
+        drop_cols,
+        namespace,
+        vectors={"status": status, "entry": entry, "strata": strata, "offset": offset},
+        missing=choose("missing", missing, ("drop", "raise")),
+        options={
+            "ties": choose("ties", ties.lower() if isinstance(ties, str) else ties, ("breslow", "efron"))
+        },
+    )
+    return SurveyPHReg._from_call(design, call)

@@ -1,0 +1,257 @@
+"""What only a Cox model's results have: the test of proportional hazards, residuals and survival curves."""
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Literal
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from survey_ee._arrays import Array, invert, smallest_eigenvalue
+from survey_ee._errors import NotAvailableError, SurveyError, choose, warn
+from survey_ee._types import Frame
+from survey_ee.equations.cox import CoxEquation, PartialLikelihood, TrendScore
+from survey_ee.equations.product_limit import ProductLimit
+from survey_ee.equations.risk_sets import FollowUp, RiskSets
+from survey_ee.inference.hypotheses import Tested, TestResult, TestTable, read_hypothesis
+from survey_ee.inference.working_scale import in_given_rows
+from survey_ee.inputs.frames import as_list
+from survey_ee.models.common.new_rows import own_index
+from survey_ee.models.common.standalone import ModelResults
+from survey_ee.models.survival import cox_survival
+from survey_ee.models.survival.curves import SurvivalCurves
+
+if TYPE_CHECKING:
+    from survey_ee.models.survival.cox_model import SurveyPHReg
+
+TimeScale = Literal["km", "identity", "log"]
+Method = Literal["quasi_score", "rao_scott"]
+
+_NO_TREND = 1e-9  # the share of a trend's information that the fitted terms leave, if only by rounding
+
+
+class SurveyPHRegResults(ModelResults):
+    """The results of `phreg`. ``params`` are log hazard ratios.
+
+    Examples
+    --------
+    >>> import survey_ee as se
+    >>> fit = se.phreg("edrel ~ C(histol)", status="rel", design=se.SurveyDesign(se.datasets.load_nwtco())).fit()
+    >>> fit.hazard_ratios().iloc[0, :3].round(1).tolist()
+    [5.1, 4.3, 6.1]
+    """
+
+    model: "SurveyPHReg"
+
+    @property
+    def _cox(self) -> tuple[CoxEquation, PartialLikelihood]:
+        equation, point = self._estimate.equation, self._estimate.point
+        assert isinstance(equation, CoxEquation) and isinstance(point, PartialLikelihood)
+        return equation, point
+
+    def _time_scale(self, transform: TimeScale) -> Array:
+        """The function of time in each risk set, centred over the events."""
+        equation, point = self._cox
+        times, rows = equation.risk_sets.times, equation.risk_sets.follow_up
+        if choose("transform", transform, ("km", "identity", "log")) == "km":
+            pooled = RiskSets(FollowUp(rows.time, rows.event, rows.entry))
+            survival = ProductLimit(np.abs(equation.weights), pooled, pooled.strata, pooled.times).value
+            values = (
+                1 - np.append(1.0, survival)[pooled.until(np.zeros(len(times), dtype=np.intp), times) - 1]
+            )
+            if (survival[:-1] == 0).any():
+                raise SurveyError(
+                    "Everyone at risk has the event at some time before the last, so transform='km' is "
+                    "constant from there on. Use transform='identity'."
+                )
+        elif transform == "log" and not times.all():
+            raise SurveyError("Some events are at time 0, so transform='log' is undefined. Use 'km'.")
+        else:
+            values = np.log(times) if transform == "log" else times
+        return values - np.average(values, weights=np.abs(point.hazards.deaths))
+
+    def proportional_hazards_test(
+        self,
+        terms: str | Sequence[str] | None = None,
+        *,
+        transform: TimeScale = "km",
+        method: Method = "quasi_score",
+    ) -> TestResult:
+        """The quasi-score test that log hazard ratios do not change with time (Grambsch and Therneau).
+
+        Parameters
+        ----------
+        terms : str or list of str, optional
+            The terms whose coefficients may drift under the alternative; the default is all.
+        transform : {"km", "identity", "log"}
+            The function of time in which they would drift. ``"km"`` is one minus the weighted product-limit
+            curve, so that a few late events do not decide the test.
+        method : {"quasi_score", "rao_scott"}
+            As in `quasi_score_test`. Use ``"rao_scott"`` with more coefficients than degrees of freedom.
+
+        Examples
+        --------
+        >>> import survey_ee as se
+        >>> design = se.SurveyDesign(se.datasets.load_nwtco())
+        >>> fit = se.phreg("edrel ~ histol + C(stage)", status="rel", design=design).fit()
+        >>> fit.proportional_hazards_test().df_num, fit.proportional_hazards_test("histol").pvalue < 0.01
+        (4, True)
+        """
+        choose("method", method, ("quasi_score", "rao_scott"))
+        (equation, point), names = self._cox, list(self._terms) if terms is None else as_list(terms)
+        columns = np.flatnonzero(read_hypothesis(names, equation.names, self._terms)[0].any(axis=0))
+        # On the equation's own scale these columns are combinations, of which an orthonormal basis is tested.
+        basis, back = np.linalg.qr(invert(equation.transform)[:, columns])
+        score = TrendScore(self._estimate, basis.T, self._time_scale(transform))
+        whole = np.diag(basis.T @ point.information(score.factor**2) @ basis)
+        if (
+            not (np.diag(score.information) > _NO_TREND * whole).all()
+            or smallest_eigenvalue(score.information) < _NO_TREND
+        ):
+            raise SurveyError(
+                "The events cannot show a trend in every one of these coefficients, as when a term varies at "
+                "one event time only. Test fewer terms."
+            )
+        cov, df = self._analysis.of(score).cov, self._record["df"]
+        label = f"the hazards are proportional in {'every term' if terms is None else ', '.join(names)}"
+        if method == "quasi_score":
+            test = TestResult.adjusted_f(score.value, cov, df, "Quasi-score test", label)
+        else:
+            inverse, tested = invert(score.information), Tested(score.value, cov, score.information)
+            working = float(score.value @ inverse @ score.value)
+            test = TestResult.satterthwaite(working, inverse @ cov, df, "Rao-Scott score test", label, tested)
+        return in_given_rows(test, back.T)
+
+    def proportional_hazards_test_terms(
+        self, *, transform: TimeScale = "km", method: Method = "quasi_score"
+    ) -> TestTable:
+        """`proportional_hazards_test` for each term, and for all together in the row ``"GLOBAL"``.
+
+        A test that cannot be done has NaN, and a warning says why.
+
+        Examples
+        --------
+        >>> import survey_ee as se
+        >>> design = se.SurveyDesign(se.datasets.load_nwtco())
+        >>> fit = se.phreg("edrel ~ histol + C(stage)", status="rel", design=design).fit()
+        >>> fit.proportional_hazards_test_terms()["df_constraint"].to_dict()
+        {'C(stage)': 3, 'histol': 1, 'GLOBAL': 4}
+        """
+        choose("method", method, ("quasi_score", "rao_scott"))
+        choose("transform", transform, ("km", "identity", "log"))
+        rows = []
+        for term in [*self._terms, None]:
+            try:
+                test = self.proportional_hazards_test(term, transform=transform, method=method)
+                rows.append([test.statistic, test.pvalue, test.df_num, test.df_denom, test.pvalue_chi2])
+            except NotAvailableError:
+                raise
+            except SurveyError as error:
+                warn(f"{'The whole model' if term is None else repr(term)} is not tested. {error}")
+                rows.append(
+                    [np.nan, np.nan, len(self.params if term is None else self._terms[term]), np.nan, np.nan]
+                )
+        columns = ["statistic", "pvalue", "df_constraint", "df_denom", "pvalue_chi2"]
+        return TestTable(rows, [*self._terms, "GLOBAL"], columns)
+
+    @property
+    def resid_martingale(self) -> pd.Series:
+        """Each analysed row's events, less those that the fit expects of it."""
+        return pd.Series(self._cox[1].martingale()[self.model._sample.shown], own_index(self.model))
+
+    @property
+    def resid_schoenfeld(self) -> pd.DataFrame:
+        """For each event, the row's columns less their mean in its risk set."""
+        (equation, point), sample = self._cox, self.model._sample
+        events = equation.risk_sets.follow_up.event[sample.shown]
+        rows = sample.shown[events]
+        residuals = equation.exog[rows] - point.expected[equation.risk_sets.stop[rows] - 1]
+        return pd.DataFrame(
+            residuals @ invert(equation.transform), own_index(self.model)[events], equation.names
+        )
+
+    def predict_survival(
+        self,
+        exog: Frame | pd.Series | None = None,
+        *,
+        times: ArrayLike,
+        strata: str | ArrayLike | None = None,
+        offset: str | ArrayLike | None = None,
+    ) -> pd.DataFrame:
+        """Each row's probability of being free of the event, with a column for each time.
+
+        Parameters
+        ----------
+        exog : DataFrame or dict, optional
+            The default is the model's own rows. A row with a gap gets NaN.
+        times : list of float
+        strata, offset : str or array, optional
+            For a model that has them. The default is the column that the model was fitted with.
+
+        Examples
+        --------
+        >>> import survey_ee as se
+        >>> fit = se.phreg("edrel ~ histol", status="rel", design=se.SurveyDesign(se.datasets.load_nwtco())).fit()
+        >>> fit.predict_survival({"histol": [1, 2]}, times=[365, 1825]).round(2).to_numpy().tolist()
+        [[0.94, 0.89], [0.71, 0.55]]
+        """
+        return cox_survival.predicted(self, exog, times, strata, offset)
+
+    def survival_curves(
+        self,
+        exog: Frame | pd.Series,
+        *,
+        times: ArrayLike | None = None,
+        strata: str | ArrayLike | None = None,
+        offset: str | ArrayLike | None = None,
+    ) -> SurvivalCurves:
+        """`predict_survival` for a few rows, with the variance of the coefficients and the baseline hazard.
+
+        Parameters
+        ----------
+        exog, strata, offset
+            As in `predict_survival`.
+        times : list of float, optional
+            As in `adjusted_survival`.
+
+        Examples
+        --------
+        >>> import survey_ee as se
+        >>> fit = se.phreg("edrel ~ histol", status="rel", design=se.SurveyDesign(se.datasets.load_nwtco())).fit()
+        >>> fit.survival_curves({"histol": [1, 2]}, times=[365]).bse.round(3).tolist()
+        [0.004, 0.02]
+        """
+        return cox_survival.of_rows(self, exog, times, strata, offset)
+
+    def adjusted_survival(
+        self,
+        variables: str | Sequence[str] | Mapping[str, ArrayLike | None] | None = None,
+        *,
+        times: ArrayLike | None = None,
+    ) -> SurvivalCurves:
+        """The population's average survival curve, had everyone a given value of some variables.
+
+        The variance covers the coefficients, the baseline hazard and the sampling of the other covariates.
+        The average is over the model's rows, so it needs one row for each person.
+
+        Parameters
+        ----------
+        variables : str, list of str or dict, optional
+            As in `predictive_margins`. The model's ``strata`` column may be one of them.
+        times : list of float, optional
+            The default is the event times, or 100 spread evenly among them.
+
+        Returns
+        -------
+        SurvivalCurves
+            At one time, its ``contrasts()`` are the adjusted differences in risk.
+
+        Examples
+        --------
+        >>> import survey_ee as se
+        >>> design = se.SurveyDesign(se.datasets.load_nwtco())
+        >>> fit = se.phreg("edrel ~ histol + C(stage)", status="rel", design=design).fit()
+        >>> fit.adjusted_survival("histol", times=[1825]).params.round(2).to_dict()
+        {(1, 1825): 0.89, (2, 1825): 0.58}
+        """
+        return cox_survival.adjusted(self, variables, times)

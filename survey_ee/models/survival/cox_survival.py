@@ -1,0 +1,300 @@
+"""Survival under a Cox model: of given rows, or of the population had everyone some values."""
+
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import product
+from math import prod
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from survey_ee._arrays import Array
+from survey_ee._errors import SurveyError, preview, warn
+from survey_ee._types import Frame
+from survey_ee.equations.cox import CoxEquation
+from survey_ee.equations.cox_curves import CoxCurves, People
+from survey_ee.equations.risk_sets import is_after
+from survey_ee.inference.decomposition import Variance
+from survey_ee.inference.margins import MAX_CELLS, require_room
+from survey_ee.inputs.frames import as_list, column
+from survey_ee.models.common.new_rows import as_rows
+from survey_ee.models.survival.curves import SurvivalCurves, curve_labels
+from survey_ee.models.survival.follow_up import last_times, read_times
+from survey_ee.variance.analysis import Analysis
+
+if TYPE_CHECKING:
+    from survey_ee.models.survival.cox_results import SurveyPHRegResults
+
+_MOST_TIMES = 100  # by default; a plot shows no more
+_MOST_CURVES = 200  # each takes a pass over the rows
+_AT_ONCE = 10_000_000  # rows times estimates whose derivatives are held together
+
+
+@dataclass(frozen=True)
+class _InParts(Variance):
+    """Each estimate has a derivative for each row, so variances are found a few estimates at a time."""
+
+    whole: Analysis
+
+    def _parts(self) -> list[Analysis]:
+        curves = self.whole.statistic
+        assert isinstance(curves, CoxCurves)
+        size, count = max(_AT_ONCE // len(curves.weights), 1), len(curves.value)
+        if count <= size:
+            return [self.whole]
+        return [self.whole.of(curves.part(slice(start, start + size))) for start in range(0, count, size)]
+
+    @property
+    def _joint(self) -> Analysis:
+        require_room(len(self.whole.statistic.weights), len(self.whole.statistic.value))
+        return self.whole
+
+    @cached_property
+    def variances(self) -> Array:
+        return np.concatenate([part.variances for part in self._parts()])
+
+    @property
+    def cov(self) -> Array:
+        return self._joint.cov
+
+    @property
+    def components(self) -> Mapping[str, Array]:
+        return self._joint.components
+
+    @property
+    def design_effects(self) -> Array:
+        return np.concatenate([part.design_effects for part in self._parts()])
+
+    def own_df(self, matrix: Array | None = None) -> Array | None:
+        if self.whole.options.df != "effective":
+            return None
+        return self._own_df if matrix is None else self._joint.df_of(matrix)
+
+    @cached_property
+    def _own_df(self) -> Array:
+        return np.concatenate([part.df_of() for part in self._parts()])
+
+
+@dataclass(frozen=True)
+class _Given:
+    """Each curve is that of one of these people."""
+
+    people: People
+
+    def __call__(self, number: int) -> People:
+        return People(
+            *(part[[number]] for part in (self.people.exog, self.people.offset, self.people.stratum))
+        )
+
+
+@dataclass(frozen=True)
+class _Everyone:
+    """Each curve is that of the model's rows, with other ``values`` in some ``columns`` or another stratum."""
+
+    equation: CoxEquation
+    exog: Array
+    offset: Array | None
+    columns: Array
+    values: list[Array]
+    strata: list[int | None]
+
+    def __call__(self, number: int) -> People:
+        exog, stratum = self.exog.copy(), self.equation.risk_sets.stratum
+        exog[:, self.columns] = self.values[number]
+        if self.strata[number] is not None:
+            stratum = np.full(len(stratum), self.strata[number])
+        return People.of(self.equation, exog, self.offset, stratum)
+
+
+def _stratum_codes(fit: "SurveyPHRegResults", labels: ArrayLike) -> Array:
+    """-1 for a gap."""
+    known, given = fit.model._strata, pd.Index(np.ravel(np.asarray(labels, dtype=object)))
+    assert known is not None
+    codes = known.astype(object).get_indexer(given)
+    if (unknown := (codes < 0) & ~given.isna()).any():
+        raise SurveyError(
+            f"The model has no baseline hazard for the strata {preview(given[unknown].unique())}. It has "
+            f"{preview(known)}."
+        )
+    return codes
+
+
+def _read_people(
+    fit: "SurveyPHRegResults",
+    exog: Frame | pd.Series | None,
+    strata: str | ArrayLike | None,
+    offset: str | ArrayLike | None,
+) -> tuple[pd.Index, People]:
+    equation, model = fit._cox[0], fit.model
+    index, matrix, shift = fit._rows_to_predict(exog, offset)
+    if model._strata is None:
+        if strata is not None:
+            raise SurveyError("This model has no strata, so its predictions take none.")
+        codes = np.zeros(len(index), dtype=np.intp)
+    elif exog is None and strata is None:
+        codes = equation.risk_sets.stratum[model._sample.shown]
+    else:
+        if strata is None or isinstance(strata, str):
+            rows = (
+                model._frame.iloc[model._sample.positions[model._sample.shown]]
+                if exog is None
+                else as_rows(model, exog)
+            )
+            if strata is None and model._stratum_name not in rows.columns:
+                raise SurveyError("Each stratum has its own baseline hazard. Give the rows' with strata=.")
+            strata = column(rows, model._stratum_name if strata is None else strata, "strata")
+        if len(codes := _stratum_codes(fit, strata)) not in (1, len(index)):
+            raise SurveyError(f"strata must be one label, or one for each of the {len(index):,} rows.")
+        codes = codes + np.zeros(len(index), dtype=np.intp)
+    matrix = np.where(codes[:, None] < 0, np.nan, matrix)
+    return index, People.of(equation, matrix, shift, np.maximum(codes, 0))
+
+
+def _times(fit: "SurveyPHRegResults", times: ArrayLike | None, strata: Array) -> tuple[Array, bool]:
+    """The times asked for, or the default; and whether they are all the steps of those ``strata``."""
+    (equation, point), sets = fit._cox, fit._cox[0].risk_sets
+    used = np.bincount(strata, minlength=len(sets.edges) - 1) > 0
+    ends = last_times(sets, equation.weights)[used]
+    if times is None:
+        steps = np.unique(sets.times[used[sets.strata] & (point.hazards.deaths != 0)])
+        steps = steps[steps <= ends.min()]
+        if not len(steps):
+            raise SurveyError(
+                "Follow-up ends in some stratum before the first event of these curves. Give times=."
+            )
+        if len(steps) <= _MOST_TIMES:
+            return steps, True
+        return steps[np.linspace(0, len(steps) - 1, _MOST_TIMES).round().astype(int)], False
+    wanted = read_times(times).astype(float)
+    if (late := is_after(wanted, ends.max())).any():
+        raise SurveyError(
+            f"Follow-up ends at {ends.max():g}, so the model says nothing of survival at {preview(wanted[late])}. "
+            "Give earlier times, in the units of the formula's."
+        )
+    if (short := is_after(wanted[-1], ends)).any():
+        warn(
+            f"Follow-up ends before {wanted[-1]:g} in {short.sum():,} of the model's strata, whose survival is "
+            f"held at its last value from there on. Times up to {ends.min():g} need no such guess."
+        )
+    return wanted, False
+
+
+def _curves(
+    fit: "SurveyPHRegResults",
+    people: Callable[[int], People],
+    names: pd.Index | None,
+    times: ArrayLike | None,
+    strata: Array,
+    quantity: str,
+) -> SurvivalCurves:
+    (grid, whole), count = _times(fit, times, strata), 1 if names is None else len(names)
+    _require_table(fit, len(grid) * (len(fit.params) + 1))
+    statistic = CoxCurves(fit._estimate, people, np.repeat(np.arange(count), len(grid)), np.tile(grid, count))
+    labels = curve_labels(names, statistic.curves, statistic.times, fit._response_name)
+    variance, record = _InParts(fit._analysis.of(statistic)), fit._record
+    report = replace(fit._fitted_report, title=quantity)
+    result = SurvivalCurves(
+        pd.Series(statistic.value, labels), None, record["df"], variance, report, fit.nobs, fit.cov_type
+    )
+    result._quantity, result._whole = quantity, whole
+    return result
+
+
+def _require_table(fit: "SurveyPHRegResults", each: int, rows: int = 0) -> None:
+    if (cells := max(fit.model._n_strata, rows) * each) > MAX_CELLS:
+        raise SurveyError(
+            f"These predictions need {cells:,} numbers, and the limit is {MAX_CELLS:,}. Ask for fewer times."
+        )
+
+
+def _require_few(count: int, way_out: str) -> None:
+    if count > _MOST_CURVES:
+        raise SurveyError(
+            f"That makes {count:,} curves with standard errors, and the limit is {_MOST_CURVES}. {way_out}"
+        )
+
+
+def predicted(
+    fit: "SurveyPHRegResults",
+    exog: Frame | pd.Series | None,
+    times: ArrayLike,
+    strata: str | ArrayLike | None,
+    offset: str | ArrayLike | None,
+) -> pd.DataFrame:
+    index, people = _read_people(fit, exog, strata, offset)
+    grid, sets = _times(fit, read_times(times), people.stratum)[0], fit._cox[0].risk_sets
+    _require_table(fit, len(grid), len(index))
+    present, codes = np.unique(people.stratum, return_inverse=True)
+    history = sets.history(present.repeat(len(grid)), np.tile(grid, len(present)))
+    baseline = history.within(fit._cox[1].hazards.jumps).reshape(len(present), len(grid))
+    survival = np.exp(-people.risk(fit._estimate.theta)[:, None] * baseline[codes])
+    return pd.DataFrame(survival, index, curve_labels(None, codes, grid, fit._response_name))
+
+
+def of_rows(
+    fit: "SurveyPHRegResults",
+    exog: Frame | pd.Series,
+    times: ArrayLike | None,
+    strata: str | ArrayLike | None,
+    offset: str | ArrayLike | None,
+) -> SurvivalCurves:
+    index, people = _read_people(fit, exog, strata, offset)
+    _require_few(len(index), "predict_survival gives any number without them.")
+    if (gaps := np.isnan(people.risk(fit._estimate.theta))).any():
+        raise SurveyError(
+            f"The rows {preview(index[gaps])} have gaps, so they have no curve. Leave them out."
+        )
+    if index.has_duplicates:
+        raise SurveyError("The rows' index labels their curves, and it has duplicates. Use reset_index.")
+    names = index.rename("row") if index.names == [None] else index
+    return _curves(fit, _Given(people), names, times, people.stratum, "Predicted survival")
+
+
+def adjusted(
+    fit: "SurveyPHRegResults",
+    variables: str | Sequence[str] | Mapping[str, ArrayLike | None] | None,
+    times: ArrayLike | None,
+) -> SurvivalCurves:
+    equation, model, known = fit._cox[0], fit.model, fit._variables("adjusted survival")
+    given = dict(variables) if isinstance(variables, Mapping) else dict.fromkeys(as_list(variables))
+    by, data = model._stratum_name, model._sample.data
+    in_terms = {name: at for name, at in given.items() if name in known.names or name != by}
+    levels = fit._settings(known, in_terms) if in_terms else {}
+    if by in given and by not in levels:
+        assert model._strata is not None
+        levels[by] = list(model._strata if given[by] is None else np.ravel(given[by]))
+    _require_few(prod(map(len, levels.values())), "Give fewer values.")
+    settings: list[dict[Hashable, Hashable]] = [
+        dict(zip(given, one, strict=True)) for one in product(*(levels[name] for name in given))
+    ]
+    columns = known.columns(*in_terms) if in_terms else np.empty(0, dtype=np.intp)
+    values = [
+        known.at_constants({name: one[name] for name in in_terms}) if in_terms else np.empty((1, 0))
+        for one in settings
+    ]
+    strata = [int(_stratum_codes(fit, [one[by]])[0]) if by in given else None for one in settings]
+    if not settings or -1 in strata:
+        raise SurveyError(f"The values of {by!r} must be some of the model's strata, or None for all.")
+    _warn_of_spells(fit)
+    names = (
+        pd.MultiIndex.from_tuples([tuple(one.values()) for one in settings], names=list(given))
+        if given
+        else None
+    )
+    people = _Everyone(equation, data.exog, data.offset, columns, values, strata)
+    used = np.array(strata) if by in given else equation.risk_sets.stratum[model._sample.shown]
+    return _curves(fit, people, names, times, used, "Adjusted survival")
+
+
+def _warn_of_spells(fit: "SurveyPHRegResults") -> None:
+    """An average over rows counts a person once for each row, and so favours those who lived longer."""
+    sample = fit.model._sample
+    people = sample.chain.base_rows(sample.shown)
+    if np.bincount(people).max() > 1:
+        warn(
+            "Some people have several rows, and an adjusted curve averages over rows, as if each held its "
+            "covariates from time 0. For given values of the covariates, use survival_curves."
+        )

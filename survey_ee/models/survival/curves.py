@@ -1,0 +1,119 @@
+"""What every survival curve has: its labels, intervals inside 0 to 1, and a plot."""
+
+from collections.abc import Hashable, Mapping
+from typing import TYPE_CHECKING, Literal
+
+import numpy as np
+import pandas as pd
+
+from survey_ee._arrays import Array
+from survey_ee._errors import choose
+from survey_ee.inference import plots
+from survey_ee.inference.estimates import Estimates
+from survey_ee.inference.labels import Labels
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+Interval = Literal["log-log", "logit", "log", "wald"]
+
+
+def curve_labels(curves: pd.Index | None, codes: Array, inner: Array, name: Hashable) -> pd.Index:
+    """For pairs of a position in ``curves`` and a time or quantile. A single curve needs no label."""
+    whole = (inner % 1 == 0).all() and np.abs(inner).max() < 2**53
+    last = pd.Index(inner.astype(np.int64) if whole else inner, name=name)
+    if curves is None:
+        return last
+    return pd.MultiIndex.from_arrays(
+        [*(curves.get_level_values(k)[codes] for k in range(curves.nlevels)), last]
+    )
+
+
+class SurvivalCurves(Estimates):
+    """Probabilities of being free of the event, labelled by curve and then by time.
+
+    Examples
+    --------
+    >>> import survey_ee as se
+    >>> fit = se.phreg("edrel ~ C(histol)", status="rel", design=se.SurveyDesign(se.datasets.load_nwtco())).fit()
+    >>> fit.adjusted_survival("histol", times=[365]).conf_int().round(2).to_numpy().tolist()
+    [[0.93, 0.94], [0.67, 0.75]]
+    """
+
+    _scale = "log-log"
+    _quantity = "Survival"
+    _sizes: Array | None = None  # the rows behind an estimate of 0 or 1, whose standard error is zero
+    _whole = False  # whether it has every step of each curve
+
+    def conf_int(self, alpha: float = 0.05, method: Interval = "log-log") -> pd.DataFrame:
+        """Pointwise confidence limits inside 0 to 1, in columns 0 and 1.
+
+        Parameters
+        ----------
+        alpha : float
+        method : {"log-log", "logit", "log", "wald"}
+            The scale on which the interval is symmetric; the last two are cut at 0 and 1. A product-limit
+            estimate of exactly 0 or 1 gets Clopper and Pearson's interval for the rows at risk.
+        """
+        choose("method", method, ("log-log", "logit", "log", "wald"))
+        value, se = self.params.to_numpy(), self.bse.to_numpy()
+        limits = self._limits(alpha, "identity" if method == "wald" else method).to_numpy()
+        outside = (value <= 0) | (value >= 1)  # also by negative weights, where only Wald's is defined
+        limits = np.where(outside[:, None], self._limits(alpha, "identity"), limits).clip(0, 1)
+        if self._sizes is not None:
+            exact = (alpha / 2) ** (1 / np.maximum(self._sizes, 1))
+            limits[:, 0] = np.where(value == 1, exact, limits[:, 0])
+            limits[:, 1] = np.where(value == 0, 1 - exact, limits[:, 1])
+        return pd.DataFrame(np.where(np.isnan(se)[:, None], np.nan, limits), self._labels)
+
+    def plot(self, alpha: float = 0.05, *, labels: Labels = None, ax: "Axes | None" = None) -> "Figure":  # type: ignore[override]
+        """Draw each curve with its pointwise confidence band.
+
+        Parameters
+        ----------
+        alpha : float
+        labels : dict, optional
+            Readable names, such as ``{"months": "Months since examination", ("sex", 1): "Men"}``.
+        ax : matplotlib Axes, optional
+        """
+        return self._draw(plots.limits_frame(self, alpha), alpha, labels, ax)
+
+    def _draw(
+        self,
+        table: pd.DataFrame,
+        alpha: float,
+        labels: Labels,
+        ax: "Axes | None",
+        tests: Mapping[str, float] | None = None,
+        at_risk: pd.DataFrame | None = None,
+    ) -> "Figure":
+        if self._whole:  # steps start from 1
+            first = table[~curve_of(table.index).duplicated()]
+            first = first[first.index.get_level_values(-1) > 0]
+            table = pd.concat(
+                [table, pd.DataFrame(1.0, at_times(first.index, np.zeros(len(first))), table.columns)]
+            )
+        return plots.curve(
+            table,
+            alpha,
+            ax,
+            quantity=self._quantity,
+            steps=self._whole,
+            tests=tests,
+            at_risk=at_risk,
+            labels=labels,
+        )
+
+
+def curve_of(labels: pd.Index) -> pd.Index:
+    """The labels without their times."""
+    return labels.droplevel(-1) if labels.nlevels > 1 else pd.Index(["all"] * len(labels))
+
+
+def at_times(labels: pd.Index, times: Array) -> pd.Index:
+    """The labels with other times."""
+    if not len(labels):
+        return labels
+    curves = curve_of(labels) if labels.nlevels > 1 else None
+    return curve_labels(curves, np.arange(len(labels)), times, labels.names[-1])
