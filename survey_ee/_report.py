@@ -1,7 +1,7 @@
 """A titled page of facts, tables and notes, as text and as HTML."""
 
 import textwrap
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
 from html import escape
 from typing import Any
@@ -9,27 +9,63 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from survey_ee._arrays import Array
+
 _MAX_ROWS = 60
+_DIGITS = 4  # significant digits, for the smallest number in a column
+_MOST_DECIMALS = 6
+_IN_ESTIMATES_UNITS = ("estimate", "std_err", "ci_lower", "ci_upper")
+
+Format = Callable[[Any], str]
 
 
-def _column_format(values: pd.Series) -> Callable[[Any], str]:
-    """Decimals that line up and give the smallest value five digits, unless the sizes differ too much."""
+def _sizes(values: pd.Series) -> Array:
+    sizes = np.abs(values.to_numpy(dtype=float, na_value=np.nan))
+    return sizes[np.isfinite(sizes) & (sizes > 0)]
+
+
+def _significant(value: float) -> str:
+    return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:#.{_DIGITS}g}" if value else "0"
+
+
+def column_format(values: pd.Series) -> Format:
+    """Decimals that line up and give the smallest value four digits, unless the sizes differ too much."""
     if values.dtype.kind not in "iuf":
         return str
-    sizes = np.abs(values.to_numpy(dtype=float, na_value=np.nan))
-    sizes = sizes[np.isfinite(sizes) & (sizes > 0)]
+    sizes = _sizes(values)
     if sizes.max(initial=0) >= 1e15:
         return "{:.4g}".format
     if np.allclose(sizes, sizes.round(), rtol=1e-10, atol=0):
-        return "{:,.0f}".format
-    decimals = max(4 - int(np.floor(np.log10(sizes.min()))), 0)
-    if decimals > 7:
-        return lambda value: f"{value:,.0f}" if abs(value) >= 1000 else f"{value:#.4g}" if value else "0"
-    return f"{{:,.{decimals}f}}".format
+        return "{:z,.0f}".format
+    decimals = max(_DIGITS - 1 - int(np.floor(np.log10(sizes.min()))), 0)
+    return _significant if decimals > _MOST_DECIMALS else f"{{:z,.{decimals}f}}".format
 
 
-def _layout(table: pd.DataFrame) -> dict[str, Any]:
-    return {"formatters": [_column_format(column) for _, column in table.items()], "max_rows": _MAX_ROWS}
+def _formats(table: pd.DataFrame) -> list[Format]:
+    """Estimates and their limits get the decimals that give the smallest standard error three digits."""
+    own: dict[Hashable, Format] = {"t": "{:z.2f}".format, "df": lambda df: f"{df:,.1f}".removesuffix(".0")}
+    own |= dict.fromkeys(
+        ["pvalue", "p_interaction", "Pr(>|t|)"], lambda p: "<0.0001" if p < 1e-4 else f"{p:.4f}"
+    )
+    if "std_err" in table and table.columns.is_unique and len(errors := _sizes(table["std_err"])):
+        decimals = max(2 - int(np.floor(np.log10(errors.min()))), 0)
+        if decimals <= _MOST_DECIMALS and errors.max() < 1e15:
+            own |= dict.fromkeys(_IN_ESTIMATES_UNITS, f"{{:z,.{decimals}f}}".format)
+    return [
+        own[name] if name in own and column.dtype.kind == "f" else column_format(column)
+        for name, column in table.items()
+    ]
+
+
+def _as_cells(table: pd.DataFrame) -> pd.DataFrame:
+    """The rows that are shown, as text. A number that does not exist or apply is a dash."""
+    formats, ends = _formats(table), _MAX_ROWS // 2 + 1  # pandas puts its dots in place of the middle two
+    table = table.iloc[np.r_[:ends, -ends:0]] if len(table) > 2 * ends else table
+    cells = {
+        j: ["-" if gap else form(value) for value, gap in zip(column, column.isna(), strict=True)]
+        for j, (form, (_, column)) in enumerate(zip(formats, table.items(), strict=True))
+    }
+    return pd.DataFrame(cells, table.index, dtype=object).set_axis(table.columns, axis=1)
 
 
 def _cut(table: pd.DataFrame) -> str:
@@ -64,7 +100,7 @@ class Report:
         lines += [f"{name + ':':<{width}} {value}" for name, value in self.facts.items()]
         for caption, table in self.tables.items():
             lines += ["", caption] if caption else [""]
-            lines += filter(None, [table.to_string(**_layout(table)), _cut(table)])
+            lines += filter(None, [_as_cells(table).to_string(max_rows=_MAX_ROWS), _cut(table)])
         return "\n".join(lines + ([""] if self.notes else []) + wrap_notes(self.notes))
 
     def as_html(self) -> str:
@@ -77,7 +113,7 @@ class Report:
         parts = [f"<p><strong>{escape(self.title)}</strong></p><table>{facts}</table>"]
         for caption, table in self.tables.items():
             parts.append(f"<p><em>{escape(caption)}</em></p>" if caption else "")
-            parts.append(table.to_html(**_layout(table), border=0))
+            parts.append(_as_cells(table).to_html(max_rows=_MAX_ROWS, border=0))
             parts.append(f"<p><small>{_cut(table)}</small></p>" if _cut(table) else "")
         if self.notes:
             parts.append(f"<p><small>{'<br>'.join(map(escape, self.notes))}</small></p>")
