@@ -86,7 +86,7 @@ def ratio_ticks(axis: "Axis") -> None:
 
 
 def legend(ax: "Axes", handles: Sequence["Artist"], names: Sequence[str], title: str | None = None) -> None:
-    """A legend beside the axes, whose names stay text, also those with a dollar sign or a leading underscore."""
+    """A legend beside the axes, whose names stay text, even with a dollar sign or a leading underscore."""
     box = ax.legend(
         handles,
         ["-"] * len(names),

@@ -9,6 +9,7 @@ import numpy as np
 NOT_AVAILABLE = "n/a"
 _MOST_DECIMALS = 7  # beyond this a number is easier to read with an exponent
 _HUGE = 1e15  # a float has no exact digits left for the units
+_ROUNDING = 1e-9  # what floating point leaves of a zero percentage
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 
 
@@ -47,7 +48,7 @@ def interval_text(estimate: float, low: float, high: float, digits: int | None =
         return NOT_AVAILABLE
     if digits is None:
         # An interval of a ratio can be wide above and still need its decimals below.
-        digits = decimals_for(min(estimate - low, high - estimate) * 2, usual)
+        digits = decimals_for(min(estimate - low, high - estimate), usual)
     texts = [number_text(value, digits) for value in (estimate, low, high)]
     if math.isnan(low) and math.isnan(high):
         return f"{texts[0]} ({NOT_AVAILABLE})"
@@ -74,3 +75,13 @@ def csv_cell(text: str) -> str:
     """
     bare = text.strip()
     return f"'{text}" if bare.startswith(("=", "+", "-", "@")) and not _NUMBER.fullmatch(bare) else text
+
+
+def percent_text(percent: float, decimals: int) -> str:
+    """A share that is not quite none or all never reads as 0 or 100."""
+    step = 10.0**-decimals
+    if _ROUNDING < percent < step / 2:
+        return f"<{step:.{decimals}f}"
+    if _ROUNDING < 100 - percent < step / 2:
+        return f">{100 - step:.{decimals}f}"
+    return number_text(percent, decimals)

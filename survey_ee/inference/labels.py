@@ -2,17 +2,18 @@
 
 import ast
 import re
-from collections.abc import Hashable, Iterator, Mapping
-from dataclasses import dataclass
-from itertools import product
-from typing import Any
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from typing import Any, TypeGuard, cast
 
 import pandas as pd
 
 from survey_ee._arrays import Array
 from survey_ee._errors import SurveyError
 from survey_ee._text import is_code, level_text
-from survey_ee.inputs.formulas import CodedFactor, Coding
+from survey_ee.inputs.columns import ColumnPart
+from survey_ee.inputs.formulas import Coding
 
 # A name gives a variable's or a term's label, or a dict of its levels'; (name, level) gives one level's.
 # The keys are Any because a Mapping is invariant in them.
@@ -54,6 +55,11 @@ class Labeller:
             return self.get((variable, level), f"{self.variable(variable)} = {level_text(level)}")
         return self.get((variable, level), self.variable(level) if variable is None else level_text(level))
 
+    def within(self, quantity: str) -> str:
+        """A phrase such as ``Mean of bmi`` with the variable's label."""
+        start, of, name = quantity.partition(" of ")
+        return self.get(quantity, start + of + self.get(name, name))
+
     def index(self, index: pd.Index) -> list[str]:
         """A name for each label of some estimates."""
         labels = index if index.nlevels > 1 else [(label,) for label in index]
@@ -67,7 +73,7 @@ class Labeller:
         node = _unwrap(code)
         if node is None:
             return code
-        if isinstance(node, ast.Call) and _function(node) in _SPLINES and node.args:
+        if _is_spline(node):
             inputs = node.args if _function(node) == "te" else node.args[:1]
             names = [self.expression(ast.unparse(one)).removesuffix(" (spline)") for one in inputs]
             return f"{TIMES.join(names)} (spline)"
@@ -101,6 +107,10 @@ def _function(node: ast.Call) -> str:
     return getattr(node.func, "id", "") or getattr(node.func, "attr", "")
 
 
+def _is_spline(node: ast.expr | None) -> TypeGuard[ast.Call]:
+    return isinstance(node, ast.Call) and _function(node) in _SPLINES and bool(node.args)
+
+
 def _unwrap(code: str) -> ast.expr | None:
     """The expression inside any ``C``, ``I`` and ``Q``; None for a name that is no expression."""
     try:
@@ -113,6 +123,7 @@ def _unwrap(code: str) -> ast.expr | None:
     return node
 
 
+@lru_cache(maxsize=1024)
 def bare(code: str) -> str:
     """One spelling of a factor, whatever its contrast. For a column this is its name."""
     node = _unwrap(code)
@@ -128,6 +139,7 @@ class Row:
     term, key : identify the term, and the row within it, across models that spell them differently
     heading, label : the term's name and the row's; the second is empty for a term of one plain column
     position : among the coefficients; None for a reference level
+    variables : the data's columns that the term reads
     """
 
     term: Hashable
@@ -135,6 +147,7 @@ class Row:
     heading: str
     label: str
     position: int | None
+    variables: tuple[str, ...] = ()
 
     @property
     def name(self) -> str:
@@ -142,93 +155,56 @@ class Row:
         return f"{self.heading}: {self.label}" if self.label else self.heading
 
 
-@dataclass(frozen=True)
-class _Part:
-    """One factor's share of a column. ``order`` is its level's place, where it stands for a level."""
-
-    key: Hashable
-    label: str
-    order: int | None = None
+def _level(factor: str, level: Hashable, labeller: Labeller) -> tuple[Hashable, str]:
+    return (bare(factor), "level", level), labeller.get((factor, level), labeller.level(bare(factor), level))
 
 
-def _parts(factor: CodedFactor, contrast: Any, labeller: Labeller) -> list[_Part]:
-    if factor.levels is None:
-        word = "Basis" if _is_spline(factor) else "Column"
-        return [_Part(j, f"{word} {j + 1}" if factor.width > 1 else "") for j in range(factor.width)]
-    matrix, name = contrast.matrix, bare(factor.name())
-    if ((matrix != 0).sum(axis=0) == 1).all() and (matrix.sum(axis=0) == 1).all():
-        return [_level(factor, int(k), labeller) for k in matrix.argmax(axis=0)]
-    # Other contrasts compare no level with a reference, so they keep patsy's marks: S for Sum, and so on.
-    suffixes = [re.sub(r"^\[(.*)\]$|^\.(.*)$", r"\1\2", suffix) for suffix in contrast.column_suffixes]
-    return [_Part(("contrast", text), labeller.get((name, text), text)) for text in suffixes]
-
-
-def _is_spline(factor: CodedFactor) -> bool:
-    node = _unwrap(factor.name())
-    return isinstance(node, ast.Call) and _function(node) in _SPLINES
-
-
-def _level(factor: CodedFactor, k: int, labeller: Labeller) -> _Part:
-    assert factor.levels is not None
-    level = factor.levels[k]
-    label = labeller.get((factor.name(), level), labeller.level(bare(factor.name()), level))
-    return _Part(("level", level), label, k)
-
-
-def _columns(subterms: list[Any], labeller: Labeller) -> Iterator[dict[str, _Part]]:
-    """A term's columns in patsy's order, in which the first factor changes fastest."""
-    for subterm in subterms:
-        factors = subterm.factors[::-1]
-        choices = [_parts(factor, subterm.contrast_matrices.get(factor), labeller) for factor in factors]
-        for parts in product(*choices):
-            yield dict(zip([bare(factor.name()) for factor in factors][::-1], parts[::-1], strict=True))
+def _part(part: ColumnPart, labeller: Labeller) -> tuple[Hashable, str]:
+    """One factor's share of a column: what identifies it, and its label."""
+    if part.level is not None:
+        return _level(part.factor, part.level, labeller)
+    # Contrasts that compare no level with a reference keep patsy's marks, such as S for Sum.
+    text = re.sub(r"^\[(.*)\]$|^\.(.*)$", r"\1\2", part.suffix)
+    if text.isdigit():
+        text = f"{'Basis' if _is_spline(_unwrap(part.factor)) else 'Column'} {int(text) + 1}"
+    return (bare(part.factor), part.suffix), text
 
 
 def term_rows(coding: Coding, labeller: Labeller) -> list[Row]:
     """A row for each of the coding's columns, with each factor's reference level in its place."""
-    info, rows = coding._info, []
-    positions = {name: position for position, name in enumerate(coding.names)}
-    for term, subterms in info.term_codings.items():
-        names = [factor.name() for factor in term.factors]
-        identity = frozenset(map(bare, names))
-        default = TIMES.join(map(labeller.expression, names)) or "Intercept"
-        heading = labeller.get(term.name(), labeller.get(":".join(map(bare, names)), default))
-        columns, own = list(_columns(subterms, labeller)), []
-        for name, parts in zip(info.column_names[info.term_slices[term]], columns, strict=True):
-            if name in positions:
-                label = TIMES.join(part.label for part in parts.values() if part.label)
-                key = frozenset((factor, part.key) for factor, part in parts.items())
-                own.append(Row(identity, key, heading, label and labeller.get(name, label), positions[name]))
-        if own and len(names) == 1:
-            own = _with_reference(
-                own, term.factors[0], [parts[bare(names[0])] for parts in columns], labeller
-            )
-        rows += own
-    return rows
+    levels, rows = {factor.name(): factor.levels for factor in coding.factors.values()}, []
+    for term, positions in coding.term_columns.items():
+        columns = [coding.columns[position] for position in positions]
+        factors = list(dict.fromkeys(part.factor for column in columns[::-1] for part in column.parts))
+        identity, default = frozenset(map(bare, factors)), TIMES.join(map(labeller.expression, factors))
+        heading = labeller.get(term, labeller.get(":".join(map(bare, factors)), default or "Intercept"))
+        own: dict[Hashable, Row] = {}
+        if len(factors) == 1 and columns[0].parts[0].level is not None:
+            # A level that keeps no coefficient, the reference or a dropped column, is a baseline.
+            for level in cast(pd.Index, levels[factors[0]]):
+                part, label = _level(factors[0], level, labeller)
+                own[frozenset([part])] = Row(identity, frozenset([part]), heading, label, None)
+        for column, position in zip(columns, positions, strict=True):
+            parts = dict(_part(part, labeller) for part in column.parts)
+            key, label = frozenset(parts), TIMES.join(filter(None, parts.values()))
+            if key in own and own[key].position is not None:  # two spellings of one factor
+                key |= {column.name}
+            own[key] = Row(identity, key, heading, label and labeller.get(column.name, label), int(position))
+        variables = tuple(name for part in columns[-1].parts for name in part.variables)
+        rows += [replace(row, variables=variables) for row in own.values()]
+    # patsy puts factors before numbers. Readers expect the formula's order, with the exposure first.
+    written = [frozenset(bare(coding.factors[code].name()) for code in term) for term in coding.terms]
+    return sorted(rows, key=lambda row: written.index(row.term) if row.term in written else len(written))
 
 
-def _with_reference(
-    rows: list[Row], factor: CodedFactor, parts: list[_Part], labeller: Labeller
-) -> list[Row]:
-    """Every level in order. One without a coefficient, the reference or a dropped column, is a baseline."""
-    if factor.levels is None or any(part.order is None for part in parts):
-        return rows
-    found, first, out = {row.key: row for row in rows}, rows[0], []
-    for k in range(len(factor.levels)):
-        part = _level(factor, k, labeller)
-        key = frozenset([(bare(factor.name()), part.key)])
-        out.append(found.get(key) or Row(first.term, key, first.heading, part.label, None))
-    return out
-
-
-def is_intercept(row: Row) -> bool:
-    return row.term in (frozenset(), frozenset(["const"]), frozenset(["Intercept"]))
+def is_intercept(term: Hashable) -> bool:
+    return term in (frozenset(), frozenset(["const"]), frozenset(["Intercept"]))
 
 
 def plain_rows(index: pd.Index, labeller: Labeller) -> list[Row]:
     """The rows of coefficients that no formula made."""
     return [
-        Row(frozenset([label]), frozenset([(label, 0)]), name, "", position)
+        Row(frozenset([label]), frozenset([(label, "")]), name, "", position)
         for position, (label, name) in enumerate(zip(index, labeller.index(index), strict=True))
     ]
 
@@ -240,8 +216,7 @@ def predictor_rows(
     rows = term_rows(coding, labeller)
     return {
         name: [
-            Row(r.term, r.key, r.heading, r.label, None if r.position is None else int(places[r.position]))
-            for r in rows
+            row if row.position is None else replace(row, position=int(places[row.position])) for row in rows
         ]
         for name, places in predictors.items()
     }

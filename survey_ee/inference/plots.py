@@ -129,7 +129,7 @@ def coefficients(
     """A forest plot with a row for each label."""
     names = Labeller(labels).index(table.index)
     lines = [Line(name, row) for name, row in zip(names, table[_LIMITS].to_numpy(), strict=True)]
-    return forest(lines, quantity, alpha, ratio=ratio, ax=ax)
+    return forest(lines, Labeller(labels).within(quantity), alpha, ratio=ratio, ax=ax)
 
 
 def model(
@@ -154,7 +154,7 @@ def model(
             )
         term: Hashable = None
         for row in rows:
-            if is_intercept(row) and not intercept and len(rows) > 1:
+            if is_intercept(row.term) and not intercept and len(rows) > 1:
                 continue
             if row.label and row.term != term and predictor is None:
                 lines.append(Line(row.heading, heading=True))
@@ -255,7 +255,7 @@ def curve(
     if ratio:
         ratio_ticks(ax.yaxis)
     name_axis(ax.xaxis, labeller.variable(x.name or "x"))
-    name_axis(ax.yaxis, f"{quantity} ({confidence(alpha)}{', log scale' * ratio})", 45)
+    name_axis(ax.yaxis, f"{labeller.within(quantity)} ({confidence(alpha)}{', log scale' * ratio})", 45)
     ax.spines[["top", "right"]].set_visible(False)
     if others.nlevels == 1:
         names = [labeller.level(others.name, group) for group in groups]

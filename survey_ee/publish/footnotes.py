@@ -1,0 +1,58 @@
+"""The sentences under a table that tell its reader how the numbers were made."""
+
+import re
+from collections.abc import Mapping, Sequence
+
+from survey_ee._errors import SurveyError
+from survey_ee._report import Report
+
+_ASSIGNED = re.compile(
+    r"(?!subset ).+ assigned( from the imputed .+)?\."
+)  # making a column is no part of the method
+_COUNTED = {"Strata": ("stratum", "strata"), "PSUs": ("PSU", "PSUs")}
+
+
+def _design(facts: Mapping[str, str]) -> str:
+    parts = [
+        f"{facts[name]} {words[facts[name] != '1']}" for name, words in _COUNTED.items() if name in facts
+    ]
+    if "Replicates" in facts:
+        count, _, method = facts["Replicates"].partition(" ")
+        parts.append(f"{count} replicates {method}".strip())
+    if "Degrees of freedom" in facts:
+        parts.append(f"{facts['Degrees of freedom']} degrees of freedom")
+    if "Imputations" in facts:
+        parts.append(f"{facts['Imputations']} imputations, pooled by Rubin's rules")
+    return f"Survey design: {', '.join(parts)}." if parts else ""
+
+
+def report_notes(report: Report) -> list[str]:
+    """A summary's facts and notes as a paper gives them: the design, the steps, and then any other remark."""
+    variance, steps, others = report.facts.get("Variance", ""), [], []
+    for note in report.notes:
+        start, _, rest = note.partition(": ")
+        if start == "Variance":
+            variance = rest.removesuffix(".")
+        elif re.fullmatch(r"Step \d+", start):
+            steps += [rest.removesuffix(".")] * (not _ASSIGNED.fullmatch(rest))
+        elif start not in ("Reference level", "Reference levels"):  # a table has rows for those
+            others.append(note)
+    # A summary has "jl_greg (its description)", and a paper needs only the description.
+    method = variance.partition("(")[2].removesuffix(")") or variance
+    design = " ".join(filter(None, [_design(report.facts), method and f"Variance: {method}."]))
+    return [design, *[f"Steps: {'; '.join(steps)}."] * bool(steps), *others]
+
+
+def merged(notes: Sequence[Sequence[str]], names: Sequence[str]) -> list[str]:
+    """The notes of several results, each once. One that holds for only some of them names those."""
+    out = []
+    for note in dict.fromkeys(note for own in notes for note in own if note):
+        owners = [name for name, own in zip(names, notes, strict=True) if note in own]
+        out.append(note if len(owners) == len(names) else f"{', '.join(owners)}: {note}")
+    return out
+
+
+def users_notes(notes: str | Sequence[str]) -> list[str]:
+    if not isinstance(notes, Sequence):
+        raise SurveyError(f"notes must be a string or a list of strings, not {notes!r}.")
+    return [notes] if isinstance(notes, str) else list(map(str, notes))

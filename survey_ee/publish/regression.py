@@ -1,0 +1,235 @@
+"""The coefficients of several models, side by side."""
+
+import re
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+
+from survey_ee._errors import SurveyError, choose, nearest, warn
+from survey_ee._text import confidence, decimals_for, interval_text, number_text, p_text
+from survey_ee.inference.estimates import Estimates
+from survey_ee.inference.labels import Labeller, Labels, Row, bare, is_intercept, plain_rows, predictor_rows
+from survey_ee.inputs.formulas import Coding
+from survey_ee.inputs.frames import Columns, as_list
+from survey_ee.publish.footnotes import merged, report_notes, users_notes
+from survey_ee.publish.layout import Layout
+from survey_ee.publish.sides import Side, named, side_by_side
+from survey_ee.publish.tables import Table, index_of, read_digits
+
+_CUTS = frozenset([("cut points",)])  # a term that no formula can spell
+_TOTALS = ("Observations", "Subjects", "Events")
+_LOGGED = re.compile(r"(np\.|numpy\.)?log\([^()]*\)")
+
+
+def regression_table(
+    fits: object | Sequence[object] | Mapping[str, object],
+    *,
+    exponentiate: bool | Sequence[bool] = False,
+    labels: Labels = None,
+    terms: Columns = None,
+    intercept: bool | None = None,
+    spread: Literal["ci", "se"] = "ci",
+    pvalues: bool = True,
+    alpha: float = 0.05,
+    digits: int | None = None,
+    title: str | None = None,
+    notes: str | Sequence[str] = (),
+) -> Table:
+    """Put models side by side, with readable labels and a row for each reference level.
+
+    A variable keeps one set of rows, however each formula spells it. A multinomial model gets columns for
+    each level of its response.
+
+    Parameters
+    ----------
+    fits : fitted model, or a list or dict of them
+        Of any kind, also pooled or loaded from a file. A dict's keys head the columns.
+    exponentiate : bool or list of bool
+        Show odds, rate or hazard ratios, for all the models or for each.
+    labels : dict, optional
+        For variables, terms and levels, as in ``{"age": "Age, years", ("sex", 1): "Men"}``. Keys that
+        this table does not use are allowed, so one dict can serve a whole paper.
+    terms : str or list of str, optional
+        The variables or terms to show, in this order. A footnote names the others.
+    intercept : bool, optional
+        Whether to show it, and an ordinal model's cut points. The default is to, except among ratios.
+    spread : {"ci", "se"}
+        What follows an estimate: its confidence interval or its standard error.
+    pvalues : bool
+    alpha : float
+    digits : int, optional
+        The decimals. The default is two, and more in a row whose interval they would hide.
+    title : str, optional
+    notes : str or list of str
+        Footnotes to add to those on the design.
+
+    Returns
+    -------
+    Table
+        Its ``frame`` has every coefficient of every model, shown or not. With ``exponentiate`` its
+        ``estimate`` and limits are ratios, and ``coefficient`` and ``std_err`` stay on the link's scale.
+
+    Examples
+    --------
+    >>> import statsmodels.api as sm
+    >>> import survey_ee as se
+    >>> nhanes = se.datasets.load_nhanes()
+    >>> design = se.SurveyDesign(nhanes, weights="WTMEC2YR", strata="SDMVSTRA", psu="SDMVPSU")
+    >>> fit = se.glm("HI_CHOL ~ C(RIAGENDR)", design=design, family=sm.families.Binomial()).fit()
+    >>> labels = {"RIAGENDR": "Sex", ("RIAGENDR", 1): "Men", ("RIAGENDR", 2): "Women"}
+    >>> se.regression_table(fit, exponentiate=True, labels=labels).formatted
+                    Odds ratio (95% CI) p-value
+    Characteristic
+    Sex
+    Men                       Reference
+    Women             1.25 (1.06, 1.48)   0.010
+    Observations                  7,846
+    """
+    labeller, given, extra = Labeller(labels), named(fits, "fits", "Model"), users_notes(notes)
+    flags = list(exponentiate) if isinstance(exponentiate, list | tuple) else [exponentiate] * len(given)
+    if len(flags) != len(given) or not all(isinstance(flag, bool | np.bool_) for flag in flags):
+        raise SurveyError(f"exponentiate must be True or False, or a list of {len(given)} of those.")
+    if choose("spread", spread, ("ci", "se")) == "se" and any(flags):
+        raise SurveyError(
+            "A ratio's interval is not symmetric, so its standard error would mislead. Use spread='ci'."
+        )
+    style = _Style(alpha, spread, bool(pvalues), read_digits(digits))
+    models = [
+        _Model(name, fit, bool(flag), alpha) for (name, fit), flag in zip(given.items(), flags, strict=True)
+    ]
+    sides = [side for model in models for side in model.sides(labeller, style, intercept)]
+    order = _chosen({row.term: row for side in sides for row in side.rows}, as_list(terms), bool(intercept))
+    columns, lines = side_by_side(sides, order)
+    remarks = merged([model.notes(order, labeller) for model in models], list(given))
+    frame = pd.concat([model.numbers for model in models])
+    keys = [(model.name or "Model", *label) for model in models for label in model.labels]
+    if not any(outcome != "" for _, outcome, _ in keys):
+        frame.index = index_of([(name, term) for name, _, term in keys], ["model", "term"])
+    else:
+        frame.index = index_of(keys, ["model", "outcome", "term"])
+    return Table(Layout("Characteristic", columns, tuple(lines)), frame, title, remarks + extra)
+
+
+def _is_constant(term: Hashable) -> bool:
+    return term == _CUTS or is_intercept(term)
+
+
+def _chosen(rows: Mapping[Hashable, Row], wanted: list[str], intercept: bool) -> list[Hashable]:
+    """The terms in the table's order. A variable stands for every term that uses it."""
+    every = sorted(rows, key=lambda term: (not is_intercept(term), term == _CUTS))
+    if not wanted:
+        return every
+    order = [term for term in every if intercept and is_intercept(term)]
+    for name in wanted:
+        spellings = frozenset([bare(str(name))]), frozenset(map(bare, str(name).split(":")))
+        if not (found := [term for term in every if term in spellings or name in rows[term].variables]):
+            known = {part for row in rows.values() for part in row.variables or [row.heading]}
+            raise SurveyError(f"terms: no model has {name!r}. {nearest(name, sorted(known))}")
+        order += found
+    return list(dict.fromkeys(order + [_CUTS] * (intercept and _CUTS in rows)))
+
+
+@dataclass(frozen=True)
+class _Style:
+    alpha: float
+    spread: str
+    pvalues: bool
+    digits: int | None
+
+    def headings(self, quantity: str) -> list[str]:
+        return [f"{quantity} ({confidence(self.alpha) if self.spread == 'ci' else 'SE'})"] + [
+            "p-value"
+        ] * self.pvalues
+
+    def cells(self, row: pd.Series) -> list[str]:
+        if self.spread == "ci":
+            text = interval_text(row["estimate"], row["ci_lower"], row["ci_upper"], self.digits)
+        else:
+            digits = decimals_for(row["std_err"] / 2, 2) if self.digits is None else self.digits
+            text = f"{number_text(row['estimate'], digits)} ({number_text(row['std_err'], digits)})"
+        return [text] + [p_text(row["pvalue"])] * self.pvalues
+
+
+class _Model:
+    """What a table reads from a fit."""
+
+    def __init__(self, name: str, fit: object, exponentiate: bool, alpha: float) -> None:
+        estimates = getattr(fit, "_estimates", fit)
+        if not isinstance(estimates, Estimates):
+            hint = "Call its fit() first." if hasattr(fit, "fit") else "Fit it with design=, as in se.glm."
+            raise SurveyError(f"fits must be fitted survey models, and one is a {type(fit).__name__}. {hint}")
+        self.name, self._exponentiate, self._report = name, exponentiate, estimates._report
+        self._coding: Coding | None = getattr(fit, "_coding", None)
+        self._predictors = getattr(fit, "_predictors", None) or {None: np.arange(len(estimates.params))}
+        self._response: str = getattr(fit, "_response_name", "")
+        self._reference = getattr(getattr(fit, "model", None), "reference", None)
+        self._index, self._terms = estimates.params.index, dict[Hashable, str]()
+        self._quantity = self._ratio_name(getattr(fit, "_ratio", None)) if exponentiate else "Coefficient"
+        slopes = np.concatenate(list(self._predictors.values()))
+        self._cuts = np.setdiff1d(np.arange(len(self._index)), slopes)
+        values = np.column_stack([estimates.params, estimates.conf_int(alpha)])
+        if exponentiate:
+            with np.errstate(over="ignore"):
+                values[slopes] = np.exp(values[slopes])
+        columns = {"pvalue": estimates.pvalues, "coefficient": estimates.params, "std_err": estimates.bse}
+        self.numbers = pd.DataFrame(values, columns=["estimate", "ci_lower", "ci_upper"]).assign(
+            **{key: np.asarray(column) for key, column in columns.items()}
+        )
+        several = None not in self._predictors
+        self.labels = [label if several else ("", label) for label in self._index]
+
+    def _ratio_name(self, ratio: str | None) -> str:
+        if ratio is None and _LOGGED.fullmatch(self._response):
+            return "Ratio of geometric means"
+        if ratio is None and self._coding is not None:
+            warn(
+                f"The coefficients of {self.name or 'the model'} are not log ratios, unless its response "
+                "is a logarithm. They are exponentiated as asked. Give exponentiate a list to choose for "
+                "each model."
+            )
+        return ratio or "exp(coefficient)"
+
+    def sides(self, labeller: Labeller, style: _Style, intercept: bool | None) -> list[Side]:
+        if self._coding is None:
+            predictors: Mapping[Hashable, list[Row]] = {None: plain_rows(self._index, labeller)}
+        else:
+            predictors = predictor_rows(self._coding, self._predictors, labeller)
+        constants, sides = not self._exponentiate if intercept is None else intercept, []
+        for outcome, rows in predictors.items():
+            side = Side(self._heading(outcome, labeller), style.headings(self._quantity))
+            for row in rows:
+                if row.position is None:
+                    side.add(row, ["Reference"])
+                elif constants or not is_intercept(row.term) or len(rows) == 1:
+                    side.add(row, style.cells(self.numbers.iloc[row.position]))
+            for position in self._cuts if constants else []:
+                label, heading = (
+                    str(self._index[position]),
+                    "Cut points" + ", not exponentiated" * self._exponentiate,
+                )
+                row = Row(_CUTS, label, heading, labeller.variable(label), position)
+                side.add(row, style.cells(self.numbers.iloc[position])[:1])
+            sides.append(side)
+        sides[0].totals = {name: self._report.facts[name] for name in _TOTALS if name in self._report.facts}
+        self._terms = {row.term: row.heading for row in sides[0].rows}
+        return sides
+
+    def _heading(self, outcome: Hashable, labeller: Labeller) -> str:
+        if outcome is None:
+            return self.name
+        response = bare(self._response)
+        levels = [
+            labeller.level(response, level) for level in (outcome, self._reference) if level is not None
+        ]
+        return ": ".join(filter(None, [self.name, " vs ".join(levels)]))
+
+    def notes(self, shown: list[Hashable], labeller: Labeller) -> list[str]:
+        hidden = [
+            heading for term, heading in self._terms.items() if term not in shown and not _is_constant(term)
+        ]
+        notes = [f"Outcome: {labeller.expression(self._response)}."] * bool(self._response)
+        notes += [f"Also adjusted for {'; '.join(hidden)}."] * bool(hidden)
+        return notes + report_notes(self._report)
