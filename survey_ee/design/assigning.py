@@ -1,8 +1,8 @@
 """Add columns to a file, and keep those made from an imputed variable tied to it.
 
-A function is a black box, so it is probed. It uses a column if it fails, or gives other values, without
-that column. It is a function of an imputed variable alone if, when that variable's values change places
-within their imputation classes, its results change places with them.
+A function is a black box, so it is probed. It uses a column if it cannot do without it, and gives other
+results when the column's values are shuffled. It is a function of an imputed variable alone if, when that
+variable's values change places within their imputation classes, its results change places with them.
 """
 
 import re
@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from survey_ee._arrays import Array
 from survey_ee._errors import SurveyError, nearest, preview
 from survey_ee.design.completing import with_columns
 from survey_ee.design.derived import agrees_on_ties, looks_derived
@@ -149,7 +150,8 @@ def _same(first: pd.Series | None, second: pd.Series) -> bool:
 
 def _find_tie(file: SurveyFile, given: object, values: pd.Series) -> Tie | None:
     imputed = {name: one for name, one in file.imputed.items() if one.step.imputed.any()}
-    used = _used_columns(file.frame, given, values, list(imputed))
+    used = _needed_columns(file.frame, given, values, list(imputed))
+    used = [name for name in used if _reads_values(file, name, given, values)]
     if not used:  # values computed beforehand can only be recognized
         for name, one in imputed.items():
             rows = np.flatnonzero(one.now(one.step.in_classes))
@@ -164,7 +166,7 @@ def _find_tie(file: SurveyFile, given: object, values: pd.Series) -> Tie | None:
     return Tie(used[0], _mixes(used))
 
 
-def _used_columns(
+def _needed_columns(
     frame: pd.DataFrame, given: object, values: pd.Series, names: list[Hashable]
 ) -> list[Hashable]:
     """Those of ``names`` that the function needs."""
@@ -179,20 +181,30 @@ def _used_columns(
     return [name for name, got in results.items() if got is None or (repeatable and not _same(got, values))]
 
 
-def _moves_with(file: SurveyFile, names: list[Hashable], given: object, values: pd.Series) -> bool:
-    """Whether the results follow the values of ``names`` when those are shuffled within their classes."""
-    source = file.imputed[names[0]]
-    classes = source.now(source.step.classes.codes)
+def _shuffled(
+    frame: pd.DataFrame, names: list[Hashable], classes: Array, given: object
+) -> Iterator[tuple[Array, pd.Series | None]]:
+    """New orders of the values of ``names`` within ``classes``, and what the function gives for each."""
     rows = np.flatnonzero(classes >= 0)
     places = rows[np.argsort(classes[rows], kind="stable")]
     generator = np.random.default_rng(0)
     for _ in range(_SHUFFLES):
         order, shuffled = np.arange(len(classes)), generator.permutation(rows)
         order[places] = shuffled[np.argsort(classes[shuffled], kind="stable")]
-        moved = with_columns(file.frame, {name: file.frame[name].take(order) for name in names})
-        if not _same(_probe(moved, given), values.take(order)):
-            return False
-    return True
+        yield order, _probe(with_columns(frame, {name: frame[name].take(order) for name in names}), given)
+
+
+def _reads_values(file: SurveyFile, name: Hashable, given: object, values: pd.Series) -> bool:
+    """A function may need a column only to be there, as when it takes another by position."""
+    one_class = np.where(file.frame[name].notna(), 0, -1)
+    return not all(_same(got, values) for _, got in _shuffled(file.frame, [name], one_class, given))
+
+
+def _moves_with(file: SurveyFile, names: list[Hashable], given: object, values: pd.Series) -> bool:
+    """Whether the results follow the values of ``names`` when those are shuffled within their classes."""
+    source = file.imputed[names[0]]
+    trials = _shuffled(file.frame, names, source.now(source.step.classes.codes), given)
+    return all(_same(got, values.take(order)) for order, got in trials)
 
 
 def _mixes(names: list[Hashable]) -> str:

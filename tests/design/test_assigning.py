@@ -82,6 +82,8 @@ def test_a_column_assigned_before_the_declaration_is_tied(function):
 def test_other_columns_stay_observed():
     random = np.random.default_rng(0)
     columns = {"a": lambda t: t.x**2, "b": sample()["kind"] == "a", "c": lambda t: random.random(len(t))}
+    columns |= {"d": lambda t: t.iloc[:, 8] == "a", "e": lambda t: t.x.where(t.y.notna())}
+    columns |= {"lists": lambda t: t.region.str.split("t")}
     assert list(hot().assign(**columns)._file.imputed) == ["y"]
 
 
