@@ -4,7 +4,7 @@ import re
 from collections.abc import Collection, Hashable, Mapping
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -19,7 +19,7 @@ from survey_ee.inputs.groups import Groups, combine, cross_classify
 from survey_ee.steps.calibration import Auxiliaries
 
 # A level may be of any type, and a mapping's key type must match exactly.
-Totals = Mapping[Any, object] | pd.Series | pd.DataFrame | PolarsFrame
+Totals: TypeAlias = Mapping[Any, object] | pd.Series | pd.DataFrame | PolarsFrame
 
 # Base weights estimate the population's size. Within _SAME_SIZE of it a number is taken for that size, and
 # no usable sample is off by _OTHER_SIZE.

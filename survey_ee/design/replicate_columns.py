@@ -8,6 +8,7 @@ from string import digits
 
 import numpy as np
 import pandas as pd
+from scipy.special import stdtrit
 
 from survey_ee._arrays import Array, divide
 from survey_ee._errors import SurveyError, preview, refuse, warn
@@ -16,6 +17,7 @@ from survey_ee.inputs.frames import as_list, column, flush_to_zero, is_numeric, 
 _SAMPLED_ROWS = 2000  # enough to see whether a column follows the full weight
 _ROUNDING = 1e-3  # a relative difference that a file's rounding can explain
 _FEW_ROWS = 20  # on fewer, weights can be equal, or off to one side, by chance
+_FALSE_ALARMS = 1e-5  # how often, on each side, sound replicates may be taken to be off centre
 
 
 def find(frame: pd.DataFrame, replicates: str | re.Pattern[str] | Sequence[str], weights: str) -> list[str]:
@@ -100,8 +102,11 @@ def check_weights(names: list[str], columns: list[Array], base: Array, by_patter
     rows = rows[:: 1 + len(rows) // _SAMPLED_ROWS]
     sample, full = np.array([values[rows] for values in columns], dtype=float), base[rows]
     totals = np.array([values.sum(dtype=float) for values in columns]) / base.sum()
+    factors = sample / full
+    # In a few rows, or in one PSU, a sound replicate can have any factor, zero included.
+    too_small = len(base) < _FEW_ROWS or np.allclose(factors, factors[:, :1], _ROUNDING, 0)
     odd = _is_flag(sample, full) | _is_outlier(totals, columns, base)
-    if odd.any() and not odd.all():
+    if odd.any() and not odd.all() and not too_small:
         refuse(
             f"Among the replicates, {preview(names[k] for k in np.flatnonzero(odd))} cannot be a replicate "
             "weight: it does not follow the full weight as the others do. Leave it out of replicates."
@@ -127,14 +132,23 @@ def check_weights(names: list[str], columns: list[Array], base: Array, by_patter
 
 
 def _is_flag(sample: Array, full: Array) -> Array:
-    """Mask of the replicates that give one value to all the rows that they keep, whose weights differ."""
+    """Mask of the columns with one value besides zero, which no replicate of these weights would have.
+
+    Either the full weights of those rows differ, or the value is far from any factor of the other columns.
+    """
 
     def is_constant(values: Array, kept: Array, tolerance: float) -> Array:
         high, low = np.where(kept, values, -np.inf).max(axis=1), np.where(kept, values, np.inf).min(axis=1)
         return high <= low * (1 + tolerance)
 
     kept = sample != 0
-    flags = (kept.sum(axis=1) >= _FEW_ROWS) & is_constant(sample, kept, 0.0) & ~is_constant(full, kept, 0.5)
+    factors = np.ma.masked_array(np.abs(sample / full), ~kept)
+    low, high = factors.min(axis=1).filled(1.0), factors.max(axis=1).filled(1.0)
+    foreign = (high < np.quantile(low, 0.1, method="higher") / 3) | (
+        low > 3 * np.quantile(high, 0.9, method="lower")
+    )
+    flags = (kept.sum(axis=1) >= _FEW_ROWS) & is_constant(sample, kept, 0.0)
+    flags &= foreign | ~is_constant(full, kept, 0.5)
     return flags & (2 * flags.sum() < len(flags))  # if most are like that, they are factors
 
 
@@ -157,10 +171,11 @@ def _is_off_centre(sample: Array, full: Array, totals: Array) -> bool:
     if len(full) < _FEW_ROWS or np.isclose(sample, full, _ROUNDING, 0).mean() > 0.5:
         return False  # a jackknife leaves most weights as they are, and a paired one is not centred
     gap, root = sample.mean(axis=0) - full, np.sqrt(len(sample))
-    if np.median(divide(np.abs(gap), sample.std(axis=0) / root + _ROUNDING * full)) > 3:
+    limit = stdtrit(len(sample) - 1, 1 - _FALSE_ALARMS)
+    if np.median(divide(np.abs(gap), sample.std(axis=0, ddof=1) / root + _ROUNDING * full)) > limit:
         return True
     # The totals vary less than a row does, so they show a smaller change of scale.
-    return bool(abs(totals.mean() - 1) > 5 * totals.std(ddof=1) / root + _ROUNDING)
+    return bool(abs(totals.mean() - 1) > limit * totals.std(ddof=1) / root + _ROUNDING)
 
 
 def _check_strays(names: list[str], columns: list[Array], base: Array, by_pattern: bool) -> None:

@@ -1,7 +1,8 @@
 """The rank of supplied replicate weights over a domain's rows, which gives its degrees of freedom.
 
 Two hundred bootstrap replicates of 31 PSUs in 15 strata vary in only 16 directions. Files round their
-weights, which adds every other direction, so only those larger than the rounding are counted.
+weights, which adds every other direction. So the rank is the fewest directions that reproduce every row to
+within its rounding.
 """
 
 from functools import cached_property
@@ -60,7 +61,7 @@ class ReplicateRank:
         return 0.0
 
     def _gather(self, rows: Array) -> Array:
-        return np.moveaxis(np.array([column[rows] for column in self._columns]), 0, -1)
+        return np.moveaxis(np.array([column[rows] for column in self._columns], dtype=float), 0, -1)
 
     def _error(self, size: Array) -> Array:
         """The most by which weights of a typical ``size`` can be off."""
@@ -72,10 +73,6 @@ class ReplicateRank:
         size = np.sqrt(np.einsum("...r,...r->...", weights, weights) / len(self._columns))
         return weights * divide(1.0, self._error(size))[..., None]
 
-    def _noise(self, n_rows: Array | int) -> Array:
-        """The largest squared singular value of a matrix of independent unit errors."""
-        return np.square(np.sqrt(n_rows) + np.sqrt(len(self._columns)))
-
     def _sampled(self, rows: Array, starts: Array, sizes: Array, most: int) -> Array:
         """The rank of up to ``most`` rows of each group. Groups of one size are done together."""
         ranks, taken = np.zeros(len(sizes), dtype=np.intp), np.minimum(sizes, most)
@@ -85,7 +82,7 @@ class ReplicateRank:
                 alike, 1 + (len(alike) - 1) * size * len(self._columns) // _BATCH_CELLS
             ):
                 places = starts[batch, None] + np.arange(size) * sizes[batch, None] // size
-                ranks[batch] = _count_above(self._in_errors(rows[places]), float(self._noise(size)))
+                ranks[batch] = _ranks(self._in_errors(rows[places]))
         return ranks
 
     def _searched(self, rows: Array) -> int:
@@ -97,9 +94,9 @@ class ReplicateRank:
         sample, generator = _evenly(rows, _ROWS_PER_REPLICATE * full), np.random.default_rng(0)
         while True:
             weights = self._in_errors(sample)
-            squares, directions = np.linalg.eigh(weights.T @ weights)
-            outside = directions[:, squares <= self._noise(len(sample))]
-            before, rank = rank, full - outside.shape[1]
+            directions = np.linalg.eigh(weights.T @ weights)[1]
+            before, rank = rank, int(_needed((weights @ directions) ** 2, full))
+            outside = directions[:, : full - rank]
             if rank <= before or rank == full:
                 return max(rank, before)
             probe = outside @ generator.normal(size=outside.shape[1])
@@ -113,7 +110,7 @@ class ReplicateRank:
         """How far each row reaches along a unit ``direction``, in units of its error."""
         along, squares = np.zeros(len(rows)), np.zeros(len(rows))
         for share, column in zip(direction, self._columns, strict=True):
-            weights = column[rows]
+            weights = column[rows].astype(float, copy=False)
             along += share * weights
             squares += weights * weights
         return divide(np.abs(along), self._error(np.sqrt(squares / len(self._columns))))
@@ -132,13 +129,23 @@ def _by_group(rows: Array, groups: Array, count: int) -> tuple[Array, Array, Arr
     return rows, np.cumsum(sizes) - sizes, sizes
 
 
-def _count_above(matrices: Array, limit: float) -> Array:
-    """How many squared singular values of each matrix in a stack exceed ``limit``."""
-    wide = matrices if matrices.shape[1] <= matrices.shape[2] else matrices.transpose(0, 2, 1)
-    wide = np.ascontiguousarray(wide)
-    grams = wide @ wide.transpose(0, 2, 1) - limit * np.eye(wide.shape[1])
-    try:
-        np.linalg.cholesky(grams)  # far cheaper than eigenvalues, and succeeds if all of them do
+def _ranks(matrices: Array) -> Array:
+    """The rank of each of a stack of matrices, whose entries are in units of their error."""
+    matrices, (_, n_rows, n_columns) = np.ascontiguousarray(matrices), matrices.shape
+    turned = matrices.transpose(0, 2, 1)
+    grams = matrices @ turned if n_rows <= n_columns else turned @ matrices
+    try:  # far cheaper than eigenvectors: does even the least direction exceed all the errors together?
+        np.linalg.cholesky(grams - n_rows * n_columns * np.eye(grams.shape[1]))
     except np.linalg.LinAlgError:
-        return np.count_nonzero(np.linalg.eigvalsh(grams) > 0, axis=1)
-    return np.full(len(grams), wide.shape[1])
+        sizes, vectors = np.linalg.eigh(grams)
+        squares = vectors**2 * sizes[:, None] if n_rows <= n_columns else (matrices @ vectors) ** 2
+        return _needed(squares, n_columns)
+    return np.full(len(grams), grams.shape[1])
+
+
+def _needed(squares: Array, n_columns: int) -> Array:
+    """How many directions it takes to leave no row further off than one error in each column.
+
+    ``squares`` has each row's squared reach along each principal direction, the least first.
+    """
+    return np.count_nonzero(np.cumsum(squares, axis=-1).max(axis=-2) > n_columns, axis=-1)

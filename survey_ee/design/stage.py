@@ -140,7 +140,7 @@ class Stage:
 
 def _sen_yates_grundy(totals: Array, pair_weights: Array, diagonal: bool) -> Array:
     """Half the sum, over all pairs, of the pair's weight times the squared difference of its totals."""
-    totals = totals - totals.mean(axis=0)  # differences stay the same, and keep their digits
+    totals = totals - np.median(totals, axis=0)  # differences stay the same, and keep their digits
     differences = pair_weights.sum(axis=1)[:, None] * totals - pair_weights @ totals
     return np.einsum("ij,ij->j", totals, differences) if diagonal else totals.T @ differences
 

@@ -149,8 +149,8 @@ def _run_block(
     """
     values = np.full((which.stop - which.start, len(statistic.value)), np.nan)
     kept = np.arange(len(values)) if fits is None else np.flatnonzero(~np.isnan(fits[which]).all(axis=1))
+    weights = scheme.weights(which)
     while kept.size:
-        weights = scheme.weights(which)
         try:
             block = chain.forward(weights if len(kept) == len(values) else weights.take(kept, axis=1))
             block = block if fits is None else replace(block, fits=fits[which][kept])

@@ -210,3 +210,44 @@ def test_decomposition_follows_the_chain():
     fixed = se.mean("full", clustered(sample().assign(w=design.weights)))
     assert list(parts) == ["sampling", "nonresponse", "calibration", "total"]
     assert_allclose(parts["sampling"], fixed.bse**2)
+
+
+def test_a_lone_total_of_zero():
+    schools = se.datasets.load_schools("stratified")
+    schools["x"] = schools["api99"] - se.datasets.load_schools("population")["api99"].mean()
+    design = se.SurveyDesign(schools, weights="pw", strata="stype")
+    mean = se.mean("api00", design.calibrate("~ 0 + x", {"x": 0}))
+    assert_allclose([mean.params.item(), mean.bse.item()], [664.64, 1.9286], rtol=1e-4)  # R's
+    for method, bounds in [("linear", None), ("raking", None), ("logit", (0.5, 2))]:
+        calibrated = design.calibrate("~ 0 + x", {"x": 0}, method=method, bounds=bounds)
+        assert se.total("x", calibrated, **JACKKNIFE).bse.item() < 1e-4
+
+
+def test_raking_that_corrects_a_real_bias_agrees_with_the_jackknife():
+    random, n = np.random.default_rng(0), 8000
+    a, b = random.integers(2, size=(2, n))
+    y, psu = 2 * a * b + 0.3 * random.normal(size=n), random.integers(200, size=n)
+    frame = pd.DataFrame({"a": a, "b": b, "y": y, "psu": psu})[random.random(n) < np.exp(-1.5 * (a + b))]
+    design = se.SurveyDesign(frame, psu="psu").rake({name: {0: 500, 1: 500} for name in "ab"})
+    assert_allclose(se.mean("y", design).bse, se.mean("y", design, **JACKKNIFE).bse, rtol=0.05)
+
+
+@pytest.mark.parametrize("name", ["count", "people"])
+def test_a_table_of_counts_longer_than_the_sample_is_refused(name):
+    table = pd.DataFrame({"tract": np.arange(200) // 2, "kind": ["a", "b"] * 100, name: [7, 5] * 100})
+    for call in (lambda d: d.poststratify("kind", table), lambda d: d.calibrate("~ kind", table)):
+        with pytest.raises(se.SurveyError, match=f"column '{name}', which sums to 1,200, looks like counts"):
+            call(clustered())
+
+
+@pytest.mark.parametrize("weights, name", [(None, "Freq"), ("w", "thousands")])
+def test_a_frame_that_may_be_a_table_of_counts_is_pointed_out(weights, name):
+    table = pd.DataFrame({"kind": ["a", "b"] * 65, name: 3})
+    with pytest.warns(se.SurveyWarning, match="a row for each unit of the population"):
+        clustered(weights=weights).poststratify("kind", table)
+
+
+@pytest.mark.parametrize("weights", ["pw", None])
+def test_a_real_population_frame_is_not_pointed_out(weights):
+    design = se.SurveyDesign(se.datasets.load_schools("two_stage"), weights=weights, psu="dnum")
+    assert_allclose(design.poststratify("stype", se.datasets.load_schools("population")).weights.sum(), 6194)
