@@ -7,10 +7,11 @@ function is its available-case score, so ``A = D' B e`` for standardised D and e
 from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from scipy.special import log_expit
+from statsmodels.genmod.families import Family
 
 from survey_ee._arrays import Array, chunks, cross, whitening
 from survey_ee.equations.correlation import Correlation
@@ -130,7 +131,7 @@ class AugmentedEquation(GEEEquation):
     """Its weights already hold the inverse probabilities, which are 1 at the first wave."""
 
     def __init__(
-        self, data: Regression, family: Any, correlation: Correlation, real: Array, histories: Histories
+        self, data: Regression, family: Family, correlation: Correlation, real: Array, histories: Histories
     ) -> None:
         super().__init__(data, family, correlation, real)
         self.histories, self.seen = histories, histories.step.seen

@@ -11,10 +11,13 @@ import numpy as np
 from scipy.optimize import brentq
 
 from survey_ee._arrays import Array, divide
-from survey_ee._errors import SurveyError, preview
+from survey_ee._errors import SurveyError, preview, warn
 from survey_ee.equations.panel import Equicorrelated, Panel, Stacked, Working, not_positive_definite
 
-_MAX_WAVES = 200
+_MAX_WAVES = 200  # beyond it, a parameter for each pair of waves is surely a mistake
+_MAX_PAIRS = 1e8  # of rows within subjects, at about 50 bytes each
+_LARGE_GROUP = 32  # from here a closed form beats a matrix for each size
+_NO_CORRELATION, _FULL_CORRELATION = 30, 1e-9  # decays, -log(a) times the lag, that bracket the search
 
 
 class Correlation:
@@ -27,6 +30,7 @@ class Correlation:
     """
 
     fixed: Any = None  # parameters to use in place of estimates
+    in_use = True  # if not, the parameters are only reported
 
     def __init__(self, panel: Panel, observed: Array, weights: Array) -> None:
         self.panel, self.observed = panel, observed
@@ -39,6 +43,9 @@ class Correlation:
 
     def working(self, params: Any, mu: Array) -> Working:
         return Working()
+
+    def check(self, params: Any) -> None:
+        """Warn if the final parameters are not what the data show."""
 
     def scale(self, e: Array, n_params: int) -> float:
         rows = self.counts.sum()
@@ -74,7 +81,7 @@ class Exchangeable(Correlation):
         )
 
     def working(self, params: float, mu: Array) -> Working:
-        if self.panel.sizes.max() > 32:
+        if self.panel.sizes.max() > _LARGE_GROUP:
             return Equicorrelated(self.panel, params)
         matrices = [(np.eye(stack.size) * (1 - params) + params)[None] for stack in self.panel.stacks]
         return Stacked(self.panel, [(matrix, None) for matrix in matrices])
@@ -218,7 +225,7 @@ class Autoregressive(_ByLag):
     ) -> None:
         super().__init__(panel, observed, weights, grid)
         self._table = distances
-        if not grid and (self.counts**2).sum() > 1e8:
+        if not grid and (self.counts**2).sum() > _MAX_PAIRS:
             raise SurveyError("The groups are too large to use every pair. Use Autoregressive(grid=True).")
         self._near = self._pairs(1 if grid else len(observed))
 
@@ -237,24 +244,39 @@ class Autoregressive(_ByLag):
     def _lags(self) -> tuple[Array, Array]:
         return np.unique(self._near[2], return_inverse=True)
 
+    @cached_property
+    def _whole_lags(self) -> bool:
+        """Between any two rows of a subject, also those that are imputed or have no weight."""
+        earlier, later = self.panel.pairs(np.arange(len(self.observed)), len(self.observed))
+        return not (self.distance(self.panel.wave[later], self.panel.wave[earlier]) % 1).any()
+
     def _least_squares(self, e: Array) -> float:
-        """The a in [0, 1) that best predicts each residual from each earlier one."""
+        """The a that best predicts each residual from each earlier one. Only whole lags allow a < 0."""
         earlier, later, _ = self._near
         lags, which = self._lags
         weighted = self.weights[self.panel.subject[earlier]] * e[earlier]
         products, squares = np.bincount(which, weighted * e[later]), np.bincount(which, weighted * e[earlier])
+        sign = -1.0 if products[0] < 0 and lags[0] % 2 == 1 and self._whole_lags else 1.0
+        products = products * np.where(lags % 2 == 1, sign, 1.0)
 
         def gradient(log_decay: float) -> float:
             decay = np.exp(log_decay)
             weight = lags * np.exp(-decay * (lags - lags[0])) / -np.expm1(-2 * decay * lags)
             return float(weight @ (products - np.exp(-decay * lags) * squares))
 
-        fast, slow = np.log(30 / lags[0]), np.log(1e-9 / lags[-1])
+        fast, slow = np.log(_NO_CORRELATION / lags[0]), np.log(_FULL_CORRELATION / lags[-1])
         if not gradient(fast) > 0:
             return 0.0
         if gradient(slow) >= 0:
             raise not_positive_definite()
-        return float(np.exp(-np.exp(brentq(gradient, slow, fast, xtol=1e-14))))
+        return sign * float(np.exp(-np.exp(brentq(gradient, slow, fast, xtol=1e-14))))
+
+    def check(self, params: float) -> None:
+        if params == 0 and self.fixed is None and not self.grid and len(self._near[0]):
+            warn(
+                "Neighbouring residuals are not positively correlated, and with these lags the correlation "
+                "cannot be negative, so it is 0. Use Autoregressive(grid=True), or give time in whole waves."
+            )
 
     def working(self, params: float, mu: Array) -> Working:
         return self._by_pattern(lambda s, t: params ** self.distance(s, t))

@@ -1,7 +1,5 @@
 """A statsmodels family's mean and variance functions, with fast paths for canonical links."""
 
-from typing import Any
-
 import numpy as np
 from statsmodels.genmod import families
 from statsmodels.genmod.families import links, varfuncs
@@ -12,7 +10,7 @@ from survey_ee._arrays import Array
 class Mean:
     """From the linear predictor to the mean. A mean outside the family's range becomes NaN."""
 
-    def __init__(self, family: Any) -> None:
+    def __init__(self, family: families.Family) -> None:
         self.link, self.variance = family.link, family.variance
         binomial = isinstance(family, families.Binomial)
         positive = (
@@ -22,10 +20,13 @@ class Mean:
         self.fixed_scale = isinstance(
             family, families.Binomial | families.Poisson | families.NegativeBinomial
         )
-        self._logit = binomial and type(self.link) is links.Logit
-        self.canonical = self._logit or (type(family), type(self.link)) in (
-            (families.Poisson, links.Log),
-            (families.Gaussian, links.Identity),
+        # The fast paths hold the variance function, which a user may have replaced.
+        pair, variance = (type(self.link), type(self.variance)), self.variance
+        self._logit = binomial and pair == (links.Logit, varfuncs.Binomial) and bool(np.all(variance.n == 1))
+        self.canonical = (
+            self._logit
+            or (pair == (links.Log, varfuncs.Power) and variance.power == 1 and not binomial)
+            or (pair == (links.Identity, varfuncs.VarianceFunction) and not binomial)
         )
 
     def __call__(self, eta: Array) -> tuple[Array, Array, Array]:

@@ -2,9 +2,10 @@
 
 from collections.abc import Iterator
 from copy import copy
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
+from statsmodels.genmod.families import Family
 
 from survey_ee._arrays import Array
 from survey_ee.equations.correlation import Correlation
@@ -22,7 +23,7 @@ class GEEEquation(GLMEquation):
 
     advice = "Try cov_struct=Independence(), which is always valid, or the family's default link."
 
-    def __init__(self, data: Regression, family: Any, correlation: Correlation, real: Array) -> None:
+    def __init__(self, data: Regression, family: Family, correlation: Correlation, real: Array) -> None:
         self._independent = GLMEquation(data, family)
         vars(self).update(vars(self._independent))
         self.correlation, self.real, self.subjects = correlation, real, correlation.panel.subject
@@ -55,7 +56,8 @@ class GEEEquation(GLMEquation):
         other.dep_params = (
             self.correlation.estimate(e, n_free) if self.correlation.fixed is None else self.correlation.fixed
         )
-        other.working = self.correlation.working(other.dep_params, mu)
+        if self.correlation.in_use:
+            other.working = self.correlation.working(other.dep_params, mu)
         return other
 
     def at(self, theta: Array) -> Point:

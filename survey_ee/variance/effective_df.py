@@ -34,17 +34,21 @@ def effective_df(chain: Chain, statistic: Statistic, options: Options, matrix: M
 
 
 def few_psus_note(
-    chain: Chain, statistic: Statistic, options: Options, labels: Sequence[Hashable]
+    chain: Chain,
+    statistic: Statistic,
+    options: Options,
+    labels: Sequence[Hashable],
+    matrix: Matrix | None = None,
 ) -> list[str]:
     """A line for a summary if a few PSUs dominate an estimate and the intervals do not allow for it."""
     if chain.structure is None or options.df not in ("design", "residual"):
         return []
     sample = _Sample(chain, statistic, options, _NOTE_WORK)
     try:
-        effective = sample.degrees_of_freedom(None)
+        effective = sample.degrees_of_freedom(matrix)
     except SurveyError:  # too large to work out unasked
         return []
-    few = np.flatnonzero(effective < np.minimum(_FEW, _SHARE * sample.design_df()))
+    few = np.flatnonzero(effective < np.minimum(_FEW, _SHARE * sample.design_df(matrix)))
     if not few.size:
         return []
     few, method = few[np.argsort(effective[few], kind="stable")], f"cov_type={_JACKKNIFE!r} with "
@@ -69,15 +73,19 @@ class _Sample:
             isinstance(plan, Plan) and plan.method == "jackknife"
         )
 
-    def design_df(self) -> Array:
-        """PSUs less strata, for each estimate."""
+    def design_df(self, matrix: Matrix | None) -> Array | int:
+        """PSUs less strata: of each estimate's domain, and for a combination the fewest."""
         statistic = self.statistic
         if not isinstance(statistic, Ratios):
-            return np.full(len(statistic.value), self.chain.degrees_of_freedom(np.flatnonzero(self.weights)))
+            return self.chain.degrees_of_freedom(np.flatnonzero(self.weights))
         members = sparse.coo_array(statistic.members)
         used = self.weights[members.row] != 0
         counts = self.chain.domain_degrees_of_freedom(members.row[used], members.col[used], members.shape[1])
-        return counts[statistic.group]
+        if matrix is None:
+            return counts[statistic.group]
+        entries, fewest = sparse.coo_array(matrix), np.full(matrix.shape[0], counts.max())
+        np.minimum.at(fewest, entries.row, counts[statistic.group[entries.col]])
+        return fewest
 
     def degrees_of_freedom(self, matrix: Matrix | None) -> Array:
         statistic = self.statistic

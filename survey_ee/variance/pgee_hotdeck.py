@@ -149,7 +149,7 @@ def _hot_deck(chain: Chain, estimate: Statistic) -> tuple[ImputedOutcome, Array]
         if isinstance(step, Take):
             rows = step.parent[rows]
         elif isinstance(step, ImputedOutcome) and step.imputation.method == "hotdeck":
-            if step.bias_adjust or np.bincount(rows).max() > 1:
+            if step.bias_adjust or np.bincount(rows[estimate.weights != 0]).max() > 1:
                 raise SurveyError(
                     "cov_type='pgee_hotdeck' does not cover bias_adjust, or a response imputed before "
                     "expand. Use 'jl_greg'."

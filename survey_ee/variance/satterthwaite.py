@@ -141,7 +141,7 @@ def _trace(batches: Batches, u: Array, b: Array, v: Array, k: Array) -> Array:
     out = np.zeros((batches.count, u.shape[2]))
     for groups, rows in batches:
         parts = [np.ascontiguousarray(x[rows].transpose(0, 3, 1, 2)) for x in (u, b, v, k)]
-        (su, sb, sv, sk), (tu, tb, tv, tk) = parts, (x.swapaxes(2, 3) for x in parts)
+        (su, _, sv, sk), (tu, tb, tv, tk) = parts, (x.swapaxes(2, 3) for x in parts)
         if rows.shape[1] < u.shape[1]:
             products = (su @ tb) * (sv @ tk + sk @ tv)
         else:

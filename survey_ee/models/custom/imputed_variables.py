@@ -5,12 +5,12 @@ values simply move. Otherwise it is written as ``sum_j a_j(row) f_j(value)``, an
 deck of its own, as the transformed response of a GLM is.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.api.extensions import ExtensionArray
 from scipy.linalg import qr
 
 from survey_ee._arrays import Array, divide, representatives
@@ -19,11 +19,15 @@ from survey_ee.design.file import ImputedVariable, SurveyFile
 from survey_ee.inputs.frames import is_numeric, numbers, plain
 from survey_ee.steps.imputation import ImputedOutcome
 
-_MAX_FUNCTIONS = 25
+Scores = Callable[[pd.DataFrame], Array]
+
+_MAX_FUNCTIONS = 25  # of one variable; each is followed through the chain as an outcome of its own
+_ROUNDING = 1e-7  # relative to the largest score; what a few operations in double precision can lose
+_ODD_STEP = 0.37  # in standard deviations; a round step could land on other values of a coded variable
 
 
-def _close(a: Array, b: Any, scale: Array) -> bool:
-    return bool(np.all(np.abs(a - b) <= 1e-7 * scale))
+def _close(a: Array, b: Array, scale: Array) -> bool:
+    return bool(np.all(np.abs(a - b) <= _ROUNDING * scale))
 
 
 @dataclass(frozen=True)
@@ -33,12 +37,12 @@ class Separation:
     They are ``mixing`` times the function's values when the variable is held at each of ``levels``.
     """
 
-    name: Any
-    levels: Any
+    name: Hashable
+    levels: ExtensionArray
     mixing: Array
     keys: list[int]
 
-    def slopes(self, frame: pd.DataFrame, function: Callable[[pd.DataFrame], Array]) -> dict[int, Array]:
+    def slopes(self, frame: pd.DataFrame, function: Scores) -> dict[int, Array]:
         held, values = frame.copy(deep=False), []
         for k in range(len(self.levels)):
             held[self.name] = self.levels.take(np.full(len(frame), k))
@@ -49,18 +53,23 @@ class Separation:
 class ImputedInputs:
     """The outcomes that an estimating function sees, at its solution.
 
+    ``scores`` takes a frame with the design's rows, and ``scores_of_copies`` one with any rows.
+
     Attributes
     ----------
     linear : by outcome, the variable that moves in the frame
     separations : one for each variable in which the function is not linear
+    used : the imputed columns that the function depends on
     """
 
     def __init__(
-        self, file: SurveyFile, frame: pd.DataFrame, rows: Array, scores: Callable[[pd.DataFrame], Array]
+        self, file: SurveyFile, frame: pd.DataFrame, rows: Array, scores: Scores, scores_of_copies: Scores
     ) -> None:
         self._frame, self._rows, self._scores = frame, rows, scores
+        self._scores_of_copies = scores_of_copies
+        self.used: dict[Hashable, ImputedVariable] = {}
         self.outcomes: list[ImputedOutcome] = []
-        self.linear: dict[int, Any] = {}
+        self.linear: dict[int, Hashable] = {}
         self.separations: list[Separation] = []
         self._base = scores(frame)[rows]
         self._scale = np.abs(self._base).max(axis=0)
@@ -70,13 +79,13 @@ class ImputedInputs:
                     self._examine(name, imputed)
             self._warn_of_products()
 
-    def _with(self, changes: dict[Any, Any]) -> Array:
+    def _with(self, changes: dict[Hashable, Array | ExtensionArray]) -> Array:
         frame = self._frame.copy(deep=False)
         for name, values in changes.items():
             frame[name] = values
         return self._scores(frame)[self._rows]
 
-    def _shuffled(self, name: Any) -> Any:
+    def _shuffled(self, name: Hashable) -> ExtensionArray:
         """The column with each analysed row given one of the other values that those rows have."""
         column, source = self._frame[name], np.arange(len(self._frame))
         rows = self._rows[column.iloc[self._rows].notna().to_numpy()]
@@ -91,11 +100,12 @@ class ImputedInputs:
         self.outcomes.append(imputed.follow(key, values, "The estimating function"))
         return key
 
-    def _examine(self, name: Any, imputed: ImputedVariable) -> None:
+    def _examine(self, name: Hashable, imputed: ImputedVariable) -> None:
         shuffled = self._shuffled(name)
         moved = self._with({name: shuffled})
         if np.array_equal(moved, self._base) and self._frame[name].iloc[self._rows].nunique() > 1:
             return
+        self.used[name] = imputed
         if self._is_linear(name, shuffled, moved):
             self.linear[self._add(imputed, numbers(plain(imputed.completed), ""))] = name
             return
@@ -104,12 +114,12 @@ class ImputedInputs:
         )
         self._separate(name, imputed, shuffled, moved)
 
-    def _is_linear(self, name: Any, shuffled: Any, moved: Array) -> bool:
+    def _is_linear(self, name: Hashable, shuffled: ExtensionArray, moved: Array) -> bool:
         column = self._frame[name]
         if not is_numeric(column) or isinstance(column.dtype, pd.CategoricalDtype):
             return False
         values, rows = numbers(column, ""), self._rows
-        step = 0.37 * (np.nanstd(values[rows]) or 1.0)
+        step = _ODD_STEP * (np.nanstd(values[rows]) or 1.0)
         try:
             up, down = (self._with({name: values + sign * step}) for sign in (1, -1))
         except Exception:  # it may use the values as positions or as flags
@@ -119,7 +129,9 @@ class ImputedInputs:
         scale = self._scale + np.abs(slope).max(axis=0) * step
         return _close(up + down, 2 * self._base, scale) and _close(moved, self._base + slope * change, scale)
 
-    def _separate(self, name: Any, imputed: ImputedVariable, shuffled: Any, moved: Array) -> None:
+    def _separate(
+        self, name: Hashable, imputed: ImputedVariable, shuffled: ExtensionArray, moved: Array
+    ) -> None:
         step = imputed.step
         codes, distinct = pd.factorize(plain(imputed.completed).where(step.observed | step.imputed))
         distinct = pd.Series(distinct).astype(self._frame[name].dtype)
@@ -132,7 +144,7 @@ class ImputedInputs:
             try:
                 copies = self._frame.iloc[np.full(len(distinct), self._rows[probe])].reset_index(drop=True)
                 copies[name] = distinct
-                curves = np.hstack([curves, self._scores(copies)])
+                curves = np.hstack([curves, self._scores_of_copies(copies)])
                 basis = _span(curves)
                 pivots = qr(basis.T, mode="r", pivoting=True)[1][: basis.shape[1]]
                 fixed = [
@@ -147,7 +159,7 @@ class ImputedInputs:
                 for at, u in zip(where, (self._base, moved), strict=True)
             ]
             error = divide(np.abs(misses).max(axis=0), self._scale + np.abs(moved).max(axis=0)).max(axis=1)
-            if error.max() < 1e-6:
+            if error.max() < 10 * _ROUNDING:
                 keys = [self._add(imputed, function[codes]) for function in basis.T[1:]]
                 self.separations.append(Separation(name, distinct.array.take(pivots), mixing[1:], keys))
                 return
@@ -160,16 +172,20 @@ class ImputedInputs:
         )
 
     def _warn_of_products(self) -> None:
-        names = list(dict.fromkeys(outcome.imputation.variable for outcome in self.outcomes))
+        names = list(self.used)
         if len(names) < 2:
             return
         changes = {name: self._shuffled(name) for name in names}
         separate = sum(self._with({name: values}) - self._base for name, values in changes.items())
         if not _close(self._with(changes) - self._base, separate, self._scale + np.abs(separate).max(axis=0)):
-            warn(
-                f"The estimating function combines the imputed variables {names}. Imputing them one at a "
-                "time weakens their association, and the variance does not account for that bias."
+            first, *others = self.used.values()
+            problem = (
+                "The variance only approximates that. Make the combination a column with design.assign."
+                if all(first.shares_donors(other) for other in others)
+                else "Imputing them one at a time weakens their association, and the variance does not "
+                "account for that bias."
             )
+            warn(f"The estimating function combines the imputed variables {names}. {problem}")
 
 
 def _span(curves: Array) -> Array:

@@ -1,7 +1,6 @@
 """Find out what a user's estimating function makes of missing values, by filling them in."""
 
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Callable, Hashable, Iterator
 
 import numpy as np
 import pandas as pd
@@ -31,7 +30,7 @@ def warn_of_missing_values(
     base = scores(frame)
     finite = np.isfinite(base).all(axis=1)
 
-    def filled(names: list[Any]) -> list[Array]:
+    def filled(names: list[Hashable]) -> list[Array]:
         results = []
         for columns in zip(*(_fillings(frame[name]) for name in names), strict=True):
             other = frame.copy(deep=False)
@@ -40,7 +39,7 @@ def warn_of_missing_values(
             results.append(scores(other))
         return results
 
-    def moved(results: list[Array], names: list[Any]) -> Array:
+    def moved(results: list[Array], names: list[Hashable]) -> Array:
         same = np.all([np.isclose(values, base, rtol=1e-9, atol=0).all(axis=1) for values in results], axis=0)
         return alive & finite & ~same & missing[names].any(axis=1).to_numpy()
 

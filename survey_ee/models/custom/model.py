@@ -1,16 +1,19 @@
 """Any estimating equation, from its estimating function alone (Hidiroglou, Rao and Yung, section 7)."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
+from typing import Self
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from survey_ee._arrays import Array, invert
 from survey_ee._errors import SurveyError, warn
-from survey_ee.design.base import file_of
+from survey_ee._types import CovKwds, CovType
+from survey_ee.design.base import Design, file_of
+from survey_ee.design.dispatch import estimator
 from survey_ee.equations.custom import CustomEquation
 from survey_ee.equations.equation import Estimate
 from survey_ee.inference import notes
@@ -24,23 +27,44 @@ from survey_ee.steps.base import Take
 from survey_ee.variance.analysis import Analysis
 from survey_ee.variance.registry import read_options
 
-UserFunction = Callable[[Array, pd.DataFrame], Any]
+UserFunction = Callable[[Array, pd.DataFrame], ArrayLike]
+
+_FIRST_PASS = 1e-6  # a tolerance that is enough to learn the parameters' units
+_ROUGH = 1e-4  # a smooth function's numerical derivative changes far less when its step is halved
+_JACOBIAN_MARGIN = 0.25  # room for an expected Jacobian to differ from the observed one
 
 
 @dataclass(frozen=True)
 class _OnFrame:
-    """A user's function as a function of arrays. The last two fields are those of `ImputedInputs`."""
+    """A user's function as a function of arrays.
+
+    Attributes
+    ----------
+    rows : of the frame, those in the equation
+    shown : those that the function is given; None is all
+    linear, separations : as in `ImputedInputs`
+    """
 
     function: UserFunction
     name: str
     shape: tuple[int, ...]
     frame: pd.DataFrame
     rows: Array
-    linear: dict[int, Any] = field(default_factory=dict)
+    shown: Array | None = None
+    linear: dict[int, Hashable] = field(default_factory=dict)
     separations: Sequence[Separation] = ()
 
     def on(self, theta: Array, frame: pd.DataFrame) -> Array:
-        result = self.function(theta.copy(), detached(frame))
+        """On the design's rows, of which those that it is not shown get NaN."""
+        if self.shown is None:
+            return self.on_any(theta, frame)
+        values = np.full((len(frame), *self.shape), np.nan)
+        values[self.shown] = self.on_any(theta, frame.iloc[self.shown])
+        return values
+
+    def on_any(self, theta: Array, frame: pd.DataFrame) -> Array:
+        with np.errstate(all="ignore"):  # what is not finite is dealt with by row
+            result = self.function(theta.copy(), detached(frame))
         labelled = isinstance(result, pd.Series | pd.DataFrame)
         try:
             values = result.to_numpy(float, na_value=np.nan) if labelled else np.asarray(result, float)
@@ -85,7 +109,7 @@ class _OnFrame:
         return slopes
 
 
-def _read_start(given: Any) -> Array:
+def _read_start(given: ArrayLike) -> Array:
     try:
         start = np.array(given, dtype=float, ndmin=1)
     except (TypeError, ValueError):
@@ -116,7 +140,8 @@ class SurveyEE:
         ``estfun(theta, frame)`` returns rows by parameters, unweighted, each row from its own values
         alone. It must read imputed variables from ``frame``, and be smooth in ``theta``. Rows for which
         a missing value makes it NaN form a domain. A comparison such as ``frame["y"] > 2`` hides a
-        missing value and gets a warning, so leave such rows out with ``subset``.
+        missing value and gets a warning, so leave such rows out with ``subset``. ``frame`` has every row
+        of the design; a function that fails on it is given only the rows with a weight.
     design : SurveyDesign or ReplicateDesign
     start_params : array
     jacobian : callable, optional
@@ -135,12 +160,16 @@ class SurveyEE:
     {'tested': 0.837}
     """
 
+    @estimator
+    def __new__(cls, *args: object, **kwargs: object) -> Self:
+        return object.__new__(cls)
+
     def __init__(
         self,
         estfun: UserFunction,
-        design: Any,
+        design: Design,
         *,
-        start_params: Any,
+        start_params: ArrayLike,
         jacobian: UserFunction | None = None,
         names: Sequence[str] | None = None,
     ) -> None:
@@ -162,14 +191,25 @@ class SurveyEE:
             copy=True,
         )
         function = _OnFrame(estfun, "estfun", start.shape, frame, np.arange(len(frame)))
-        self._function = replace(function, rows=self._domain(function, start))
-        shape = start.shape * 2
-        self._jacobian = jacobian and replace(self._function, function=jacobian, name="jacobian", shape=shape)
+        self._function, rows = self._accepted(function, lambda one: self._domain(one, start))
+        self._function, self._jacobian = replace(self._function, rows=rows), None
+        if jacobian is not None:
+            derivative = _OnFrame(jacobian, "jacobian", start.shape * 2, frame, rows)
+            self._jacobian = self._accepted(derivative, lambda one: one(start, {}))[0]
+
+    def _accepted(self, function: _OnFrame, trial: Callable[[_OnFrame], Array]) -> tuple[_OnFrame, Array]:
+        """The function on every row; or, if the ``trial`` fails there, on those that no step has excluded."""
+        try:
+            return function, trial(function)
+        except Exception:
+            if self._file.alive.all():
+                raise
+            function = replace(function, shown=np.flatnonzero(self._file.alive))
+            return function, trial(function)  # if it fails again, the traceback shows both
 
     def _domain(self, function: _OnFrame, theta: Array) -> Array:
         alive, frame = self._file.alive, function.frame
-        with np.errstate(all="ignore"):
-            scores = function.on(theta, frame)
+        scores = function.on(theta, frame)
         finite = np.isfinite(scores).all(axis=1)
         gaps = np.isnan(scores).any(axis=1) & frame.isna().any(axis=1).to_numpy()
         way_out = "Try other start_params, or leave those rows out with subset."
@@ -183,13 +223,13 @@ class SurveyEE:
         equation = CustomEquation(function, self._jacobian, weights, self._names, self._start)
         # The first pass tells the parameters' units, and so the right differences and tolerance.
         try:
-            rough = solve(equation, self._start, maxiter, 1e-6, quiet=True)
+            rough = solve(equation, self._start, maxiter, _FIRST_PASS, quiet=True)
         except SurveyError as error:
             raise SurveyError(
                 f"{error} estfun must be smooth in theta; for a quantile, see se.quantile."
             ) from None
         equation = equation.measured_at(rough.theta)
-        if equation.roughness > 1e-4:
+        if equation.roughness > _ROUGH:
             raise SurveyError(
                 "estfun is not smooth in theta, so it has no numerical Jacobian. Give jacobian, or see "
                 "se.quantile."
@@ -204,19 +244,19 @@ class SurveyEE:
         return estimate
 
     def _check_jacobian(self, estimate: Estimate) -> None:
-        """A wrong Jacobian can still lead to the root. The margin leaves room for an expected one."""
+        """A wrong Jacobian can still lead to the root."""
         numerical = CustomEquation(self._function, None, estimate.weights, self._names, estimate.theta)
-        if numerical.roughness > 1e-4:
+        if numerical.roughness > _ROUGH:
             return
         ratios = np.linalg.eigvals(invert(estimate.point.jacobian) @ numerical.at(estimate.theta).jacobian)
-        if (gap := np.abs(ratios - 1).max()) > 0.25:
+        if (gap := np.abs(ratios - 1).max()) > _JACOBIAN_MARGIN:
             warn(
                 f"jacobian differs from the numerical derivative of estfun by {gap:.0%}, and the standard "
                 "errors depend on it. Check it, or leave it out."
             )
 
     def fit(
-        self, cov_type: str | None = None, cov_kwds: Mapping[str, Any] | None = None, *, maxiter: int = 100
+        self, cov_type: CovType | None = None, cov_kwds: CovKwds = None, *, maxiter: int = 100
     ) -> EEResults:
         """Solve the equation and estimate the variance.
 
@@ -244,7 +284,9 @@ class SurveyEE:
         scores = partial(function.on, estimate.theta)
         with np.errstate(all="ignore"):
             warn_of_missing_values(function.frame, file.alive, scores)
-        found = ImputedInputs(file, function.frame, function.rows, scores)
+        found = ImputedInputs(
+            file, function.frame, function.rows, scores, partial(function.on_any, estimate.theta)
+        )
         equation = estimate.equation
         assert isinstance(equation, CustomEquation)
         moving = replace(function, linear=found.linear, separations=found.separations)
@@ -254,7 +296,7 @@ class SurveyEE:
         )
         chain = file.chain.following(found.outcomes).then(Take(file.weights, function.rows))
         analysis = Analysis.of_model(chain, estimate, options)
-        used = dict.fromkeys(outcome.imputation.variable for outcome in found.outcomes)
+        used = found.used
         remarks = notes.step_notes(file) + [
             notes.share_imputed(file, file.imputed[name], function.rows) for name in used
         ]

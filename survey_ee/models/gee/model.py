@@ -1,16 +1,20 @@
 """Generalized estimating equations for longitudinal surveys (Carrillo's pseudo-GEE)."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal, TypedDict, Unpack, overload
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
+from statsmodels.genmod.cov_struct import CovStruct
+from statsmodels.genmod.families import Family
 from statsmodels.genmod.generalized_estimating_equations import GEE
 
 from survey_ee._arrays import Array
 from survey_ee._errors import SurveyError, reject_keywords, warn
-from survey_ee.design.base import file_of
+from survey_ee._types import CovKwds, CovType, Frame, Subset, Vector
+from survey_ee.design.base import Design, file_of
 from survey_ee.design.dispatch import estimator
 from survey_ee.equations.augmented import AugmentedEquation
 from survey_ee.equations.equation import Estimate
@@ -21,6 +25,7 @@ from survey_ee.models.common.arguments import ModelArguments, formula_call
 from survey_ee.models.common.rows import AnalysedRows
 from survey_ee.models.common.selection import Selection
 from survey_ee.models.gee.cov_structs import describe_cov_struct, make_correlation, make_cov_struct
+from survey_ee.models.gee.missed_waves import read_panel
 from survey_ee.models.gee.response_model import (
     Missingness,
     ResponseModel,
@@ -28,8 +33,7 @@ from survey_ee.models.gee.response_model import (
     response_model_codes,
 )
 from survey_ee.models.gee.results import SurveyGEEResults
-from survey_ee.models.gee.subjects import read_panel, read_waves
-from survey_ee.models.glm.model import caller_environment, without_design
+from survey_ee.models.gee.subjects import read_waves
 from survey_ee.models.statsmodels_compat.arrays import call_from_arrays
 from survey_ee.models.statsmodels_compat.model import (
     WEIGHTS_BELONG_IN_DESIGN,
@@ -37,6 +41,7 @@ from survey_ee.models.statsmodels_compat.model import (
     common_fields,
 )
 from survey_ee.models.statsmodels_compat.refused import MODEL_INHERITED, MODEL_REFUSED, guarded
+from survey_ee.models.statsmodels_compat.without_design import caller_environment, without_design
 
 
 def _fields(keywords: dict[str, Any], where: str) -> dict[str, Any]:
@@ -60,7 +65,7 @@ def _fields(keywords: dict[str, Any], where: str) -> dict[str, Any]:
     return fields | {"options": options | {"missingness": missingness and dict(vars(missingness))}}
 
 
-def _plain(keywords: dict[str, Any], data: Any = True) -> dict[str, Any]:
+def _plain(keywords: dict[str, Any], data: object = True) -> dict[str, Any]:
     if keywords.get("weights") is not None:
         warn(f"These are statsmodels' case weights. {WEIGHTS_BELONG_IN_DESIGN}")
     return without_design(keywords, data)
@@ -95,26 +100,26 @@ class SurveyGEE(SurveyModel, GEE):
     _results_class = SurveyGEEResults
     _missingness: Missingness | None = None
 
-    def __new__(cls, *args: Any, design: Any = None, **kwargs: Any) -> Any:
+    def __new__(cls, *args: Any, design: Design | None = None, **kwargs: Any) -> "SurveyGEE":
         return GEE(*args, **_plain(kwargs)) if design is None else object.__new__(cls)
 
     def __init__(
         self,
-        endog: Any,
-        exog: Any,
-        groups: Any,
-        time: Any = None,
-        family: Any = None,
-        cov_struct: Any = None,
-        missing: str = "none",
-        offset: Any = None,
-        exposure: Any = None,
-        dep_data: Any = None,
-        constraint: Any = None,
+        endog: ArrayLike,
+        exog: ArrayLike,
+        groups: str | ArrayLike,
+        time: Vector = None,
+        family: Family | None = None,
+        cov_struct: CovStruct | None = None,
+        missing: Literal["none", "drop", "raise"] = "none",
+        offset: Vector = None,
+        exposure: Vector = None,
+        dep_data: None = None,
+        constraint: None = None,
         update_dep: bool = True,
-        weights: Any = None,
+        weights: None = None,
         *,
-        design: Any = None,
+        design: Design | None = None,
         missingness: ResponseModel | None = None,
         bias_adjust: bool = False,
         **kwargs: Any,
@@ -135,6 +140,7 @@ class SurveyGEE(SurveyModel, GEE):
             "bias_adjust": bias_adjust,
         }
         fields = _fields(kwargs, "SurveyGEE")
+        assert design is not None  # without one, __new__ has made statsmodels' own
         self._setup(
             design, call_from_arrays(file_of(design), endog, exog, namespace=caller_namespace(), **fields)
         )
@@ -144,16 +150,16 @@ class SurveyGEE(SurveyModel, GEE):
     def from_formula(
         cls,
         formula: str,
-        groups: Any,
-        data: Any = None,
-        subset: Any = None,
-        time: Any = None,
-        offset: Any = None,
-        exposure: Any = None,
+        groups: str | ArrayLike,
+        data: Frame | None = None,
+        subset: Subset = None,
+        time: Vector = None,
+        offset: Vector = None,
+        exposure: Vector = None,
         *,
-        design: Any = None,
+        design: Design | None = None,
         **kwargs: Any,
-    ) -> Any:
+    ) -> "SurveyGEE":
         """The same as `gee`."""
         if design is None:
             arguments = formula, groups, data, subset, time, offset, exposure
@@ -166,7 +172,7 @@ class SurveyGEE(SurveyModel, GEE):
             design, formula_call(formula, data, subset, kwargs.get("drop_cols"), namespace, **fields)
         )
 
-    def _read(self, design: Any, call: ModelArguments) -> tuple[Selection, AnalysedRows]:
+    def _read(self, design: Design, call: ModelArguments) -> tuple[Selection, AnalysedRows]:
         structure, missingness = call.options["cov_struct"], call.options["missingness"]
         selection = Selection(
             file_of(design), call, response_model_codes(missingness["formula"]) if missingness else []
@@ -175,14 +181,14 @@ class SurveyGEE(SurveyModel, GEE):
         by_order = structure["kind"] in ("Autoregressive", "Stationary") or bool(missingness)
         ordered = by_order or (by_position and call.vectors["time"] is None)
         waves = read_waves(selection, design._arguments["weights"] is None, ordered)
+        independent = structure["kind"] == "Independence"
         if missingness:
-            independent = structure["kind"] == "Independence"
-            sample, self._panel, labels, self._missingness = read_with_missingness(
-                selection, waves, independent
-            )
+            rows, self._missingness = read_with_missingness(selection, waves, independent)
         else:
-            sample, self._panel, labels = read_panel(selection, waves)
+            rows = read_panel(selection, waves, independent)
+        sample, self._panel, labels = rows.sample, rows.panel, rows.labels
         self._correlation = make_correlation(structure, call.options["update_dep"], sample, self._panel)
+        self._correlation.in_use = not rows.uncorrelated
         self.groups = labels[self._panel.subject[sample.shown]]
         self.time = self._panel.times[self._panel.wave[sample.shown], None]
         sizes = np.bincount(self._panel.subject[sample.shown])
@@ -198,7 +204,7 @@ class SurveyGEE(SurveyModel, GEE):
         self.constraint = self.dep_data = None
 
     @cached_property
-    def group_indices(self) -> dict[Any, Array]:
+    def group_indices(self) -> dict[Hashable, Array]:
         """Each subject's rows of ``endog``. Like the lists below, it is made only when asked for."""
         return dict(pd.Series(self._sample.shown).groupby(self.groups).indices)
 
@@ -236,13 +242,13 @@ class SurveyGEE(SurveyModel, GEE):
         self,
         maxiter: int = 100,
         ctol: float | None = None,
-        start_params: Any = None,
+        start_params: ArrayLike | None = None,
         *,
-        cov_type: str | None = None,
-        cov_kwds: Mapping[str, Any] | None = None,
-        scale: Any = None,
-        **kwargs: Any,
-    ) -> Any:
+        cov_type: CovType | Literal["robust"] | None = None,
+        cov_kwds: CovKwds = None,
+        scale: Literal["X2"] | float | None = None,
+        **kwargs: object,
+    ) -> SurveyGEEResults:
         """Fit the model and its working correlation, and estimate the variance through every step.
 
         Parameters
@@ -283,24 +289,72 @@ class SurveyGEE(SurveyModel, GEE):
             None if cov_type == "robust" else cov_type, cov_kwds, start_params, maxiter, ctol
         )
         record = self._record_with_scale(analysis, cov_kwds, scale)
-        record["dep_params"] = analysis.statistic.equation.dep_params  # type: ignore[attr-defined]
+        estimate = analysis.statistic
+        assert isinstance(estimate, Estimate) and isinstance(estimate.equation, GEEEquation)
+        record["dep_params"] = estimate.equation.dep_params
+        self._correlation.check(estimate.equation.dep_params)
         return SurveyGEEResults(self, record, analysis)._wrapped()
+
+
+class GEEKeywords(TypedDict, total=False):
+    """statsmodels' arguments that `gee` passes on."""
+
+    family: Family | None
+    cov_struct: CovStruct | None
+    update_dep: bool
+    missing: Literal["none", "drop", "raise"]
+    drop_cols: Sequence[str] | None
+    eval_env: object
+
+
+@overload
+def gee(
+    formula: str,
+    groups: str | ArrayLike,
+    data: Frame | None = None,
+    subset: Subset = None,
+    time: Vector = None,
+    offset: Vector = None,
+    exposure: Vector = None,
+    *,
+    design: Design,
+    missingness: ResponseModel | None = None,
+    bias_adjust: bool = False,
+    **kwargs: Unpack[GEEKeywords],
+) -> SurveyGEE: ...
+
+
+@overload
+def gee(
+    formula: str,
+    groups: str | ArrayLike,
+    data: Frame,
+    subset: Subset = None,
+    time: Vector = None,
+    offset: Vector = None,
+    exposure: Vector = None,
+    *,
+    design: None = None,
+    missingness: ResponseModel | None = None,
+    bias_adjust: bool = False,
+    **kwargs: Any,
+) -> GEE: ...
 
 
 def gee(
     formula: str,
-    groups: Any,
-    data: Any = None,
-    subset: Any = None,
-    time: Any = None,
-    offset: Any = None,
-    exposure: Any = None,
+    groups: str | ArrayLike,
+    data: Frame | None = None,
+    subset: Subset = None,
+    time: Vector = None,
+    offset: Vector = None,
+    exposure: Vector = None,
     *,
-    design: Any = None,
+    design: Design | None = None,
     missingness: ResponseModel | None = None,
     bias_adjust: bool = False,
     **kwargs: Any,
-) -> Any:
+) -> SurveyGEE | GEE:
     """``smf.gee`` for a survey design. Without ``design`` it is ``smf.gee``.
 
     Parameters
@@ -315,7 +369,7 @@ def gee(
         Each row's wave. Rows may come in any order, and subjects may lack waves.
     offset, exposure : str or array, optional
     design : SurveyDesign or ReplicateDesign, optional
-        With a row for each subject and wave. Weights may vary by wave.
+        With a row for each subject and wave. Weights may vary by wave, and so allow for missed waves.
     missingness : ResponseModel, optional
         Weight for missed waves. Without it, and without imputation, they are left out, which is valid
         only if missing them does not depend on the responses.

@@ -2,7 +2,7 @@
 
 import ast
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Literal, get_args
 
 import numpy as np
 import pandas as pd
@@ -16,10 +16,18 @@ from survey_ee.equations.panel import Panel
 from survey_ee.inputs.factors import Factor, names_in, require_by_row
 from survey_ee.inputs.formulas import Evaluated, codes_of, parse_right
 from survey_ee.inputs.frames import require
-from survey_ee.inputs.groups import drop_unused, factorize
-from survey_ee.models.common.rows import AnalysedRows, RowReader
+from survey_ee.inputs.groups import drop_unused
+from survey_ee.models.common.rows import RowReader
 from survey_ee.models.common.selection import Selection
+from survey_ee.models.gee.grid import Grid
+from survey_ee.models.gee.missed_waves import PanelRows
 from survey_ee.models.gee.subjects import Waves, require_whole_subjects
+
+Pattern = Literal["monotone", "intermittent"]
+
+_MOST_CELLS_A_ROW = 50  # a sparser grid of subjects by waves means that time is no wave
+_LARGE_FACTOR = 20  # a probability of being observed below 5% makes a few rows dominate
+_STANDARD_ERRORS = 5  # a misfit this large is no accident
 
 
 @dataclass(frozen=True)
@@ -47,12 +55,12 @@ class ResponseModel:
     """
 
     formula: str
-    pattern: str = "monotone"
+    pattern: Pattern = "monotone"
 
-    def __init__(self, formula: str, *, pattern: str = "monotone") -> None:
+    def __init__(self, formula: str, *, pattern: Pattern = "monotone") -> None:
         parse_right(formula, "The response model")
         object.__setattr__(self, "formula", formula)
-        object.__setattr__(self, "pattern", choose("pattern", pattern, ("monotone", "intermittent")))
+        object.__setattr__(self, "pattern", choose("pattern", pattern, get_args(Pattern)))
 
 
 class _History(ast.NodeTransformer):
@@ -67,7 +75,7 @@ class _History(ast.NodeTransformer):
             if names_in(code)
         }
 
-    def visit_Call(self, node: ast.Call) -> Any:
+    def visit_Call(self, node: ast.Call) -> ast.AST:
         if getattr(node.func, "id", "") != "last":
             return self.generic_visit(node)
         if len(node.args) != 1 or node.keywords:
@@ -106,56 +114,23 @@ def _complete(waves: Waves, selection: Selection) -> tuple[pd.DataFrame, Array, 
             "adjusted for missed waves."
         )
     subject, used = drop_unused(waves.subjects.codes, len(waves.subjects), weights != 0)
-    if count < 2 or used.sum() * count > 50 * len(weights):
+    if count < 2 or used.sum() * count > _MOST_CELLS_A_ROW * len(weights):
         raise SurveyError(
             f"missingness needs waves that the subjects share, but time has {count:,} values. Give the "
             "wave's number."
         )
-    source = np.full(used.sum() * count, -1)
-    source[(subject * count + waves.wave)[subject >= 0]] = np.flatnonzero(subject >= 0)
-    present, response = source >= 0, selection.response_names
-    grid_subject, grid_wave = np.divmod(np.arange(len(source)), count)
-    some_row = source.reshape(-1, count).max(axis=1)[grid_subject]
-    seen = (
-        present
-        & waves.table[[name for name in waves.table if name in response]]
-        .notna()
-        .all(axis=1)
-        .to_numpy()[source]
-    )
-    columns = {}
-    for name, values in waves.table.items():
-        filled = source if name in response else _fill(values, source, seen, (grid_subject, grid_wave))
-        columns[name] = pd.api.extensions.take(
-            values.to_numpy() if isinstance(values.dtype, np.dtype) else values.array, filled, allow_fill=True
-        )
-    own = np.where(present, source, some_row)
-    table = pd.DataFrame(columns, waves.table.index[own])
-    return table, present, waves.positions[own], waves.subjects.labels.to_numpy()[used]
-
-
-def _fill(values: pd.Series, source: Array, seen: Array, keys: tuple[Array, Array]) -> Array:
-    """``source``, with missed waves pointing to another row if the column is fixed by subject or wave."""
-    codes = np.where(source >= 0, factorize(values)[0][source], -1)
-    known = codes >= 0
-    for key in keys:
-        groups, count = key[known], int(key.max()) + 1
-        if (
-            np.bincount(groups, minlength=1).max() > 1
-            and is_constant_within(groups, count, codes[known]).all()
-        ):
-            example = np.full(count, -1)
-            example[groups] = source[known]
-            return np.where(known | seen, source, example[key])
-    return source
+    grid, response = Grid.of(subject, waves.wave, count), selection.response_names
+    answered = waves.table[[name for name in waves.table if name in response]].notna().all(axis=1)
+    table = grid.filled(waves.table, response, ~(grid.present & answered.to_numpy()[grid.source]))
+    return table, grid.present, waves.positions[grid.rows], waves.subjects.labels.to_numpy()[used]
 
 
 def read_with_missingness(
     selection: Selection, waves: Waves, independent: bool
-) -> tuple[AnalysedRows, Panel, Array, Missingness]:
+) -> tuple[PanelRows, Missingness]:
     """The sample on the full grid, with the response model as the last step of its chain."""
-    model, count = selection.call.options["missingness"], len(waves.times)
-    monotone = model["pattern"] == "monotone"
+    model, count = ResponseModel(**selection.call.options["missingness"]), len(waves.times)
+    monotone = model.pattern == "monotone"
     if not monotone and count > MAX_WAVES:
         raise SurveyError(
             f"pattern='intermittent' sums over every pattern of {count} waves, and the limit is {MAX_WAVES}. "
@@ -204,20 +179,20 @@ def read_with_missingness(
     )
     data = replace(sample.data, weights=sample.data.weights * fitted.step.factor)
     sample = replace(sample, chain=sample.chain.then(fitted.step), data=data, notes=notes)
-    return sample, Panel(order // count, order % count, waves.times), labels, fitted
+    return PanelRows(sample, Panel(order // count, order % count, waves.times), labels), fitted
 
 
-def _notes(step: Dropout, model: dict[str, Any]) -> list[str]:
+def _notes(step: Dropout, model: ResponseModel) -> list[str]:
     notes = [
-        f"{(~step.seen).sum():,} of {step.seen.size:,} waves are missed; response model {model['formula']} "
-        f"({model['pattern']})."
+        f"{(~step.seen).sum():,} of {step.seen.size:,} waves are missed; response model {model.formula} "
+        f"({model.pattern})."
     ]
-    if model["pattern"] == "monotone" and (ignored := int((step.seen.ravel() & (step.factor == 0)).sum())):
+    if model.pattern == "monotone" and (ignored := int((step.seen.ravel() & (step.factor == 0)).sum())):
         notes.append(
             f"pattern='monotone' ignores {ignored:,} observed waves that follow a gap; 'intermittent' uses "
             "them."
         )
-    if step.factor.max() > 20:
+    if step.factor.max() > _LARGE_FACTOR:
         notes.append(
             "Some estimated probabilities of being observed so far are tiny, down to "
             f"{1 / step.factor.max():.2g}, so a few rows carry much weight. Simplify the response model, or "
@@ -232,16 +207,16 @@ def _check_persistence(step: Dropout) -> None:
     """Those who missed a wave mostly miss the next, and a logit that does not know it is far off."""
     rows = step.at_risk[~step.seen.ravel()[step.at_risk - 1]]
     w, p, seen = step.entering[rows], step.chance[rows], step.seen.ravel()[rows]
-    if (w @ (seen - p)) ** 2 > 25 * (w * w) @ (p * (1 - p)):
+    if (w @ (seen - p)) ** 2 > _STANDARD_ERRORS**2 * (w * w) @ (p * (1 - p)):
         warn(
             f"After a missed wave {w @ seen / w.sum():.0%} are observed, but the response model predicts "
             f"{w @ p / w.sum():.0%}, which biases the estimates. Add was_observed to its formula."
         )
 
 
-def _fit(reader: RowReader, waves: Waves, seen: Array, weights: Array, model: dict[str, Any]) -> Missingness:
-    count, monotone = seen.shape[1], model["pattern"] == "monotone"
-    history, table = _History(model["formula"]), reader.table
+def _fit(reader: RowReader, waves: Waves, seen: Array, weights: Array, model: ResponseModel) -> Missingness:
+    count, monotone = seen.shape[1], model.pattern == "monotone"
+    history, table = _History(model.formula), reader.table
     if "was_observed" in table:
         raise SurveyError(
             "The data has a column 'was_observed', which the response model reserves. Rename it."

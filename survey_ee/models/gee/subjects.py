@@ -5,15 +5,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from survey_ee._arrays import Array, is_constant_within, representatives
+from survey_ee._arrays import Array, is_constant_within
 from survey_ee._errors import SurveyError, preview, warn
 from survey_ee.design.chain import Chain
-from survey_ee.equations.panel import Panel
-from survey_ee.inference.notes import ignored_columns
 from survey_ee.inputs.alignment import aligned, same_values
 from survey_ee.inputs.frames import column, is_numeric, numbers, require
-from survey_ee.inputs.groups import Groups, combine, drop_unused, factorize
-from survey_ee.models.common.rows import AnalysedRows, RowReader
+from survey_ee.inputs.groups import Groups, drop_unused, factorize
 from survey_ee.models.common.selection import Selection
 
 
@@ -182,52 +179,3 @@ def require_whole_subjects(selection: Selection, waves: Waves) -> None:
                 "With missingness a domain must be of whole subjects or whole waves. If those waves should "
                 "count as missed, set their response to NaN.",
             )
-
-
-def read_panel(selection: Selection, waves: Waves) -> tuple[AnalysedRows, Panel, Array]:
-    """The sample, its panel and its subjects' labels, when missed waves are simply left out.
-
-    A row with zero weight and known covariates stays, since it shapes its subject's covariance.
-    """
-    reader = RowReader(selection, waves.table, waves.objects, waves.positions)
-    reader.settle(reader.alive & reader.left.known & reader.has_covariates)
-    rows = reader.counted
-    if not reader.alive.all():
-        numeric = [values.data for values in reader.right.values.values() if values.levels is None]
-        finite = np.isfinite(np.hstack([np.zeros((len(rows), 1)), *numeric])).all(axis=1)
-        present = waves.subjects.to_rows(waves.subjects.sums(rows)) > 0
-        rows = rows | (~reader.alive & reader.has_covariates & present & finite)
-    rows = np.flatnonzero(rows)
-    panel, order = Panel.arrange(waves.subjects.codes[rows], waves.wave[rows], waves.times)
-    first = rows[order][representatives(panel.subject, len(panel.sizes))]
-    sample = reader.sample(waves.chain, rows[order])
-    _note_pooled_waves(selection, sample, panel, "time" in selection.call.vectors)
-    return sample, panel, waves.subjects.labels.to_numpy()[waves.subjects.codes[first]]
-
-
-def _likely_wave(sample: AnalysedRows, panel: Panel) -> Array | None:
-    """Without time: a covariate with few values, none of which a subject repeats."""
-    for name, values in sample.table.items():
-        if name == "<groups>" or panel.sizes.max() < 2 or values.nunique() > 10 * panel.sizes.max():
-            continue
-        codes = factorize(values)[0] + 1
-        if combine(panel.subject, codes)[1] == len(codes):
-            return values.to_numpy() if values.dtype.kind in "iuf" and not values.hasnans else codes
-    return None
-
-
-def _note_pooled_waves(selection: Selection, sample: AnalysedRows, panel: Panel, timed: bool) -> None:
-    if sample.outcome is None:
-        return
-    time = panel.times[panel.wave] if timed else _likely_wave(sample, panel)
-    if time is None:
-        return
-    imputed = selection.file.imputed[sample.outcome.imputation.variable]
-    classes, count = imputed.now(imputed.step.classes.codes)[sample.rows] + 1, len(imputed.step.classes) + 1
-    pooled, time = ~is_constant_within(classes, count, time), time[:, None].astype(float)
-    if (pooled[classes] & imputed.mask[sample.rows]).any() and ignored_columns(imputed, sample.rows, time)[0]:
-        sample.notes.append(
-            f"{imputed.step.variable!r} is imputed in classes that pool waves, which flattens change over "
-            "time. Add the wave to the classes."
-        )
-        warn(sample.notes[-1])
