@@ -47,6 +47,9 @@ def looks_derived(
     if not step.imputed[table["row"]].any():
         return False
     if step.method in ("ratio", "regression"):
+        # No recipient is tied with a respondent, and ties among respondents may be one subject's waves.
+        if not _is_monotone(values.iloc[inside], source.iloc[inside]):
+            return False
         table = table[step.observed[table["row"]]]
     counts = table.groupby(["class", "value"]).size()
     sizes = counts.groupby("class").sum()

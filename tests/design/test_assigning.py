@@ -87,6 +87,12 @@ def test_other_columns_stay_observed():
     assert list(hot().assign(**columns)._file.imputed) == ["y"]
 
 
+def test_a_subjects_repeated_values_are_no_sign_of_a_tie():
+    design = clustered(pd.concat([sample()] * 2)).impute("y", method="ratio", predictors="x")
+    assert list(design.assign(z=lambda t: t.w + 1)._file.imputed) == ["y"]
+    assert se.mean("w", design).bse.iloc[0] > 0  # and no warning
+
+
 def test_after_expand():
     long = pd.DataFrame({"id": np.repeat(np.arange(120), 2)})
     ours = hot().expand(long, on="id").assign(z=FUNCTIONS["log"])
