@@ -1,139 +1,227 @@
-"""Frames and formula objects as plain data, so that saved files outlive pandas' and our own internals."""
+"""Frames and formula objects as plain data, so that saved files outlive pandas' and our own internals.
 
+Format 1 held that data as it is. Format 2 holds it as a pickle of our own, so that the caller's pickler and
+protocol do not matter, and says which version of Python each function's code is for.
+"""
+
+import datetime
 import importlib
-import pickle
 import sys
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from types import ModuleType
-from typing import Any
+from typing import Any, TypedDict
 
 import numpy as np
 import pandas as pd
-from joblib import wrap_non_picklable_objects
+from pandas.api.extensions import ExtensionArray
 
-from survey_ee._errors import SurveyError
+from survey_ee._arrays import Array
+from survey_ee._errors import SurveyError, preview, warn
+from survey_ee.inputs import pickling
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _TAG = "survey_ee:"
+_PLAIN = (type(None), str, bytes, int, float, complex, np.generic, datetime.date, datetime.timedelta)
+
+Stored = Any  # nested lists, tuples and dicts of plain values, in a layout that the format's version fixes
 
 
-def pack(content: Any, code: bool = True) -> dict[str, Any]:
-    """``content`` with its format's version. Without ``code``, functions are stored by name alone."""
-    return {"format_version": FORMAT_VERSION, "content": _encode(content, code)}
+class Packed(TypedDict):
+    format_version: int
+    content: Stored
 
 
-def unpack(packed: dict[str, Any]) -> Any:
-    if packed["format_version"] > FORMAT_VERSION:
+def pack(content: object, most_values: float = np.inf) -> Packed:
+    """``content`` with its format's version.
+
+    A function or other object that holds more than ``most_values`` values of data is stored by name alone.
+    """
+    return {"format_version": FORMAT_VERSION, "content": pickling.dumps(_encode(content, most_values))}
+
+
+def unpack(packed: Mapping[str, Stored]) -> Stored:
+    """What was packed. An object that cannot be had becomes None, with a warning."""
+    version = packed["format_version"]
+    if version > FORMAT_VERSION:
         raise SurveyError(
-            f"This file has format version {packed['format_version']}, and this survey_ee reads up to "
-            f"{FORMAT_VERSION}. Upgrade survey_ee."
+            f"This file has format version {version}, and this survey_ee reads up to {FORMAT_VERSION}. "
+            "Upgrade survey_ee."
         )
-    return _decode(packed["content"])
+    decoder = _Decoder()
+    content = decoder.decode(packed["content"] if version == 1 else pickling.loads(packed["content"]))
+    if decoder.borrowed:
+        warn(
+            f"The file has no code for {preview(decoder.borrowed)} that runs here, so what your program "
+            "defines under that name is used. Check that it is what was saved."
+        )
+    if decoder.lost:
+        warn(
+            f"The file uses {preview(decoder.lost)}, which it does not hold in a form that loads here. "
+            "Define it, or install its package, and load again."
+        )
+    return content
 
 
-def _encode(value: Any, code: bool) -> Any:
+def count_values(value: object) -> float:
+    """About how many values of data an object holds. A function holds those that its code refers to."""
+    if isinstance(value, _PLAIN):
+        return 1
+    if isinstance(value, np.ndarray | pd.Series | pd.Index | pd.DataFrame | ExtensionArray):
+        cells = np.asarray(value)
+        return sum(map(count_values, cells.ravel())) if cells.dtype == object else cells.size
+    if isinstance(value, dict | list | tuple | set | frozenset | range):
+        return sum(map(count_values, value.values() if isinstance(value, dict) else value))
+    pickled = pickling.by_value(value)
+    return np.inf if pickled is None else max(pickled.n_values, 1)
+
+
+def _encode(value: Stored, most_values: float) -> Stored:
+    if type(value) in (list, tuple, set, frozenset) and all(isinstance(item, _PLAIN) for item in value):
+        return value
     if type(value) in (list, tuple):
-        return type(value)(_encode(item, code) for item in value)
+        return type(value)(_encode(item, most_values) for item in value)
     if type(value) is dict:
-        return {key: _encode(item, code) for key, item in value.items()}
+        return {key: _encode(item, most_values) for key, item in value.items()}
+    if isinstance(value, (*_PLAIN, np.ndarray)):
+        return value
     if isinstance(value, pd.DataFrame):
         columns = [_encode_array(column) for _, column in value.items()]
-        return {
-            _TAG: "frame",
-            "index": _encode(value.index, code),
-            "names": list(value.columns),
-            "columns": columns,
-        }
+        return {_TAG: "frame", "index": _encode_index(value.index), "names": list(value), "columns": columns}
     if isinstance(value, pd.Series):
-        return {
-            _TAG: "series",
-            "index": _encode(value.index, code),
-            "name": value.name,
-            "values": _encode_array(value),
-        }
+        index = _encode_index(value.index)
+        return {_TAG: "series", "index": index, "name": value.name, "values": _encode_array(value)}
     if isinstance(value, pd.Index):
-        levels = [_encode_array(value.get_level_values(level)) for level in range(value.nlevels)]
-        return {_TAG: "index", "levels": levels, "names": list(value.names)}
+        return _encode_index(value)
+    if isinstance(value, ExtensionArray):
+        return {_TAG: "array", "values": _encode_array(pd.Series(value))}
     if isinstance(value, ModuleType):
         return {_TAG: "name", "module": value.__name__, "path": "", "code": None}
     if callable(value) and hasattr(value, "__name__"):
-        module = getattr(value, "__module__", "numpy")  # a ufunc may have none
-        stored = (
-            _by_value(value)
-            if code and (module == "__main__" or _find(module, value.__name__) is not value)
-            else None
-        )
-        return {_TAG: "name", "module": module, "path": value.__name__, "code": stored}
-    return value
+        return _encode_function(value, most_values)
+    return _encode_object(value, most_values)
 
 
-def _by_value(function: Any) -> bytes | None:
+def _code(value: object, most_values: float) -> dict[str, bytes | str | None]:
+    pickled = pickling.by_value(value)
+    if pickled is None or pickled.n_values > most_values:
+        return {"code": None}
+    return {"code": pickled.content, "python": pickled.python}
+
+
+def _encode_function(function: Stored, most_values: float) -> Stored:
+    module, name = getattr(function, "__module__", "numpy"), function.__name__  # a ufunc may have no module
+    if module not in (None, "__main__") and _find(module, name) is function:
+        return {_TAG: "name", "module": module, "path": name, "code": None}
+    # Its module may have something else under its name, as for a method or a function made by another.
+    return {_TAG: "name", "module": None, "path": name, **_code(function, most_values)}
+
+
+def _encode_object(value: object, most_values: float) -> Stored:
+    code = _code(value, most_values)
+    by_name = pickling.by_name(value) if code.get("python") else None
+    return {_TAG: "object", "path": f"a {type(value).__name__}", "by_name": by_name, **code}
+
+
+def _encode_index(index: pd.Index) -> Stored:
+    levels = [_encode_array(index.get_level_values(level)) for level in range(index.nlevels)]
+    return {_TAG: "index", "levels": levels, "names": list(index.names)}
+
+
+def _encode_array(values: pd.Series | pd.Index) -> Stored:
+    dtype = values.dtype
+    if isinstance(dtype, pd.CategoricalDtype):
+        return "categorical", np.array(values.array.codes), _encode_array(dtype.categories), dtype.ordered
+    if isinstance(dtype, np.dtype):  # a column of objects keeps its own kinds of gap: None, NaN or NA
+        return "numpy", np.array(values)
+    if isinstance(dtype, pd.ArrowDtype):  # not every such type can be had from its name
+        return "arrow", _objects(values), pickling.dumps(dtype.pyarrow_dtype)
+    return "objects", _objects(values), str(dtype)
+
+
+def _objects(values: pd.Series | pd.Index) -> Array:
+    objects = np.array(values.astype(object), dtype=object)
+    objects[np.asarray(values.isna())] = None
+    return objects
+
+
+def _decode_array(stored: Stored) -> pd.Series:
+    kind, values = stored[:2]
+    if kind == "categorical":
+        return pd.Series(pd.Categorical.from_codes(values, _index(_decode_array(stored[2])), stored[3]))
+    series = pd.Series(values, dtype=values.dtype, copy=False)
+    if kind == "numpy":
+        return series
+    if stored[2] in ("object", "str"):  # "str" is pandas 3's, and elsewhere would turn a gap into text
+        series = series.where(series.notna(), np.nan)
+        return series.infer_objects() if stored[2] == "str" else series
     try:
-        return pickle.dumps(wrap_non_picklable_objects(function, keep_wrapper=False))
-    except (pickle.PicklingError, TypeError):
-        return None
+        return series.astype(pd.ArrowDtype(pickling.loads(stored[2])) if kind == "arrow" else stored[2])
+    except (TypeError, ValueError, ImportError, NotImplementedError):  # the values stay, in another type
+        return series.infer_objects()
 
 
-def _find(module: str, path: str) -> Any:
+def _index(values: pd.Series, name: object = None) -> pd.Index:
+    return pd.Index(values.array, dtype=values.dtype, name=name, tupleize_cols=False)
+
+
+def _find(module: str | None, path: str) -> object:
     try:
-        found = importlib.import_module(module)
+        found = None if module is None else importlib.import_module(module)
     except ImportError:
         return None
     return getattr(found, path, None) if path else found
 
 
-def _encode_array(values: Any) -> tuple[Any, ...]:
-    dtype = values.dtype
-    if isinstance(dtype, pd.CategoricalDtype):
-        return "categorical", np.array(values.array.codes), _encode_array(dtype.categories), dtype.ordered
-    if isinstance(dtype, np.dtype) and dtype.kind != "O":
-        return "numpy", np.array(values)
-    objects = np.array(values, dtype=object)
-    objects[pd.isna(objects)] = None
-    return "objects", objects, str(dtype)
-
-
-def _decode_array(stored: tuple[Any, ...]) -> Any:
-    if stored[0] == "categorical":
-        return pd.Categorical.from_codes(stored[1], pd.Index(_decode_array(stored[2])), stored[3])
-    if stored[0] == "numpy":
-        return stored[1]
-    objects = pd.Series(stored[1], dtype=object)
-    try:  # "str" is pandas 3's, and elsewhere would turn a gap into text
-        return (objects if stored[2] in ("object", "str") else objects.astype(stored[2])).array
-    except (TypeError, ValueError, ImportError, NotImplementedError):
-        return objects.infer_objects().array
-
-
-def _decode(value: Any) -> Any:
-    if type(value) in (list, tuple):
-        return type(value)(_decode(item) for item in value)
-    if type(value) is not dict:
-        return value
-    kind = value.get(_TAG)
-    if kind == "frame":
-        frame = pd.DataFrame(dict(enumerate(map(_decode_array, value["columns"]))), copy=False)
-        index = _decode(value["index"])
-        return (frame.set_axis(index) if value["names"] else pd.DataFrame(index=index)).set_axis(
-            value["names"], axis=1
-        )
-    if kind == "series":
-        return pd.Series(_decode_array(value["values"]), _decode(value["index"]), name=value["name"])
-    if kind == "index":
-        levels = [_decode_array(level) for level in value["levels"]]
-        if len(levels) > 1:
-            return pd.MultiIndex.from_arrays(levels, names=value["names"])
-        return pd.Index(levels[0], name=value["names"][0], tupleize_cols=False)
-    if kind == "name":
-        return (
-            _load_code(value["code"])
-            or _find(value["module"], value["path"])
-            or getattr(sys.modules["__main__"], value["path"], None)
-        )
-    return {key: _decode(item) for key, item in value.items()}
-
-
-def _load_code(stored: bytes | None) -> Any:
+def _load(stored: bytes | None) -> object:
     try:
-        return stored and pickle.loads(stored)
-    except Exception:  # bytecode does not carry over between versions of Python; the name may still resolve
+        return None if stored is None else pickling.loads(stored)
+    except Exception:  # it may need a package that is not installed
         return None
+
+
+@dataclass
+class _Decoder:
+    """Collects the names of the objects that were ``borrowed`` from the running program, or ``lost``."""
+
+    borrowed: dict[str, None] = field(default_factory=dict)
+    lost: dict[str, None] = field(default_factory=dict)
+
+    def decode(self, value: Stored) -> Stored:
+        if type(value) in (list, tuple):
+            return type(value)(self.decode(item) for item in value)
+        if type(value) is not dict:
+            return value
+        kind = value.get(_TAG)
+        if kind == "frame":
+            frame = pd.DataFrame(dict(enumerate(map(_decode_array, value["columns"]))), copy=False)
+            index = self.decode(value["index"])
+            frame = frame.set_axis(index) if value["names"] else pd.DataFrame(index=index)
+            return frame.set_axis(value["names"], axis=1)
+        if kind == "series":
+            series = _decode_array(value["values"]).set_axis(self.decode(value["index"]))
+            series.name = value["name"]
+            return series
+        if kind == "array":
+            return _decode_array(value["values"]).array
+        if kind == "index":
+            levels = list(map(_index, map(_decode_array, value["levels"]), value["names"]))
+            return pd.MultiIndex.from_arrays(levels) if len(levels) > 1 else levels[0]
+        if kind in ("name", "object"):
+            return self._object(value)
+        return {key: self.decode(item) for key, item in value.items()}
+
+    def _object(self, stored: Stored) -> object:
+        name, module = stored["path"], stored.get("module")
+        # Format 1 did not say which Python its code is for.
+        found = _load(stored["code"]) if stored.get("python") in (None, pickling.PYTHON) else None
+        if found is None and stored["code"] is None and module != "__main__":
+            found = _find(module, name)
+        if found is not None:
+            return found
+        if stored[_TAG] == "object":
+            found = _load(stored["by_name"])
+        else:
+            found = getattr(sys.modules["__main__"], name, None)
+        (self.lost if found is None else self.borrowed)[name or module] = None
+        return found

@@ -5,74 +5,49 @@ columns, and unless they were removed the data with the calls that rebuild the d
 """
 
 import importlib
-import warnings
+from collections.abc import Mapping
 from dataclasses import fields
 from types import ModuleType
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy import stats
-from statsmodels.genmod import families
 
-from survey_ee._errors import warn
+from survey_ee._arrays import Array
+from survey_ee._errors import SurveyError, loading, preview, warn
 from survey_ee.design.designs import from_recipe
 from survey_ee.inputs import portable
 from survey_ee.inputs.factors import Factor
 from survey_ee.inputs.formulas import CodedFactor, Coding
+from survey_ee.inputs.portable import Stored
 from survey_ee.models.common.arguments import ModelArguments
+from survey_ee.models.common.saved_families import describe_family, make_family
+
+if TYPE_CHECKING:
+    from survey_ee.models.common.model import Model
+
+_MOST_SETTINGS = 99  # an object with more values, or with one for each row, may be respondents' data
+_SAME_ROWS = 1e-6  # relative; other versions of the libraries change sums over the rows by far less
 
 
-def describe_family(family: Any) -> Any:
-    """statsmodels' own families by name and parameters; any other as it is."""
-    if family is None:
-        return None
-    link = family.link
-    stock = all(type(part).__module__.startswith("statsmodels") for part in (family, link))
-    if not stock or (type(link) is families.links.CDFLink and link.dbn is not stats.norm):
-        return family
-    arguments = {
-        name: getattr(family, name) for name in ("alpha", "var_power", "eql") if hasattr(family, name)
-    }
-    own = {"Power": "power", "NegativeBinomial": "alpha"}.get(type(link).__name__)
-    return type(family).__name__, arguments, type(link).__name__, {own: getattr(link, own)} if own else {}
+def _most_settings(model: "Model") -> int:
+    return min(int(model.nobs) - 1, _MOST_SETTINGS)
 
 
-def _make_family(stored: Any) -> Any:
-    if not isinstance(stored, tuple):
-        return stored
-    name, arguments, link, link_arguments = stored
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        return getattr(families, name)(
-            getattr(families.links, link)(**link_arguments), check_link=False, **arguments
-        )
+def _is_setting(value: object, most: int) -> bool:
+    """Whether a formula's object is code or a few values. A function is looked into when it is packed."""
+    named = isinstance(value, ModuleType) or (callable(value) and hasattr(value, "__name__"))
+    return named or portable.count_values(value) <= most
 
 
-def _is_constant(value: Any, nobs: int) -> bool:
-    """Whether a formula's object is code or a few settings, and so cannot be respondents' data."""
-    if (
-        isinstance(value, ModuleType)
-        or (callable(value) and hasattr(value, "__name__"))
-        or np.isscalar(value)
-    ):
-        return True
-    items = list(value.values()) if isinstance(value, dict) else value
-    return (
-        isinstance(items, list | tuple | np.ndarray)
-        and np.size(np.array(items, dtype=object)) < min(nobs, 100)
-        and all(np.isscalar(item) for item in np.ravel(np.array(items, dtype=object)))
-    )
-
-
-def outline(model: Any) -> dict[str, Any]:
+def outline(model: "Model") -> Stored:
     """A model without its rows."""
-    coding, nobs = model._coding, model.nobs
+    coding, most = model._coding, _most_settings(model)
+    objects = {name: one for coded in coding.factors.values() for name, one in coded.factor.objects.items()}
+    left_out = [name for name, value in objects.items() if not _is_setting(value, most)]
     factors = {
         code: {
             "name": coded.name(),
-            "objects": {
-                name: value for name, value in coded.factor.objects.items() if _is_constant(value, nobs)
-            },
+            "objects": {name: value for name, value in coded.factor.objects.items() if name not in left_out},
             "code": coded.code,
             "memory": coded.factor.memory,
             "by_row": coded.factor.by_row,
@@ -91,14 +66,11 @@ def outline(model: Any) -> dict[str, Any]:
         "coding": {"terms": coding.terms, "factors": factors, "drop": coding.dropped},
         "numbers": model._numbers(),
         "extras": model._extras(),
+        "left_out": left_out or vars(model).get("_left_out", []),
     }
 
 
-def _class(name: str) -> Any:
-    return getattr(importlib.import_module("survey_ee"), name)
-
-
-def from_outline(stored: dict[str, Any]) -> Any:
+def from_outline(stored: Stored) -> "Model":
     """A model that predicts, and holds no data."""
     factors = {}
     for code, one in stored["coding"]["factors"].items():
@@ -107,43 +79,82 @@ def from_outline(stored: dict[str, Any]) -> Any:
         factor.by_row = one["by_row"]
         factors[code] = CodedFactor(factor, one["width"], one["levels"], one["contrasts"])
     coding = Coding(stored["coding"]["terms"], factors, stored["coding"]["drop"])
-    model = object.__new__(_class(stored["class"]))
+    model = object.__new__(getattr(importlib.import_module("survey_ee"), stored["class"]))
     model._call = ModelArguments(
-        stored["formula"], None, _make_family(stored["family"]), {}, labelled=stored["labelled"]
+        stored["formula"], None, make_family(stored["family"]), {}, labelled=stored["labelled"]
     )
     model._coding = coding
     model._show_without_rows(stored["endog_names"])
-    vars(model).update(stored["numbers"])
+    vars(model).update(stored["numbers"], _left_out=stored["left_out"])
     model._restore(stored["extras"])
     return model
 
 
-def pack(model: Any, record: dict[str, Any] | None = None) -> dict[str, Any]:
-    content = {"outline": outline(model), "record": record, "design": None, "call": None}
-    if model.design is not None:
-        call = {field.name: getattr(model._call, field.name) for field in fields(ModelArguments)}
-        content |= {
-            "design": model.design._recipe(),
-            "call": call | {"family": describe_family(call["family"])},
-        }
-    return portable.pack(content, code=model.design is not None)
+def without_data(model: "Model") -> "Model":
+    stored = outline(model)
+    _warn_of_left_out(stored)
+    return from_outline(stored)
 
 
-def restore(packed: dict[str, Any]) -> Any:
+def _warn_of_left_out(stored: Stored) -> None:
+    if stored["left_out"]:
+        warn(
+            f"The formula uses {preview(stored['left_out'])}, which is removed with the data since it could "
+            "be respondents' values. So these results cannot predict. Make the term a column, and fit again."
+        )
+
+
+def _sums(model: "Model") -> Array:
+    """The weighted sum, and sum of absolute values, of each column of the rows. They tell if those change."""
+    data = model._sample.data
+    parts = [np.ones(len(data.weights)), data.exog, data.y, data.offset, data.precision]
+    size = np.abs(data.weights)
+    return np.column_stack([[size @ part, size @ np.abs(part)] for part in parts if part is not None])
+
+
+def pack(model: "Model", record: Mapping[str, object] | None = None) -> portable.Packed:
+    content = {"outline": outline(model), "record": record, "design": None, "call": None, "sums": None}
+    if model.design is None:
+        return portable.pack(content, _most_settings(model))
+    call = {field.name: getattr(model._call, field.name) for field in fields(ModelArguments)}
+    call["family"] = describe_family(call["family"])
+    return portable.pack(content | {"design": model.design._recipe(), "call": call, "sums": _sums(model)})
+
+
+def _from_format_1(content: Stored) -> Stored:
+    """Format 1 has no sums to check the rows by, and does not list the objects that it left out."""
+    return content | {"sums": None, "outline": content["outline"] | {"left_out": []}}
+
+
+def _with_data(bare: "Model", content: Stored) -> "Model":
+    """The model read again from the saved design, if it then has the rows that it had."""
+    with loading():
+        call = ModelArguments(**content["call"] | {"family": make_family(content["call"]["family"])})
+        model = bare._from_call(from_recipe(content["design"]), call)
+    saved, same = content["sums"], model._coding.names == bare._coding.names
+    if same and saved is not None:
+        sums = _sums(model)
+        same = sums.shape == saved.shape and not (np.abs(sums - saved) > _SAME_ROWS * saved[1]).any()
+    if not same:
+        raise SurveyError(
+            "The formula no longer gives the values that were fitted: an object that it uses has changed "
+            "since the fit, or this release reads it differently. Fit the model again."
+        )
+    return model
+
+
+def restore(packed: portable.Packed) -> object:
     """The model or results that `pack` describes."""
     content = portable.unpack(packed)
+    content = _from_format_1(content) if packed["format_version"] == 1 else content
     model = from_outline(content["outline"])
     if content["design"] is not None:
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")  # they were given when the model was first made
-                call = ModelArguments(**content["call"] | {"family": _make_family(content["call"]["family"])})
-                model = model._from_call(from_recipe(content["design"]), call)
+            model = _with_data(model, content)
         except ValueError as error:
-            warn(
-                f"The saved numbers are loaded, but not the data: {error} Define what the formulas use, and "
-                "load again."
-            )
+            warn(f"The saved numbers are loaded, but not the data. {error}")
+    else:
+        _warn_of_left_out(content["outline"])
     return model if content["record"] is None else model._results_class(model, content["record"])
 
 

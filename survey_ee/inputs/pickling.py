@@ -1,0 +1,108 @@
+"""Pickles inside a saved file: ones that other versions of NumPy and joblib read, and users' own objects."""
+
+import copyreg
+import io
+import pickle
+import sys
+from dataclasses import dataclass
+from types import CodeType
+
+import cloudpickle
+import numpy as np
+import pandas as pd
+from patsy.util import no_pickling
+
+PROTOCOL = 4  # with 5, an array's pickle names a function that moved between NumPy 1 and 2
+PYTHON = sys.implementation.cache_tag  # bytecode runs only under the version that made it
+
+_PLAIN_CONTAINER = 30  # a function's or a class's own bookkeeping has tuples and dicts up to this long
+_LARGEST_CODE = 100_000  # bytes; a longer pickle is more than code and a few settings
+
+
+class _Unpickler(pickle.Unpickler):
+    def find_class(self, module: str, name: str) -> object:
+        if (module, name) == ("_pickle", "loads"):  # joblib put one pickle inside another
+            return loads
+        if module.startswith("joblib.externals.cloudpickle"):  # the copy that joblib had before 1.6
+            module = "cloudpickle.cloudpickle"
+        if module.startswith("numpy._core") and np.lib.NumpyVersion(np.__version__).major < 2:
+            module = module.replace("_core", "core", 1)
+        return super().find_class(module, name)
+
+
+def loads(stored: bytes) -> object:
+    return _Unpickler(io.BytesIO(stored)).load()
+
+
+def dumps(content: object) -> bytes:
+    """For plain data. A cell of a frame can still hold anything, such as a member of a local enum."""
+    try:
+        return pickle.dumps(content, PROTOCOL)
+    except (pickle.PicklingError, AttributeError):
+        return cloudpickle.dumps(content, PROTOCOL)
+
+
+def _reduce_patsy(value: object) -> object:
+    """patsy's contrasts refuse to be pickled, though their attributes are all that they are."""
+    if getattr(type(value), "__getstate__", None) is no_pickling:
+        return copyreg.__newobj__, (type(value),), vars(value)  # type: ignore[attr-defined]
+    return NotImplemented
+
+
+class _ByName(pickle.Pickler):
+    def reducer_override(self, value: object) -> object:  # type: ignore[override]
+        return _reduce_patsy(value)
+
+
+class _ByValue(cloudpickle.CloudPickler):
+    """Counts the values in the arrays and long containers that it meets, and notes any bytecode."""
+
+    n_values, has_code = 0.0, False
+
+    def persistent_id(self, value: object) -> None:
+        self.has_code |= isinstance(value, CodeType)
+        if isinstance(value, np.ndarray | pd.api.extensions.ExtensionArray):
+            self.n_values += value.size
+        elif isinstance(value, list | tuple | set | frozenset | dict) and len(value) > _PLAIN_CONTAINER:
+            self.n_values += len(value)
+        elif type(value).__module__.startswith(("survey_ee.", "polars", "pyarrow")):  # it hides its rows
+            self.n_values = np.inf
+
+    def reducer_override(self, value: object) -> object:
+        reduced = _reduce_patsy(value)
+        return super().reducer_override(value) if reduced is NotImplemented else reduced
+
+
+@dataclass(frozen=True)
+class Pickled:
+    """An object with all that it refers to.
+
+    Attributes
+    ----------
+    python : the version that its bytecode needs, if it has any
+    n_values : about how many values of data it holds
+    """
+
+    content: bytes
+    python: str | None
+    n_values: float
+
+
+def by_value(value: object) -> Pickled | None:
+    """With the code of whatever cannot be imported. None if that is impossible, as for an open file."""
+    pickler = _ByValue(file := io.BytesIO(), PROTOCOL)
+    try:
+        pickler.dump(value)
+    except Exception:  # each class has its own way to refuse
+        return None
+    n_values = np.inf if file.tell() > _LARGEST_CODE else pickler.n_values
+    return Pickled(file.getvalue(), PYTHON if pickler.has_code else None, n_values)
+
+
+def by_name(value: object) -> bytes | None:
+    """With only the names of functions and classes, which must be defined before it is loaded."""
+    try:
+        _ByName(file := io.BytesIO(), PROTOCOL).dump(value)
+    except Exception:
+        return None
+    return file.getvalue()

@@ -1,0 +1,61 @@
+"""A GLM's family in a saved file: statsmodels' own parts by name, and any other part as it is."""
+
+import warnings
+
+from statsmodels.genmod import families
+
+from survey_ee._errors import SurveyError
+from survey_ee.inputs.portable import Stored
+
+
+def describe_family(family: families.Family | None) -> Stored:
+    """Its class and arguments, its link's, and its variance function if that was replaced."""
+    if family is None:
+        return None
+    if not _is_stock(family) or any(map(callable, _others(family))):
+        return (family,)
+    own = {name: getattr(family, name) for name in ("alpha", "var_power", "eql") if hasattr(family, name)}
+    link, name = family.link, type(family.link).__name__
+    parameter = {"Power": "power", "NegativeBinomial": "alpha"}.get(name)
+    arguments = {parameter: getattr(link, parameter)} if parameter and _is_stock(link) else {}
+    by_name = _is_stock(link) and _same(_link(name, arguments), link)
+    stored = type(family).__name__, own, name if by_name else link, arguments
+    return stored if _same(make_family(stored).variance, family.variance) else (*stored, family.variance)
+
+
+def make_family(stored: Stored) -> families.Family | None:
+    if not isinstance(stored, tuple):  # no family, or in format 1 the user's own
+        return stored
+    if any(part is None for part in stored):
+        raise SurveyError(
+            "The model's family, link or variance function did not load. Define its class, and load again."
+        )
+    if len(stored) == 1:
+        return stored[0]
+    name, arguments, link, link_arguments, *variance = stored
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        link = _link(link, link_arguments) if isinstance(link, str) else link
+        family = getattr(families, name)(link, check_link=False, **arguments)
+    if variance:
+        family.variance = variance[0]
+    return family
+
+
+def _link(name: str, arguments: dict[str, float]) -> families.links.Link:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # some names are deprecated
+        return getattr(families.links, name)(**arguments)
+
+
+def _is_stock(part: object) -> bool:
+    return type(part).__module__.startswith("statsmodels.genmod.families")
+
+
+def _others(family: families.Family) -> list[object]:
+    """Its attributes beside the link and the variance function. A callable one replaces a method."""
+    return [value for name, value in vars(family).items() if name not in ("link", "_link", "variance")]
+
+
+def _same(made: object, given: object) -> bool:
+    return type(made) is type(given) and vars(made) == vars(given)
