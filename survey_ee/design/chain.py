@@ -8,6 +8,7 @@ import numpy as np
 
 from survey_ee._arrays import Array, divide, is_constant_within
 from survey_ee.design.schemes import Plan, Scheme, Supplied
+from survey_ee.design.stage import ROUNDING
 from survey_ee.design.structure import Structure
 from survey_ee.steps.base import Adjoint, Block, Step, Take
 from survey_ee.steps.imputation import ImputedOutcome
@@ -25,6 +26,7 @@ class Chain:
     steps: tuple[Step, ...] = ()
 
     def then(self, *steps: Step) -> "Chain":
+        """The chain with more steps at its end."""
         return replace(self, steps=self.steps + steps)
 
     def following(self, outcomes: Sequence[ImputedOutcome | Thresholds]) -> "Chain":
@@ -36,6 +38,7 @@ class Chain:
 
     @property
     def kinds(self) -> list[str]:
+        """The kinds of step that have a column in the variance decomposition, in order."""
         return list(dict.fromkeys(step.kind for step in self.steps if step.kind))
 
     def accounting_for(self, kinds: Collection[str]) -> "Chain":
@@ -45,6 +48,7 @@ class Chain:
         )
 
     def forward(self, weights: Array) -> Block:
+        """Redo every step for each column of base ``weights``."""
         block = Block(weights)
         for step in self.steps:
             block = step.forward(block)
@@ -71,6 +75,7 @@ class Chain:
         return None if spreads else self.base_rows(np.flatnonzero(weights))
 
     def scheme(self, active: Array | None = None) -> Scheme | None:
+        """The design's replicates, if it has any."""
         if isinstance(self.replicates, Plan):
             assert self.structure is not None
             return self.replicates.scheme(self.base, self.structure, active)
@@ -80,7 +85,7 @@ class Chain:
         """For an estimate to which the final ``rows`` contribute."""
         rows = self.base_rows(rows)
         if isinstance(supplied := self.replicates, Supplied):
-            return supplied.df or max(supplied.rank.of_rows(rows) - 1, 0)
+            return int(self._from_rank(supplied, np.array(supplied.rank.of_rows(rows))))
         assert self.structure is not None
         psus, strata = self.structure.count(rows)
         return psus - strata
@@ -89,12 +94,18 @@ class Chain:
         """`degrees_of_freedom` for each of ``count`` groups of the final ``rows``; 0 for an empty one."""
         rows = self.base_rows(rows)
         if isinstance(supplied := self.replicates, Supplied):
-            if supplied.df is not None:
-                return np.full(count, supplied.df)
-            return np.maximum(supplied.rank.of_groups(rows, groups, count) - 1, 0)
+            return self._from_rank(supplied, supplied.rank.of_groups(rows, groups, count))
         assert self.structure is not None
         psus, strata = self.structure.count_by_group(rows, groups, count)
         return psus - strata
+
+    def _from_rank(self, supplied: Supplied, ranks: Array) -> Array:
+        """Stated degrees of freedom are the whole file's. A domain of lower rank has at most its own."""
+        own = np.maximum(ranks - 1, 0)
+        if supplied.df is None:
+            return own
+        whole = supplied.rank.of_rows(np.flatnonzero(self.base))
+        return np.where(ranks < whole, np.minimum(own, supplied.df), supplied.df)
 
     def sampling_units(self, rows: Array) -> Array | None:
         """The PSU of each final row, or -1 if it was certain to be drawn. Supplied replicates give None."""
@@ -132,13 +143,14 @@ class Chain:
     def splits(self, rows: Array, groups: Array) -> bool:
         """Whether supplied replicates move the final ``rows`` of a group about as freely as any rows."""
         base = self.base_rows(rows)
-        signature, groups = self._signature[base][self.base[base] != 0], groups[self.base[base] != 0]
+        factors, groups = self._mixed_factors[base][self.base[base] != 0], groups[self.base[base] != 0]
         counts = np.bincount(groups)
-        within = np.square(signature - divide(np.bincount(groups, signature), counts)[groups]).sum()
-        return bool(within > 0.5 * signature.var() * (len(groups) - np.count_nonzero(counts)) + 1e-18)
+        within = np.square(factors - divide(np.bincount(groups, factors), counts)[groups]).sum()
+        if_independent = factors.var() * (len(groups) - np.count_nonzero(counts))
+        return bool(within > if_independent / 2 + ROUNDING**2)
 
     @cached_property
-    def _signature(self) -> Array:
+    def _mixed_factors(self) -> Array:
         """Equal for rows with the same replicate factors, which is all that tells their PSU."""
         assert isinstance(self.replicates, Supplied)
         return self.replicates.mixture / np.where(self.base != 0, self.base, 1.0)

@@ -199,8 +199,8 @@ class ReplicateDesign(_Picklable):
     center : {"estimate", "mean"}
         Deviations are from the full-sample estimate, or from the replicates' mean.
     df : int, optional
-        The degrees of freedom of every estimate. The default is one less than the rank of the replicate
-        weights over the rows that the estimate uses.
+        The whole file's degrees of freedom. The default is one less than the rank of the replicate weights.
+        Either way, a domain whose rows have a lower rank gets no more than that rank less one.
     missing_weights : {"raise", "zero"}
         With ``"zero"``, a blank full or replicate weight is zero. A row with a full weight and no replicate
         weight at all is still an error.

@@ -38,6 +38,12 @@ class Structure:
                     f"{stage.fpc[over[0]]:g} against {stage.sizes[over[0]]}. Give the population count of "
                     "the units that psu names (rows, without psu), or fractions throughout."
                 )
+            if stage.pair_weights is not None and stage.lonely.any() and self.lonely_psu != "certainty":
+                raise SurveyError(
+                    f"Joint probabilities compare pairs of PSUs, but only one has a probability below 1 in "
+                    f"{stage.name(np.flatnonzero(stage.lonely))}. Set lonely_psu='certainty' (adds nothing), "
+                    "or use pps='brewer' with another rule."
+                )
             if self.lonely_psu == "raise" and stage.lonely.any():
                 unit = "PSU" if number == 1 else f"unit at stage {number}"
                 unit += "" if stage.probability is None else " with a probability below 1"
@@ -47,12 +53,6 @@ class Structure:
                     "Merge strata, or set lonely_psu to 'certainty' (adds nothing), 'adjust' (centres on "
                     "the grand mean) or 'average' (borrows from the other strata). If you filtered the "
                     "frame, make the design from all of it and use design.subset."
-                )
-            if stage.pair_weights is not None and stage.lonely.any() and self.lonely_psu != "certainty":
-                raise SurveyError(
-                    f"Joint probabilities compare pairs of PSUs, so lonely_psu={self.lonely_psu!r} has no "
-                    f"meaning for {stage.name(np.flatnonzero(stage.lonely))}. Use 'certainty', or "
-                    "pps='brewer'."
                 )
 
     @property

@@ -79,8 +79,8 @@ def adjust_nonresponse(
         how, namespace = f"by the logit {model}", objects_of(evaluated)
     if (least := step.chance[file.alive].min()) < _TINY_CHANCE:
         warn(f"Some estimated response probabilities are tiny, down to {least:.2g}. Use coarser terms.")
-    arguments = {"respondent": respondent, "classes": classes, "model": model, "namespace": namespace}
-    arguments |= {"small_classes": small_classes, "merged": merged}
+    arguments: dict[str, object] = {"respondent": respondent, "classes": classes, "model": model}
+    arguments |= {"namespace": namespace, "small_classes": small_classes, "merged": merged}
     description = f"nonresponse ({respondent}) adjusted {how}"
     changes = {"weights": file.weights * step.factor, "alive": responded}
     return file.after(step, "adjust_nonresponse", arguments, description, None, **changes)

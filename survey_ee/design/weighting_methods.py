@@ -148,8 +148,9 @@ class WeightingMethods(DesignCore):
     def subsample(self, selected: str, *, strata: Columns = None) -> Self:
         """Take the second phase of a two-phase sample: the selected rows stand for the others.
 
-        Make the design from the whole first phase. The variance has both phases, and the second is the
-        ``subsample`` column of its decomposition.
+        Make the design from the whole first phase. The variance has both phases. As for any step, the
+        ``subsample`` column of its decomposition is the change from treating the final weights as fixed, and
+        may be negative.
 
         Parameters
         ----------

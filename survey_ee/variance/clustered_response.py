@@ -38,11 +38,12 @@ class Responses:
         spread = np.sqrt(np.maximum(self.chance * (1 - self.chance), 0.0))
         varies = self.eligible & (spread > 0)
         residual = divide(self.responded - self.chance, spread)[varies]
+        # Over the ordered pairs within a unit: their number, their products, and their first one's square.
         sums = np.zeros((len(self.structure.stages) + 1, 3))
         for level, stage in enumerate(self.structure.stages):
             unit = stage.unit[self.origin[varies]]
-            size, total, squares = (np.bincount(unit, values) for values in (None, residual, residual**2))
-            sums[level] = size @ (size - 1), (total**2 - squares).sum(), squares @ (size - 1)
+            size, total, own = (np.bincount(unit, values) for values in (None, residual, residual**2))
+            sums[level] = size @ (size - 1), (total**2 - own).sum(), own @ (size - 1)
         pairs, products, squares = -np.diff(sums, axis=0).T
         clear = (pairs > 0) & (products > _STANDARD_ERRORS * np.sqrt(2 * pairs))
         return np.maximum.accumulate(np.where(clear, np.minimum(divide(products, squares), 1.0), 0.0))

@@ -49,8 +49,10 @@ def test_small_whole_numbers_are_not_taken_for_rounding():
     )
 
 
-def test_stated_degrees_of_freedom_hold_for_every_domain():
-    assert se.mean("full", supplied(bootstrapped(), df=52), by="stratum").df.tolist() == [52] * 3
+def test_stated_degrees_of_freedom_hold_for_the_domains_that_span_the_file():
+    design = supplied(bootstrapped(), df=52)
+    assert se.mean("full", design, by="kind").df.tolist() == [52] * 2
+    assert se.mean("full", design, by="stratum").df.tolist() == [3] * 3
 
 
 @given(st.integers(0, 10_000), st.integers(1, 40))
