@@ -1,5 +1,29 @@
 """Totals, means, shares, quantiles and cross-tabulations."""
 
-from survey_ee.descriptive.estimators import mean, proportion, quantile, ratio, total
+from survey_ee.descriptive.covariances import correlation, covariance, std
+from survey_ee.descriptive.crosstabs import Crosstab, crosstab
+from survey_ee.descriptive.estimators import mean, proportion, ratio, total
+from survey_ee.descriptive.quantiles import quantile, rank_test
+from survey_ee.descriptive.replication import replicate
+from survey_ee.inference.estimates import Estimates
+from survey_ee.inference.hypotheses import TestResult
+from survey_ee.inference.intervals import Proportions, Quantiles
 
-__all__ = ["mean", "proportion", "quantile", "ratio", "total"]
+__all__ = [
+    "Crosstab",
+    "Estimates",
+    "Proportions",
+    "Quantiles",
+    "TestResult",
+    "correlation",
+    "covariance",
+    "crosstab",
+    "mean",
+    "proportion",
+    "quantile",
+    "rank_test",
+    "ratio",
+    "replicate",
+    "std",
+    "total",
+]

@@ -1,43 +1,122 @@
-"""Totals, means, ratios, proportions and quantiles, on the same chain as the models."""
+"""Totals, means, ratios and proportions, on the same chain as the models."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
+from survey_ee._arrays import Array
 from survey_ee._errors import SurveyError, preview, warn
-from survey_ee._report import Report
-from survey_ee.descriptive.tabulation import Tabulation
+from survey_ee._types import CovKwds, CovType
+from survey_ee.descriptive.measures import Levels, Measure
+from survey_ee.descriptive.standardization import Standard, Standardize
+from survey_ee.descriptive.tabulation import Tabulation, one_name, read_names
+from survey_ee.design.base import Design
 from survey_ee.design.dispatch import estimator
-from survey_ee.inference.decomposition import MappedVariance
-from survey_ee.inference.estimates import Estimates, analysis_facts, critical_value, standard_errors
-from survey_ee.inference.intervals import Distributions, Proportions, Quantiles
-from survey_ee.inputs.frames import Columns
+from survey_ee.inference.estimates import Estimates
+from survey_ee.inference.intervals import Proportions
+from survey_ee.inputs.frames import Columns, is_numeric
+from survey_ee.variance.analysis import Analysis
 
-CovKwds = Mapping[str, Any] | None
+PopulationSize = float | Mapping[Hashable, float] | Mapping[str, float] | pd.Series
+
+
+@dataclass(frozen=True)
+class _Tabulated:
+    """One variable's measure, its unweighted counts by domain, and its levels if it is a factor."""
+
+    measure: Measure
+    counts: Array
+    levels: pd.Index | None = None
+
+
+def _numeric(table: Tabulation, name: Hashable) -> _Tabulated:
+    measure = table.variables.numeric(name)
+    return _Tabulated(measure, table.counts(None if measure.known is None else measure.known - 1))
+
+
+def _factor(table: Tabulation, name: Hashable, levels: Levels | None) -> _Tabulated:
+    variables = table.variables
+    variables.require_hot_deck(name, "A proportion", "use se.mean for a variable of 0 and 1")
+    codes, labels = variables.coded(name, levels)
+    table.require_room(len(table.domains) * len(labels))
+    counts = table.counts(variables.analysed(name, codes), len(labels))
+    return _Tabulated(variables.indicators(name, codes, len(labels)), counts, labels)
+
+
+def _is_factor(values: pd.Series) -> bool:
+    """Text that spells numbers is more likely a column read wrongly, which gets its own error."""
+    if is_numeric(values):
+        return False
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        return True
+    distinct = pd.Series(values.dropna().unique()).astype(str)
+    return bool(pd.to_numeric(distinct, errors="coerce").isna().mean() > 0.5)
+
+
+def _labels(table: Tabulation, parts: Sequence[_Tabulated], several: bool) -> pd.Index:
+    if not several:
+        return table.labels(table.names[0] if parts[0].levels is None else parts[0].levels)
+    if all(part.levels is None for part in parts):
+        return table.labels(pd.Index(table.names, name="variable", tupleize_cols=False))
+    levels = [[""] if part.levels is None else list(part.levels) for part in parts]
+    return table.labels(variable_levels(table.names, levels))
+
+
+def variable_levels(names: Sequence[Hashable], levels: Sequence[Sequence[Hashable]]) -> pd.MultiIndex:
+    """An index of (variable, level) that keeps each level's type: pandas would take True for 1."""
+    pairs = [(name, level) for name, own in zip(names, levels, strict=True) for level in own]
+    columns = [pd.Index(part, dtype=object, tupleize_cols=False) for part in zip(*pairs, strict=True)]
+    return pd.MultiIndex.from_arrays(columns, names=["variable", "level"])
+
+
+def _analysis(
+    table: Tabulation,
+    parts: Sequence[_Tabulated],
+    standard: Standard | None = None,
+    sizes: Array | None = None,
+) -> Analysis:
+    measures = [part.measure for part in parts]
+    if standard is not None:
+        return standard.analysis(table, measures)
+    statistic = table.ratios(measures, sizes=sizes)
+    return table.analysis(statistic, table.groups(measures), table.group_labels(measures))
+
+
+def _counts(parts: Sequence[_Tabulated]) -> Array:
+    return np.hstack([part.counts for part in parts])
+
+
+def _title(what: str, names: Sequence[Hashable], standard: Standard | None = None) -> str:
+    return f"{what if standard is None else f'Standardized {what.lower()}'} of {', '.join(map(str, names))}"
 
 
 @estimator
 def total(
-    y: str,
-    design: Any,
+    y: Columns,
+    design: Design,
     *,
+    levels: Levels | None = None,
     by: Columns = None,
     bias_adjust: bool = False,
-    cov_type: str | None = None,
+    cov_type: CovType | None = None,
     cov_kwds: CovKwds = None,
 ) -> Estimates:
     """Estimate a population total.
 
     Parameters
     ----------
-    y : str
-        A numeric column. Rows in which it is missing, and not imputed, count as zero.
+    y : str, list of str or None
+        A numeric column, in which a missing value counts as zero unless it is imputed; or a column of text or
+        categories, for the population at each level. None counts the population. With a list, each variable
+        is estimated from its own rows, as if alone, and they get their joint covariance.
     design : SurveyDesign or ReplicateDesign
+    levels : list, optional
+        Count the population at these levels of ``y``, also if they are numbers or no row has them.
     by : str or list of str, optional
-        Domains, which come in sorted order with their joint covariance. A row with a gap is in none. They
-        share the degrees of freedom of all their rows; ``design.subset`` gives one domain its own.
+        Domains, which come in sorted order with their joint covariance. A row with a gap is in none. Each
+        has the degrees of freedom of its own PSUs and strata.
     bias_adjust : bool
         Remove the pull towards the class mean that an imputation which ignored ``by`` gives the domains.
     cov_type : {"jl_greg", "jackknife_rao_shao", "replicate"}, optional
@@ -55,32 +134,58 @@ def total(
     >>> design = se.SurveyDesign(se.datasets.load_schools("stratified"), weights="pw", strata="stype")
     >>> se.total("enroll", design).params.round().tolist()
     [3687178.0]
+    >>> se.total("stype", design).params.round().to_dict()
+    {'E': 4421.0, 'H': 755.0, 'M': 1018.0}
     """
-    table = Tabulation(design, [y], by, bias_adjust, cov_type, cov_kwds)
-    table.add_variable(y)
-    return table.estimates(Estimates, f"Total of {y}", y, known=np.ones(len(table.domains)))
+    names, several = ([], False) if y is None else read_names(y, design)
+    if levels is not None and len(names) != 1:
+        raise SurveyError("levels belongs to one variable. Give y as a single column.")
+    table = Tabulation(design, names, by, bias_adjust, cov_type, cov_kwds, separately=True)
+    if y is None:
+        parts, labels, title = (
+            [_Tabulated(table.everyone(), table.counts())],
+            table.labels("count"),
+            "Population count",
+        )
+    else:
+        parts = [
+            _factor(table, name, levels)
+            if levels is not None or _is_factor(table.variables.column(name))
+            else _numeric(table, name)
+            for name in names
+        ]
+        labels, title = _labels(table, parts, several), _title("Total", names)
+    analysis = _analysis(table, parts, sizes=np.ones(len(table.domains)))
+    result = table.result(Estimates, analysis, labels, title, _counts(parts))
+    result._quantity = "Total"
+    return result
 
 
 @estimator
 def mean(
-    y: str,
-    design: Any,
+    y: str | Sequence[str],
+    design: Design,
     *,
-    population_size: Any = None,
+    population_size: PopulationSize | None = None,
+    standardize: Standardize | None = None,
     by: Columns = None,
     bias_adjust: bool = False,
-    cov_type: str | None = None,
+    cov_type: CovType | None = None,
     cov_kwds: CovKwds = None,
 ) -> Estimates:
     """Estimate a population mean.
 
     Parameters
     ----------
-    y : str
-        A numeric column. Rows in which it is missing, and not imputed, are outside the domain.
+    y : str or list of str
+        A numeric column. Rows in which it is missing, and not imputed, are outside the domain. With a list,
+        each variable is estimated from its own rows, as if alone, and they get their joint covariance.
     design : SurveyDesign or ReplicateDesign
     population_size : float or dict, optional
         A known denominator in place of the sum of the weights; with ``by``, one for each domain.
+    standardize : dict, optional
+        A standard population, as ``{"age": {level: share_or_count}}``. The estimate is the average of the
+        levels' means with those shares. See `datasets.load_us_standard`.
     by, bias_adjust, cov_type, cov_kwds
         As in `total`.
 
@@ -96,29 +201,40 @@ def mean(
     >>> result.params.round(1).tolist(), result.bse.round(1).tolist()
     ([644.2], [23.5])
     """
-    table = Tabulation(design, [y], by, bias_adjust, cov_type, cov_kwds)
-    table.add_variable(y)
-    if population_size is None:
-        return table.estimates(Estimates, f"Mean of {y}", y)
-    if table.n_missing:
-        warn(
-            f"{y!r} is missing in {table.n_missing:,} rows, which count as zero over a known "
-            "population_size. Impute them."
+    if population_size is not None and standardize is not None:
+        raise SurveyError(
+            "Give population_size or standardize, not both: a standard replaces the denominator."
         )
-    return table.estimates(Estimates, f"Mean of {y}", y, known=_sizes(population_size, table))
+    (names, several), standard = read_names(y, design), None if standardize is None else Standard(standardize)
+    needed = () if standard is None else standard.names
+    table = Tabulation(design, names, by, bias_adjust, cov_type, cov_kwds, separately=True, needed=needed)
+    parts = [_numeric(table, name) for name in names]
+    for name, count in table.n_missing.items():
+        if count and population_size is not None:
+            warn(
+                f"{name!r} is missing in {count:,} rows, which count as zero over a known population_size. "
+                "Impute them."
+            )
+    analysis = _analysis(
+        table, parts, standard, None if population_size is None else _sizes(population_size, table)
+    )
+    labels, title = _labels(table, parts, several), _title("Mean", names, standard)
+    return table.result(Estimates, analysis, labels, title, _counts(parts))
 
 
-def _sizes(given: Any, table: Tabulation) -> Any:
+def _sizes(given: PopulationSize, table: Tabulation) -> Array:
     labels = table.domains.labels
     if isinstance(given, Mapping | pd.Series) != bool(table.by):
         raise SurveyError(
             "population_size must be one number, or with by a dict with a size for each domain."
         )
-    if table.by and (lacking := [label for label in labels if label not in given]):
-        raise SurveyError(f"population_size lacks the domains {preview(lacking)}.")
-    sizes = pd.to_numeric(
-        pd.Series([given[label] for label in labels] if table.by else [given]), errors="coerce"
-    )
+    listed: list[object] = [given]
+    if isinstance(given, Mapping | pd.Series):
+        by_label: dict[Hashable, object] = dict(given.items())
+        if lacking := [label for label in labels if label not in by_label]:
+            raise SurveyError(f"population_size lacks the domains {preview(lacking)}.")
+        listed = [by_label[label] for label in labels]
+    sizes = pd.to_numeric(pd.Series(listed), errors="coerce")
     if not (np.isfinite(sizes) & (sizes > 0)).all():
         raise SurveyError(f"population_size must be positive, not {given!r}.")
     return sizes.to_numpy(dtype=float)
@@ -128,11 +244,11 @@ def _sizes(given: Any, table: Tabulation) -> Any:
 def ratio(
     y: str,
     x: str,
-    design: Any,
+    design: Design,
     *,
     by: Columns = None,
     bias_adjust: bool = False,
-    cov_type: str | None = None,
+    cov_type: CovType | None = None,
     cov_kwds: CovKwds = None,
 ) -> Estimates:
     """Estimate the ratio of two population totals, from the rows that have both. Either may be imputed.
@@ -156,37 +272,45 @@ def ratio(
     >>> se.ratio("api_stu", "enroll", design).params.round(3).tolist()
     [0.837]
     """
-    table = Tabulation(design, [y, x], by, bias_adjust, cov_type, cov_kwds)
-    table.add_variable(y)
-    table.add_variable(x, denominator=True)
-    return table.estimates(Estimates, f"Ratio of {y} to {x}", f"{y}/{x}")
+    table = Tabulation(
+        design, [one_name(y, design, "y"), one_name(x, design, "x")], by, bias_adjust, cov_type, cov_kwds
+    )
+    top = [table.variables.numeric(y)]
+    statistic = table.ratios(top, bottom=table.variables.numeric(x))
+    analysis = table.analysis(statistic, table.groups(top), table.group_labels(top))
+    return table.result(Estimates, analysis, table.labels(f"{y}/{x}"), f"Ratio of {y} to {x}", table.counts())
 
 
 @estimator
 def proportion(
-    y: str,
-    design: Any,
+    y: str | Sequence[str],
+    design: Design,
     *,
+    levels: Levels | None = None,
+    standardize: Standardize | None = None,
     by: Columns = None,
     bias_adjust: bool = False,
-    cov_type: str | None = None,
+    cov_type: CovType | None = None,
     cov_kwds: CovKwds = None,
 ) -> Proportions:
     """Estimate the share of the population at each level of a variable.
 
     Parameters
     ----------
-    y : str
-        A column of categories. If it is imputed, it must be by hot deck.
+    y : str or list of str
+        A column of categories. If it is imputed, it must be by hot deck. A list is as in `mean`.
     design : SurveyDesign or ReplicateDesign
+    levels : list, optional
+        The levels to report, in order. One that no row has gets a share of zero, with an interval.
+    standardize : dict, optional
+        As in `mean`.
     by, bias_adjust, cov_type, cov_kwds
         As in `total`.
 
     Returns
     -------
-    Estimates
-        One for each level, in each domain. ``conf_int`` gives logit intervals, or with
-        ``method="korn-graubard"`` those of Korn and Graubard.
+    Proportions
+        One for each level, in each domain, with intervals that stay between 0 and 1.
 
     Examples
     --------
@@ -195,74 +319,12 @@ def proportion(
     >>> se.proportion("awards", design).params.round(2).to_dict()
     {'No': 0.36, 'Yes': 0.64}
     """
-    table = Tabulation(design, [y], by, bias_adjust, cov_type, cov_kwds)
-    table.require_hot_deck(y, "A proportion", "use se.mean for a variable of 0 and 1")
-    levels = table.add_levels(y)
-    result = table.estimates(Proportions, f"Proportions of {y}", levels.rename(y))
-    result._sizes = np.repeat(table.domains.sums(table.weights != 0), len(levels))
-    return result
-
-
-@estimator
-def quantile(
-    y: str, design: Any, *, q: Any, by: Columns = None, cov_type: str | None = None, cov_kwds: CovKwds = None
-) -> Quantiles:
-    """Estimate quantiles: the smallest value at which the weighted distribution function reaches ``q``.
-
-    The interval is Woodruff's: the values at ``q`` plus and minus t standard errors of the distribution
-    function. The standard error is the 95% interval's width over 2t.
-
-    Parameters
-    ----------
-    y : str
-        A numeric column. If it is imputed, it must be by hot deck.
-    design : SurveyDesign or ReplicateDesign
-    q : float or list of float
-        Strictly between 0 and 1.
-    by, cov_type, cov_kwds
-        As in `total`.
-
-    Returns
-    -------
-    Estimates
-
-    Examples
-    --------
-    >>> import survey_ee as se
-    >>> design = se.SurveyDesign(se.datasets.load_schools("stratified"), weights="pw", strata="stype")
-    >>> se.quantile("api00", design, q=[0.25, 0.5]).params.to_dict()
-    {0.25: 565.0, 0.5: 668.0}
-    """
-    wanted = pd.Index(pd.to_numeric(np.ravel(q), errors="coerce"), name="q")
-    if wanted.empty or wanted.has_duplicates or not ((wanted > 0) & (wanted < 1)).all():
-        raise SurveyError(f"q must be distinct numbers strictly between 0 and 1, not {q!r}.")
-    table = Tabulation(design, [y], by, False, cov_type, cov_kwds)
-    table.require_hot_deck(y, "A quantile", "estimate it from the respondents with adjust_nonresponse")
-    used = table.weights != 0
-    distributions = Distributions(
-        table.numbers(y)[used], table.weights[used], table.domains.codes[used], len(table.domains)
-    )
-    levels = np.tile(wanted.to_numpy(dtype=float), (len(table.domains), 1))
-    values = distributions.quantiles(levels)
-    table.add_thresholds(y, values)
-    analysis = table.analysis()
-    df, se = analysis.degrees_of_freedom(), standard_errors(analysis.cov)
-    t = critical_value(0.05, df)
-    width = np.diff(distributions.woodruff(levels, t * se), axis=1)[:, 0]
-    if (flat := (~(width > 0) | (se < 1e-12)) & np.isfinite(se * t)).any():
-        warn(
-            f"{flat.sum():,} quantiles have no standard error: their Woodruff interval lies within tied "
-            "values, or passes the end of the data. Use a larger domain or a less extreme q, or "
-            "se.proportion."
-        )
-    slope = np.where(flat, np.nan, width) / (2 * t * np.where(flat, 1.0, se))
-    variance = MappedVariance(analysis, np.diag(slope), keeps_effects=True)
-    params = pd.Series(values.ravel(), table.labels(wanted if np.ndim(q) else y))
-    report = Report(
-        f"Quantiles of {y} at {', '.join(map(str, wanted))}", analysis_facts(analysis, df), notes=table.notes
-    )
-    result = Quantiles(
-        params, variance.of(analysis.cov), df, variance, report, int(used.sum()), analysis.options.cov_type
-    )
-    result._woodruff = distributions, levels, np.where((width == 0) | (se < 1e-12), np.nan, se)
+    (names, several), standard = read_names(y, design), None if standardize is None else Standard(standardize)
+    needed = () if standard is None else standard.names
+    table = Tabulation(design, names, by, bias_adjust, cov_type, cov_kwds, separately=True, needed=needed)
+    parts = [_factor(table, name, levels) for name in names]
+    labels, title = _labels(table, parts, several), _title("Proportions", names, standard)
+    result = table.result(Proportions, _analysis(table, parts, standard), labels, title, _counts(parts))
+    sizes = [np.broadcast_to(part.counts.sum(axis=1, keepdims=True), part.counts.shape) for part in parts]
+    result._sizes, result._quantity = np.hstack(sizes).ravel(), "Proportion"
     return result

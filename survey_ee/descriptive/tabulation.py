@@ -1,230 +1,294 @@
-"""Turn columns and domains into the sparse sums behind a descriptive estimate."""
+"""The rows and domains of a descriptive estimate, and the way from its measures to a result."""
 
-from typing import Any
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from survey_ee._arrays import Array, Matrix, is_constant_within, spread
-from survey_ee._errors import SurveyError, warn
-from survey_ee.design.base import file_of
+from survey_ee._arrays import Array, Matrix, spread
+from survey_ee._errors import SurveyError, preview, warn
+from survey_ee._types import CovKwds, CovType
+from survey_ee.descriptive.measures import Measure, Variables, one_column, side_by_side
+from survey_ee.design.base import Design, file_of
 from survey_ee.design.chain import Chain
-from survey_ee.design.file import ImputedVariable
-from survey_ee.equations.ratios import Ratios
+from survey_ee.design.donor_psus import informed_by_one_psu
+from survey_ee.equations.ratios import FunctionOfSums, Ratios
 from survey_ee.inference import notes
-from survey_ee.inputs.frames import as_list, column, numbers, plain, require
-from survey_ee.inputs.groups import Groups, drop_unused, factorize, group_rows
+from survey_ee.inference.attenuation import ignores_groups, subset_notes
+from survey_ee.inference.estimates import Result
+from survey_ee.inputs.frames import Columns, as_list, column
+from survey_ee.inputs.groups import Groups, group_rows
 from survey_ee.steps.base import Take
-from survey_ee.steps.imputation import ImputedOutcome
-from survey_ee.steps.thresholds import Thresholds
-from survey_ee.variance.analysis import Analysis
+from survey_ee.variance.analysis import Analysis, domain_rows
 from survey_ee.variance.registry import read_options
 
-_MOST_FOLLOWED = 50_000_000  # rows times imputed outcomes, each of about 100 bytes
-_FEW_LIMITS = 10_000_000  # rows times limits; up to here outcomes cost little, and have a faster jackknife
-_MOST_CUTS = 200_000_000  # cuts times estimates, each of about 30 bytes
+_MOST_ESTIMATES = 2_000_000  # each takes about 300 bytes, and 8 more for every replicate
+
+
+def read_names(y: object, design: Design, argument: str = "y") -> tuple[list[Hashable], bool]:
+    """The columns that an argument names, and whether it is a list of them."""
+    frame = file_of(design).frame
+    several = isinstance(y, list | pd.Index) or (isinstance(y, tuple) and y not in frame.columns)
+    names = as_list(y) if several else [y]
+    for name in names:
+        column(frame, name, argument)
+    if not names or len(set(names)) < len(names):
+        raise SurveyError(f"{argument} must name at least one column, and none twice, not {y!r}.")
+    return names, several
+
+
+def one_name(name: Hashable, design: Design, argument: str) -> Hashable:
+    column(file_of(design).frame, name, argument)
+    return name
 
 
 class Tabulation:
-    """The rows that have some ``variables``, by domain. Each domain gets ``width`` estimates."""
+    """The rows that have all the ``names``, or if they are estimated ``separately`` any of them, by domain.
+
+    Its estimates come in groups that share their rows: one for each domain and measure, in that order.
+    """
 
     def __init__(
-        self, design: Any, variables: list[Any], by: Any, bias_adjust: bool, cov_type: Any, cov_kwds: Any
+        self,
+        design: Design,
+        names: Sequence[Hashable],
+        by: Columns,
+        bias_adjust: bool,
+        cov_type: CovType | None,
+        cov_kwds: CovKwds,
+        *,
+        separately: bool = False,
+        needed: Sequence[Hashable] = (),
     ) -> None:
         file = self.file = file_of(design)
         self.options = read_options(file.chain, cov_type, cov_kwds)
         if not isinstance(bias_adjust, bool | np.bool_):
             raise SurveyError(f"bias_adjust must be True or False, not {bias_adjust!r}.")
-        self.by, self.bias_adjust = as_list(by), bias_adjust
-        known = np.all([column(file.frame, name, "y").notna().to_numpy() for name in variables], axis=0)
+        self.by, self.bias_adjust, self.names = as_list(by), bias_adjust, list(dict.fromkeys(names))
+        present = {name: column(file.frame, name, "y").notna().to_numpy() for name in self.names}
+        known = (np.any if separately and names else np.all)(list(present.values()), axis=0)
+        for name in needed:
+            known = known & column(file.frame, name, "standardize").notna().to_numpy()
         domains = group_rows(file.frame, by, "by", file.alive & known)
         self.rows = np.flatnonzero(domains.codes >= 0)
-        if not file.weights[self.rows].any():
-            raise SurveyError(f"No row with a weight has {' and '.join(map(repr, variables + self.by))}.")
         self.domains, self.weights = Groups(domains.codes[self.rows], domains.labels), file.weights[self.rows]
-        self.n_missing = int((file.alive & ~known).sum())
-        self.notes = notes.step_notes(file) + file.warn_if_imputed(self.by, "to define domains", self.rows)
+        for wanted in [[name] for name in self.names] if separately and names else [self.names]:
+            if not (self.weights[present[wanted[0]][self.rows]] if wanted else self.weights).any():
+                lacking = " and ".join(map(repr, [*wanted, *self.by, *needed]))
+                raise SurveyError(f"No row with a weight has {lacking}.")
+        self.n_missing = {name: int((file.alive & ~mask).sum()) for name, mask in present.items()}
+        self.notes = notes.step_notes(file)
+        self.notes += file.warn_if_imputed([*self.by, *needed], "to define domains", self.rows)
+        self._note_missing({name: mask[self.rows] for name, mask in present.items()})
+        self.variables = Variables(file, self.rows, bias_adjust, self.notes)
+
+    def _note_missing(self, present: dict[Hashable, Array]) -> None:
+        file = self.file
         if lost := int(file.alive.sum()) - len(self.rows):
             self.notes.append(
                 f"{lost:,} rows with missing values are outside the estimate, and stay in the design."
             )
-        self._note_imputation(list(dict.fromkeys(variables)))
-        self.width, self._outcomes = 1, list[ImputedOutcome | Thresholds]()
-        self._top: Matrix = None
-        self._bottom = self.domains.indicator()
-        self._slopes: list[tuple[Matrix, bool]] = []
-
-    def _note_imputation(self, variables: list[Any]) -> None:
-        imputed = [self.file.imputed[name] for name in variables if name in self.file.imputed]
+        if partial := [f"{name} {mask.sum():,}" for name, mask in present.items() if not mask.all()]:
+            self.notes.append(f"Each variable is estimated from the rows that have it: {', '.join(partial)}.")
+        imputed = {name: file.imputed[name] for name in present if name in file.imputed}
         if self.bias_adjust and not imputed:
             raise SurveyError(
                 "bias_adjust corrects for imputation, and no variable here is imputed in the design."
             )
-        for one in imputed:
-            self.notes.append(notes.share_imputed(self.file, one, self.rows))
-            if not self.bias_adjust and one.mask[self.rows].any() and self._ignores_domains(one):
-                self.notes.append(notes.attenuation(one, self.by, "differences between domains"))
+        for name, one in imputed.items():
+            rows, codes = self.rows[present[name]], self.domains.codes[present[name]]
+            found = [notes.share_imputed(file, one, rows)]
+            if not self.bias_adjust and one.mask[rows].any():
+                if ignores_groups(one, rows, codes):
+                    found.append(notes.attenuation(one, self.by, "differences between domains"))
+                found += subset_notes(file, one, rows)
+            self.notes += [note for note in found if note not in self.notes]
         self.notes += [notes.BIAS_ADJUSTED] * bool(self.bias_adjust)
 
-    def _ignores_domains(self, imputed: ImputedVariable) -> bool:
-        step = imputed.step
-        if step.method == "regression":
-            # Predictors that span one arbitrary function of the domain span them all.
-            return bool(notes.ignored_columns(imputed, self.rows, np.sin(self.domains.codes)[:, None])[0])
-        classes = imputed.now(step.classes.codes)[self.rows] + 1
-        return not is_constant_within(classes, len(step.classes) + 1, self.domains.codes)[1:].all()
-
-    def column(self, name: Any) -> pd.Series:
-        return plain(self.file.frame[name]).iloc[self.rows]
-
-    def numbers(self, name: Any) -> Array:
-        values = numbers(series := self.column(name), repr(name))
-        require(
-            np.isfinite(values), series.index, f"{name!r} is infinite", "Leave those rows out with subset."
-        )
-        return values
-
-    def require_hot_deck(self, name: Any, what: str, way_out: str) -> None:
-        if name in self.file.imputed:
-            self.file.imputed[name].require_hot_deck(what, way_out)
-
-    def _follow(self, name: Any, values: Array, slope: Matrix, denominator: bool = False) -> Array:
-        """Let the estimate move with ``values``, a function of an imputed variable; returns them by row."""
-        imputed = self.file.imputed[name]
-        outcome = imputed.follow(len(self._outcomes), values.astype(float), repr(name), self.bias_adjust)
-        self._outcomes.append(outcome)
-        self._slopes.append((slope, denominator))
-        return imputed.now(outcome.values)[self.rows]
-
-    def _require_room(self, name: Any, count: int, way_out: str) -> None:
-        """Each indicator of an imputed variable is followed through all the rows, donors included."""
-        rows = len(self.file.imputed[name].completed)
-        if count > 10 and count * rows > _MOST_FOLLOWED:
-            raise SurveyError(
-                f"Following the imputation of {name!r} into {count:,} estimates on {rows:,} rows would take "
-                f"about {count * rows / 1e7:,.0f} GB. {way_out}"
-            )
-
-    def _cells(self, position: Any, values: Array | None = None, rows: Any = True) -> Matrix:
-        """``values`` placed at a ``position`` among the estimates of each row's domain."""
-        cells = np.where(rows, self.domains.codes * self.width + position, -1)
-        return spread(cells, len(self.domains) * self.width, values)
-
-    def add_variable(self, name: Any, denominator: bool = False) -> None:
-        values = self.numbers(name)
-        if name in self.file.imputed:
-            completed = numbers(plain(self.file.imputed[name].completed), repr(name))
-            values = self._follow(name, completed, self._cells(0), denominator)
-        else:
-            self.notes += self.file.warn_if_derived(repr(name), values, self.rows)
-        setattr(self, "_bottom" if denominator else "_top", self._cells(0, values))
-
-    def add_levels(self, name: Any) -> pd.Index:
-        """The indicators of a variable's levels, which it returns."""
-        imputed = self.file.imputed.get(name)
-        codes, levels = factorize(self.column(name) if imputed is None else plain(imputed.completed))
-        if imputed is None:
-            seen = None
-        elif self.bias_adjust:  # it brings in class means, and so every donor's level
-            seen = imputed.step.observed | imputed.step.imputed
-        else:
-            seen = np.zeros(len(codes), dtype=bool)
-            seen[imputed.now(np.arange(len(codes)))[self.rows]] = True
-        codes, used = drop_unused(codes, len(levels), seen)
-        self.width = int(used.sum())
-        if self.width > 1000:
-            raise SurveyError(f"{name!r} has {self.width:,} distinct values. Group them, or use se.quantile.")
-        if imputed is None:
-            self.notes += self.file.warn_if_derived(repr(name), codes, self.rows)
-            self._top = self._cells(codes)
-        else:
-            self._require_room(name, self.width, "Merge some of its levels.")
-            self._top = sum(
-                self._cells(k, self._follow(name, codes == k, self._cells(k))) for k in range(self.width)
-            )
-        return levels[used]
-
-    def add_thresholds(self, name: Any, limits: Array) -> None:
-        """The indicators of being at most each of ``limits``, which is domains by estimates."""
-        self.width, values = limits.shape[1], self.numbers(name)
-        self._top = self.domains.indicator(1.0 * (values[:, None] <= limits[self.domains.codes]))
-        if name not in self.file.imputed:
-            self.notes += self.file.warn_if_derived(repr(name), values, self.rows)
+    def note_association(self, first: Hashable, second: Hashable) -> None:
+        """Say if either variable was imputed without regard to the other."""
+        if self.variables.donate_together(first, second):
             return
-        imputed, structure = self.file.imputed[name], self.file.chain.structure
-        completed = numbers(plain(imputed.completed), repr(name))
-        simple = (
-            imputed.parent is None
-            and imputed.step.method == "hotdeck"
-            and not (structure and structure.has_fpc)
-        )
-        if simple and limits.size * len(completed) > _FEW_LIMITS:
-            domain = np.full(len(completed), -1)
-            domain[self.rows] = self.domains.codes
-            step = Thresholds(imputed.step, completed, domain, limits)
-            if step.n_cuts * limits.size <= _MOST_CUTS:
-                self._outcomes, self._slopes = [step], [(self._cells(k), False) for k in range(self.width)]
-                return
-        self._require_room(
-            name, limits.size, "Take a few domains at a time, with design.subset after impute."
-        )
-        # Donors from other domains are compared with this domain's limit, so each limit is an outcome.
-        for (domain, k), limit in np.ndenumerate(limits):
-            self._follow(name, completed <= limit, self._cells(k, rows=self.domains.codes == domain))
+        pairs = [
+            (name, other) for name, other in ((first, second), (second, first)) if name in self.file.imputed
+        ]
+        if self.bias_adjust and len(pairs) == 2:
+            raise SurveyError(
+                f"bias_adjust cannot restore the association of {first!r} and {second!r}, which have "
+                f"different donors. Use design.impute_multiple([{first!r}, {second!r}])."
+            )
+        for name, other in pairs:
+            imputed, codes = self.file.imputed[name], pd.factorize(self.variables.column(other))[0]
+            if self.bias_adjust or not imputed.mask[self.rows].any():
+                continue
+            if ignores_groups(imputed, self.rows, codes):
+                note = notes.attenuation(imputed, [str(other)], "associations with it")
+                self.notes.append(note.replace("bias_adjust=True", "impute_multiple") if pairs[1:] else note)
 
-    def analysis(self, known: Array | None = None) -> Analysis:
-        """Of the ratios, or of the sums over ``known`` denominators."""
-        chain, count = self.file.chain, len(self.domains)
-        finite = chain.structure is not None and chain.structure.has_fpc
-        if finite and known is not None and self.options.target == "superpopulation":
+    @staticmethod
+    def require_room(count: int) -> None:
+        if count > _MOST_ESTIMATES:
+            raise SurveyError(
+                f"That would be {count:,} estimates, and the limit is {_MOST_ESTIMATES:,}. Merge domains or "
+                "levels, or take some domains at a time with design.subset."
+            )
+
+    def everyone(self) -> Measure:
+        """One for each row."""
+        return one_column(np.ones(len(self.rows)))
+
+    def groups(self, measures: Sequence[Measure], domains: Groups | None = None) -> Array:
+        """Measures by rows: the group of estimates that each row is in, or -1."""
+        first = (self.domains if domains is None else domains).codes * len(measures)
+        return np.array(
+            [
+                first + k if one.known is None else np.where(one.known, first + k, -1)
+                for k, one in enumerate(measures)
+            ]
+        )
+
+    def ratios(
+        self,
+        measures: Sequence[Measure],
+        *,
+        bottom: Measure | None = None,
+        sizes: Array | None = None,
+        domains: Groups | None = None,
+    ) -> Ratios:
+        """Each domain's means of the ``measures``, or their sums over ``bottom``'s or over ``sizes``."""
+        domains, widths = self.domains if domains is None else domains, [one.width for one in measures]
+        self.require_room(len(domains) * sum(widths))
+        top = side_by_side(measures).by_group(domains.codes, len(domains))
+        members = membership(self.groups(measures, domains), len(domains) * len(measures))
+        group = np.repeat(np.arange(members.shape[1]), np.tile(widths, len(domains)))
+        if sizes is None:
+            bottom = Measure(members) if bottom is None else bottom.by_group(domains.codes, len(domains))
+            return ratios_of(self.weights, top, bottom, members, group)
+        structure = self.file.chain.structure
+        if structure is not None and structure.has_fpc and self.options.target == "superpopulation":
             raise SurveyError(
                 "A total over this population has no superpopulation target. Estimate a mean or ratio."
             )
-        slopes = {}
-        for key, (slope, denominator) in enumerate(self._slopes):
-            zeros = sparse.csr_array((len(self.rows), self._top.shape[1] if denominator else count))
-            parts = [zeros, slope] if denominator else [slope, zeros]
-            slopes[key] = slope if known is not None else sparse.hstack(parts, format="csr")
-        group = np.repeat(np.arange(count), self.width)
-        bottom = self._bottom if known is None else None
-        statistic = Ratios(
-            self.weights, self._top, self.domains.indicator(), group, bottom, np.asarray(known), slopes
+        # A variable that a domain lacks altogether has no total there, not a total of zero.
+        known = np.repeat(sizes, len(measures)) * (members.sum(axis=0) > 0)
+        return Ratios(self.weights, top.values, members, group, None, known[group], top.slopes)
+
+    @cached_property
+    def chain(self) -> Chain:
+        """Ask for it after every measure has been made."""
+        return self.file.chain.following(self.variables.outcomes).then(Take(self.file.weights, self.rows))
+
+    def analysis(
+        self,
+        statistic: FunctionOfSums,
+        groups: Array,
+        labels: pd.Index | None,
+        blank: Array | None = None,
+        *,
+        undefined: str = "has a zero denominator",
+    ) -> Analysis:
+        """``groups`` is as from `groups`, and ``labels`` names them; None if there is only the whole sample.
+
+        ``blank`` marks groups that have no variance for a reason which the caller has given, and
+        ``undefined`` says why an estimate may be NaN.
+        """
+        count, lacking = statistic.members.shape[1], np.isnan(statistic.value)
+        blank = np.zeros(count, dtype=bool) if blank is None else blank
+        spoilt = np.bincount(statistic.group, lacking, count) > 0
+        _warn_of(labels, spoilt & ~blank, f"{undefined}, so it is NaN. Widen it, or merge it with another.")
+        blank = blank | self.without_variance(groups, count, labels, blank)
+        domains = None if labels is None else (groups, statistic.group)
+        analysis = Analysis(
+            self.chain, statistic, self.options, blank[statistic.group] | lacking, domains=domains
         )
-        chain = chain.following(self._outcomes).then(Take(self.file.weights, self.rows))
-        undefined = np.bincount(group, np.isnan(statistic.value)) > 0
-        blank, domains = self._blank(chain, undefined)[group], (self.domains.codes, group)
-        return Analysis(chain, statistic, self.options, blank, domains=domains if self.by else None)
+        if labels is not None and self.options.df in ("design", "residual") and analysis.design_df:
+            problem = (
+                "has one PSU in each of its strata, which leaves no degrees of freedom, so its interval is"
+            )
+            way_out = "Widen it, or set cov_kwds={'df': ...}."
+            _warn_of(labels, (analysis.domain_df == 0) & ~blank & ~spoilt, f"{problem} NaN. {way_out}")
+        return analysis
 
-    def _blank(self, chain: Chain, undefined: Array) -> Array:
-        """Mask of the domains that have no variance, with a warning for each cause."""
-        used = np.flatnonzero(self.weights)
-        groups = used, self.domains.codes[used], len(self.domains)
-        alone = chain.within_one_psu(*groups)
-        # Without domains, this case leaves no degrees of freedom, which has its own warning.
-        lonely = chain.within_lonely_psus(*groups) & ~alone & bool(self.by)
-        for mask, problem in (
-            (alone, "lies in one PSU, so its standard error is"),
-            (lonely, "lies in lonely PSUs only, so its standard error is"),
-            (undefined, "has a zero denominator, so it is"),
-        ):
-            if mask.any():
-                where = f"The domain {self.domains.name(np.flatnonzero(mask))}" if self.by else "The estimate"
-                warn(f"{where} {problem} NaN. Widen it, or merge it with another.")
-        return alone | lonely | undefined
+    def without_variance(self, groups: Array, count: int, labels: pd.Index | None, known: Array) -> Array:
+        """Mask of the groups whose variance cannot be estimated, with a warning unless it is ``known``."""
+        alone, lonely = np.zeros(count, dtype=bool), np.zeros(count, dtype=bool)
+        for number, own in enumerate(groups):
+            rows, codes = domain_rows(own, self.weights)
+            mine = np.arange(count) % len(groups) == number
+            occupied = np.bincount(own[own >= 0], minlength=count) > 0
+            chain = self._chain_of(self.names[number]) if len(groups) > 1 else self.chain
+            alone |= informed_by_one_psu(chain, rows, codes, count) & mine & occupied
+            # Without domains, this case leaves no degrees of freedom, which has its own warning.
+            if labels is not None:
+                lonely |= chain.within_lonely_psus(rows, codes, count)
+        ending = "so its standard error is NaN. Widen it, or merge it with another."
+        imputed = ", or is imputed from one" if self.variables.outcomes else ""
+        _warn_of(labels, alone & ~known, f"lies in one PSU{imputed}, {ending}")
+        _warn_of(labels, lonely & ~alone & ~known, f"lies in lonely PSUs only, {ending}")
+        return alone | lonely
 
-    def labels(self, within: Any) -> pd.Index:
+    def _chain_of(self, name: Hashable) -> Chain:
+        """The chain without the outcomes of other variables."""
+        step = self.file.imputed[name].step if name in self.file.imputed else None
+        own = [outcome for outcome in self.variables.outcomes if outcome.imputation is step]
+        return replace(self.chain, steps=(*self.file.chain.following(own).steps, self.chain.steps[-1]))
+
+    def group_labels(self, measures: Sequence[Measure]) -> pd.Index | None:
+        if len(measures) > 1:
+            return self.labels(pd.Index(self.names, name="variable", tupleize_cols=False))
+        return self.domains.labels if self.by else None
+
+    def labels(self, within: pd.Index | Hashable) -> pd.Index:
         """``within`` is the index of a domain's estimates, or the name of its only one."""
-        domains = self.domains.labels
         if not isinstance(within, pd.Index):
-            return domains if self.by else pd.Index([within])
-        if not self.by:
-            return within
-        levels = [domains.get_level_values(k).repeat(len(within)) for k in range(domains.nlevels)]
-        return pd.MultiIndex.from_arrays([*levels, within[np.tile(np.arange(len(within)), len(domains))]])
+            return self.domains.labels if self.by else pd.Index([within])
+        return crossed(self.domains.labels, within) if self.by else within
 
-    def estimates(self, cls: Any, title: str, within: Any, known: Array | None = None) -> Any:
-        analysis = self.analysis(known)
-        result = cls._of(analysis, self.labels(within), analysis.degrees_of_freedom(), title, self.notes)
-        result._counts = np.repeat(self.domains.sums(self.weights != 0), self.width).astype(int)
+    def counts(self, codes: Array | None = None, width: int = 1) -> Array:
+        """Domains by levels: the rows with a weight at each of the ``codes``, of which -1 is none."""
+        cells = self.domains.codes if codes is None else self.domains.codes * width + codes
+        counted = self.weights != 0 if codes is None else (self.weights != 0) & (codes >= 0)
+        return np.bincount(cells[counted], minlength=len(self.domains) * width).reshape(-1, width)
+
+    def result(
+        self, cls: type[Result], analysis: Analysis, labels: pd.Index, title: str, counts: Array
+    ) -> Result:
+        result = cls._of(analysis, labels, analysis.degrees_of_freedom(), title, list(self.notes))
+        result._counts, result._quantity = counts.ravel(), title
         return result
+
+
+def ratios_of(weights: Array, top: Measure, bottom: Measure, members: Matrix, group: Array) -> Ratios:
+    """The sums of ``top``, each over the sum of the column of ``bottom`` that ``group`` names."""
+    slopes = side_by_side([top, bottom]).slopes if top.slopes or bottom.slopes else {}
+    return Ratios(weights, top.values, members, group, bottom.values, np.ones(len(group)), slopes)
+
+
+def membership(groups: Array, count: int) -> Matrix:
+    """The sparse indicator, rows by groups, of `Tabulation.groups`."""
+    if len(groups) == 1:
+        return spread(groups[0], count)
+    inside = groups.T >= 0
+    ends = np.append(0, np.cumsum(inside.sum(axis=1)))
+    return sparse.csr_array((np.ones(ends[-1]), groups.T[inside], ends), (groups.shape[1], count))
+
+
+def crossed(outer: pd.Index, inner: pd.Index) -> pd.MultiIndex:
+    """Every label of ``inner`` within each of ``outer``."""
+    first, second = outer.repeat(len(inner)), inner[np.tile(np.arange(len(inner)), len(outer))]
+    return pd.MultiIndex.from_arrays(
+        [index.get_level_values(k) for index in (first, second) for k in range(index.nlevels)]
+    )
+
+
+def _warn_of(labels: pd.Index | None, mask: Array, problem: str) -> None:
+    if not mask.any():
+        return
+    if labels is None:
+        warn(f"The estimate {problem}")
+    else:
+        names = ", ".join(str(name) for name in labels.names if name is not None)
+        warn(f"The domain {preview(labels[mask])}{f' of {names}' if names else ''} {problem}")

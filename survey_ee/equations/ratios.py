@@ -1,5 +1,6 @@
-"""Totals, and ratios of totals, for many domains at once."""
+"""Totals, ratios of totals and smooth functions of those, for many domains at once."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -11,18 +12,58 @@ from survey_ee.equations.statistic import RowSums, Statistic
 from survey_ee.steps.base import Adjoint
 from survey_ee.steps.influence import Influence
 
+_VANISHED = 1e-11  # of its size in the sample: a sum found by subtraction is not exactly zero
+
+
+class FunctionOfSums(Statistic):
+    """A smooth function of the weighted column sums of sparse ``terms``, rows by sums.
+
+    Attributes
+    ----------
+    slopes : by imputed outcome, the derivative of ``terms`` with respect to the row's value
+    derivative : sparse, sums by estimates
+    members : sparse indicator of the rows in each group of estimates
+    group : of each estimate
+    """
+
+    terms: Matrix
+    slopes: dict[int, Matrix]
+    derivative: Matrix
+    members: Matrix
+    group: Array
+
+    def finish(self, sums: Array) -> Array:
+        """The estimates from the sums, with one row of each for a set of weights."""
+        raise NotImplementedError
+
+    def linearize(self) -> Adjoint:
+        slopes = {
+            key: Influence.of(slope @ self.derivative, self.weights) for key, slope in self.slopes.items()
+        }
+        return Adjoint(Influence.of(self.terms @ self.derivative), slopes)
+
+    def row_sums(self, one_step: bool) -> RowSums:
+        slopes = {key: slope.__getitem__ for key, slope in self.slopes.items()}
+        return RowSums(
+            self.terms.__getitem__, max(self.terms.nnz // len(self.weights), 1), slopes, self.finish
+        )
+
+    def srs_variance(self) -> Array:
+        g = self.terms @ self.derivative
+        size = (self.members.T @ self.weights)[self.group]
+        count = (self.members.T @ (self.weights != 0))[self.group]
+        return divide(size * (g.multiply(g).T @ self.weights) - (g.T @ self.weights) ** 2, count - 1, np.nan)
+
 
 @dataclass
-class Ratios(Statistic):
+class Ratios(FunctionOfSums):
     """Each estimate is ``sum(w top) / sum(w bottom)``, or ``sum(w top) / known``.
 
     Attributes
     ----------
     top : sparse, rows by estimates
-    members : sparse indicator of the rows in each group of estimates
-    group : of each estimate
     bottom : sparse, rows by groups; None when the denominator is ``known``
-    slopes : by imputed outcome, the derivative of ``[top, bottom]`` with respect to the row's value
+    slopes : the derivatives of ``[top, bottom]``
     """
 
     weights: Array
@@ -34,24 +75,23 @@ class Ratios(Statistic):
     slopes: dict[int, Matrix]
 
     def __post_init__(self) -> None:
-        self._terms = (
-            self.top if self.bottom is None else sparse.hstack([self.top, self.bottom], format="csr")
-        )
-        self._sums = self._terms.T @ self.weights
-        self.value = self._finish(self._sums[None])[0]
+        self.terms = self.top if self.bottom is None else sparse.hstack([self.top, self.bottom], format="csr")
+        self._sums = self.terms.T @ self.weights
+        self.value = self.finish(self._sums[None])[0]
+
+    _terms = property(lambda self: self.terms)
+    _gradient = property(lambda self: self.derivative)
 
     def _denominators(self, sums: Array) -> Array:
         return self.known if self.bottom is None else sums[..., len(self.group) + self.group]
 
-    def _finish(self, sums: Array) -> Array:
+    def finish(self, sums: Array) -> Array:
         bottom = self._denominators(sums)
-        # A sum found by subtraction is not exactly zero when its whole domain leaves.
-        bottom = np.where(np.abs(bottom) > 1e-11 * np.abs(self._denominators(self._sums)), bottom, 0.0)
+        bottom = np.where(np.abs(bottom) > _VANISHED * np.abs(self._denominators(self._sums)), bottom, 0.0)
         return divide(sums[:, : len(self.group)], bottom, np.nan)
 
     @cached_property
-    def _gradient(self) -> Matrix:
-        """Of the estimates with respect to the sums."""
+    def derivative(self) -> Matrix:
         count, inverse = len(self.group), divide(1.0, self._denominators(self._sums))
         columns = np.arange(count)
         if self.bottom is None:
@@ -60,20 +100,21 @@ class Ratios(Statistic):
         places = np.concatenate([columns, count + self.group]), np.tile(columns, 2)
         return sparse.csr_array((entries, places), shape=(len(self._sums), count))
 
-    def linearize(self) -> Adjoint:
-        slopes = {
-            key: Influence.of(slope @ self._gradient, self.weights) for key, slope in self.slopes.items()
-        }
-        return Adjoint(Influence.of(self._terms @ self._gradient), slopes)
 
-    def row_sums(self, one_step: bool) -> RowSums:
-        slopes = {key: slope.__getitem__ for key, slope in self.slopes.items()}
-        return RowSums(
-            self._terms.__getitem__, max(self._terms.nnz // len(self.weights), 1), slopes, self._finish
-        )
+class FunctionOfRatios(FunctionOfSums):
+    """``function`` of some ratios, a row of them at a time, whose ``derivative`` is ratios by estimates."""
 
-    def srs_variance(self) -> Array:
-        g = self._terms @ self._gradient
-        size = (self.members.T @ self.weights)[self.group]
-        count = (self.members.T @ (self.weights != 0))[self.group]
-        return divide(size * (g.multiply(g).T @ self.weights) - (g.T @ self.weights) ** 2, count - 1, np.nan)
+    def __init__(
+        self,
+        ratios: Ratios,
+        function: Callable[[Array], Array],
+        derivative: Matrix,
+        members: Matrix,
+        group: Array,
+    ) -> None:
+        self.ratios, self.function, self.members, self.group = ratios, function, members, group
+        self.weights, self.terms, self.slopes = ratios.weights, ratios.terms, ratios.slopes
+        self.value, self.derivative = function(ratios.value[None])[0], ratios.derivative @ derivative
+
+    def finish(self, sums: Array) -> Array:
+        return self.function(self.ratios.finish(sums))

@@ -60,6 +60,10 @@ class Variance(Protocol):
         """The degrees of freedom of each row of ``matrix`` or estimate; None if all have the design's."""
         return None
 
+    def notes(self, labels: pd.Index) -> list[str]:
+        """What a summary should say about it."""
+        return []
+
 
 class KnownVariance(Variance):
     """A variance whose parts are already numbers."""
@@ -82,7 +86,6 @@ class MappedVariance(Variance):
 
     source: Variance
     matrix: Array
-    keeps_effects: bool = False
 
     def of(self, cov: Array) -> Array:
         return mapped_cov(self.matrix, cov)
@@ -95,8 +98,48 @@ class MappedVariance(Variance):
         return {name: self.of(part) for name, part in self.source.components.items()}
 
     @property
+    def design_effects(self) -> None:
+        return None
+
+
+@dataclass(frozen=True)
+class ScaledVariance(Variance):
+    """The variance of each estimate times its ``factor``, which keeps its design effect."""
+
+    source: Variance
+    factor: Array
+
+    @property
+    def components(self) -> dict[str, Array]:
+        return {
+            name: part * self.factor * self.factor[:, None] for name, part in self.source.components.items()
+        }
+
+    @property
     def design_effects(self) -> Array | None:
-        return self.source.design_effects if self.keeps_effects else None
+        return self.source.design_effects
+
+    @property
+    def cov(self) -> Array:
+        return self.source.cov * self.factor * self.factor[:, None]
+
+    @property
+    def variances(self) -> Array:
+        return self.source.variances * self.factor**2
+
+    @property
+    def component_variances(self) -> dict[str, Array]:
+        return {name: part * self.factor**2 for name, part in self.source.component_variances.items()}
+
+    def cov_of(self, matrix: Array) -> Array:
+        return self.source.cov_of(np.where(matrix != 0, matrix * self.factor, 0.0))
+
+    def own_df(self, matrix: Array | None = None) -> Array | None:
+        factor = np.where(self.factor > 0, self.factor, 1.0)
+        return self.source.own_df(None if matrix is None else matrix * factor)
+
+    def notes(self, labels: pd.Index) -> list[str]:
+        return self.source.notes(labels)
 
 
 class VarianceViews:

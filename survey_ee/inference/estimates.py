@@ -1,6 +1,6 @@
 """Labelled estimates with a covariance: the results of everything that is not a statsmodels model."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import replace
 from functools import cached_property
 from typing import TypeVar
@@ -21,11 +21,23 @@ from survey_ee.inference.contrasts import (
     log_ratio_gradient,
     warn_of_small_domains,
 )
-from survey_ee.inference.decomposition import MappedVariance, Variance, VarianceViews, analysis_facts
+from survey_ee.inference.decomposition import (
+    KnownVariance,
+    MappedVariance,
+    Variance,
+    VarianceViews,
+    analysis_facts,
+)
 from survey_ee.inference.delta_method import differentiate
-from survey_ee.inference.hypotheses import Hypothesis, TestResult, read_constraints, read_hypothesis
+from survey_ee.inference.hypotheses import (
+    Hypothesis,
+    TestResult,
+    read_constraints,
+    read_hypothesis,
+    require_few,
+)
 from survey_ee.inference.scales import SCALES, ScaleName, critical_value, plain_number, standard_errors
-from survey_ee.variance.analysis import Analysis, smallest_df
+from survey_ee.variance.analysis import Analysis, require_joint, smallest_df
 
 __all__ = [
     "Coefficients",
@@ -92,6 +104,19 @@ class Estimates(VarianceViews):
         report = Report(title, analysis_facts(analysis, df), notes=notes)
         return cls(params, None, df, analysis, report, int(nobs), analysis.options.cov_type)
 
+    @property
+    def _terms(self) -> Mapping[str, Array]:
+        """The positions of the estimates that a name in a hypothesis stands for."""
+        return {}
+
+    def __getstate__(self) -> dict[str, object]:
+        """What was derived from a fit is stored as numbers, without the fit's rows."""
+        variance = self._variance
+        if not (isinstance(variance, Analysis) and variance.derived and variance.is_small):
+            return vars(self)
+        known = KnownVariance(variance.components, variance.design_effects)
+        return vars(self) | {"_variance": known, "_stored_df": self._df_of()}
+
     @cached_property
     def _cov(self) -> Array:
         return self._variance.cov
@@ -141,8 +166,6 @@ class Estimates(VarianceViews):
         variance, report = MappedVariance(self._variance, matrix), replace(self._report, title=title)
         result = cls(params, cov, self.df_resid, variance, report, self.nobs, self.cov_type)
         result._origin = self, matrix
-        if isinstance(self.df_resid, pd.Series):  # pooled results
-            result.df_resid = result._df_of()  # type: ignore[assignment]
         return result
 
     @property
@@ -208,7 +231,7 @@ class Estimates(VarianceViews):
         >>> se.mean("HI_CHOL", design, by="race").t_test("race[1] = race[2]").effect.round(2).tolist()
         [-0.02]
         """
-        matrix, values = read_constraints(r_matrix, self._names, {})
+        matrix, values = read_constraints(r_matrix, self._names, self._terms)
         effect, cov = self._combination(matrix)
         sd, own = standard_errors(cov), self._df_of(matrix)
         df = own if (own != own[0]).any() else plain_number(own[0])
@@ -229,7 +252,9 @@ class Estimates(VarianceViews):
         >>> se.mean("api00", design, by="stype").f_test("E = H = M").df_num
         2
         """
-        test = self._joint_test(*read_hypothesis(r_matrix, self._names, {}), str(r_matrix), adjusted=False)
+        test = self._joint_test(
+            *read_hypothesis(r_matrix, self._names, self._terms), str(r_matrix), adjusted=False
+        )
         return ContrastResults(F=test.fvalue, df_denom=test.df_denom, df_num=test.df_num)
 
     def test_equal(self) -> TestResult:
@@ -244,6 +269,7 @@ class Estimates(VarianceViews):
         """
         if (count := len(self._labels)) < 2:
             raise SurveyError("test_equal needs at least two estimates. Give by=, or several variables.")
+        require_few(count - 1, float(np.max(self.df_resid)) if count > 2 else 1)
         matrix = differences(contrast_pairs(self._labels, None, False), count)
         return self._joint_test(matrix, np.zeros(count - 1), f"All {count:,} estimates are equal")
 
@@ -296,6 +322,7 @@ class Estimates(VarianceViews):
         >>> means.transform(lambda p: {"gap, %": 100 * (p["E"] / p["H"] - 1)}).params.round(1).to_dict()
         {'gap, %': 7.8}
         """
+        require_joint(len(self._labels))
         value, jacobian = differentiate(function, self.params, self.bse.to_numpy())
         title = f"{self._report.title}: transformed"
         return self._linear(jacobian, value.index, title, Coefficients, value.to_numpy())
@@ -331,7 +358,9 @@ class Estimates(VarianceViews):
         frame, df = self.summary_frame(alpha), self.df.to_numpy()
         if "df" not in frame and (df != np.asarray(self.df_resid)).any():
             frame = frame.assign(df=df.round(1))
-        return replace(self._report, tables={"": frame})
+        return replace(
+            self._report, tables={"": frame}, notes=[*self._report.notes, *self._variance.notes(self._labels)]
+        )
 
     def __repr__(self) -> str:
         return self.summary().as_text()
@@ -341,7 +370,14 @@ class Estimates(VarianceViews):
 
 
 class Coefficients(Estimates):
-    """Estimates for which zero is a hypothesis worth testing, so that their tables have t and p."""
+    """Estimates with a hypothesis worth testing, so that their tables have t and p."""
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """The estimates over their standard errors, on the scale of their intervals."""
+        scale, values = SCALES[self._scale], self.params.to_numpy()
+        with np.errstate(all="ignore"):
+            return scale.forward(values) / (self.bse * scale.slope(values))
 
     def _frame(self, limits: pd.DataFrame, details: bool) -> pd.DataFrame:
         frame = super()._frame(limits, details)
@@ -356,8 +392,3 @@ class RatioEstimates(Coefficients):
     _scale: ScaleName = "log"
     _quantity = "Ratio"
     _is_ratio = True
-
-    @property
-    def tvalues(self) -> pd.Series:
-        """The logarithms of the ratios over their standard errors."""
-        return np.log(self.params.where(self.params > 0)) * self.params / self.bse

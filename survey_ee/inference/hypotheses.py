@@ -1,8 +1,9 @@
 """Linear hypotheses as users write them, and the results of testing them."""
 
-from collections.abc import Mapping, Sequence
+import ast
+import re
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,27 +11,82 @@ import patsy
 from numpy.typing import ArrayLike
 from scipy import stats
 
-from survey_ee._arrays import Array, divide, independent_columns, invert, smallest_eigenvalue
+from survey_ee._arrays import Array, divide, independent_columns, invert, smallest_eigenvalue, spread
 from survey_ee._errors import SurveyError, nearest
 from survey_ee._report import Report
 
 Hypothesis = str | Sequence[str] | Mapping[str, float] | ArrayLike | tuple[ArrayLike, ArrayLike]
 
+_SINGULAR = 1e-11  # the least eigenvalue of a correlation matrix that a test may invert
+_WHOLE_FLOAT = re.compile(r"(?<=\d)\.0+(?=\])")
+_WAY_OUT = (
+    "Test fewer at a time. A model's quasi_score_test(..., method='rao_scott') and a crosstab's test() "
+    "have no such limit."
+)
 
-def _spellings(term: str) -> set[frozenset[str]]:
-    """A term's factors in any order and spacing, with or without ``C``."""
-    factors = term.replace(" ", "").split(":")
-    bare = [f[2:-1].split(",")[0] if f.startswith("C(") and f.endswith(")") else f for f in factors]
-    return {frozenset(factors), frozenset(bare)}
+
+def _variable(code: ast.expr) -> set[str]:
+    """The columns that a factor is made of. Only a call's first argument counts: the rest are settings."""
+    if isinstance(code, ast.Name):
+        return {code.id}
+    if isinstance(code, ast.Call):
+        if isinstance(code.func, ast.Name) and code.func.id == "Q" and code.args:
+            return {str(getattr(code.args[0], "value", ""))}
+        method = isinstance(code.func, ast.Attribute) and _variable(code.func.value) - {"np", "numpy", "pd"}
+        return method or (_variable(code.args[0]) if code.args else set())
+    return {
+        name for part in ast.iter_child_nodes(code) if isinstance(part, ast.expr) for name in _variable(part)
+    }
 
 
-def _constraint(item: Any, names: list[str], terms: Mapping[str, Array]) -> tuple[Array, Array]:
-    if isinstance(item, str):
-        written = frozenset(item.replace(" ", "").split(":"))
-        matches = [item] if item in terms else [term for term in terms if written in _spellings(term)]
-        if len(matches) == 1:
-            return np.eye(len(names))[terms[matches[0]]], np.zeros(len(terms[matches[0]]))
+def _factors(term: str) -> list[str]:
+    """A term's factors. A colon inside brackets does not part them."""
+    depth = np.cumsum([(letter in "([{") - (letter in ")]}") for letter in term])
+    cuts = [k for k, letter in enumerate(term) if letter == ":" and not depth[k]]
+    return [term[start + 1 : end].strip() for start, end in zip([-1, *cuts], [*cuts, len(term)], strict=True)]
+
+
+def _bare(factor: str) -> str:
+    """The one variable that a factor is a function of, as in ``C(x)`` or ``cr(x, df=4)``; else itself."""
     try:
+        names = _variable(ast.parse(factor, mode="eval").body)
+    except SyntaxError:
+        return factor
+    return names.pop() if len(names) == 1 else factor
+
+
+def _named_terms(item: str, terms: Mapping[str, Array]) -> list[str]:
+    """The term that ``item`` spells, in any order and spacing; or else all those in just its variables."""
+    if item in terms:
+        return [item]
+
+    def squeezed(factors: Iterable[str]) -> frozenset[str]:
+        return frozenset(factor.replace(" ", "") for factor in factors)
+
+    written = squeezed(_factors(item))
+    exact = [term for term in terms if squeezed(_factors(term)) == written]
+    return exact or [term for term in terms if squeezed(map(_bare, _factors(term))) == written]
+
+
+def _parsed(text: str, names: list[str]) -> tuple[Array, Array]:
+    """A constraint string, in which a level of 1.0 may be written 1, and the other way round."""
+    if len(set(whole := [_WHOLE_FLOAT.sub("", name) for name in names])) == len(set(names)):
+        names, text = whole, _WHOLE_FLOAT.sub("", text)
+    # patsy builds a pattern of all the names that it is given, which is slow for thousands.
+    present = [number for number, name in enumerate(names) if name in text] or [0]
+    constraint = patsy.DesignInfo([names[number] for number in present]).linear_constraint(text)
+    matrix = np.zeros((len(constraint.coefs), len(names)))
+    matrix[:, present] = constraint.coefs
+    return matrix, constraint.constants[:, 0]
+
+
+def _constraint(item: object, names: list[str], terms: Mapping[str, Array]) -> tuple[Array, Array]:
+    if isinstance(item, str) and (matches := _named_terms(item, terms)):
+        columns = np.concatenate([np.arange(len(names))[terms[term]] for term in matches])
+        return spread(columns, len(names)).toarray(), np.zeros(len(columns))
+    try:
+        if isinstance(item, str):
+            return _parsed(item, names)
         constraint = patsy.DesignInfo(names).linear_constraint(item)
     except (patsy.PatsyError, ValueError, TypeError) as error:
         hint = (
@@ -45,16 +101,18 @@ def _constraint(item: Any, names: list[str], terms: Mapping[str, Array]) -> tupl
     return constraint.coefs, constraint.constants[:, 0]
 
 
-def read_constraints(hypothesis: Any, names: list[str], terms: Mapping[str, Array]) -> tuple[Array, Array]:
+def read_constraints(hypothesis: object, names: list[str], terms: Mapping[str, Array]) -> tuple[Array, Array]:
     """``R`` and ``q`` of ``R theta = q``, from term names, constraint strings, ``R`` or ``(R, q)``."""
-    several = isinstance(hypothesis, list | tuple) and all(isinstance(item, str) for item in hypothesis)
-    parts = [_constraint(item, names, terms) for item in (hypothesis if several else [hypothesis])]
+    items = [hypothesis]
+    if isinstance(hypothesis, list | tuple) and all(isinstance(item, str) for item in hypothesis):
+        items = list(hypothesis)
+    parts = [_constraint(item, names, terms) for item in items]
     if not parts:
         raise SurveyError("The hypothesis is empty.")
     return np.vstack([matrix for matrix, _ in parts]), np.concatenate([values for _, values in parts])
 
 
-def read_hypothesis(hypothesis: Any, names: list[str], terms: Mapping[str, Array]) -> tuple[Array, Array]:
+def read_hypothesis(hypothesis: object, names: list[str], terms: Mapping[str, Array]) -> tuple[Array, Array]:
     """The same without redundant rows, for a joint test."""
     matrix, values = read_constraints(hypothesis, names, terms)
     keep = independent_columns(matrix.T)
@@ -63,23 +121,26 @@ def read_hypothesis(hypothesis: Any, names: list[str], terms: Mapping[str, Array
     return matrix[keep], values[keep]
 
 
+def require_few(count: int, df: float) -> None:
+    """Raise if a joint test has more constraints than degrees of freedom."""
+    if count > df:
+        raise SurveyError(
+            f"A joint test of {count:,} constraints cannot be done on {df:g} design degrees of freedom: "
+            f"their covariance matrix is singular. {_WAY_OUT}"
+        )
+
+
 def require_testable(cov: Array, df: float) -> None:
     """Raise unless a joint test can invert ``cov``."""
-    q = len(cov)
-    way_out = "Test fewer coefficients, or use quasi_score_test(..., method='rao_scott')."
     if not np.isfinite(cov).all():
         raise SurveyError(
             "The test cannot be done, because the variance of some tested estimate is not available."
         )
-    if q > df:
+    require_few(len(cov), df)
+    if smallest_eigenvalue(cov) < _SINGULAR:
         raise SurveyError(
-            f"A joint test of {q} constraints cannot be done on {df:g} design degrees of freedom: their "
-            f"covariance matrix is singular. {way_out}"
-        )
-    if smallest_eigenvalue(cov) < 1e-11:
-        raise SurveyError(
-            f"The covariance matrix of the {q} constraints is singular, as when they are redundant or rest "
-            f"on too few PSUs. {way_out}"
+            f"The covariance matrix of the {len(cov)} constraints is singular, as when they are redundant or "
+            f"rest on too few PSUs. {_WAY_OUT}"
         )
 
 
@@ -99,7 +160,7 @@ class Tested:
 
 @dataclass(frozen=True, repr=False)
 class TestResult:
-    """The result of a quasi-score or likelihood-ratio test.
+    """The result of a Wald, quasi-score, likelihood-ratio, rank or table test.
 
     Attributes
     ----------
@@ -114,6 +175,15 @@ class TestResult:
     method, hypothesis : str
     fvalue : float
         The F statistic that ``pvalue`` refers to.
+    notes : tuple of str
+
+    Examples
+    --------
+    >>> import survey_ee as se
+    >>> design = se.SurveyDesign(se.datasets.load_schools("stratified"), weights="pw", strata="stype")
+    >>> test = se.mean("api00", design, by="stype").test_equal()
+    >>> round(test.fvalue, 2), test.df_num, test.df_denom
+    (3.43, 2, 196)
     """
 
     __test__ = False  # not a test case, whatever pytest makes of its name
@@ -127,6 +197,7 @@ class TestResult:
     hypothesis: str
     fvalue: float = np.nan
     _tested: Tested | None = field(default=None, compare=False)
+    notes: tuple[str, ...] = field(default=(), compare=False)
 
     @classmethod
     def adjusted_f(cls, value: Array, cov: Array, df: float, method: str, hypothesis: str) -> "TestResult":
@@ -175,7 +246,7 @@ class TestResult:
         facts["p-value"] = (
             f"{self.pvalue:.4g}, from F({self.df_num:.4g}, {self.df_denom:.4g}) = {self.fvalue:.4g}"
         )
-        return Report(self.method, facts)
+        return Report(self.method, facts, notes=list(self.notes))
 
     def __repr__(self) -> str:
         return self.summary().as_text()

@@ -1,30 +1,63 @@
-"""Confidence intervals for proportions and quantiles."""
+"""Confidence intervals for proportions and quantiles, and NCHS's standard for presenting proportions."""
 
-from typing import Any
+from typing import Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import special, stats
+from scipy import stats
 
 from survey_ee._arrays import Array, divide
 from survey_ee._errors import choose, warn
-from survey_ee.inference.estimates import Estimates, critical_value
+from survey_ee.inference.estimates import Estimates
+from survey_ee.inference.scales import critical_value
+
+Method = Literal["logit", "korn-graubard", "nchs", "wald"]
+
+_ROUNDING = 1e-12  # a share this close to 0 or 1 is that
+_ENDLESS = 1e15  # stands for the effective size of a share with no variance
+
+# Parker and others, National Center for Health Statistics Data Presentation Standards for Proportions.
+_LEAST_SIZE = 30
+_NARROW, _WIDE, _RELATIVELY_WIDE = 0.05, 0.30, 1.30
+_LEAST_DF = 8
 
 
 class Proportions(Estimates):
-    """What `proportion` returns. Its intervals stay between 0 and 1."""
+    """What `proportion` returns. Its intervals stay between 0 and 1.
 
-    _sizes: Array  # the rows in each estimate's domain
+    Examples
+    --------
+    >>> import survey_ee as se
+    >>> design = se.SurveyDesign(se.datasets.load_schools("cluster"), weights="pw", psu="dnum")
+    >>> se.proportion("stype", design).counts.to_dict()
+    {'E': 144, 'H': 14, 'M': 25}
+    """
 
-    def conf_int(self, alpha: float = 0.05, method: str = "logit") -> pd.DataFrame:
+    _sizes: Array  # the rows in each estimate's denominator
+
+    @property
+    def _shares(self) -> tuple[Array, Array]:
+        """The estimates, and the mask of those that are 0 or 1."""
+        p = self.params.to_numpy()
+        edge = (np.abs(p) <= _ROUNDING) | (np.abs(p - 1) <= _ROUNDING)
+        return np.where(edge, np.round(p), p), edge
+
+    @property
+    def _effective_sizes(self) -> Array:
+        """Of a simple random sample with the same variance; at 0 or 1, the actual size."""
+        p, edge = self._shares
+        return np.where(edge, self._sizes, divide(p * (1 - p), self.bse.to_numpy() ** 2, _ENDLESS))
+
+    def conf_int(self, alpha: float = 0.05, method: Method = "logit") -> pd.DataFrame:
         """Confidence limits, in columns 0 and 1.
 
         Parameters
         ----------
         alpha : float
-        method : {"logit", "korn-graubard", "wald"}
-            ``"korn-graubard"`` is Clopper and Pearson's interval on the effective sample size. It also
-            stands in for the logit at a proportion of 0 or 1, with the actual size.
+        method : {"logit", "korn-graubard", "nchs", "wald"}
+            ``"korn-graubard"`` is Clopper and Pearson's interval on the effective sample size, reduced for
+            the degrees of freedom. It also stands in for the logit at a proportion of 0 or 1. ``"nchs"`` is
+            the same with that size capped at the number of rows, and equal to it at 0 or 1.
 
         Examples
         --------
@@ -33,33 +66,86 @@ class Proportions(Estimates):
         >>> se.proportion("stype", design).conf_int(method="korn-graubard").loc["H"].round(2).tolist()
         [0.03, 0.16]
         """
-        name = str(method).lower().replace("_", "-")
-        if choose("method", name, ("logit", "korn-graubard", "wald")) == "wald":
-            return super().conf_int(alpha)
-        p, se, t = self.params.to_numpy(), self.bse.to_numpy(), critical_value(alpha, self.df)
-        if ((p < -1e-12) | (p > 1 + 1e-12)).any():
+        name = choose(
+            "method", str(method).lower().replace("_", "-"), ("logit", "korn-graubard", "nchs", "wald")
+        )
+        if name == "wald":
+            return self._limits(alpha, "identity")
+        p, edge = self._shares
+        if ((p < 0) | (p > 1)).any():
             warn(
                 "Negative weights or bias_adjust put a proportion outside 0 to 1. Only method='wald' "
                 "covers it."
             )
-        edge = np.isclose(p, 0, atol=1e-12) | np.isclose(p, 1, rtol=1e-12, atol=0)
-        p = np.where(edge, np.round(p), p)
         with np.errstate(all="ignore"):
-            shrink = (critical_value(alpha, self._sizes - 1) / t) ** 2
-            size = np.where(edge, self._sizes, divide(p * (1 - p), se**2, 1e15)) * shrink
+            shrink = (critical_value(alpha, self._sizes - 1) / critical_value(alpha, self.df)) ** 2
+            size = self._effective_sizes * shrink
+            if name == "nchs":
+                size = np.where(edge, self._sizes, np.minimum(size, self._sizes))
             low = np.where(p == 0, 0.0, stats.beta.ppf(alpha / 2, size * p, size * (1 - p) + 1))
             high = np.where(p == 1, 1.0, stats.beta.ppf(1 - alpha / 2, size * p + 1, size * (1 - p)))
-            limits = np.column_stack([low, high])
-            if name == "logit":
-                half = (t * se / (p * (1 - p)))[:, None] * [-1, 1]
-                limits = np.where(edge[:, None], limits, special.expit(special.logit(p)[:, None] + half))
-        return pd.DataFrame(np.where(np.isnan(se)[:, None], np.nan, limits), self._labels)
+        limits = np.column_stack([low, high])
+        if name == "logit":
+            limits = np.where(edge[:, None], limits, self._limits(alpha, "logit"))
+        return pd.DataFrame(np.where(self.bse.isna().to_numpy()[:, None], np.nan, limits), self._labels)
 
-    def summary_frame(
-        self, alpha: float = 0.05, method: str = "logit", *, details: bool = False
+    def summary_frame(  # type: ignore[override]
+        self, alpha: float = 0.05, method: Method = "logit", *, details: bool = False
     ) -> pd.DataFrame:
-        """The proportions, standard errors and confidence limits; ``method`` is as in `conf_int`."""
+        """As `Estimates.summary_frame`; ``method`` is as in `conf_int`."""
         return self._frame(self.conf_int(alpha, method), details)
+
+    def reliability(self) -> pd.DataFrame:
+        """Whether each proportion may be published, by the National Center for Health Statistics' rule.
+
+        With W the width of the 95% ``"nchs"`` interval, in order: suppress if the effective size is under
+        30; present if W is at most 0.05; suppress if W is at least 0.30, or over 1.30 times the proportion;
+        else present. What is presented goes to review at 0 or 1, or with under 8 degrees of freedom.
+
+        Returns
+        -------
+        DataFrame
+            ``decision`` is ``"present"``, ``"review"`` or ``"suppress"``, and ``reason`` says why. ``n`` has
+            the rows in the denominator.
+
+        Examples
+        --------
+        >>> import survey_ee as se
+        >>> design = se.SurveyDesign(se.datasets.load_schools("cluster"), weights="pw", psu="dnum")
+        >>> se.proportion("stype", design).reliability()["decision"].to_dict()
+        {'E': 'present', 'H': 'suppress', 'M': 'present'}
+        """
+        (p, edge), df = self._shares, self.df.to_numpy()
+        low, high = self.conf_int(method="nchs").to_numpy().T
+        size, width = np.minimum(self._effective_sizes, self._sizes), high - low
+        relative = divide(width, p, np.inf)
+        rules = [
+            (size < _LEAST_SIZE, "suppress", f"effective size under {_LEAST_SIZE}"),
+            (np.isnan(width), "suppress", "no interval"),
+            (width >= _WIDE, "suppress", f"width of {_WIDE:.2f} or more"),
+            (
+                (width > _NARROW) & (relative > _RELATIVELY_WIDE),
+                "suppress",
+                f"relative width over {_RELATIVELY_WIDE:.2f}",
+            ),
+            (edge, "review", "proportion of 0 or 1"),
+            (df < _LEAST_DF, "review", f"under {_LEAST_DF} degrees of freedom"),
+        ]
+        met, decisions, reasons = zip(*rules, strict=True)
+        columns = {
+            "estimate": p,
+            "ci_lower": low,
+            "ci_upper": high,
+            "n": self._sizes,
+            "effective_n": size,
+            "df": df,
+        }
+        return pd.DataFrame(columns, self._labels).assign(
+            width=width,
+            relative_width=relative,
+            decision=np.select(met, decisions, "present"),
+            reason=np.select(met, reasons, ""),
+        )
 
 
 class Distributions:
@@ -90,14 +176,30 @@ class Distributions:
         return np.column_stack([self.quantiles(levels + sign * half_width).ravel() for sign in (-1, 1)])
 
 
-class Quantiles(Estimates):
-    """What `quantile` returns. Its standard errors come from the 95% Woodruff interval."""
+class Woodruff(NamedTuple):
+    """What the limits of quantiles come from: the levels, and the distribution function's errors there."""
 
-    _woodruff: Any  # the distributions, the levels, and the distribution function's standard errors
+    distributions: Distributions
+    levels: Array
+    errors: Array
+
+
+class Quantiles(Estimates):
+    """What `quantile` returns. Its standard errors come from the 95% Woodruff interval.
+
+    Examples
+    --------
+    >>> import survey_ee as se
+    >>> design = se.SurveyDesign(se.datasets.load_schools("stratified"), weights="pw", strata="stype")
+    >>> se.quantile("api00", design, q=0.5).conf_int().to_numpy().tolist()
+    [[638.0, 685.0]]
+    """
+
+    _woodruff: Woodruff
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Woodruff's confidence limits, in columns 0 and 1."""
-        distributions, levels, se = self._woodruff
-        return pd.DataFrame(
-            distributions.woodruff(levels, critical_value(alpha, self.df_resid) * se), self._labels
-        )
+        distributions, levels, errors = self._woodruff
+        limits = distributions.woodruff(levels, critical_value(alpha, self.df) * errors)
+        exact = (self._variances == 0)[:, None]  # in a census
+        return pd.DataFrame(np.where(exact, self.params.to_numpy()[:, None], limits), self._labels)

@@ -11,7 +11,7 @@ from scipy import special, stats
 from survey_ee._arrays import Array
 from survey_ee._errors import SurveyError
 
-ScaleName = Literal["identity", "log", "logit", "log-log"]
+ScaleName = Literal["identity", "log", "logit", "log-log", "fisher"]
 
 
 def standard_errors(cov: Array) -> Array:
@@ -49,10 +49,16 @@ class Scale:
         return np.where((half_width == 0)[:, None], value[:, None], limits)
 
 
+def _inside(correlation: Array) -> Array:
+    """Rounding can put a perfect correlation at or beyond one."""
+    return np.clip(correlation, -1 + 1e-12, 1 - 1e-12)
+
+
 SCALES: dict[ScaleName, Scale] = {
     "identity": Scale(np.asarray, np.asarray, np.ones_like),
     "log": Scale(np.log, np.exp, lambda p: 1 / p),
     "logit": Scale(special.logit, special.expit, lambda p: 1 / (p * (1 - p))),
+    "fisher": Scale(lambda r: np.arctanh(_inside(r)), np.tanh, lambda r: 1 / (1 - _inside(r) ** 2)),
     "log-log": Scale(
         lambda p: -np.log(-np.log(p)), lambda x: np.exp(-np.exp(-x)), lambda p: -1 / (p * np.log(p))
     ),

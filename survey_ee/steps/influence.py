@@ -5,11 +5,31 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from survey_ee._arrays import Array, Matrix, cross, dense, group_sums, multiply, scale_rows
+from survey_ee._arrays import Array, Matrix, cross, dense, group_sums, multiply, scale_rows, spread
 
 # Up to these sizes the matrix is formed: terms that cancel then keep more digits than their squares would.
 _DENSE_CELLS = 25_000_000
 _DENSE_DIAGONAL_CELLS = 4_000_000
+
+
+class ColumnMap:
+    """A ``coef`` too large to form. It supports ``matrix @ self`` and ``self @ matrix``."""
+
+    __array_ufunc__ = None  # so that NumPy leaves ``array @ self`` to this class
+    shape: tuple[int, int]
+
+    def __rmatmul__(self, matrix: Matrix) -> Array:
+        raise NotImplementedError
+
+    def __matmul__(self, matrix: Array) -> Array:
+        raise NotImplementedError
+
+    def diagonal(self, a: Matrix, weights: Array, b: Matrix) -> Array:
+        """The diagonal of ``(a @ self)' diag(weights) (b @ self)``."""
+        raise NotImplementedError
+
+
+Coef = Array | ColumnMap | None  # None is the identity
 
 
 @dataclass(frozen=True)
@@ -18,8 +38,15 @@ class _Term:
 
     basis: Matrix
     scale: Array
-    coef: Array | None
+    coef: Coef
     target: Array | None = None
+
+    def columns(self, which: Array) -> "_Term":
+        if self.coef is None:
+            return replace(self, basis=self.basis[:, which])
+        if isinstance(self.coef, ColumnMap):
+            return replace(self, coef=self.coef @ spread(which, self.coef.shape[1]).T.toarray())
+        return replace(self, coef=self.coef[:, which])
 
     def placed(self, n_rows: int) -> Matrix:
         if self.target is None:
@@ -43,7 +70,7 @@ class Influence:
     terms: tuple[_Term, ...]
 
     @classmethod
-    def of(cls, basis: Matrix, scale: Array | None = None, coef: Array | None = None) -> "Influence":
+    def of(cls, basis: Matrix, scale: Array | None = None, coef: Coef = None) -> "Influence":
         """``diag(scale) @ basis @ coef``."""
         n_rows = basis.shape[0]
         term = _Term(basis, np.ones(n_rows) if scale is None else scale.astype(float, copy=False), coef)
@@ -70,6 +97,10 @@ class Influence:
         """``self @ matrix``."""
         terms = (replace(t, coef=matrix if t.coef is None else t.coef @ matrix) for t in self.terms)
         return Influence(self.n_rows, matrix.shape[1], tuple(terms))
+
+    def columns(self, which: Array) -> "Influence":
+        """``self[:, which]``."""
+        return Influence(self.n_rows, len(which), tuple(term.columns(which) for term in self.terms))
 
     def toarray(self) -> Array:
         total = np.zeros((self.n_rows, self.n_columns))
@@ -125,8 +156,14 @@ def _elementwise(left: Matrix, right: Matrix) -> Matrix:
     return right.multiply(left) if sparse.issparse(right) else left * right
 
 
-def _diagonal_of(a: Matrix, a_coef: Array | None, weights: Array, b: Matrix, b_coef: Array | None) -> Array:
-    """The diagonal of ``(a @ a_coef)' diag(weights) (b @ b_coef)``; a missing ``coef`` is the identity."""
+def _diagonal_of(a: Matrix, a_coef: Coef, weights: Array, b: Matrix, b_coef: Coef) -> Array:
+    """The diagonal of ``(a @ a_coef)' diag(weights) (b @ b_coef)``."""
+    if isinstance(a_coef, ColumnMap):
+        if b_coef is a_coef:
+            return a_coef.diagonal(a, weights, b)
+        if isinstance(b_coef, np.ndarray):
+            return _diagonal_of(b, b_coef, weights, a, a_coef)
+        a, a_coef = a @ a_coef, None
     if a_coef is None and b_coef is None:
         return _elementwise(a, b).T @ weights
     if a_coef is None:

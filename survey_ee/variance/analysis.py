@@ -1,21 +1,27 @@
 """A statistic on a chain: its covariance, the decomposition and the degrees of freedom."""
 
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
 from survey_ee._arrays import Array, divide
 from survey_ee._errors import SurveyError, SurveyWarning, warn
 from survey_ee.design.chain import Chain
 from survey_ee.design.donor_psus import informed_by_one_psu
+from survey_ee.equations.selection import Selection
 from survey_ee.equations.statistic import Statistic
+from survey_ee.variance.effective_df import effective_df, few_psus_note
 from survey_ee.variance.options import Options
 from survey_ee.variance.registry import COV_TYPES
-from survey_ee.variance.reverse_approach import model_component, response_component
+from survey_ee.variance.reverse_approach import finite_population_components
 
 MOST_JOINT = 12_000  # estimates in a joint covariance matrix, which then takes 1.2 GB
+_JOINT_AT_ONCE = 300  # estimates, up to which the variances are read from the joint covariance
 
 
 def require_joint(count: int) -> None:
@@ -34,6 +40,13 @@ def mapped_cov(matrix: Array, cov: Array) -> Array:
     lost = (matrix[:, blank] != 0).any(axis=1) | np.isnan(matrix).any(axis=1)
     matrix = np.nan_to_num(matrix)
     return np.where(lost[:, None] | lost, np.nan, matrix @ np.nan_to_num(cov) @ matrix.T)
+
+
+def domain_rows(codes: Array, weights: Array) -> tuple[Array, Array]:
+    """The rows that have a weight and a domain, and that domain. ``codes`` is as in `Analysis`."""
+    codes = np.atleast_2d(codes)
+    inside = (codes >= 0) & (weights != 0)
+    return np.flatnonzero(inside) % len(weights), codes[inside]
 
 
 def smallest_df(own: Array, matrix: Array | None, otherwise: float) -> Array:
@@ -55,7 +68,8 @@ class Analysis:
     ----------
     blank : mask of the estimates whose variance cannot be estimated, and is NaN
     derived : whether the statistic comes from a fit, which has already given the method's warnings
-    domains : of each row and of each estimate, if there are several
+    domains : of each row and of each estimate, if there are several. A row that is in several domains, one
+        for each variable, has a code in each row of the first array; -1 is in none.
     n_params : the coefficients of the fit, which ``df="residual"`` subtracts
     """
 
@@ -113,52 +127,82 @@ class Analysis:
 
     def own_df(self, matrix: Array | None = None) -> Array | None:
         """`df_of`, or None if every estimate has `degrees_of_freedom`."""
+        if self.options.df == "effective":
+            if matrix is None:
+                return self._effective_df
+            return effective_df(self.chain, self.statistic, self.options, np.nan_to_num(matrix))
         if self.domains is None or not isinstance(self.options.df, str):
             return None
         return smallest_df(self.domain_df[self.domains[1]], matrix, self.design_df)
 
     @cached_property
+    def _effective_df(self) -> Array:
+        return effective_df(self.chain, self.statistic, self.options)
+
+    def notes(self, labels: pd.Index) -> list[str]:
+        """For a summary, and worked out only for one."""
+        if not getattr(self.statistic, "cheap_derivative", True):
+            return []
+        return few_psus_note(self.chain, self.statistic, self.options, labels)
+
+    @cached_property
     def domain_df(self) -> Array:
         """Each domain's own degrees of freedom, as ``design.subset`` would give them."""
         assert self.domains is not None
-        rows, (of_row, of_estimate) = np.flatnonzero(self.statistic.weights), self.domains
-        return self.chain.domain_degrees_of_freedom(rows, of_row[rows], of_estimate.max() + 1).astype(float)
+        (rows, groups), own = domain_rows(self.domains[0], self.statistic.weights), self.domains[1]
+        return self.chain.domain_degrees_of_freedom(rows, groups, max(groups.max(), own.max()) + 1).astype(
+            float
+        )
+
+    @property
+    def is_small(self) -> bool:
+        """Whether the joint covariance costs no more than the variances alone."""
+        return len(self.blank) <= _JOINT_AT_ONCE or self.statistic.transform is not None
 
     def cov_of(self, matrix: Array) -> Array:
         """The covariance of ``matrix`` times the estimates, found on the working scale if there is one."""
-        if (transform := self.statistic.transform) is None:
+        if (transform := self.statistic.transform) is not None:
+            return mapped_cov(matrix @ transform, self.working_cov)
+        used = np.flatnonzero((matrix != 0).any(axis=0))
+        if self.is_small or "cov" in vars(self) or not 0 < 2 * len(used) <= len(self.blank):
             return mapped_cov(matrix, self.cov)
-        return mapped_cov(matrix @ transform, self.working_cov)
-
-    @property
-    def variances(self) -> Array:
-        return np.diag(self.cov)
-
-    @property
-    def component_variances(self) -> dict[str, Array]:
-        return {name: np.diag(part) for name, part in self.components.items()}
+        domains = self.domains and (self.domains[0], self.domains[1][used])
+        few = replace(
+            self, statistic=Selection(self.statistic, used), blank=self.blank[used], domains=domains
+        )
+        with _quietly(True):
+            return mapped_cov(matrix[:, used], few.cov)
 
     def _blanked(self, cov: Array, working: bool = False) -> Array:
-        """A covariance on the working scale, as one of the estimates unless ``working``."""
+        """A covariance or variances on the working scale, as those of the estimates unless ``working``."""
+        if cov.ndim == 1:
+            return np.where(self.blank, np.nan, cov)
         if not working and (transform := self.statistic.transform) is not None:
             cov = transform @ cov @ transform.T
-        return np.where(self.blank[:, None] | self.blank, np.nan, (cov + cov.T) / 2)
+        cov = cov + cov.T
+        cov /= 2
+        cov[self.blank], cov[:, self.blank] = np.nan, np.nan
+        return cov
 
-    def _covariance(self, chain: Chain, quiet: bool) -> Array:
+    def _covariance(self, chain: Chain, diagonal: bool) -> Array:
+        """What the covariance type makes of the statistic on ``chain``."""
+        if not diagonal:
+            require_joint(len(self.blank))
         if self.blank.all():
-            return np.zeros((len(self.blank),) * 2)
-        with warnings.catch_warnings():
-            if quiet:
-                warnings.simplefilter("ignore", SurveyWarning)
-            cov = COV_TYPES[self.options.cov_type].covariance(chain, self.statistic, self.options)
+            return np.zeros((len(self.blank),) * (1 if diagonal else 2))
+        cov = COV_TYPES[self.options.cov_type].covariance(
+            chain, self.statistic, self.options, diagonal=diagonal
+        )
         active, structure = chain.active_rows(self.statistic.weights), chain.structure
         if self.domains is None or active is None or structure is None or len(structure.stages) > 1:
             return cov
         # Under the rule "average", a domain borrows only for the lonely strata that it is in.
-        groups, own = self.domains[0][self.statistic.weights != 0], self.domains[1]
-        factor = structure.first.borrowing(active, groups, own.max() + 1)[own]
-        factor = np.sqrt(factor / structure.first.borrowing(active, 0 * groups, 1))
-        return cov * np.outer(factor, factor)
+        (rows, groups), own = domain_rows(self.domains[0], self.statistic.weights), self.domains[1]
+        factor = structure.first.borrowing(chain.base_rows(rows), groups, max(groups.max(), own.max()) + 1)[
+            own
+        ]
+        factor = factor / structure.first.borrowing(active, 0 * active, 1)
+        return cov * (factor if diagonal else np.sqrt(np.outer(factor, factor)))
 
     @cached_property
     def _own_components(self) -> dict[str, Array] | None:
@@ -170,46 +214,86 @@ class Analysis:
         )
 
     @cached_property
-    def _first(self) -> Array:
-        return self._covariance(self.chain, self.derived)
-
-    @cached_property
-    def _second(self) -> dict[str, Array]:
-        chain = self.chain
-        if chain.structure is None or not chain.structure.has_fpc:
-            return {}
-        if self.options.target == "superpopulation":
-            return {"model": model_component(chain, self.statistic)}
-        if set(chain.kinds) - {"calibration"}:
-            return {"response": response_component(chain, self.statistic, self.options.framework)}
+    def _found(self) -> dict[bool, tuple[Array, dict[str, Array]]]:
         return {}
+
+    def _parts(self, diagonal: bool) -> tuple[Array, dict[str, Array]]:
+        """The covariance type's own estimate, and by name what an fpc wrongly removed from it."""
+        if diagonal not in self._found:
+            with _quietly(bool(self._found)):
+                with _quietly(self.derived):
+                    first = self._covariance(self.chain, diagonal)
+                second = finite_population_components(self.chain, self.statistic, self.options, diagonal)
+            self._found[diagonal] = first, second
+        return self._found[diagonal]
+
+    def _sum(self, diagonal: bool) -> Array:
+        if self._own_components is not None:
+            return np.sum(list(self._own_components.values()), axis=0)
+        first, second = self._parts(diagonal)
+        return sum(second.values(), first)
 
     @cached_property
     def working_cov(self) -> Array:
         """The covariance of the statistic's ``working_value``."""
-        parts = self._own_components or {"first": self._first, **self._second}
-        return self._blanked(np.sum(list(parts.values()), axis=0), working=True)
+        return self._blanked(self._sum(False), working=True)
 
     @cached_property
     def cov(self) -> Array:
-        cov = self._blanked(self.working_cov)
-        if (negative := np.diag(cov) < 0).any():
-            warn(f"{negative.sum()} estimated variances are negative, so their standard errors are NaN.")
+        cov = self.working_cov if self.statistic.transform is None else self._blanked(self.working_cov)
+        if "variances" not in vars(self):
+            _warn_if_negative(np.diag(cov))
         return cov
 
     @cached_property
-    def components(self) -> dict[str, Array]:
-        """Signed matrices that sum to ``total``: each kind of step gets the change that it makes."""
+    def variances(self) -> Array:
+        """Found without the joint covariance, if that is large."""
+        if self.is_small or self._own_components is not None or "cov" in vars(self):
+            return np.diag(self.cov)
+        return _warn_if_negative(self._blanked(self._sum(True)))
+
+    def _decomposed(self, diagonal: bool) -> dict[str, Array]:
+        """Signed parts that sum to ``total``: each kind of step gets the change that it makes."""
         parts = self._own_components
         if parts is None:
-            kinds = self.chain.kinds
-            partial = [
-                self._covariance(self.chain.accounting_for(kinds[:k]), True) for k in range(len(kinds))
-            ]
-            changes = np.diff([*partial, self._first], axis=0, prepend=0.0)
-            parts = {**dict(zip(["sampling", *kinds], changes, strict=True)), **self._second}
-        return {**{name: self._blanked(part) for name, part in parts.items()}, "total": self.cov}
+            kinds, (first, second) = self.chain.kinds, self._parts(diagonal)
+            with _quietly(True):
+                partial = [
+                    self._covariance(self.chain.accounting_for(kinds[:k]), diagonal)
+                    for k in range(len(kinds))
+                ]
+            parts = dict(
+                zip(["sampling", *kinds], np.diff([*partial, first], axis=0, prepend=0.0), strict=True)
+            )
+            parts |= {name: parts.get(name, 0.0) + part for name, part in second.items()}
+        total = self.variances if diagonal else self.cov
+        return {**{name: self._blanked(part) for name, part in parts.items()}, "total": total}
+
+    @cached_property
+    def components(self) -> dict[str, Array]:
+        return self._decomposed(False)
+
+    @cached_property
+    def component_variances(self) -> dict[str, Array]:
+        if self.is_small or self._own_components is not None:
+            return {name: np.diag(part) for name, part in self.components.items()}
+        return self._decomposed(True)
 
     @cached_property
     def design_effects(self) -> Array:
-        return divide(np.diag(self.cov), self.statistic.srs_variance(), np.nan)
+        return divide(self.variances, self.statistic.srs_variance(), np.nan)
+
+
+@contextmanager
+def _quietly(quiet: bool) -> Iterator[None]:
+    """For a calculation whose warnings have been given."""
+    with warnings.catch_warnings():
+        if quiet:
+            warnings.simplefilter("ignore", SurveyWarning)
+        yield
+
+
+def _warn_if_negative(variances: Array) -> Array:
+    if (negative := variances < 0).any():
+        warn(f"{negative.sum()} estimated variances are negative, so their standard errors are NaN.")
+    return variances

@@ -191,7 +191,7 @@ def test_a_mean_is_an_intercept():
         (lambda d: se.mean("kind", d), "must be numeric"),
         (lambda d: se.mean("ful", d), "Did you mean 'full'"),
         (lambda d: se.mean("x", d, by="regoin"), "Did you mean 'region'"),
-        (lambda d: se.mean(["x", "y"], d), "must name a column"),
+        (lambda d: se.mean(d.data["x"], d), "must name a column"),
         (lambda d: se.mean("x", d.data), "design must be a SurveyDesign"),
         (lambda d: se.mean("x", d, bias_adjust=True), "no variable here is imputed"),
         (lambda d: se.mean("y", d, bias_adjust="no"), "True or False"),

@@ -40,7 +40,7 @@ def test_f_test(means):
 
 
 def test_numeric_and_crossed_labels_in_a_hypothesis():
-    result = se.mean("full", clustered(), by=["psu", "kind"])
+    result = se.mean("full", clustered(), by=["psu", "kind"], cov_kwds={"df": 9})
     effect = result.t_test("psu[1]:a = psu[2]:b").effect
     assert_allclose(effect, result.params[1, "a"] - result.params[2, "b"])
 

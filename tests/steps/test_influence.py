@@ -99,7 +99,7 @@ def test_a_thousand_calibrated_domains_need_no_dense_matrix(strata, psu):
     design = design.impute("y", method="hotdeck", classes="kind", seed=1)
     tracemalloc.start()
     try:
-        result = se.mean("y", design, by="area")
+        result = se.mean("y", design, by="area", cov_kwds={"df": 1})
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()

@@ -1,0 +1,251 @@
+"""Population covariances, correlations and standard deviations."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import combinations, combinations_with_replacement
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from survey_ee._arrays import Array, Matrix, divide
+from survey_ee._errors import SurveyError
+from survey_ee._types import CovKwds, CovType
+from survey_ee.descriptive.measures import Measure, side_by_side
+from survey_ee.descriptive.tabulation import Tabulation, one_name, read_names
+from survey_ee.design.base import Design
+from survey_ee.design.dispatch import estimator
+from survey_ee.equations.ratios import FunctionOfRatios
+from survey_ee.inference.estimates import Coefficients, Estimates, Result
+from survey_ee.inputs.frames import Columns
+
+_Kind = Literal["covariance", "correlation", "std"]
+
+_MOST_PRODUCTS = 50_000_000  # rows times pairs of variables, each of about 100 bytes
+_CONSTANT = 1e-13  # a variance this small beside the mean square is rounding
+
+
+@dataclass(frozen=True)
+class _FromMoments:
+    """From each domain's means of ``size`` variables and then of their products, to the estimates.
+
+    Attributes
+    ----------
+    factor : each domain's ``n / (n - 1)``
+    """
+
+    kind: _Kind
+    size: int
+    factor: Array
+
+    @property
+    def _pairs(self) -> tuple[Array, Array]:
+        first, second = np.triu_indices(self.size)
+        return first, second
+
+    def _covariances(self, moments: Array) -> Array:
+        first, second = self._pairs
+        moments = moments.reshape(len(moments), len(self.factor), -1)
+        products = moments[..., self.size :]
+        cov = products - moments[..., first] * moments[..., second]
+        return np.where(np.abs(cov) <= _CONSTANT * np.abs(products), 0.0, cov) * self.factor[:, None]
+
+    def __call__(self, moments: Array) -> Array:
+        (first, second), cov = self._pairs, self._covariances(moments)
+        if self.kind == "covariance":
+            return cov.reshape(len(cov), -1)
+        variances = cov[..., first == second]
+        sd = np.sqrt(np.where(variances >= 0, variances, np.nan))
+        if self.kind == "std":
+            return sd.reshape(len(cov), -1)
+        return divide(cov, sd[..., first] * sd[..., second], np.nan)[..., first != second].reshape(
+            len(cov), -1
+        )
+
+    def derivative(self, moments: Array) -> Matrix:
+        """Moments by estimates."""
+        (first, second), count = self._pairs, len(self.factor)
+        means, cov = moments.reshape(count, -1), self._covariances(moments[None])[0]
+        pairs, factor = np.arange(len(first)), self.factor[:, None]
+        entries = [factor + 0 * pairs, -factor * means[:, second], -factor * means[:, first]]
+        of_cov = _block_diagonal(entries, [self.size + pairs, first, second], means.shape[1])
+        if self.kind == "covariance":
+            return of_cov
+        own, value = np.flatnonzero(first == second), self(moments[None]).reshape(count, -1)
+        if self.kind == "std":
+            return of_cov @ _block_diagonal([divide(0.5, value)], [own], len(pairs))
+        apart = np.flatnonzero(first != second)
+        left, right = own[first[apart]], own[second[apart]]
+        entries = [divide(1.0, np.sqrt(np.abs(cov[:, left] * cov[:, right])))]
+        entries += [divide(-value / 2, cov[:, left]), divide(-value / 2, cov[:, right])]
+        return of_cov @ _block_diagonal(entries, [apart, left, right], len(pairs))
+
+
+def _block_diagonal(entries: list[Array], rows: list[Array], height: int) -> Matrix:
+    """A block for each domain. Each of ``entries``, domains by columns, goes in its ``rows`` of the block."""
+    count, width = entries[0].shape
+    at = np.concatenate([(np.arange(count)[:, None] * height + some).ravel() for some in rows])
+    values = np.nan_to_num(np.concatenate([some.ravel() for some in entries]))
+    return sparse.csr_array(
+        (values, (at, np.tile(np.arange(count * width), len(rows)))), (count * height, count * width)
+    )
+
+
+def _moments(table: Tabulation) -> Measure:
+    """The variables and their products, about the overall means so that a large mean costs no digits."""
+    variables, names = table.variables, table.names
+    pairs = list(combinations_with_replacement(names, 2))
+    if (cells := len(pairs) * len(table.rows)) > _MOST_PRODUCTS and len(pairs) > 10:
+        raise SurveyError(
+            f"{len(pairs):,} pairs of variables on {len(table.rows):,} rows would take about "
+            f"{cells / 1e7:,.0f} GB, and the limit is {_MOST_PRODUCTS / 1e7:.0f} GB. Take fewer at a time."
+        )
+    centres = {name: np.average(variables.numbers(name), weights=np.abs(table.weights)) for name in names}
+    for name in names:
+        variables.require_hot_deck(name, "A variance", "use design.impute_multiple")
+    centred = {name: variables.numeric(name, partial(np.add, -centres[name])) for name in names}
+
+    def product(first: Hashable, second: Hashable) -> Measure:
+        if variables.donate_together(first, second):
+            left, right = (variables.completed(name) - centres[name] for name in (first, second))
+            return variables.follow(first, left * right)
+        table.note_association(first, second)
+        return centred[first].times(centred[second])
+
+    return replace(side_by_side([*centred.values(), *(product(*pair) for pair in pairs)]), known=None)
+
+
+def _estimate(
+    table: Tabulation, kind: _Kind, cls: type[Result], within: pd.Index | Hashable, title: str
+) -> Result:
+    moments, counts, labels = [_moments(table)], table.counts()[:, 0], table.labels(within)
+    ratios, width = table.ratios(moments), len(labels) // len(counts)
+    function = _FromMoments(kind, len(table.names), divide(counts, counts - 1, np.nan))
+    group = np.repeat(np.arange(len(counts)), width)
+    statistic = FunctionOfRatios(ratios, function, function.derivative(ratios.value), ratios.members, group)
+    undefined = "has one row, or a variable that does not vary"
+    analysis = table.analysis(
+        statistic, table.groups(moments), table.group_labels(moments), undefined=undefined
+    )
+    return table.result(cls, analysis, labels, title, counts[group])
+
+
+@estimator
+def covariance(
+    columns: str | Sequence[str],
+    design: Design,
+    *,
+    by: Columns = None,
+    bias_adjust: bool = False,
+    cov_type: CovType | None = None,
+    cov_kwds: CovKwds = None,
+) -> Estimates:
+    """Estimate population variances and covariances, from the rows that have all the ``columns``.
+
+    Each is the weighted mean of the products about the means, times ``n / (n - 1)`` for a domain of n rows.
+
+    Parameters
+    ----------
+    columns : str or list of str
+        Numeric columns. If one is imputed, it must be by hot deck.
+    design : SurveyDesign or ReplicateDesign
+    by, bias_adjust, cov_type, cov_kwds
+        As in `total`.
+
+    Returns
+    -------
+    Estimates
+        The upper triangle of the matrix, row by row, indexed by the pair of names.
+
+    Examples
+    --------
+    >>> import survey_ee as se
+    >>> design = se.SurveyDesign(se.datasets.load_schools("cluster"), weights="pw", psu="dnum")
+    >>> se.covariance(["ell", "meals"], design).params.round().to_dict()
+    {('ell', 'ell'): 285.0, ('ell', 'meals'): 291.0, ('meals', 'meals'): 709.0}
+    """
+    names, _ = read_names(columns, design, "columns")
+    table = Tabulation(design, names, by, bias_adjust, cov_type, cov_kwds)
+    pairs = pd.MultiIndex.from_tuples(combinations_with_replacement(names, 2), names=["variable", "with"])
+    result = _estimate(table, "covariance", Estimates, pairs, f"Covariances of {', '.join(map(str, names))}")
+    result._quantity = "Covariance"
+    return result
+
+
+@estimator
+def correlation(
+    columns: Sequence[str],
+    design: Design,
+    *,
+    by: Columns = None,
+    bias_adjust: bool = False,
+    cov_type: CovType | None = None,
+    cov_kwds: CovKwds = None,
+) -> Coefficients:
+    """Estimate Pearson's correlation of each pair of ``columns``, from the rows that have them all.
+
+    Parameters
+    ----------
+    columns, design, by, bias_adjust, cov_type, cov_kwds
+        As in `covariance`.
+
+    Returns
+    -------
+    Estimates
+        Indexed by the pair of names. Intervals and tests come from Fisher's z scale.
+
+    Examples
+    --------
+    >>> import survey_ee as se
+    >>> design = se.SurveyDesign(se.datasets.load_schools("cluster"), weights="pw", psu="dnum")
+    >>> se.correlation(["ell", "meals"], design).params.round(2).to_dict()
+    {('ell', 'meals'): 0.65}
+    """
+    names, _ = read_names(columns, design, "columns")
+    if len(names) < 2:
+        raise SurveyError(f"A correlation needs a list of at least two columns, not {columns!r}.")
+    table = Tabulation(design, names, by, bias_adjust, cov_type, cov_kwds)
+    pairs = pd.MultiIndex.from_tuples(combinations(names, 2), names=["variable", "with"])
+    result = _estimate(
+        table, "correlation", Coefficients, pairs, f"Correlations of {', '.join(map(str, names))}"
+    )
+    result._scale, result._quantity = "fisher", "Correlation"
+    return result
+
+
+@estimator
+def std(
+    y: str,
+    design: Design,
+    *,
+    by: Columns = None,
+    bias_adjust: bool = False,
+    cov_type: CovType | None = None,
+    cov_kwds: CovKwds = None,
+) -> Estimates:
+    """Estimate a population standard deviation: the root of the variance that `covariance` gives.
+
+    Parameters
+    ----------
+    y : str
+    design, by, bias_adjust, cov_type, cov_kwds
+        As in `covariance`.
+
+    Returns
+    -------
+    Estimates
+        Its intervals come from the log scale.
+
+    Examples
+    --------
+    >>> import survey_ee as se
+    >>> design = se.SurveyDesign(se.datasets.load_schools("cluster"), weights="pw", psu="dnum")
+    >>> se.std("api00", design).params.round(1).tolist()
+    [105.7]
+    """
+    table = Tabulation(design, [one_name(y, design, "y")], by, bias_adjust, cov_type, cov_kwds)
+    result = _estimate(table, "std", Estimates, y, f"Standard deviation of {y}")
+    result._scale = "log"
+    return result

@@ -1,0 +1,216 @@
+"""What each row adds to a descriptive estimate's sums, and how that moves with its imputed values."""
+
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from survey_ee._arrays import Array, Matrix, spread
+from survey_ee._errors import SurveyError, preview
+from survey_ee.design.file import ImputedVariable, SurveyFile
+from survey_ee.inputs.frames import numbers, plain, require
+from survey_ee.inputs.groups import drop_unused, factorize
+from survey_ee.steps.imputation import ImputedOutcome
+from survey_ee.steps.thresholds import Thresholds
+
+MOST_LEVELS = 1000
+_MOST_FOLLOWED = 50_000_000  # rows times imputed outcomes, each of about 100 bytes
+
+Levels = Sequence[Hashable] | pd.Index | Array
+
+
+@dataclass(frozen=True)
+class Measure:
+    """Some columns to be summed over the analysed rows.
+
+    Attributes
+    ----------
+    values : sparse, rows by columns
+    slopes : by imputed outcome, the derivative of ``values`` with respect to the row's outcome
+    known : mask of the rows that have the variable; None is all of them
+    """
+
+    values: Matrix
+    slopes: dict[int, Matrix] = field(default_factory=dict)
+    known: Array | None = None
+
+    @property
+    def width(self) -> int:
+        return int(self.values.shape[1])
+
+    def mapped(self, linear: Callable[[Matrix], Matrix]) -> "Measure":
+        """After a ``linear`` change of each row."""
+        slopes = {key: linear(slope) for key, slope in self.slopes.items()}
+        return replace(self, values=linear(self.values), slopes=slopes)
+
+    def by_group(self, codes: Array, count: int) -> "Measure":
+        """The columns repeated for each of ``count`` groups, with each row in its own group's."""
+
+        def place(matrix: Matrix) -> Matrix:
+            columns = matrix.indices + np.repeat(codes * self.width, np.diff(matrix.indptr))
+            return sparse.csr_array((matrix.data, columns, matrix.indptr), (len(codes), count * self.width))
+
+        return self if count == 1 else self.mapped(place)
+
+    def times(self, other: "Measure") -> "Measure":
+        """Each column times each of ``other``'s. Imputed values move it by the product rule."""
+        slopes = self.mapped(lambda mine: _row_products(mine, other.values)).slopes
+        for key, slope in other.slopes.items():
+            moved = _row_products(self.values, slope)
+            slopes[key] = slopes[key] + moved if key in slopes else moved
+        return Measure(_row_products(self.values, other.values), slopes)
+
+
+def _row_products(left: Matrix, right: Matrix) -> Matrix:
+    left = sparse.coo_array(left)
+    entries, width = right[left.row].tocoo(), right.shape[1]
+    places = left.row[entries.row], left.col[entries.row].astype(np.int64) * width + entries.col
+    return sparse.csr_array(
+        (entries.data * left.data[entries.row], places), (left.shape[0], left.shape[1] * width)
+    )
+
+
+def side_by_side(measures: Sequence[Measure]) -> Measure:
+    if len(measures) == 1:
+        return measures[0]
+    slopes = {}
+    for key in dict.fromkeys(key for one in measures for key in one.slopes):
+        parts = [
+            one.slopes[key] if key in one.slopes else sparse.csr_array(one.values.shape) for one in measures
+        ]
+        slopes[key] = sparse.hstack(parts, format="csr")
+    return Measure(sparse.hstack([one.values for one in measures], format="csr"), slopes)
+
+
+def one_column(values: Array, known: Array | None = None) -> Measure:
+    """``values`` in the ``known`` rows, and nothing in the others."""
+    codes = np.zeros(len(values), dtype=np.intp) if known is None else known.astype(np.intp) - 1
+    return Measure(spread(codes, 1, values), known=known)
+
+
+class Variables:
+    """Makes measures from the columns of a file, in some ``rows``, and follows the imputed ones.
+
+    Attributes
+    ----------
+    outcomes : the steps that the measures made so far need in their chain
+    notes : the warnings that they gave
+    """
+
+    def __init__(self, file: SurveyFile, rows: Array, bias_adjust: bool, notes: list[str]) -> None:
+        self.file, self.rows, self.bias_adjust, self.notes = file, rows, bias_adjust, notes
+        self.outcomes: list[ImputedOutcome | Thresholds] = []
+
+    def column(self, name: Hashable) -> pd.Series:
+        return plain(self.file.frame[name]).iloc[self.rows]
+
+    def numbers(self, name: Hashable) -> Array:
+        """With NaN for missing."""
+        values = numbers(series := self.column(name), repr(name))
+        require(~np.isinf(values), series.index, f"{name!r} is infinite", "Leave those rows out with subset.")
+        return values
+
+    def completed(self, name: Hashable) -> Array:
+        """An imputed variable in every row that its imputation had, since all donors count."""
+        return numbers(plain(self.file.imputed[name].completed), repr(name))
+
+    def require_hot_deck(self, name: Hashable, what: str, way_out: str) -> None:
+        if name in self.file.imputed:
+            self.file.imputed[name].require_hot_deck(what, way_out)
+
+    def require_room(self, name: Hashable, count: int, way_out: str) -> None:
+        """Each indicator of an imputed variable is followed through all the rows, donors included."""
+        rows = len(self.file.imputed[name].completed)
+        if count > 10 and count * rows > _MOST_FOLLOWED:
+            raise SurveyError(
+                f"Following the imputation of {name!r} into {count:,} estimates on {rows:,} rows would take "
+                f"about {count * rows / 1e7:,.0f} GB. {way_out}"
+            )
+
+    def check_origin(self, name: Hashable, values: Array, known: Array | None) -> None:
+        """Warn if a column that is not imputed looks computed from one that is."""
+        if self.file.imputed:
+            some = slice(None) if known is None else known
+            self.notes += self.file.warn_if_derived(repr(name), values[some], self.rows[some])
+
+    def follow(self, name: Hashable, values: Array, known: Array | None = None) -> Measure:
+        """``values``, a function of an imputed variable's `completed` values."""
+        imputed, key = self.file.imputed[name], len(self.outcomes)
+        outcome = imputed.follow(key, values.astype(float), repr(name), self.bias_adjust)
+        self.outcomes.append(outcome)
+        now = imputed.now(outcome.values)[self.rows]
+        return replace(one_column(now, known), slopes={key: one_column(np.ones(len(now)), known).values})
+
+    def numeric(self, name: Hashable, function: Callable[[Array], Array] = np.asarray) -> Measure:
+        """A numeric variable, or a row-wise ``function`` of it."""
+        values = self.numbers(name)
+        known = mask_or_none(~np.isnan(values))
+        if name in self.file.imputed:
+            return self.follow(name, function(self.completed(name)), known)
+        self.check_origin(name, values, known)
+        return one_column(function(values), known)
+
+    def donate_together(self, first: Hashable, second: Hashable) -> bool:
+        """Whether both are imputed from the same donors, so that a function of both is one outcome."""
+        imputed = self.file.imputed
+        return first in imputed and second in imputed and imputed[first].shares_donors(imputed[second])
+
+    def _informing(self, imputed: ImputedVariable) -> Array:
+        """Mask of the imputation's rows whose values are in the estimate."""
+        # The bias adjustment brings in class means, and so every donor's level.
+        seen = imputed.step.in_classes & self.bias_adjust
+        seen[imputed.now(np.arange(len(seen)))[self.rows]] = True
+        return seen
+
+    def coded(self, name: Hashable, levels: Levels | None = None) -> tuple[Array, pd.Index]:
+        """A factor's codes and levels: in the analysed rows, or if it is imputed in the imputation's."""
+        imputed = self.file.imputed.get(name)
+        codes, found = factorize(self.column(name) if imputed is None else plain(imputed.completed))
+        codes, used = drop_unused(codes, len(found), None if imputed is None else self._informing(imputed))
+        if used.sum() > MOST_LEVELS:
+            raise SurveyError(
+                f"{name!r} has {used.sum():,} distinct values, and the limit is {MOST_LEVELS:,}. Group "
+                "them, or use se.quantile."
+            )
+        if imputed is None:
+            self.check_origin(name, codes, mask_or_none(codes >= 0))
+        if levels is None:
+            return codes, found[used].rename(name)
+        wanted, position = _match_levels(name, found[used], levels)
+        return np.append(position, -1)[codes], wanted
+
+    def indicators(self, name: Hashable, codes: Array, count: int) -> Measure:
+        """A column for each level, from `coded`."""
+        if name not in self.file.imputed:
+            return Measure(spread(codes, count), known=mask_or_none(codes >= 0))
+        self.require_room(name, count, "Merge some of its levels.")
+        known = mask_or_none(self.file.imputed[name].now(codes)[self.rows] >= 0)
+        measure = side_by_side([self.follow(name, codes == level, known) for level in range(count)])
+        measure.values.eliminate_zeros()
+        return replace(measure, known=known)
+
+    def analysed(self, name: Hashable, codes: Array) -> Array:
+        """The codes from `coded`, in the analysed rows."""
+        return self.file.imputed[name].now(codes)[self.rows] if name in self.file.imputed else codes
+
+
+def mask_or_none(mask: Array) -> Array | None:
+    return None if mask.all() else mask
+
+
+def _match_levels(name: Hashable, found: pd.Index, levels: Levels) -> tuple[pd.Index, Array]:
+    """The user's levels, and the position among them of each level that was ``found``."""
+    if not pd.api.types.is_list_like(levels) or isinstance(levels, set | dict):
+        raise SurveyError(f"levels must be a list of the values of {name!r}, not {levels!r}.")
+    wanted = pd.Index(list(levels), name=name, tupleize_cols=False)
+    if wanted.has_duplicates or wanted.hasnans or len(wanted) > MOST_LEVELS:
+        raise SurveyError(f"levels must be at most {MOST_LEVELS:,} distinct values, none of them missing.")
+    place = {level: number for number, level in enumerate(wanted)}  # as in Python, 1 == 1.0 == True
+    if lacking := [level for level in found if level not in place]:
+        raise SurveyError(
+            f"{name!r} also has the values {preview(lacking)}, which levels lacks. Add them, or leave their "
+            "rows out with design.subset."
+        )
+    return wanted, np.array([place[level] for level in found], dtype=np.intp)

@@ -1,0 +1,242 @@
+"""Quantiles, and the test of ranks: what comes from a weighted distribution function."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from survey_ee._arrays import Array, spread
+from survey_ee._errors import SurveyError, warn
+from survey_ee._report import Report
+from survey_ee._types import CovKwds, CovType
+from survey_ee.descriptive.measures import Measure, mask_or_none, one_column
+from survey_ee.descriptive.tabulation import Tabulation, crossed, one_name, read_names
+from survey_ee.design.base import Design
+from survey_ee.design.dispatch import estimator
+from survey_ee.inference.decomposition import ScaledVariance, analysis_facts
+from survey_ee.inference.estimates import Estimates
+from survey_ee.inference.hypotheses import TestResult
+from survey_ee.inference.intervals import Distributions, Quantiles, Woodruff
+from survey_ee.inference.scales import critical_value, standard_errors
+from survey_ee.inputs.frames import Columns, as_list, plain
+from survey_ee.steps.thresholds import Thresholds
+
+_FEW_LIMITS = 10_000_000  # rows times limits; up to here outcomes cost little, and have a faster jackknife
+_MOST_CUTS = 200_000_000  # cuts times estimates, each of about 30 bytes
+_NO_ERROR = 1e-12  # a share's standard error below this is rounding
+
+
+def _at_most(table: Tabulation, name: Hashable, values: Array, limits: Array) -> Measure:
+    """The indicators of being at most each of ``limits``, which is domains by estimates."""
+    variables, domains, width = table.variables, table.domains.codes, limits.shape[1]
+    known = ~np.isnan(values)
+    below = Measure(
+        spread(known - 1, 1, 1.0 * (values[:, None] <= limits[domains])), known=mask_or_none(known)
+    )
+    if name not in table.file.imputed:
+        variables.check_origin(name, values, below.known)
+        return below
+    imputed, structure, completed = (
+        table.file.imputed[name],
+        table.file.chain.structure,
+        variables.completed(name),
+    )
+
+    def slope(rows: Array, position: int) -> sparse.csr_array:
+        return spread(np.where(rows, position, -1), width)
+
+    simple = imputed.parent is None and imputed.step.method == "hotdeck" and len(table.names) == 1
+    if simple and not (structure and structure.has_fpc) and limits.size * len(completed) > _FEW_LIMITS:
+        domain = np.full(len(completed), -1)
+        domain[table.rows] = domains
+        step = Thresholds(imputed.step, completed, domain, limits)
+        if step.n_cuts * limits.size <= _MOST_CUTS:
+            variables.outcomes.append(step)
+            return replace(below, slopes={k: slope(known, k) for k in range(width)})
+    variables.require_room(
+        name, limits.size, "Take a few domains at a time, with design.subset after impute."
+    )
+    # Donors from other domains are compared with this domain's limit, so each limit is an outcome.
+    for (number, k), limit in np.ndenumerate(limits):
+        (key,) = variables.follow(name, completed <= limit).slopes
+        below.slopes[key] = slope(known & (domains == number), k)
+    return below
+
+
+def _in_census(table: Tabulation, groups: Array, count: int) -> Array:
+    """Mask of the groups whose every row was certain to be drawn."""
+    if (structure := table.chain.structure) is None or not structure.has_fpc:
+        return np.zeros(count, dtype=bool)
+    sampled = structure.inclusion[table.chain.base_rows(np.arange(len(table.rows)))] < 1
+    return np.bincount(groups[:, sampled].ravel() + 1, minlength=count + 1)[1:] == 0
+
+
+@estimator
+def quantile(
+    y: str | Sequence[str],
+    design: Design,
+    *,
+    q: float | Sequence[float] | Array,
+    by: Columns = None,
+    cov_type: CovType | None = None,
+    cov_kwds: CovKwds = None,
+) -> Quantiles:
+    """Estimate quantiles: the smallest value at which the weighted distribution function reaches ``q``.
+
+    The interval is Woodruff's: the values at ``q`` plus and minus t standard errors of the distribution
+    function. The standard error is the 95% interval's width over 2t.
+
+    Parameters
+    ----------
+    y : str or list of str
+        A numeric column. If it is imputed, it must be by hot deck. A list is as in `mean`.
+    design : SurveyDesign or ReplicateDesign
+    q : float or list of float
+        Strictly between 0 and 1.
+    by, cov_type, cov_kwds
+        As in `total`.
+
+    Returns
+    -------
+    Quantiles
+
+    Examples
+    --------
+    >>> import survey_ee as se
+    >>> design = se.SurveyDesign(se.datasets.load_schools("stratified"), weights="pw", strata="stype")
+    >>> se.quantile("api00", design, q=[0.25, 0.5]).params.to_dict()
+    {0.25: 565.0, 0.5: 668.0}
+    """
+    wanted = pd.Index(pd.to_numeric(np.ravel(q), errors="coerce"), name="q")
+    if wanted.empty or wanted.has_duplicates or not ((wanted > 0) & (wanted < 1)).all():
+        raise SurveyError(f"q must be distinct numbers strictly between 0 and 1, not {q!r}.")
+    names, several = read_names(y, design)
+    table = Tabulation(design, names, by, False, cov_type, cov_kwds, separately=True)
+    for name in names:
+        table.variables.require_hot_deck(
+            name, "A quantile", "estimate it from the respondents with adjust_nonresponse"
+        )
+    columns, count = (
+        np.array([table.variables.numbers(name) for name in names]),
+        len(table.domains) * len(names),
+    )
+    table.require_room(count * len(wanted))
+    groups = table.groups([one_column(values, ~np.isnan(values)) for values in columns])
+    weights = np.broadcast_to(table.weights, groups.shape)
+    used = (groups >= 0) & (weights != 0)
+    distributions = Distributions(columns[used], weights[used], groups[used], count)
+    levels = np.tile(wanted.to_numpy(dtype=float), (count, 1))
+    values = distributions.quantiles(levels)
+    measures = [_at_most(table, name, columns[k], values[k :: len(names)]) for k, name in enumerate(names)]
+    analysis = table.analysis(table.ratios(measures), groups, table.group_labels(measures))
+
+    df, se = analysis.degrees_of_freedom(), standard_errors(analysis.variances)
+    own = analysis.own_df()
+    t = critical_value(0.05, df if own is None else own)
+    exact = (se < _NO_ERROR) & np.repeat(_in_census(table, groups, count), len(wanted))
+    width = np.diff(distributions.woodruff(levels, t * se), axis=1)[:, 0]
+    if (flat := (~(width > 0) | (se < _NO_ERROR)) & np.isfinite(se * t) & ~exact).any():
+        warn(
+            f"{flat.sum():,} quantiles have no standard error: their Woodruff interval lies within tied "
+            "values, or passes the end of the data. Use a larger domain or a less extreme q, or "
+            "se.proportion."
+        )
+    slope = np.where(exact, 0.0, np.where(flat, np.nan, width) / (2 * t * np.where(se < _NO_ERROR, 1.0, se)))
+    within: pd.Index | Hashable = wanted if np.ndim(q) else names[0]
+    if several:
+        within = pd.Index(names, name="variable", tupleize_cols=False)
+        within = crossed(within, wanted) if np.ndim(q) else within
+    title = f"Quantiles of {', '.join(map(str, names))} at {', '.join(map(str, wanted))}"
+    result = Quantiles(
+        pd.Series(values.ravel(), table.labels(within)),
+        None,
+        df,
+        ScaledVariance(analysis, slope),
+        Report(title, analysis_facts(analysis, df), notes=table.notes),
+        int(np.count_nonzero(table.weights)),
+        analysis.options.cov_type,
+    )
+    result._woodruff = Woodruff(distributions, levels, np.where((width == 0) | (se < _NO_ERROR), np.nan, se))
+    result._counts = np.repeat(np.bincount(groups[used], minlength=count), len(wanted))
+    result._quantity = f"Quantile of {', '.join(map(str, names))}"
+    return result
+
+
+def _midranks(ordered: Array, below: Array, values: Array) -> Array:
+    """The share under each of ``values``, plus half of that at it. ``below`` has the cumulative shares."""
+    return (below[np.searchsorted(ordered, values)] + below[np.searchsorted(ordered, values, "right")]) / 2
+
+
+@estimator
+def rank_test(
+    y: str,
+    design: Design,
+    *,
+    by: str | Sequence[str],
+    bias_adjust: bool = False,
+    cov_type: CovType | None = None,
+    cov_kwds: CovKwds = None,
+) -> TestResult:
+    """Test that groups have the same mean rank: Wilcoxon's test for two, and Kruskal and Wallis's for more.
+
+    A row's rank is the estimated share of the population below it, plus half of the share tied with it. The
+    groups' mean ranks are compared by `Estimates.test_equal` (Lumley and Scott, *Two-sample rank tests under
+    complex sampling*).
+
+    Parameters
+    ----------
+    y : str
+        A numeric or ordered categorical column. If it is imputed, it must be by hot deck.
+    design : SurveyDesign or ReplicateDesign
+    by, bias_adjust, cov_type, cov_kwds
+        As in `total`.
+
+    Returns
+    -------
+    TestResult
+
+    Examples
+    --------
+    >>> import survey_ee as se
+    >>> design = se.SurveyDesign(se.datasets.load_schools("stratified"), weights="pw", strata="stype")
+    >>> round(se.rank_test("api00", design, by="awards").pvalue, 3)
+    0.04
+    """
+    table = Tabulation(design, [one_name(y, design, "y")], by, bias_adjust, cov_type, cov_kwds)
+    if len(table.domains) < 2:
+        raise SurveyError(
+            f"rank_test compares groups, but by={by!r} makes only one among the rows with {y!r}."
+        )
+    variables = table.variables
+    variables.require_hot_deck(y, "A rank", "test the respondents with adjust_nonresponse")
+    series = variables.column(y)
+    if by_order := isinstance(series.dtype, pd.CategoricalDtype) and bool(series.dtype.ordered):
+        values = series.cat.codes.to_numpy(dtype=float)
+    else:
+        values = variables.numbers(y)
+    if not np.ptp(values[table.weights != 0]):
+        raise SurveyError(f"{y!r} has one value in all the analysed rows, so they have no ranks to compare.")
+    order = np.argsort(values)
+    rank = partial(
+        _midranks, values[order], np.append(0.0, np.cumsum(table.weights[order])) / table.weights.sum()
+    )
+    # The ranks are held fixed: under the null hypothesis their estimation moves every group alike.
+    if y in table.file.imputed:
+        completed = plain(table.file.imputed[y].completed)
+        ranks = [
+            variables.follow(y, rank(completed.cat.codes.to_numpy() if by_order else variables.completed(y)))
+        ]
+    else:
+        variables.check_origin(y, values, None)
+        ranks = [one_column(rank(values))]
+    analysis = table.analysis(table.ratios(ranks), table.groups(ranks), table.domains.labels)
+    test = table.result(Estimates, analysis, table.domains.labels, "Mean rank", table.counts()).test_equal()
+    return replace(
+        test,
+        method=f"{'Wilcoxon' if len(table.domains) == 2 else 'Kruskal-Wallis'} rank test",
+        hypothesis=f"{y} has the same mean rank at each level of {', '.join(map(str, as_list(by)))}",
+        notes=tuple(table.notes),
+    )

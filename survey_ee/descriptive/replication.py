@@ -1,0 +1,253 @@
+"""The variance of any statistic that the user can write as a function of the rows and their weights."""
+
+from collections.abc import Callable, Hashable, Mapping
+from functools import cached_property
+
+import cloudpickle
+import numpy as np
+import pandas as pd
+
+from survey_ee._arrays import Array
+from survey_ee._errors import ColumnFailure, SurveyError, warn
+from survey_ee._types import CovKwds, CovType
+from survey_ee.descriptive.tabulation import Tabulation
+from survey_ee.design.base import Design, file_of
+from survey_ee.design.dispatch import estimator
+from survey_ee.equations.statistic import Statistic
+from survey_ee.inference import notes
+from survey_ee.inference.delta_method import as_numbers
+from survey_ee.inference.estimates import Estimates
+from survey_ee.inputs.frames import detached, is_numeric, plain
+from survey_ee.inputs.groups import factorize
+from survey_ee.steps.base import Adjoint, Block
+from survey_ee.steps.influence import Influence
+from survey_ee.variance.analysis import Analysis
+
+Function = Callable[[pd.DataFrame, Array], object]
+
+_STEP = 1e-4  # of a weight, or of a variable's spread, in a central difference
+_SAME = 1e-9  # two results that differ by less than this share of their size differ by rounding
+_MOST_DIFFERENTIATED = 20_000  # rows, each of which costs two calls
+
+
+class UserStatistic(Statistic):
+    """``function(frame, weights)``.
+
+    Attributes
+    ----------
+    followed : by imputed outcome, the column that moves with it
+    """
+
+    cheap_derivative = False  # so a summary does not look for dominant PSUs
+
+    def __init__(self, function: Function, frame: pd.DataFrame, weights: Array) -> None:
+        self.function, self.frame, self.weights = function, frame, weights
+        self.followed: dict[int, Hashable] = {}
+        name = getattr(function, "__name__", "")
+        self._name = name if name.isidentifier() else "statistic"
+        first = as_numbers(function(detached(frame), weights.copy()), self._name)
+        self.labels, self.value = first.index, first.to_numpy()
+
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"function": cloudpickle.dumps(self.function)}  # pickle refuses a lambda
+
+    def __setstate__(self, state: dict[str, bytes]) -> None:
+        vars(self).update(state, function=cloudpickle.loads(state["function"]))
+
+    def at(
+        self, weights: Array, changed: Mapping[Hashable, object], frame: pd.DataFrame | None = None
+    ) -> Array:
+        """The statistic with other weights and some ``changed`` columns. A label that it lacks is NaN."""
+        frame = detached(self.frame if frame is None else frame)
+        for name, values in changed.items():
+            frame[name] = values
+        with np.errstate(all="ignore"):
+            return (
+                as_numbers(self.function(frame, weights.copy()), self._name).reindex(self.labels).to_numpy()
+            )
+
+    def _values(self, name: Hashable) -> Array:
+        return plain(self.frame[name]).to_numpy(dtype=float)
+
+    def replicate(self, block: Block, one_step: bool) -> Array:
+        values = np.empty((block.weights.shape[1], len(self.value)))
+        moved = {self.followed[key]: shift for key, shift in block.shifts.items()}
+        for number, weights in enumerate(block.weights.T):
+            changed = {name: self._values(name) + shift.column(number) for name, shift in moved.items()}
+            try:
+                values[number] = self.at(weights, changed)
+            except Exception as error:
+                message = f"function raised {type(error).__name__}: {error}. It must accept weights of zero."
+                raise ColumnFailure(message, number) from error
+        return np.where(np.isfinite(values), values, np.nan)
+
+    @cached_property
+    def steps(self) -> Array:
+        """Mask of the estimates that a small change of the weights leaves exactly as they are."""
+        noise = np.random.default_rng(0).uniform(-1, 1, len(self.weights))
+        # A median can sit on a step, so one of the two directions is enough.
+        return np.any(
+            [self.at(self.weights * (1 + size * noise), {}) == self.value for size in (1e-9, -1e-9)], axis=0
+        )
+
+    def _derivatives(self, moved: Callable[[Array], Array], sizes: Array) -> Influence:
+        """Rows by estimates. ``moved`` gives the statistic after a change in each row."""
+        slopes, change = np.zeros((len(sizes), len(self.value))), np.zeros(len(sizes))
+        for row in np.flatnonzero(sizes):
+            change[row] = _STEP * sizes[row]
+            slopes[row] = (moved(change) - moved(-change)) / (2 * change[row])
+            change[row] = 0.0
+        return Influence.of(np.nan_to_num(slopes))
+
+    @cached_property
+    def _adjoint(self) -> Adjoint:
+        if len(self.weights) > _MOST_DIFFERENTIATED:
+            raise SurveyError(
+                "Linearization, effective degrees of freedom, and nonresponse under an fpc need the "
+                f"derivative of function in each of the {len(self.weights):,} rows, and the limit is "
+                f"{_MOST_DIFFERENTIATED:,}. Use the jackknife on a design without the fpc, or a SurveyEE."
+            )
+
+        def slope(name: Hashable) -> Influence:
+            values = self._values(name)
+            sizes = np.where(np.isnan(values), 0.0, np.nanstd(values) or 1.0)
+            return self._derivatives(lambda change: self.at(self.weights, {name: values + change}), sizes)
+
+        g = self._derivatives(lambda change: self.at(self.weights + change, {}), np.abs(self.weights))
+        return Adjoint(g, {key: slope(name) for key, name in self.followed.items()})
+
+    def linearize(self) -> Adjoint:
+        return self._adjoint
+
+    def srs_variance(self) -> Array:
+        if len(self.weights) > _MOST_DIFFERENTIATED:
+            return np.full(len(self.value), np.nan)
+        return super().srs_variance()
+
+    def reads(self, name: Hashable, imputed: Array) -> bool:
+        """Whether it changes when the ``imputed`` rows all get the column's least or greatest value."""
+        column = self.frame[name]
+        codes = factorize(plain(column))[0]
+        for row in (np.argmax(codes), np.argmin(np.where(codes < 0, len(codes), codes))):
+            source = np.where(imputed, row, np.arange(len(codes)))
+            try:
+                if not _same(self.at(self.weights, {name: column.array[source]}), self.value):
+                    return True
+            except Exception:
+                return True
+        return False
+
+    def is_linear_in(self, names: list[Hashable], imputed: Array) -> bool:
+        """Whether the statistic sees the ``imputed`` values only through weighted sums of them.
+
+        If so, it does not change when each of those rows is split in two whose weighted mean is its value.
+        """
+        if not all(is_numeric(plain(self.frame[name])) for name in names):
+            return False
+        twice, weights = (
+            pd.concat([self.frame] * 2, ignore_index=True),
+            np.append(self.weights / 3, self.weights / 1.5),
+        )
+        # Beyond the whole range, so that the copies fall on both sides of any threshold.
+        columns = {name: np.tile(self._values(name), 2) for name in names}
+        apart = 1.37 * np.append(2.0 * imputed, -1.0 * imputed)
+        split = {name: y + apart * (np.nanmax(y) - np.nanmin(y)) for name, y in columns.items()}
+        try:
+            return _same(self.at(weights, split, twice), self.at(weights, columns, twice))
+        except Exception:
+            return False
+
+
+def _same(first: Array, second: Array) -> bool:
+    return np.allclose(first, second, rtol=_SAME, atol=0, equal_nan=True)
+
+
+def _follow_imputations(table: Tabulation, statistic: UserStatistic) -> None:
+    """Follow each imputed column that the statistic is linear in, and warn of the others that it uses."""
+    file, rows = table.file, table.rows
+    used = [
+        name
+        for name, one in file.imputed.items()
+        if (one.problem or one.mask[rows].any()) and statistic.reads(name, one.mask[rows] | bool(one.problem))
+    ]
+    for name in used:
+        one, together = (
+            file.imputed[name],
+            [other for other in used if table.variables.donate_together(name, other)],
+        )
+        if one.problem is None and statistic.is_linear_in(together, one.mask[rows]):
+            (key,) = table.variables.follow(name, table.variables.completed(name)).slopes
+            statistic.followed[key] = name
+            table.notes.append(notes.share_imputed(file, one, rows))
+            continue
+        if one.problem is None:
+            one.require_hot_deck(f"A statistic that is not linear in {name!r}", "use design.impute_multiple")
+        role = "other than in weighted sums (make any function of it that is summed with design.assign)"
+        table.notes += file.warn_if_imputed([name], role, rows)
+
+
+@estimator
+def replicate(
+    function: Function, design: Design, *, cov_type: CovType | None = None, cov_kwds: CovKwds = None
+) -> Estimates:
+    """Estimate any statistic, with its variance from replicates that each redo every step of the design.
+
+    An imputed column moves in each replicate by Rao and Shao's adjustment, if the statistic depends on it
+    through weighted sums. Any other use of one gets a warning, and its values are taken as real.
+
+    Parameters
+    ----------
+    function : callable
+        ``function(frame, weights)`` returns a number, or a Series or dict of numbers. ``frame`` has the rows
+        that the design's steps have left with a weight, gaps included, and ``weights`` is an array.
+    design : SurveyDesign or ReplicateDesign
+    cov_type : {"jackknife_rao_shao", "replicate", "jl_greg"}, optional
+        The default is the design's replicates if it has any, else the jackknife. ``"jl_greg"`` differentiates
+        numerically, with two calls a row.
+    cov_kwds : dict, optional
+        As in `total`.
+
+    Returns
+    -------
+    Estimates
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import survey_ee as se
+    >>> design = se.SurveyDesign(se.datasets.load_schools("cluster"), weights="pw", psu="dnum")
+    >>> def geometric_mean(frame, weights):
+    ...     return np.exp(np.average(np.log(frame["enroll"]), weights=weights))
+    >>> se.replicate(geometric_mean, design).params.round().to_dict()
+    {'geometric_mean': 469.0}
+    """
+    if not callable(function):
+        raise SurveyError(
+            "function must take a frame and its weights, as in lambda frame, w: w @ frame['y']."
+        )
+    if cov_type is None and file_of(design).chain.replicates is None:
+        cov_type = "jackknife_rao_shao"
+    table = Tabulation(design, [], None, False, cov_type, cov_kwds)
+    statistic = UserStatistic(function, table.file.frame.iloc[table.rows], table.weights)
+    if not (finite := np.isfinite(statistic.value)).any():
+        raise SurveyError(
+            "function is not finite on the full sample. If a column has gaps, leave their rows out with "
+            "design.subset, or impute them."
+        )
+    if not finite.all():
+        warn(f"{(~finite).sum():,} of the values of function are not finite, so they have no standard error.")
+    _follow_imputations(table, statistic)
+    chain, options = table.chain, table.options
+    blank = ~finite | table.without_variance(table.domains.codes[None], 1, None, np.zeros(1, dtype=bool))[0]
+    scheme = chain.scheme() if options.cov_type == "replicate" else None
+    if (scheme is None or scheme.deletes_one) and (steps := statistic.steps & finite).any():
+        warn(
+            f"{steps.sum():,} of the values of function do not move with a small change of the weights. If "
+            "they move in steps, as a median does, neither the jackknife nor linearization can find their "
+            "variance. Use se.quantile, or design.to_replicates('bootstrap')."
+        )
+    analysis = Analysis(chain, statistic, options, blank)
+    counts = np.full(len(finite), table.counts()[0, 0])
+    result = table.result(Estimates, analysis, statistic.labels, f"Estimate of {statistic._name}", counts)
+    result._quantity = "Estimate"
+    return result

@@ -1,0 +1,34 @@
+"""Whether an imputation ignored the groups that an estimate tells apart."""
+
+import numpy as np
+
+from survey_ee._arrays import Array, is_constant_within
+from survey_ee.design.file import ImputedVariable, SurveyFile
+from survey_ee.inference.notes import ignored_columns
+
+
+def ignores_groups(imputed: ImputedVariable, rows: Array, codes: Array) -> bool:
+    """Whether the imputation's classes and predictors fail to tell the group of each of the ``rows``."""
+    step = imputed.step
+    if step.method == "regression":
+        # Predictors that span one arbitrary function of the group span them all.
+        return bool(ignored_columns(imputed, rows, np.sin(codes)[:, None])[0])
+    classes = imputed.now(step.classes.codes)[rows] + 1
+    return not is_constant_within(classes, len(step.classes) + 1, codes)[1:].all()
+
+
+def subset_notes(file: SurveyFile, imputed: ImputedVariable, rows: Array) -> list[str]:
+    """A note if the analysed ``rows`` were imputed from donors that a later ``subset`` left out."""
+    if file.scope.all():
+        return []
+    step = imputed.step
+    classes = imputed.now(step.classes.codes)
+    receiving = np.isin(classes, classes[rows][imputed.mask[rows]])
+    peers = np.flatnonzero(receiving & imputed.now(step.in_classes & (step.entering != 0)))
+    if file.scope[peers].all() or not ignores_groups(imputed, peers, file.scope[peers].astype(np.intp)):
+        return []
+    return [
+        f"The imputation of {step.variable} ignored the subset that came after it, so differences from the "
+        "other rows are attenuated (biased towards zero). bias_adjust=True corrects this, as does a subset "
+        "before the imputation."
+    ]
