@@ -61,8 +61,10 @@ def test_a_replicate_that_loses_a_coefficient_is_an_error_with_its_number(option
     data = simulated(n)
     data["rare"] = 0.0
     data.loc[data.index[data["psu"] == 6][:3], "rare"] = [1.0, 2.0, 3.0]
-    with pytest.raises(se.SurveyError, match=r"replicate 7, without PSU 6, fails.*'rare'"):
-        se.glm("size ~ x + rare", design=se.SurveyDesign(data, weights="w", psu="psu")).fit(**options)
+    with pytest.warns(se.SurveyWarning, match="one PSU only"):
+        model = se.glm("size ~ x + rare", design=se.SurveyDesign(data, weights="w", psu="psu"))
+    with pytest.raises(se.SurveyError, match=r"replicate 7, without PSU 6, fails.*'rare'.*jl_greg"):
+        model.fit(**options)
 
 
 def test_a_replicate_that_separates_is_an_error_with_its_number():
