@@ -22,15 +22,16 @@ MAX_CELLS = 40_000_000  # PSUs times parameters squared; a few arrays of this si
 MAX_WORK = 3e10  # multiplications, as `_work` counts them: about a minute
 _NOTE_WORK = 3e8  # a summary does not wait more than about half a second for its note
 
-# A summary says that a few PSUs dominate an estimate with fewer effective degrees of freedom than both
-# _FEW and _SHARE of the design's. tests/simulations/few_psus.py shows how often, and the coverage then.
-_FEW, _SHARE = 8.0, 0.5
+# A summary says that a few PSUs dominate an estimate when the jackknife's effective degrees of freedom are
+# below both _FEW and _SHARE of the design's. Ordinary models of one NHANES cycle stay above 7.5, and
+# tests/simulations/few_psus.py gives the default intervals' coverage on either side.
+_FEW, _SHARE = 7.5, 0.5
 _JACKKNIFE = "jackknife_rao_shao"
 
 
 def effective_df(chain: Chain, statistic: Statistic, options: Options, matrix: Matrix | None = None) -> Array:
     """Satterthwaite's degrees of freedom of each estimate, or of each row of ``matrix`` times them."""
-    return _Sample(chain, statistic, options, MAX_WORK).degrees_of_freedom(matrix)
+    return _Sample(chain, statistic, _is_jackknife(chain, options), MAX_WORK).degrees_of_freedom(matrix)
 
 
 def few_psus_note(
@@ -43,7 +44,9 @@ def few_psus_note(
     """A line for a summary if a few PSUs dominate an estimate and the intervals do not allow for it."""
     if chain.structure is None or options.df not in ("design", "residual"):
         return []
-    sample = _Sample(chain, statistic, options, _NOTE_WORK)
+    if chain.structure.first.pair_weights is not None:  # joint probabilities have no such remedy
+        return []
+    sample = _Sample(chain, statistic, True, _NOTE_WORK)
     try:
         effective = sample.degrees_of_freedom(matrix)
     except SurveyError:  # too large to work out unasked
@@ -55,23 +58,25 @@ def few_psus_note(
     return [
         f"A few PSUs dominate {preview([labels[j] for j in few], 3)} (as few as {effective[few[0]]:.1f} "
         "effective degrees of freedom), so intervals are too narrow. Use "
-        f"{'' if sample.jackknife else method}cov_kwds={{'df': 'effective'}}."
+        f"{'' if _is_jackknife(chain, options) else method}cov_kwds={{'df': 'effective'}}."
     ]
+
+
+def _is_jackknife(chain: Chain, options: Options) -> bool:
+    plan = chain.replicates if options.cov_type == "replicate" else None
+    return options.cov_type == _JACKKNIFE or (isinstance(plan, Plan) and plan.method == "jackknife")
 
 
 class _Sample:
     """A statistic's rows in their PSUs."""
 
-    def __init__(self, chain: Chain, statistic: Statistic, options: Options, most_work: float) -> None:
+    def __init__(self, chain: Chain, statistic: Statistic, jackknife: bool, most_work: float) -> None:
         assert chain.structure is not None
         self.chain, self.statistic, self._most_work = chain, statistic, most_work
         self.terms, self.weights = Terms.of(chain.structure), statistic.weights
         self.psu = chain.structure.first.unit[chain.base_rows(np.arange(len(self.weights)))]
         self.count = len(self.terms.stratum)
-        plan = chain.replicates if options.cov_type == "replicate" else None
-        self.jackknife = options.cov_type == _JACKKNIFE or (
-            isinstance(plan, Plan) and plan.method == "jackknife"
-        )
+        self.jackknife = jackknife
 
     def design_df(self, matrix: Matrix | None) -> Array | int:
         """PSUs less strata: of each estimate's domain, and for a combination the fewest."""
@@ -199,4 +204,4 @@ class _Sample:
 
 def _work(rows: int, psus: int, parameters: int, combinations: int) -> float:
     """The cost in multiplications. Handling a number in a small product costs about a hundred."""
-    return float(parameters) * (rows * parameters + psus * combinations * (parameters + 100))
+    return float(parameters) * (rows * parameters + psus * (combinations + parameters) * (parameters + 100))
