@@ -1,48 +1,30 @@
 """Apply the steps that choose or multiply rows."""
 
-import re
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
-from pandas.api import types
 
 from survey_ee._arrays import Array
-from survey_ee._errors import SurveyError, nearest, warn
+from survey_ee._errors import SurveyError, warn
+from survey_ee._types import Frame
 from survey_ee.design.file import SurveyFile
 from survey_ee.inputs.alignment import aligned, as_mask, same_values
-from survey_ee.inputs.frames import as_frame, as_list, column, plain, require
+from survey_ee.inputs.conditions import rows_where
+from survey_ee.inputs.frames import Columns, as_frame, as_list, column, require
 from survey_ee.steps.base import Subset, Take
 
 
 def condition_mask(
-    file: SurveyFile, frame: pd.DataFrame, condition: Any, namespace: Mapping[str, Any]
+    file: SurveyFile, frame: pd.DataFrame, condition: object, namespace: Mapping[str, object]
 ) -> Array:
     """The rows of ``frame`` for which a query string or mask holds."""
     if not isinstance(condition, str):
         return as_mask(aligned(condition, frame, "subset"), "subset")
-    used = [name for name in frame.columns if re.search(rf"(?<!\w){re.escape(str(name))}(?!\w)", condition)]
-    table = pd.DataFrame({name: _comparable(frame[name]).array for name in used}, frame.index)
-    try:
-        result = table.eval(condition, local_dict=dict(namespace), global_dict={}, engine="python")
-    except Exception as error:
-        unknown = re.match(r"name '(.*)' is not defined", str(error))
-        hint = nearest(unknown[1], frame.columns) if unknown else "It is read by DataFrame.query."
-        raise SurveyError(f"The condition {condition!r} cannot be evaluated: {error}. {hint}") from None
+    mask, used = rows_where(condition, frame, namespace)
     file.warn_if_imputed(used, "to choose a subset")
-    return as_mask(aligned(result, frame, "subset"), f"The condition {condition!r}")
-
-
-def _comparable(values: pd.Series) -> pd.Series:
-    """One dtype for each kind of value, since each of pandas' has its own logic for gaps."""
-    values = plain(values)
-    if values.dtype == object:
-        return values.astype("boolean") if types.infer_dtype(values) == "boolean" else values
-    if values.dtype.kind in "OU" and values.hasnans and getattr(values.dtype, "na_value", None) is pd.NA:
-        return values.astype(object).where(values.notna(), np.nan)
-    return values
+    return mask
 
 
 def subset(file: SurveyFile, mask: Array, label: str) -> SurveyFile:
@@ -53,14 +35,14 @@ def subset(file: SurveyFile, mask: Array, label: str) -> SurveyFile:
     return file.after(step, "subset", {"mask": mask, "label": label}, f"subset {label}", None, **changes)
 
 
-def _keys(frame: pd.DataFrame, on: list[Any]) -> pd.Index:
+def _keys(frame: pd.DataFrame, on: list[Hashable]) -> pd.Index:
     columns = [column(frame, name, "on") for name in on]
     for name, values in zip(on, columns, strict=True):
         require(values.notna().to_numpy(), frame.index, f"on column {name!r} is missing", "Fill it in.")
     return pd.Index(columns[0]) if len(on) == 1 else pd.MultiIndex.from_arrays(columns)
 
 
-def expand(file: SurveyFile, long_data: Any, on: Any) -> SurveyFile:
+def expand(file: SurveyFile, long_data: Frame, on: Columns) -> SurveyFile:
     long, on = as_frame(long_data, "long_data").copy(), as_list(on)
     if not on:
         raise SurveyError("on must name the column that identifies a subject in both frames.")

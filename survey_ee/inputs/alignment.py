@@ -133,4 +133,4 @@ def as_mask(values: pd.Series, argument: str) -> Array:
             f"{argument} must be true or false for each row, but has values {preview(values.unique())}. "
             "Write a comparison, such as 'age >= 18'."
         )
-    return values.eq(True).to_numpy(dtype=bool, copy=True)
+    return values.to_numpy(dtype=bool, na_value=False, copy=True)

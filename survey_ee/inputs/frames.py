@@ -1,6 +1,6 @@
 """Columns of a user's frame as plain, checked arrays."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -20,12 +20,29 @@ def from_polars(value: Any) -> Any:
     """A polars frame or series as pandas; anything else as it is."""
     if not type(value).__module__.startswith("polars"):
         return value
-    converted = (value.collect() if hasattr(value, "collect") else value).to_pandas()
+    value = value.collect() if hasattr(value, "collect") else value
+    if not hasattr(value, "to_pandas"):
+        raise SurveyError(f"A polars {type(value).__name__} holds no values. Give a Series or a column name.")
+    try:
+        converted = value.to_pandas()
+    except ImportError:  # polars converts through pyarrow
+        if not hasattr(value, "get_columns"):
+            return _sorted_levels(_without_arrow(value))
+        converted = pd.DataFrame({one.name: _without_arrow(one) for one in value.get_columns()})
     if isinstance(converted, pd.Series):
         return _sorted_levels(converted)
     for name in converted.select_dtypes("category"):
         converted[name] = _sorted_levels(converted[name])
     return converted
+
+
+def _without_arrow(values: Any) -> pd.Series:
+    """A polars series as pandas, through NumPy."""
+    kind = type(values.dtype).__name__
+    if kind in ("Categorical", "Enum"):
+        levels = values.dtype.categories.to_list() if kind == "Enum" else None
+        return pd.Series(pd.Categorical(values.to_list(), levels, kind == "Enum"), name=values.name)
+    return pd.Series(values.to_numpy(), name=values.name, copy=True)
 
 
 def _sorted_levels(values: pd.Series) -> pd.Series:
@@ -86,18 +103,43 @@ def _in_numpy_dtype(values: pd.Series) -> pd.Series:
         return values.astype(object).where(values.notna(), np.nan) if values.hasnans else values.astype(bool)
     if types.is_numeric_dtype(dtype):
         whole = types.is_integer_dtype(dtype) and not values.hasnans
-        array = values.to_numpy(dtype=np.int64) if whole else values.to_numpy(dtype=float, na_value=np.nan)
+        real = np.float32 if getattr(dtype, "numpy_dtype", None) == np.float32 else np.float64
+        array = values.to_numpy(dtype=np.int64) if whole else values.to_numpy(dtype=real, na_value=np.nan)
         return pd.Series(array, values.index, name=values.name)
     return values
 
 
+def no_such_column(name: Hashable, columns: pd.Index) -> str:
+    """The way out for a column that is not there: it is misspelt, or was made too late."""
+    hint = nearest(name, columns)
+    derived = any(str(other) in str(name) for other in columns if hint.endswith(f"{other!r}?"))
+    if hint.endswith("?") and not derived:
+        return hint
+    return f"{hint} A design keeps a copy of its frame, so add a later column with design.assign."
+
+
+def advice_on_text(columns: Mapping[str, pd.Series]) -> str:
+    """For arithmetic that failed: a sentence on the first column that is mostly numbers held as text."""
+    for name, values in columns.items():
+        if values.dtype.kind in "OU" and not is_numeric(values):
+            given = values.dropna().astype(str)
+            text = given[pd.to_numeric(given, errors="coerce").isna()]
+            if 2 * len(text) < len(given):
+                cause = f", with {preview(text.unique())} among them" if len(text) else ""
+                return f"{name!r} holds numbers as text{cause}. Convert it with pandas.to_numeric."
+    return ""
+
+
 def column(frame: pd.DataFrame, name: Any, argument: str) -> pd.Series:
+    if isinstance(name, list) and all(isinstance(one, str) and one in frame.columns for one in name):
+        raise SurveyError(f"{argument} takes one column, not the list {name}. Make one call for each.")
     if not isinstance(name, Hashable):
         raise SurveyError(
-            f"{argument} must name a column, not be a {type(name).__name__}. Add the values to the frame."
+            f"{argument} must name a column, not be a {type(name).__name__}. Make the values a column, of "
+            "the frame or with design.assign, and give its name."
         )
     if name not in frame.columns:
-        raise SurveyError(f"{argument}: there is no column {name!r}. {nearest(name, frame.columns)}")
+        raise SurveyError(f"{argument}: there is no column {name!r}. {no_such_column(name, frame.columns)}")
     return plain(frame[name])
 
 

@@ -1,7 +1,7 @@
 """Rows grouped by the values of one or more columns."""
 
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,6 +9,7 @@ import pandas as pd
 from survey_ee._arrays import Array, Matrix, representatives, spread
 from survey_ee._errors import SurveyError, preview
 from survey_ee.inputs.frames import Columns, as_list, column, require
+from survey_ee.inputs.labels import check_labels
 
 
 @dataclass(frozen=True)
@@ -31,13 +32,21 @@ class Groups:
         """Each row's group's value."""
         return np.concatenate([values, np.full((1, *values.shape[1:]), otherwise)])[self.codes]
 
-    def name(self, which: Any) -> str:
+    def name(self, which: int | np.integer | Array | list[int]) -> str:
         """The labels at some positions, for a message."""
         names = ", ".join(str(name) for name in self.labels.names if name is not None)
         return preview(self.labels[np.atleast_1d(which)]) + (f" of {names}" if names else "")
 
 
-def factorize(values: Any) -> tuple[Array, pd.Index]:
+def factorize(values: pd.Series, rows: Array | None = None) -> tuple[Array, pd.Index]:
+    """`codes_and_levels` of a column that groups rows, with the labels in ``rows`` (a mask) checked."""
+    codes, levels = codes_and_levels(values)
+    if levels.dtype.kind not in "biufmM":
+        check_labels(levels[drop_unused(codes, len(levels), rows)[1]], getattr(values, "name", None))
+    return codes, levels
+
+
+def codes_and_levels(values: pd.Series) -> tuple[Array, pd.Index]:
     """Codes and sorted levels; a categorical keeps its own order and its unused levels."""
     if isinstance(values.dtype, pd.CategoricalDtype):
         categorical = pd.Categorical(values)
@@ -51,7 +60,7 @@ def factorize(values: Any) -> tuple[Array, pd.Index]:
     return codes, pd.Index(levels)
 
 
-def _factorize_objects(values: Any) -> tuple[Array, Any]:
+def _factorize_objects(values: pd.Series) -> tuple[Array, pd.Index]:
     """Equal strings in a column are often one object, and then hashing addresses first saves most work."""
     objects = np.ascontiguousarray(values.array)
     if len(set(map(id, objects[-1000:]))) > 200:
@@ -88,7 +97,7 @@ def combine(first: Array, second: Array) -> tuple[Array, int]:
     return codes - gaps, len(seen) - gaps
 
 
-def cross_classify(parts: list[tuple[Array, pd.Index]], names: list[Any], rows: Array) -> Groups:
+def cross_classify(parts: list[tuple[Array, pd.Index]], names: Sequence[Hashable], rows: Array) -> Groups:
     """The combinations of several coded columns that occur among ``rows`` (a mask)."""
     if not parts:
         return Groups(np.where(rows, 0, -1), pd.Index(["all"]))
@@ -110,7 +119,7 @@ def group_rows(
 ) -> Groups:
     """Group ``rows`` by ``columns``. A gap is an error in ``needed`` rows, and elsewhere no group."""
     names = as_list(columns)
-    parts = [factorize(column(frame, name, argument)) for name in names]
+    parts = [factorize(column(frame, name, argument), rows) for name in names]
     if needed is not None:
         for name, (codes, _) in zip(names, parts, strict=True):
             problem = f"{argument} column {name!r} is missing"

@@ -5,7 +5,6 @@ import patsy
 import pytest
 from numpy.testing import assert_allclose
 
-import survey_ee as se
 from survey_ee.inputs.formulas import Evaluated, make_factors, parse_right
 from tests.design.samples import sample
 
@@ -36,12 +35,3 @@ def test_references_and_variables():
     assert coding.references() == {region: {region: "west"}, "kind": {"kind": "a"}}
     assert coding.term_variables["np.log(x / w)"] == ("x", "w")
     assert [column.parts[0].bare for column in coding.columns[-2:]] == [True, False]
-
-
-def test_another_table_gets_the_same_knots_and_levels():
-    frame, right = sample(), "region + cr(x, df=3, constraints='center') + center(w)"
-    coding, other = evaluated(right, frame).coding(), frame[frame["region"] != "north"]
-    expected = patsy.dmatrix(patsy.dmatrix(right, frame).design_info, other)
-    assert_allclose(Evaluated.like(coding, other).matrix(np.ones(len(other), bool)), expected, atol=1e-13)
-    with pytest.raises(se.SurveyError, match="did not see: 'north'"):
-        Evaluated.like(evaluated(right, other).coding(), frame).matrix(np.ones(len(frame), bool))

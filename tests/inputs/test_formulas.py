@@ -81,11 +81,11 @@ SKIPS = pd.DataFrame(
 @pytest.mark.parametrize(
     "term, expected",
     [
-        ("np.where(ever == 'No', 0, now)", [0, 0, None, 0, 1, None, None]),
-        ("np.where(Q('ever') == 'No', 0, now > 0)", [0, 0, None, 0, 1, None, None]),
-        ("now.where(ever != 'No', 0)", [0, 0, None, 0, 1, None, None]),
-        ("now.mask(ever == 'No', other=0)", [0, 0, None, 0, 1, None, None]),
-        ("np.select([ever == 'No', now == 1], [0, 1], 0)", [0, 0, None, 0, 1, None, None]),
+        ("np.where(ever == 'No', 0, now)", [0, 0, None, 0, 1, 0, None]),
+        ("np.where(Q('ever') == 'No', 0, now > 0)", [0, 0, None, 0, 1, 0, None]),
+        ("now.where(ever != 'No', 0)", [0, 0, None, 0, 1, 0, None]),
+        ("now.mask(ever == 'No', other=0)", [0, 0, None, 0, 1, 0, None]),
+        ("np.select([ever == 'No', now == 1], [0, 1], 0)", [0, 0, None, 0, 1, 0, None]),
         ("I(1 * ((ever == 'Yes') & (now == 1)))", [0, 0, None, 0, 1, 0, None]),
         ("I(1 * np.logical_or(ever == 'No', now == 0))", [1, 1, None, 1, 0, 1, None]),
         ("I(1 * (now.isna() | (ever == 'Yes')))", [1, 0, 1, 1, 1, None, None]),

@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from survey_ee import SurveyError
-from survey_ee.inputs.frames import as_frame, numbers, plain, require
+from survey_ee.inputs.frames import as_frame, from_polars, numbers, plain, require
 
 
 @pytest.mark.parametrize(
@@ -77,3 +77,24 @@ def test_bad_frames(data, message):
 def test_require_counts_and_shows_the_first_offenders():
     with pytest.raises(SurveyError, match=r"^Bad in 1,999 rows \(index 1, 2, 3, 4, 5, \.\.\.\)\. Mend\.$"):
         require(np.arange(2000) == 0, pd.RangeIndex(2000), "Bad", "Mend.")
+
+
+def test_polars_is_read_without_pyarrow(monkeypatch):
+    frame = pl.DataFrame(
+        {
+            "n": [1, None, 3],
+            "text": ["b", None, "a"],
+            "flag": [True, None, False],
+            "kind": pl.Series(["b", "a", None], dtype=pl.Categorical),
+            "grade": pl.Series(["low", "high", "low"], dtype=pl.Enum(["low", "high"])),
+        }
+    )
+    expected = as_frame(frame)
+
+    def needs_pyarrow(self):
+        raise ModuleNotFoundError("No module named 'pyarrow'")
+
+    for kind in (pl.DataFrame, pl.Series):
+        monkeypatch.setattr(kind, "to_pandas", needs_pyarrow)
+    pd.testing.assert_frame_equal(as_frame(frame), expected)
+    pd.testing.assert_series_equal(from_polars(frame["kind"]), expected["kind"])

@@ -195,8 +195,9 @@ class RowReader:
         return self.counted & ~self.file.imputed[outcomes[0].imputation.variable].mask[self.rows]
 
     def _coding(self) -> Coding:
-        coding, drop = self.right.coding(), ["Intercept"] * self._own_intercept + self.call.drop_cols
-        coding = Coding(coding.terms, coding.factors, drop) if drop else coding
+        coding = self.right.coding()
+        if self.call.drop_cols or self._own_intercept:
+            coding = Coding(coding.terms, coding.factors, self.call.drop_cols, self._own_intercept)
         if not coding.names and not self._own_intercept:
             raise SurveyError("The model has no columns left.")
         return coding

@@ -11,9 +11,10 @@ from survey_ee._errors import SurveyError
 from survey_ee.design.file import SurveyFile
 from survey_ee.design.reshaping import condition_mask
 from survey_ee.inputs.alignment import aligned, check_shared_columns, locate
-from survey_ee.inputs.factors import Factor, names_in, resolve
-from survey_ee.inputs.formulas import codes_of
-from survey_ee.inputs.frames import as_frame, detached, from_polars, plain
+from survey_ee.inputs.factors import Factor, as_seen, resolve
+from survey_ee.inputs.formulas import check_language, codes_of
+from survey_ee.inputs.frames import as_frame, detached, from_polars
+from survey_ee.inputs.syntax import names_in, parse_expression, roles
 from survey_ee.models.common.arguments import ModelArguments
 
 
@@ -34,9 +35,10 @@ class Selection:
             ours = ours if given.index.equals(own.index) else ours.iloc[self.rows].set_axis(given.index)
             self.frame = pd.concat([theirs, ours], axis=1)
         self.left, self.right = call.terms()
-        self._columns, objects = resolve(
-            codes_of(self.left + self.right) + (more_codes or []), self.frame.columns, call.namespace
-        )
+        if call.formula is not None:
+            check_language(call.formula)
+        self._codes = codes_of(self.left + self.right) + (more_codes or [])
+        self._columns, objects = resolve(self._codes, self.frame.columns, call.namespace)
         objects = {
             name: value.copy() if isinstance(value, np.ndarray | pd.Series) else value
             for name, value in objects.items()
@@ -87,17 +89,21 @@ class Selection:
         A vector such as the offset is in the column ``"<offset>"``.
         """
         frame, objects = self.frame, dict(self.call.namespace)
-        columns = {name: plain(frame[name]) for name in self._columns}
+        columns = {name: as_seen(frame[name], " ".join(self._codes)) for name in self._columns}
+        uses = {use for code in self._codes for use in roles(parse_expression(code))}
         for name, value in self.call.namespace.items():
-            if (
-                isinstance(value, np.ndarray | pd.Series | pd.DataFrame)
-                and value.ndim
-                and len(value) >= len(frame)
+            if not isinstance(value, np.ndarray | pd.Series | pd.DataFrame) or not value.ndim:
+                continue
+            by_row = (name, "rows") in uses or ((name, "argument") in uses and len(value) == len(frame))
+            if not by_row or (name, "lookup") in uses or len(value) < len(frame):
+                continue  # it stays whole, and what is computed from it is matched by its index
+            if isinstance(value, pd.Series) or value.shape == (len(frame),):
+                columns[name] = aligned(objects.pop(name), frame, f"{name!r} in the formula")
+            elif len(value) == len(frame) and (
+                isinstance(value, np.ndarray)
+                or (value.index.equals(frame.index) and (name, "whole") not in uses)
             ):
-                if value.ndim == 1 and (len(value) == len(frame) or isinstance(value, pd.Series)):
-                    columns[name] = aligned(objects.pop(name), frame, f"{name!r} in the formula")
-                elif len(value) == len(frame):
-                    objects[name] = value.take(positions, axis=0)
+                objects[name] = value.take(positions, axis=0)
         columns |= {f"<{name}>": aligned(value, frame, name) for name, value in self.call.vectors.items()}
         # With its dtype named, a column of objects is not converted to pandas' own strings.
         columns = {name: pd.Series(v.array, frame.index, v.dtype, copy=False) for name, v in columns.items()}
@@ -106,4 +112,8 @@ class Selection:
 
     def factors(self, objects: dict[str, Any]) -> dict[str, Factor]:
         names = {code: name for side in self.call.columns.values() for code, name in side.items()}
-        return {code: Factor(code, objects, names.get(code)) for code in codes_of(self.left + self.right)}
+        factors = {code: Factor(code, objects, names.get(code)) for code in codes_of(self.left + self.right)}
+        for factor in factors.values():
+            if factor.bare and "," in factor.code and (columns := factor.columns(self.file.frame)):
+                factor.file_levels = self.file.frame[columns[0]].dropna().unique().tolist()
+        return factors

@@ -1,5 +1,6 @@
 """A model given as ``endog`` and ``exog`` arrays, in place of a formula."""
 
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
@@ -9,11 +10,11 @@ from survey_ee._arrays import Array
 from survey_ee._errors import SurveyError, preview, warn
 from survey_ee.design.file import SurveyFile
 from survey_ee.inputs.alignment import check_not_reordered, locate, same_values
-from survey_ee.inputs.frames import from_polars, plain
+from survey_ee.inputs.frames import from_polars, is_numeric, numbers, plain
 from survey_ee.models.common.arguments import ModelArguments
 
 
-def call_from_arrays(file: SurveyFile, endog: Any, exog: Any, **fields: Any) -> ModelArguments:
+def call_from_arrays(file: SurveyFile, endog: object, exog: object, **fields: Any) -> ModelArguments:
     """A call whose data are the arrays. Imputed variables among them are taken from the design."""
     sides = {"endog": from_polars(endog), "exog": from_polars(exog)}
     indexes = [side.index for side in sides.values() if isinstance(side, pd.Series | pd.DataFrame)]
@@ -43,7 +44,7 @@ def call_from_arrays(file: SurveyFile, endog: Any, exog: Any, **fields: Any) -> 
             code = f"_{side}{number}" if variable is None else f"Q({variable!r})"
             columns[side][code] = name
             if variable is None:
-                data[code] = plain(column).astype(float) if plain(column).dtype == bool else column
+                data[code] = _as_numbers(column)
             if named and name in file.frame.columns and len(rows) < len(file.frame):
                 data[name] = column  # lets a reset index show itself
     if file.imputed and not indexes and not any(code.startswith("Q(") for code in columns["endog"]):
@@ -53,6 +54,14 @@ def call_from_arrays(file: SurveyFile, endog: Any, exog: Any, **fields: Any) -> 
         )
     table = pd.DataFrame({code: column.array for code, column in data.items()}, index)
     return ModelArguments(None, table, columns=columns, labelled=bool(indexes), **fields)
+
+
+def _as_numbers(column: pd.Series) -> pd.Series:
+    """statsmodels takes truths, and a categorical of numbers, as numbers."""
+    values = plain(column)
+    if values.dtype.kind in "iuf" or not is_numeric(values):
+        return column
+    return pd.Series(numbers(values, ""), values.index)
 
 
 def _default_names(side: str, frame: pd.DataFrame) -> list[str]:
@@ -66,7 +75,7 @@ def _default_names(side: str, frame: pd.DataFrame) -> list[str]:
     return names[:count]
 
 
-def _imputed_as(file: SurveyFile, column: pd.Series, rows: Array) -> Any:
+def _imputed_as(file: SurveyFile, column: pd.Series, rows: Array) -> Hashable | None:
     """The imputed variable that ``column`` is, with or without its gaps filled."""
     for name, imputed in file.imputed.items():
         agree = same_values(column, file.frame[name].iloc[rows])

@@ -1,0 +1,118 @@
+"""Checks on the labels by which rows are grouped."""
+
+import re
+import unicodedata
+from collections.abc import Hashable, Iterable, Sequence
+from numbers import Real
+
+import numpy as np
+import pandas as pd
+
+from survey_ee._errors import preview, refuse, warn
+
+_MOST_CODES = 10  # a longer list of numbers is more likely a measurement than the codes of a question
+_MISSING_MARK = re.compile(r"\W*|\.[a-z_]|#?n/?a|<na>|nan|null|missing", re.IGNORECASE)
+_NUMBER = re.compile(r"[-+\u2212]?[$€£]?\s?(\d[\d,.' ]*|\.\d+)(e[-+]?\d+)?\s?[%€]?", re.IGNORECASE)
+_SEPARATOR = "\0"
+
+
+def _text(label: object) -> str:
+    if isinstance(label, bytes):
+        return label.decode("latin-1").replace(_SEPARATOR, " ")
+    if isinstance(label, float | np.floating) and label.is_integer():
+        return str(int(label))
+    return str(label).replace(_SEPARATOR, " ")
+
+
+def _keys(labels: Sequence[object]) -> tuple[list[str], list[str]]:
+    """Each label as it looks in print; and also without its case and its padding zeros.
+
+    One long string is edited, since identifiers can have a million labels.
+    """
+    text = unicodedata.normalize("NFC", _SEPARATOR.join(["", *map(_text, labels), ""]))
+    text = " ".join(text.replace("\ufeff", "").replace("\u200b", "").split())
+    text = text.replace(f" {_SEPARATOR}", _SEPARATOR).replace(f"{_SEPARATOR} ", _SEPARATOR)
+    loose = re.sub(r"\x000+(?=\d+(\.0)?\x00)", _SEPARATOR, text.casefold())
+    loose = re.sub(r"\.0(?<=\d\.0)(?=\x00)", "", loose)
+    return text.split(_SEPARATOR)[1:-1], loose.split(_SEPARATOR)[1:-1]
+
+
+def _clashes(labels: Sequence[object], keys: list[str]) -> str:
+    if len(set(keys)) == len(keys):
+        return ""
+    alike: dict[str, list[object]] = {}
+    for key, label in zip(keys, labels, strict=True):
+        alike.setdefault(key, []).append(label)
+    sets = [" and ".join(preview([label]) for label in some) for some in alike.values() if len(some) > 1]
+    return "; ".join(sets[:3]) + (f"; and {len(sets) - 3:,} more" if len(sets) > 3 else "")
+
+
+def check_labels(labels: pd.Index, name: Hashable) -> None:
+    """Refuse distinct labels that look the same in print, and warn of those that nearly do.
+
+    Case can carry meaning, as in the genotypes AA and Aa, so it gets a warning only.
+    """
+    if labels.dtype.kind not in "OUS" or isinstance(labels, pd.IntervalIndex | pd.PeriodIndex):
+        return
+    values, what = labels.tolist(), "A grouping column" if name is None else repr(name)
+    printed, loose = _keys(values)
+    if clashes := _clashes(values, printed):
+        refuse(
+            f"{what} has labels that differ only by spaces or type, which would split a group: {clashes}. "
+            "Give them one spelling in the frame, as with .astype('string').str.strip()."
+        )
+    elif clashes := _clashes(values, loose):
+        warn(
+            f"{what} has labels that differ only by case or padding zeros: {clashes}. They count as "
+            "different groups. If they are one, give them one spelling, as with .str.lower() or "
+            "pandas.to_numeric; if not, rename them."
+        )
+    if "" in printed:
+        warn(
+            f"{what} has a blank label, which counts as a group. If it means missing, as in Stata and SAS, "
+            "replace it with NaN; if not, name it."
+        )
+
+
+def check_not_numbers(labels: pd.Index, name: str) -> None:
+    """Warn when a text column that becomes a factor looks like numbers."""
+    texts = [_text(label).strip() for label in labels]
+    numbers = [text for text in texts if _NUMBER.fullmatch(text)]
+    others = [text for text in texts if not _NUMBER.fullmatch(text)]
+    only_marks = all(map(_MISSING_MARK.fullmatch, others))
+    if len(numbers) > _MOST_CODES:
+        suspect = only_marks or len(numbers) > 2 * len(others)
+    else:
+        decimals = any(re.search(r"[.,]\d", text) for text in numbers)
+        suspect = len(numbers) > 1 and only_marks and (bool(others) or decimals)
+    if suspect:
+        cause = f", with {preview(others)} among them" if others else ""
+        warn(
+            f"{name!r} holds numbers as text or objects{cause}, so it is a factor with {len(labels):,} "
+            f"levels. For a numeric term convert it with pandas.to_numeric(..., errors='coerce'), after "
+            f"removing any separators or units; for a factor write C({name})."
+        )
+
+
+def check_compared(values: pd.Series, wanted: Iterable[object]) -> None:
+    """Warn when a test for some ``wanted`` labels misses rows that spell one of them otherwise."""
+    wanted = [label for label in wanted if isinstance(label, str | Real) and label == label]
+    texts = [label for label in wanted if isinstance(label, str)]
+    if not wanted or values.dtype.kind in "bmM" or (values.dtype.kind in "iuf" and not texts):
+        return
+    try:
+        held = values.dropna().unique().tolist()
+        asked = set(wanted)
+        missed = [label for label in held if label not in asked]
+    except TypeError:  # lists in cells are no labels
+        return
+    keys = set(_keys(wanted)[1])
+    near = [label for label, key in zip(missed, _keys(missed)[1], strict=True) if key in keys]
+    what = "A column" if values.name is None else repr(values.name)
+    if near:
+        warn(
+            f"{what} is compared with {preview(wanted)}, which does not match its {preview(near)}: they "
+            "differ by spaces, case or type. Give them one spelling."
+        )
+    elif held and not texts and all(isinstance(label, str) for label in held):
+        warn(f"{what} is compared with {preview(wanted)}, but holds text: {preview(held)}. Use its labels.")
