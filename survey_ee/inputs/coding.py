@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 import patsy
 from patsy.contrasts import code_contrast_matrix
-from scipy import sparse
 
 from survey_ee._arrays import Array
 from survey_ee._errors import SurveyError, nearest, preview, refuse
@@ -227,25 +226,15 @@ class Coding:
             block.write(columns)
         return columns.T
 
-    def sparse_matrix(
-        self, values: Mapping[str, Values], rows: Array | None = None, length: int = 0
-    ) -> sparse.csr_array:
-        """`matrix`, without ever forming the zeros of its indicators."""
-        shape = (length if rows is None else len(rows), len(self.names))
-        if not self.names:
-            return sparse.csr_array(shape)
-        entries = (block.entries(shape[0]) for block in self.blocks(values, rows))
-        at_rows, at_columns, numbers = map(np.concatenate, zip(*entries, strict=True))
-        return sparse.csr_array((numbers, (at_rows, at_columns)), shape)
+    def values_of(self, table: pd.DataFrame) -> dict[str, Values]:
+        """Each factor on new rows, in the settled levels."""
+        objects = {k: v for coded in self.factors.values() for k, v in coded.factor.objects.items()}
+        resolve([coded.code for coded in self.factors.values()], table.columns, objects)
+        return {code: factor.values(table) for code, factor in self.factors.items()}
 
     def transform(self, table: pd.DataFrame) -> Array:
         """The model matrix of new rows; one with a gap is all NaN."""
-        resolve(
-            [f.code for f in self.factors.values()],
-            table.columns,
-            {k: v for f in self.factors.values() for k, v in f.factor.objects.items()},
-        )
-        values = {code: factor.values(table) for code, factor in self.factors.items()}
+        values = self.values_of(table)
         matrix = self.matrix(values, length=len(table))
         for value in values.values():
             matrix[~value.known] = np.nan

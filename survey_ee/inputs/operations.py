@@ -179,7 +179,10 @@ class Run:
         if name == "xor" and not all(truths) and (self._advise or "f" in map(kind, sides)):
             refuse(POWER)
         if name in ("and_", "or_", "xor"):
-            return function(*(self.truth(site, side) for side in sides))
+            if any(truths):
+                return function(*(self.truth(site, side) for side in sides))
+            gappy = [isinstance(side, pd.Series) and side.hasnans for side in sides]  # so held as floats
+            return function(*(s.astype("Int64") if g else s for s, g in zip(sides, gappy, strict=True)))
         if any(map(has_unknown_truth, sides)) or (as_objects and all(truths)):
             sides = [as_floats(side) if truth else side for side, truth in zip(sides, truths, strict=True)]
         elif self._advise and name == "add" and all(truths) and np.any(sides[0] & sides[1]):

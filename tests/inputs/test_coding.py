@@ -61,11 +61,10 @@ def test_a_spline_keeps_the_columns_that_the_user_chose_and_fits_beside_cut_poin
 @pytest.mark.parametrize(
     "right", ["wide * x", "0 + wide:g", "x:wide:C(g, Sum) + g", "bs(x, df=3):wide + one"]
 )
-def test_wide_factors_dense_and_sparse_are_patsys(right):
+def test_wide_factors_are_patsys(right):
     rng = np.random.default_rng(0)
     frame = pd.DataFrame({"x": rng.normal(size=300), "g": rng.choice(list("abc"), 300), "one": "a"})
     frame["wide"] = pd.Categorical(rng.integers(0, 20, 300))
     ours, rows = evaluated(right, frame), np.arange(0, 300, 2)
     expected = np.asarray(patsy.dmatrix(right, frame))[rows]
     assert_allclose(ours.coding().matrix(ours.values, rows), expected, atol=1e-13)
-    assert_allclose(ours.coding().sparse_matrix(ours.values, rows).toarray(), expected, atol=1e-13)

@@ -22,7 +22,8 @@ from survey_ee.inputs.factors import Factor
 
 GRID = product([None, 0, 2, 100], [None, -1.5, 2.0], [None, "a", "b"], [None, False, True])
 ROWS = [
-    {"k": k, "x": x, "g": g, "flag": flag, "age": 100 - number // 2} for number, (k, x, g, flag) in enumerate(GRID)
+    {"k": k, "x": x, "g": g, "flag": flag, "age": 100 - number // 2}
+    for number, (k, x, g, flag) in enumerate(GRID)
 ]
 EITHER = {False, True}
 
@@ -64,9 +65,10 @@ def choose(condition, a, b):
     return {a, b} if condition is None else a if condition else b
 
 
-def decided_by(decisive):
-    """``and`` and ``or`` of truths that may be missing."""
-    return lambda a, b: decisive if decisive in (a, b) else None if None in (a, b) else not decisive
+def of_truths(function):
+    return lambda *given: {
+        function(*each) for each in product(*(EITHER if v is None else {v} for v in given))
+    }
 
 
 ARITHMETIC = [
@@ -139,7 +141,11 @@ def truths(depth):
     if not depth:
         return leaves
     number, truth = numbers(depth - 1), truths(depth - 1)
-    logic = [("({} & {})", decided_by(False)), ("({} | {})", decided_by(True)), ("({} ^ {})", strict(operator.xor))]
+    logic = [
+        ("({} & {})", of_truths(operator.and_)),
+        ("({} | {})", of_truths(operator.or_)),
+        ("({} ^ {})", of_truths(operator.xor)),
+    ]
     compared = steps([("({} <= {})", strict(operator.le, EITHER))], number, number)
     return leaves | steps(logic, truth, truth) | steps([("(~{})", strict(operator.not_))], truth) | compared
 

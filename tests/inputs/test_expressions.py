@@ -51,6 +51,7 @@ def values_of(code, frame, **objects):
         ("(pd.concat([x, z], axis=1) > 0).any(axis=1)", [True, True, True, None, True]),
         ("np.any([x > 0, z > 0], axis=0)", [True, True, True, None, True]),
         ("sum(v > 0 for v in (x, z))", [None, 1, None, None, 2]),
+        ("x & 4", [0, 4, None, None, 0]),
         ("1 < x < 9", [False, True, None, None, False]),
         ("np.logical_not(z)", [None, True, False, None, False]),
         ("z.astype(bool)", [None, False, True, None, True]),
