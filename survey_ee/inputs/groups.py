@@ -38,11 +38,11 @@ class Groups:
         return preview(self.labels[np.atleast_1d(which)]) + (f" of {names}" if names else "")
 
 
-def factorize(values: pd.Series, rows: Array | None = None) -> tuple[Array, pd.Index]:
+def factorize(values: pd.Series, rows: Array | None = None, blanks: bool = True) -> tuple[Array, pd.Index]:
     """`codes_and_levels` of a column that groups rows, with the labels in ``rows`` (a mask) checked."""
     codes, levels = codes_and_levels(values)
     if levels.dtype.kind not in "biufmM":
-        check_labels(levels[drop_unused(codes, len(levels), rows)[1]], getattr(values, "name", None))
+        check_labels(levels[drop_unused(codes, len(levels), rows)[1]], getattr(values, "name", None), blanks)
     return codes, levels
 
 
@@ -119,7 +119,8 @@ def group_rows(
 ) -> Groups:
     """Group ``rows`` by ``columns``. A gap is an error in ``needed`` rows, and elsewhere no group."""
     names = as_list(columns)
-    parts = [factorize(column(frame, name, argument), rows) for name in names]
+    blanks = argument not in ("strata", "psu")  # a design refuses those
+    parts = [factorize(column(frame, name, argument), rows, blanks) for name in names]
     if needed is not None:
         for name, (codes, _) in zip(names, parts, strict=True):
             problem = f"{argument} column {name!r} is missing"

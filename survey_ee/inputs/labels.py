@@ -47,10 +47,11 @@ def _clashes(labels: Sequence[object], keys: list[str]) -> str:
     return "; ".join(sets[:3]) + (f"; and {len(sets) - 3:,} more" if len(sets) > 3 else "")
 
 
-def check_labels(labels: pd.Index, name: Hashable) -> None:
+def check_labels(labels: pd.Index, name: Hashable, blanks: bool = True) -> None:
     """Refuse distinct labels that look the same in print, and warn of those that nearly do.
 
-    Case can carry meaning, as in the genotypes AA and Aa, so it gets a warning only.
+    Case can carry meaning, as in the genotypes AA and Aa, so it gets a warning only. So does a blank
+    label, unless the caller deals with ``blanks`` itself.
     """
     if labels.dtype.kind not in "OUS" or isinstance(labels, pd.IntervalIndex | pd.PeriodIndex):
         return
@@ -67,7 +68,7 @@ def check_labels(labels: pd.Index, name: Hashable) -> None:
             "different groups. If they are one, give them one spelling, as with .str.lower() or "
             "pandas.to_numeric; if not, rename them."
         )
-    if "" in printed:
+    if blanks and "" in printed:
         warn(
             f"{what} has a blank label, which counts as a group. If it means missing, as in Stata and SAS, "
             "replace it with NaN; if not, name it."
