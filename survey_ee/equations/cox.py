@@ -192,6 +192,15 @@ class PartialLikelihood(Point):
     def adjoint(self) -> Adjoint:
         return Adjoint(Influence.of(self.residuals()))
 
+    def row_information(self) -> Iterator[Array]:
+        """Column by column, each row's expected ``(x - mean)(x - mean)'`` under Breslow's rule."""
+        at_risk, rate, x = self.risk_sets.at_risk, self.hazards.rate, self.exog
+        first = at_risk.within(rate[:, None] * self._mean)
+        apart = at_risk.within(rate)[:, None] * x - first
+        for j in range(x.shape[1]):
+            second = at_risk.within((rate * self._mean[:, j])[:, None] * self._mean)
+            yield self.hazards.risk[:, None] * (apart * x[:, [j]] - x * first[:, [j]] + second)
+
 
 class CoxEquation(Equation):
     """The columns are centred within strata, which changes only the baseline hazards.
@@ -272,6 +281,9 @@ class CoxEquation(Equation):
 
     def at(self, theta: Array) -> PartialLikelihood:
         return PartialLikelihood(self, self.weights, theta)
+
+    def row_slopes(self, theta: Array) -> Iterator[Array]:
+        return self.at(theta).row_information()
 
     def in_replicate(self, block: Block, column: int) -> Self:
         other = copy(self)

@@ -6,15 +6,15 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from survey_ee._arrays import Array, Matrix, divide, spread
+from survey_ee._arrays import Array, Matrix, dense, divide, spread
 from survey_ee.equations.risk_sets import Intervals, RiskSets
 from survey_ee.equations.statistic import Statistic
 from survey_ee.steps.base import Adjoint, Block
-from survey_ee.steps.influence import Influence
+from survey_ee.steps.influence import ColumnMap, Influence
 
 
-@dataclass(frozen=True)
-class RunningSums:
+@dataclass(eq=False)
+class RunningSums(ColumnMap):
     """Column j is ``scale[j] * (A + slope[j] * B)``, where A and B are running sums within its domain.
 
     They sum the even and the odd columns of a matrix of increments, from pair ``first[j]`` to pair j.
@@ -28,12 +28,24 @@ class RunningSums:
     def _so_far(self) -> Intervals:
         return Intervals(self.first, np.arange(len(self.first)) + 1, len(self.first))
 
-    def of(self, increments: Array) -> Array:
-        """For some rows of increments, their columns."""
-        a, b = (self._so_far.within(increments.T[k::2]).T for k in (0, 1))
+    def __post_init__(self) -> None:
+        self.shape = 2 * len(self.first), len(self.first)
+
+    def __rmatmul__(self, matrix: Matrix) -> Array:
+        a, b = (self._so_far.within(dense(matrix).T[k::2]).T for k in (0, 1))
         return self.scale * (a + self.slope * b)
 
-    def squares(self, increments: Matrix, weights: Array) -> Array:
+    def __matmul__(self, matrix: Array) -> Array:
+        parts = [self._so_far.covering(matrix, factor) for factor in (self.scale, self.scale * self.slope)]
+        return np.stack(parts, axis=1).reshape(self.shape[0], -1)
+
+    def diagonal(self, a: Matrix, weights: Array, b: Matrix) -> Array:
+        if a is b:
+            return self._squares(a, weights)
+        a, b = sparse.csr_array(a), sparse.csr_array(b)
+        return (self._squares(a + b, weights) - self._squares(a - b, weights)) / 4
+
+    def _squares(self, increments: Matrix, weights: Array) -> Array:
         """The weighted sum of squares of each column, from sparse increments, without forming a column.
 
         A row's A and B change only at its own entries, and so do the sums of their squares and products.
@@ -59,9 +71,6 @@ class ProductLimit(Statistic):
         self._history = risk_sets.history(domains, times)
         self._deaths, self._survivors = risk_sets.events @ weights, risk_sets.surviving.covering(weights)
         self.value = self._products(self._deaths, self._survivors)
-
-    def part(self, which: slice) -> "ProductLimit":
-        return ProductLimit(self.weights, self.risk_sets, self.domains[which], self.times[which])
 
     def _products(self, deaths: Array, survivors: Array) -> Array:
         factors = 1 - divide(deaths, deaths + survivors)
@@ -89,8 +98,9 @@ class ProductLimit(Statistic):
         return RunningSums(first, self._history.within(self._greenwood), self.value)
 
     def increments(self) -> Matrix:
-        """A row's derivative of log survival follows the sum of `_greenwood` while the row is at risk, and
-        is constant before and after. So it has an entry at the first time after it enters, and after it leaves.
+        """Of the derivatives of log survival, which follow the sum of `_greenwood` while a row is at risk.
+
+        They are constant before and after, so a row has entries at two times: as it enters and as it leaves.
         """
         sets, count = self.risk_sets, len(self.times)
         until, event = sets.until(self.domains, self.times), sets.follow_up.event
@@ -106,6 +116,10 @@ class ProductLimit(Statistic):
         return change(sets.stop, sets.stop - event, own) - change(sets.start, sets.start, 0.0)
 
     def linearize(self) -> Adjoint:
-        return Adjoint(
-            Influence.of(self.increments(), coef=self.running_sums.of(np.eye(2 * len(self.times))))
-        )
+        return Adjoint(Influence.of(self.increments(), coef=self.running_sums))
+
+    def srs_variance(self) -> Array:
+        """Had each domain been a simple random sample of as many rows."""
+        stratum, weights = self.risk_sets.stratum, self.weights
+        each = divide(np.bincount(stratum, weights), np.bincount(stratum, weights != 0) - 1, np.nan)
+        return each[self.domains] * self.linearize().g.gram(weights, diagonal=True)

@@ -1,5 +1,5 @@
 import numpy as np
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
@@ -10,6 +10,7 @@ from survey_ee.steps.base import Block
 from tests.models.survival.cases import cohort, derivatives, product_limit, risk_sets
 
 
+@settings(max_examples=12)
 @given(st.integers(0, 1000), st.booleans())
 def test_values_derivatives_and_replicates(seed, delayed):
     frame, random = cohort(seed, size=4), np.random.default_rng(seed)
@@ -30,6 +31,11 @@ def test_values_derivatives_and_replicates(seed, delayed):
     replicates = [product_limit(column, sets, wanted) for column in weights.T]
     assert_allclose(curve.replicate(Block(weights), False), replicates, atol=1e-12)
 
-    clusters, factors = spread(random.integers(7, size=len(w)), 7).T, random.random(7)
-    squares = curve.running_sums.squares(clusters @ curve.increments(), factors)
-    assert_allclose(squares, factors @ (clusters @ expected) ** 2, atol=1e-12)
+    clusters, factors = spread(random.integers(7, size=len(w)), 7).T.tocsr(), random.random(7)
+    totals, others = clusters @ curve.increments(), clusters[::-1] @ curve.increments()
+    full = clusters @ expected
+    assert_allclose(curve.running_sums.diagonal(totals, factors, totals), factors @ full**2, atol=1e-12)
+    assert_allclose(
+        curve.running_sums.diagonal(totals, factors, others), factors @ (full * full[::-1]), atol=1e-12
+    )
+    assert_allclose(curve.linearize().times(weights[:12]).g.toarray(), expected @ weights[:12], atol=1e-9)

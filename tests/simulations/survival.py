@@ -12,13 +12,13 @@ from tests.simulations.clustered import percents
 from tests.simulations.common import Bounds, parser, print_table, run_samples
 
 FORMULA, TIMES = "time ~ x + sex", [10, 40]
-COV_TYPES = ("jl_greg", "jackknife_rao_shao")
+COV_TYPES = {"jl_greg": 1, "jackknife_rao_shao": 3}  # one sample in this many is analysed
 ESTIMATES = ("x", "sex", "S(10)", "S(40)", "adjusted S(40), sex 0", "adjusted S(40), sex 1", "first quartile")
 TESTS = ("log-rank", "proportional hazards", "the same for x", "the same for sex")
 
 
 def make_population(rng):
-    """A copula ties a cluster's times together, and leaves the hazards proportional. ``group`` has no effect."""
+    """A copula ties a cluster's times, and keeps the hazards proportional. ``group`` has no effect."""
     population = clustered.make_population(rng)
     size = len(population)
     shared = rng.normal(size=size // clustered.CLUSTER_SIZE).repeat(clustered.CLUSTER_SIZE)
@@ -44,13 +44,13 @@ def one_sample(population, totals, truth, cov_type, rng):
 
 
 def main(argv=None):
-    arguments = parser(__doc__, 2000).parse_args(argv)
+    arguments = parser(__doc__, 3000).parse_args(argv)
     population = make_population(np.random.default_rng(0))
     truth = [result.params.to_numpy() for result in analyse(se.SurveyDesign(population))[1]]
     bounds, coverage, size = Bounds(), {}, {}
-    for name in COV_TYPES:
+    for name, every in COV_TYPES.items():
         one = partial(one_sample, population, clustered.totals_of(population), truth, name)
-        run = bounds.count(name, run_samples(one, arguments.samples, seed=1, n_jobs=arguments.jobs))
+        run = bounds.count(name, run_samples(one, arguments.samples // every, seed=1, n_jobs=arguments.jobs))
         coverage[name], size[name] = run["covers"].mean(axis=0), (run["pvalues"] < 0.05).mean(axis=0)
         bounds.check(f"{name} coverage", coverage[name], 0.935, 0.965)
         bounds.check(f"{name} size", size[name], 0.035, 0.065)

@@ -56,7 +56,8 @@ def _read_time(reader: RowReader) -> ResponseValues:
     values, *others = left.values.values()
     if others or values.levels is not None or values.data.shape[1] > 1:
         raise SurveyError(
-            f"The left of the formula must be one numeric time, and {name!r} is not. Give the event as status=."
+            f"The left of the formula must be one numeric time, and {name!r} is not. "
+            "Give the event as status=."
         )
     vectors = [reader.selection.vector_name(one) for one in ("status", "entry") if one in reader.vectors]
     refuse_imputed(file, [*left.columns, *vectors], reader.rows[counted])

@@ -36,7 +36,8 @@ class SurveyPHRegResults(ModelResults):
     Examples
     --------
     >>> import survey_ee as se
-    >>> fit = se.phreg("edrel ~ C(histol)", status="rel", design=se.SurveyDesign(se.datasets.load_nwtco())).fit()
+    >>> design = se.SurveyDesign(se.datasets.load_nwtco())
+    >>> fit = se.phreg("edrel ~ C(histol)", status="rel", design=design).fit()
     >>> fit.hazard_ratios().iloc[0, :3].round(1).tolist()
     [5.1, 4.3, 6.1]
     """
@@ -191,7 +192,8 @@ class SurveyPHRegResults(ModelResults):
         Examples
         --------
         >>> import survey_ee as se
-        >>> fit = se.phreg("edrel ~ histol", status="rel", design=se.SurveyDesign(se.datasets.load_nwtco())).fit()
+        >>> design = se.SurveyDesign(se.datasets.load_nwtco())
+        >>> fit = se.phreg("edrel ~ histol", status="rel", design=design).fit()
         >>> fit.predict_survival({"histol": [1, 2]}, times=[365, 1825]).round(2).to_numpy().tolist()
         [[0.94, 0.89], [0.71, 0.55]]
         """
@@ -217,7 +219,8 @@ class SurveyPHRegResults(ModelResults):
         Examples
         --------
         >>> import survey_ee as se
-        >>> fit = se.phreg("edrel ~ histol", status="rel", design=se.SurveyDesign(se.datasets.load_nwtco())).fit()
+        >>> design = se.SurveyDesign(se.datasets.load_nwtco())
+        >>> fit = se.phreg("edrel ~ histol", status="rel", design=design).fit()
         >>> fit.survival_curves({"histol": [1, 2]}, times=[365]).bse.round(3).tolist()
         [0.004, 0.02]
         """

@@ -92,7 +92,7 @@ class _Given:
 
 @dataclass(frozen=True)
 class _Everyone:
-    """Each curve is that of the model's rows, with other ``values`` in some ``columns`` or another stratum."""
+    """Each curve is of the model's rows, with other ``values`` in some ``columns`` or another stratum."""
 
     equation: CoxEquation
     exog: Array
@@ -171,13 +171,13 @@ def _times(fit: "SurveyPHRegResults", times: ArrayLike | None, strata: Array) ->
     wanted = read_times(times).astype(float)
     if (late := is_after(wanted, ends.max())).any():
         raise SurveyError(
-            f"Follow-up ends at {ends.max():g}, so the model says nothing of survival at {preview(wanted[late])}. "
-            "Give earlier times, in the units of the formula's."
+            f"Follow-up ends at {ends.max():g}, so the model says nothing of survival at "
+            f"{preview(wanted[late])}. Give earlier times, in the units of the formula's."
         )
     if (short := is_after(wanted[-1], ends)).any():
         warn(
-            f"Follow-up ends before {wanted[-1]:g} in {short.sum():,} of the model's strata, whose survival is "
-            f"held at its last value from there on. Times up to {ends.min():g} need no such guess."
+            f"Follow-up ends before {wanted[-1]:g} in {short.sum():,} of the model's strata, whose survival "
+            f"is held at its last value from there on. Times up to {ends.min():g} need no such guess."
         )
     return wanted, False
 

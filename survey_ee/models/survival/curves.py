@@ -36,7 +36,8 @@ class SurvivalCurves(Estimates):
     Examples
     --------
     >>> import survey_ee as se
-    >>> fit = se.phreg("edrel ~ C(histol)", status="rel", design=se.SurveyDesign(se.datasets.load_nwtco())).fit()
+    >>> design = se.SurveyDesign(se.datasets.load_nwtco())
+    >>> fit = se.phreg("edrel ~ C(histol)", status="rel", design=design).fit()
     >>> fit.adjusted_survival("histol", times=[365]).conf_int().round(2).to_numpy().tolist()
     [[0.93, 0.94], [0.67, 0.75]]
     """

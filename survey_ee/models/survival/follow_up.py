@@ -65,10 +65,9 @@ def refuse_imputed(file: SurveyFile, columns: Iterable[Hashable], rows: Array) -
 def read_times(times: ArrayLike) -> Array:
     """The times at which a curve is asked for, in order."""
     given = np.ravel(times)
-    if given.dtype.kind in "iuf" and given.size and (np.isfinite(given) & (given >= 0)).all():
-        if len(distinct := np.unique(given)) == len(given):
-            return distinct
-    raise SurveyError(f"times must be distinct numbers that are not negative, not {times!r}.")
+    if given.dtype.kind not in "iuf" or not given.size or not (np.isfinite(given) & (given >= 0)).all():
+        raise SurveyError(f"times must be numbers that are not negative, not {times!r}.")
+    return np.unique(given)
 
 
 def last_times(sets: RiskSets, weights: Array) -> Array:
