@@ -3,7 +3,6 @@
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
 
-import numpy as np
 import pandas as pd
 
 from survey_ee._arrays import Array

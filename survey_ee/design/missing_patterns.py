@@ -1,6 +1,6 @@
 """Which variables are missing together."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 import pandas as pd
@@ -40,7 +40,8 @@ def plot(patterns: pd.DataFrame, ax: "Axes | None") -> "Figure":
     shares = zip(patterns.index.names, patterns["share"].to_numpy() @ gaps, strict=True)
     axes = labelled_axes(ax, pd.Index([f"{name} ({share:.1%})" for name, share in shares]))
     for label, missing, colour in (("observed", False, "0.85"), ("missing", True, "C3")):
-        axes.scatter(*np.nonzero(gaps[:PLOTTED] == missing), s=130, marker="s", color=colour, label=label)
+        pattern, variable = np.nonzero(gaps[:PLOTTED] == missing)
+        axes.scatter(pattern, variable, s=130, marker="s", color=colour, label=label)
     axes.set_xticks(
         range(len(shown)), [f"{count:,}" for count in shown["rows"]], rotation=90 * (len(shown) > 10)
     )
@@ -49,4 +50,4 @@ def plot(patterns: pd.DataFrame, ax: "Axes | None") -> "Figure":
     axes.set_xlabel(f"Rows with each pattern{rest}")
     axes.grid(False, axis="x")
     axes.legend(frameon=False, ncols=2, loc="lower right", bbox_to_anchor=(1, 1))
-    return axes.figure
+    return cast("Figure", axes.figure)

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 from scipy import stats
@@ -110,7 +110,7 @@ class RubinVariance(Variance):
     def components(self) -> dict[str, Array]:
         require_joint(self.values.shape[1])
         within, spread = (
-            sum(file.cov for file in self._measured) / len(self._measured),
+            reduce(np.add, (file.cov for file in self._measured)) / len(self._measured),
             deviations(self.values),
         )
         return {"within": within, "between": spread.T @ spread, "total": within + spread.T @ spread}

@@ -20,7 +20,7 @@ Kind = Literal["numeric", "binary", "ordinal", "nominal"]
 
 # Predictors are standardized, so these priors are weak. They keep the mode finite under separation, and
 # the posterior proper when columns are aliased.
-SLOPE_PRIOR_SD = 3.0
+SLOPE_PRIOR_SD = 5.0
 INTERCEPT_PRIOR_SD = 10.0
 FIRST_ROUND_REPEATS = 3  # of the draws, since the variances start from arbitrary values
 # A logistic likelihood is as good as quadratic over a step that moves no linear predictor further.
@@ -28,6 +28,7 @@ SHORT_STEP = 0.5
 MAX_STEPS = 30
 LEAST_VARIANCE = 1e-6  # of a standardized residual: an exact relation must not overflow the curvature
 INTERCEPT_SWEEPS = 5
+SLACK = 1.0  # in standard deviations of a draw's loss of log-likelihood, which is half a chi-squared
 
 
 @dataclass(frozen=True)
@@ -149,6 +150,26 @@ class Categorical(Conditional):
         quadratic, posterior = self._at_mode(observed)
         self.drawn = self.prior.posterior(quadratic, posterior.draw(random), random).draw(random)
         self.mode = replace(self.mode, variances=self.drawn.variances)
+        if afresh:
+            self.drawn = self._restrained(observed, quadratic)
+
+    def _restrained(self, observed: Rows, quadratic: Quadratic) -> Parameters:
+        """The draw, moved towards the mode if the data make it much less likely than the quadratic does.
+
+        Near separation the likelihood is flat on one side of the mode and a wall on the other. A normal draw
+        ignores the wall, and would impute values that the observed rows all contradict.
+        """
+        eta = self.predict(observed, self.mode)
+        change = self.predict(observed, self.drawn) - eta
+        expected = quadratic.value(self.mode) - quadratic.value(self.drawn)
+        least = self.log_likelihood(eta, self.mode) - expected - SLACK * max(1.0, np.sqrt(abs(expected)))
+        share = 1.0
+        while (
+            share > 0.01
+            and not self.log_likelihood(eta + share * change, self.mode.towards(self.drawn, share)) >= least
+        ):
+            share *= 0.8
+        return self.mode.towards(self.drawn, share)
 
     def _at_mode(self, observed: Rows) -> tuple[Quadratic, Posterior]:
         """Newton's method. From the last round's mode it mostly takes one step."""
@@ -248,7 +269,7 @@ class Ordinal(Categorical):
         return special.expit(cuts[self.y + 1] - eta[0]), special.expit(cuts[self.y] - eta[0])
 
     def _widths(self, at: Parameters) -> tuple[Array, Array, Array]:
-        """The map from the cuts to the middle levels' widths, and the likelihood's two derivatives in those."""
+        """The map from the cuts to the middle levels' widths, and the slope and curvature in those."""
         cuts = at.coefficients[self.n_slopes :]
         inverse = 1 / np.expm1(np.diff(cuts))
         slope = np.bincount(self.y)[1:-1] * inverse
@@ -274,7 +295,7 @@ class Ordinal(Categorical):
         return Curvature(own, slopes.groups, np.concatenate([slopes.cross, by_group[:, None]], axis=2))
 
     def cumulative(self, observed: Rows, missing: Rows, random: np.random.Generator) -> Array:
-        cuts = np.sort(self.drawn.coefficients[self.n_slopes :])
+        cuts = np.sort(self.drawn.coefficients[self.n_slopes :])  # an unrestrained draw may swap two
         return special.expit(cuts[:, None] - self.predict(missing, self.drawn))
 
 

@@ -29,7 +29,7 @@ def declare_multiple(design: Design, completed: object, within: str) -> Multiple
     files = files_to_complete(design, count, "the number of files declared")
     if again := [name for name in versions if name in file.imputed or name in files.varying]:
         raise SurveyError(
-            f"An earlier step has already imputed {preview(again)}. Declare the files on the design before it."
+            f"An earlier step has already imputed {preview(again)}. Declare the files before that step."
         )
     cells: list[Cells] = [{} for _ in range(count)]
     for name, columns in versions.items():
@@ -57,7 +57,7 @@ def _overwritten(frame: pd.DataFrame, versions: Versions) -> list[Hashable]:
         if name in frame.columns
         and not all((same_values(frame[name], one) | frame[name].isna().to_numpy()).all() for one in columns)
     ]
-    # A design made from one of the files has its imputed values. One that has the gaps has observed ones only.
+    # A design made from one of the files has imputed values, which may change. One with the gaps has none.
     if odd := [n for n in changed if (frame[n].isna() & versions[n][0].notna()).any()]:
         warn(
             f"The files fill the gaps of {preview(odd)}, but also change values that the design has. Check "
@@ -110,7 +110,7 @@ def _from_frames(own: pd.DataFrame, given: object, reserved: list[Hashable]) -> 
                 same_values(frame[name], own[name]),
                 own.index,
                 f"Frame {number} disagrees with the design on {name!r}",
-                "All files share one design. Put their rows in its order; or, to use the design's own values, "
+                "All files share one design. Put their rows in its order; or, to use its own values, "
                 "drop that column from the frames.",
             )
     versions = {name: [frame[name] for frame in frames] for name in frames[0].columns if name not in reserved}
@@ -126,7 +126,7 @@ def _from_frames(own: pd.DataFrame, given: object, reserved: list[Hashable]) -> 
 def _in_rows_of(
     own: pd.DataFrame, frame: pd.DataFrame, number: int, reserved: list[Hashable]
 ) -> pd.DataFrame:
-    """A frame matched by index; or by position if its labels are others and a design column vouches for it."""
+    """Matched by index; or, if it has other labels, by position where a shared column vouches for that."""
     if len(frame) != len(own):
         raise SurveyError(
             f"Frame {number} has {len(frame):,} rows and the design {len(own):,}. Make the design from one "

@@ -1,9 +1,10 @@
 """The design of several completed files. It repeats every step and every estimator on each."""
 
 import inspect
-from collections.abc import Callable, Hashable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import replace
 from functools import wraps
+from itertools import chain
 from typing import TYPE_CHECKING, Any, Literal, NoReturn, Self
 
 import numpy as np
@@ -22,7 +23,7 @@ from survey_ee.inputs.frames import Columns, as_list, detached
 from survey_ee.multiple import plots
 from survey_ee.multiple.diagnostics import Diagnostics
 from survey_ee.multiple.estimating import run_estimator
-from survey_ee.multiple.files import Files, on_each
+from survey_ee.multiple.files import Files, is_same, on_each
 from survey_ee.multiple.scope import ImputationModel
 
 if TYPE_CHECKING:
@@ -81,7 +82,7 @@ class MultipleDesign(Design):
     ) -> object:
         return run_estimator(self, function, args, kwargs)
 
-    def _forward(self, name: str, /, *args: object, **kwargs: object) -> Any:
+    def _forward(self, name: str, /, *args: object, **kwargs: Any) -> Any:
         """Call a method of the files' designs. One that returns a design is a step."""
         files, method = self._files, getattr(type(self._files.outlines[0]), name)
         seed = kwargs.get("seed")
@@ -93,11 +94,11 @@ class MultipleDesign(Design):
         results = on_each(lambda design: method(design, *args, **kwargs), files)
         first = next(results)
         if isinstance(first, Design):
-            return self._following(self, files.after(_chained(first, results)))
-        if not files.share_chain:
+            return self._following(self, files.after(chain([first], results)))
+        if not (files.share_chain or name.startswith("plot") or all(is_same(first, one) for one in results)):
             raise SurveyError(
-                f"A step after the imputation gave each file its own weights or donors, so {name} differs "
-                f"between them. Use design.completed(0).{name}(...) for one file."
+                f"A step on imputed values gave each file its own {name}. Use design.completed(0).{name}() "
+                "for one file's."
             )
         return first
 
@@ -277,11 +278,6 @@ def _is_random(name: str, args: tuple[object, ...], kwargs: Mapping[str, object]
     return any(
         isinstance(value, str) and value in ("hotdeck", "bootstrap") for value in (*args, *kwargs.values())
     )
-
-
-def _chained(first: Design, others: Iterator[Design]) -> Iterator[Design]:
-    yield first
-    yield from others
 
 
 def _forwarding(name: str, method: Callable[..., object]) -> Callable[..., object]:

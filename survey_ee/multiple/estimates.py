@@ -1,6 +1,6 @@
 """Pooled estimates, which keep the class of one file's estimates and so all its methods."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any, TypeVar
@@ -70,7 +70,7 @@ class PooledEstimates(Estimates):
         self._pooling = pooling
 
     def _present_as_from_pool(self) -> None:
-        self._as_from_pool, self.cov_type, self.df_resid = True, "pooled", self.df.rename(None)  # type: ignore[assignment]
+        self._as_from_pool, self.cov_type, self.df_resid = True, "pooled", self.df.rename(None)
 
     @property
     def m(self) -> int:
@@ -155,9 +155,9 @@ class PooledEstimates(Estimates):
         wanted = int(np.ceil(FILES_PER_FRACTION * fractions.iloc[worst] / 10)) * 10
         share = self.monte_carlo_error.iloc[worst] / self.bse.iloc[worst]
         return [
-            f"m = {self.m} is too small for {preview(self._labels[[worst]])}: other imputations would move it "
-            f"by about {share:.0%} of its standard error. Its interval allows for that. With m = {wanted} it "
-            "would be under 10%."
+            f"m = {self.m} is too small for {preview(self._labels[[worst]])}: other imputations would move "
+            f"it by about {share:.0%} of its standard error. Its interval allows for that. With m = {wanted} "
+            "that would be under 10%."
         ]
 
     def __reduce__(self) -> tuple[object, ...]:
@@ -166,13 +166,13 @@ class PooledEstimates(Estimates):
 
 def blank(kind: type[Estimates], reruns: bool = False) -> PooledEstimates:
     """Pickles name this function, so it must stay here."""
-    return object.__new__(_pooled_class(kind, reruns))
+    return object.__new__(_pooled_class(kind, reruns))  # type: ignore[arg-type]
 
 
 @cache
 def _pooled_class(kind: type[Estimates], reruns: bool) -> type[PooledEstimates]:
     """``kind`` on pooled numbers. If it ``reruns``, its methods that need the data go to each file."""
-    from survey_ee.multiple.results import members_from_each_file
+    from survey_ee.multiple.results import members_from_each_file  # pooling is recursive
 
     members: dict[str, Any] = {"_kind": kind, "__doc__": kind.__doc__, "__module__": __name__}
     members |= members_from_each_file(kind) if reruns else {}
@@ -194,11 +194,11 @@ def all_labels(results: Sequence[Estimates]) -> pd.Index:
     return labels
 
 
-def _absent(result: Estimates, labels: pd.Index) -> Array:
-    """A total of no rows is zero, and so is the share of a level that a domain lacks. Nothing else is known."""
-    if result._quantity == "Total":
+def _absent(result: Estimates, labels: pd.Index, alike: bool) -> Array:
+    """A total of no rows is zero, as is the share of a level that a domain lacks. All else is unknown."""
+    if alike and result._quantity == "Total":
         return np.zeros(len(labels))
-    if not isinstance(result, Proportions):
+    if not (alike and isinstance(result, Proportions)):
         return np.full(len(labels), np.nan)
     if labels.nlevels == 1:
         return np.zeros(len(labels))
@@ -209,27 +209,24 @@ def align(results: Sequence[Estimates], pooling: Pooling) -> tuple[pd.Index, Rub
     if any(one._labels.nlevels != results[0]._labels.nlevels for one in results):
         raise SurveyError("The results are labelled differently. Make the same call on each file.")
     labels, files = all_labels(results), []
-    lost: dict[Hashable, int] = {}
-    for number, result in enumerate(results, 1):
+    alike = len({one._report.title for one in results}) == 1  # not so for PV1MATH against PV2MATH
+    unknown = np.zeros(len(labels), dtype=bool)
+    for result in results:
         same = labels.equals(result._labels)
         file = (
             Aligned.whole(result)
             if same
-            else Aligned(result, result._labels.get_indexer(labels), _absent(result, labels))
+            else Aligned(result, result._labels.get_indexer(labels), _absent(result, labels, alike))
         )
-        lost = dict.fromkeys(labels[(file.source < 0) & np.isnan(file.absent)], number) | lost
+        unknown |= (file.source < 0) & np.isnan(file.absent)
         files.append(file)
+    lost = list(labels[unknown])
     if lost and pooling.by_hand:
-        number = min(lost.values())
-        other = next(
-            k
-            for k, one in enumerate(results, 1)
-            if any(label in one._labels for label in lost if lost[label] == number)
-        )
+        other = next(k for k, one in enumerate(results, 1) if set(one._labels) != set(results[0]._labels))
         raise SurveyError(
-            f"The terms of fits {min(number, other)} and {max(number, other)} differ: only one has {preview(lost)}. "
-            "Use one formula, and merge levels that some imputations lack. For plausible values, or completed "
-            "frames, design.declare_multiple gives all files one name and one set of levels."
+            f"The terms of fits 1 and {other} differ: only one has {preview(lost)}. Use one formula, and "
+            "merge levels that some imputations lack. For plausible values, or completed frames, "
+            "design.declare_multiple gives all files one name and one set of levels."
         )
     if lost:
         warn(
@@ -239,13 +236,13 @@ def align(results: Sequence[Estimates], pooling: Pooling) -> tuple[pd.Index, Rub
 
 
 def pooled_report(results: Sequence[Estimates], pooling: Pooling) -> Report:
-    report, rows = results[0]._report, [one.nobs for one in results]
-    facts = {
-        ("Complete-data degrees of freedom" if name == "Degrees of freedom" else name): text
-        for name, text in report.facts.items()
-    }
-    if min(rows) < max(rows):
-        facts["Observations"] = f"{min(rows):,} to {max(rows):,}"
+    report, facts = results[0]._report, {}
+    for name, text in report.facts.items():
+        texts = {one._report.facts.get(name, text) for one in results}
+        if len(texts) > 1 and all(one.replace(",", "").isdigit() for one in texts):
+            ordered = sorted(texts, key=lambda one: int(one.replace(",", "")))
+            text = f"{ordered[0]} to {ordered[-1]}"
+        facts["Complete-data degrees of freedom" if name == "Degrees of freedom" else name] = text
     facts["Imputations"] = f"{len(results)}" + " (sampling variance from the first)" * pooling.first_only
     # What any file's fit has to say holds for the pooled one; counts in a note are the first such file's.
     notes: dict[str, str] = {}

@@ -63,10 +63,17 @@ def cells_of(column: pd.Series, rows: Array) -> tuple[Array, pd.Series]:
     return rows.astype(np.int32), column.take(rows).reset_index(drop=True)
 
 
-def _equal(left: object, right: object) -> bool:
-    if isinstance(left, pd.DataFrame | pd.Series):
-        return left is right or left.equals(right)
-    return isinstance(left, np.ndarray) and np.array_equal(left, right)  # type: ignore[arg-type]
+def is_same(first: object, other: object) -> bool:
+    """Whether two files' arguments or results are plainly equal."""
+    if first is other or type(first) is not type(other):
+        return first is other
+    if isinstance(first, pd.Series | pd.DataFrame | pd.Index):
+        return first.equals(other)
+    if isinstance(first, np.ndarray):
+        return np.array_equal(first, np.asarray(other))
+    if isinstance(first, list | tuple) and isinstance(other, list | tuple):
+        return len(first) == len(other) and all(map(is_same, first, other))
+    return bool(np.isscalar(first) and first == other)
 
 
 def _sharing(file: SurveyFile, first: SurveyFile, same_before: bool) -> SurveyFile:
@@ -75,12 +82,13 @@ def _sharing(file: SurveyFile, first: SurveyFile, same_before: bool) -> SurveyFi
     if log and log[-1] is not first.log[-1]:
         own, theirs = log[-1].arguments, first.log[-1].arguments
         arguments = {
-            key: theirs[key] if _equal(value, theirs.get(key)) else value for key, value in own.items()
+            key: theirs[key] if is_same(value, theirs.get(key)) else value for key, value in own.items()
         }
         log = (*log[:-1], replace(log[-1], arguments=arguments))
     same = same_before and all(one.step is first.imputed[name].step for name, one in file.imputed.items())
     if not (
-        same and all(_equal(getattr(file, key), getattr(first, key)) for key in ("weights", "scope", "alive"))
+        same
+        and all(is_same(getattr(file, key), getattr(first, key)) for key in ("weights", "scope", "alive"))
     ):
         return replace(file, frame=first.frame, log=log)
     log = (*log[:-1], replace(log[-1], before=first.log[-1].before, after=first.log[-1].after))

@@ -7,13 +7,15 @@ from copy import copy
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import IO, TYPE_CHECKING, Any, Self
+from typing import IO, TYPE_CHECKING, Any, Literal, Self
 
+import pandas as pd
 from statsmodels.stats.contrast import ContrastResults, t_test_pairwise
 
-from survey_ee._errors import NotAvailableError, SurveyError, loading, warn
+from survey_ee._errors import NotAvailableError, SurveyError, choose, loading, warn
+from survey_ee._report import Report
 from survey_ee.inference.estimates import Coefficients
-from survey_ee.inference.hypotheses import Hypothesis
+from survey_ee.inference.hypotheses import Hypothesis, read_constraints
 from survey_ee.inputs import portable
 from survey_ee.models.common.coefficients import CoefficientViews
 from survey_ee.models.statsmodels_compat.results import patsy_engine
@@ -71,7 +73,7 @@ class MultipleModel:
         return restore_model, (self.models[0], _packed(self.design, self._pooling))
 
 
-class PooledFit(CoefficientViews, PooledEstimates, Coefficients):  # type: ignore[misc]
+class PooledFit(CoefficientViews, PooledEstimates, Coefficients):
     """A model's fits to several completed files, pooled. It has every method of one fit.
 
     Ratios, Wald tests and dose-response curves come from the pooled coefficients. Quasi-score tests,
@@ -116,13 +118,13 @@ class PooledFit(CoefficientViews, PooledEstimates, Coefficients):  # type: ignor
         """Whatever else one fit has."""
         if name.startswith("_") or name == "fits":
             raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
-        member = inspect.getattr_static(type(unwrapped(self.fits[0])), name, None)
+        member = inspect.getattr_static(unwrapped(self.fits[0]), name, None)
         if "TestTable" in returned_names(member):  # it only lists tests, and so gets the pooled ones
-            return partial(member, self)  # type: ignore[arg-type]
+            return partial(member, self)
         if not inspect.isfunction(member):
             return from_each(self.fits, name, self._pooling, name.startswith(_AVERAGED))
-        if name.startswith("plot") or name.startswith("summary"):
-            raise NotAvailableError(f"A pooled fit has no {name}. Use summary, or ask one of its fits.")
+        if name.startswith("plot"):
+            raise NotAvailableError(f"{name} shows one file's rows. Ask one of the pooled fit's fits.")
         return self._method(name, member)
 
     def _method(self, name: str, member: Callable[..., object]) -> Callable[..., object]:
@@ -143,8 +145,30 @@ class PooledFit(CoefficientViews, PooledEstimates, Coefficients):  # type: ignor
     def __dir__(self) -> list[str]:
         return sorted({*super().__dir__(), *(name for name in dir(self.fits[0]) if not name.startswith("_"))})
 
+    @property
+    def family(self) -> object:
+        """The family of a GLM or GEE."""
+        return self.fits[0].family
+
+    def summary2(self, alpha: float = 0.05) -> Report:
+        """The same as `summary`."""
+        return self.summary(alpha)
+
+    def standard_errors(self, cov_type: Literal["robust"] = "robust") -> pd.Series:
+        """The same as ``bse``, under a GEE's name for it."""
+        choose("cov_type", cov_type, ["robust"])
+        return self.bse
+
+    def t_test(self, r_matrix: Hypothesis) -> ContrastResults:
+        """Test linear combinations one by one. They may be term names, as in one fit."""
+        return super().t_test(read_constraints(r_matrix, self._names, self._terms))
+
+    def f_test(self, r_matrix: Hypothesis) -> ContrastResults:
+        """The pooled Wald test of some terms or constraints, adjusted for the design's degrees of freedom."""
+        return super().f_test(read_constraints(r_matrix, self._names, self._terms))
+
     def wald_test(self, r_matrix: Hypothesis, scalar: bool = True, use_f: bool = True) -> ContrastResults:
-        """The same as `f_test`. A pooled joint test always allows for the design's degrees of freedom."""
+        """The same as `f_test`."""
         if not use_f:
             raise SurveyError("A pooled test has no chi-squared form. Leave use_f out.")
         return self.f_test(r_matrix)
@@ -166,7 +190,7 @@ class PooledFit(CoefficientViews, PooledEstimates, Coefficients):  # type: ignor
             copy(unwrapped(fit)) if self._pooling.by_hand else fit for fit in self.fits
         ]  # those are the user's
         for fit in fits:
-            fit.remove_data()  # type: ignore[attr-defined]
+            fit.remove_data()
         self._become([_wrapped_like(self.fits[0], unwrapped(fit)) for fit in fits], self._pooling)
 
     def _become(self, fits: Sequence[Any], pooling: Pooling) -> None:
@@ -176,7 +200,7 @@ class PooledFit(CoefficientViews, PooledEstimates, Coefficients):  # type: ignor
             self._present_as_from_pool()
 
     def save(self, fname: str | Path | IO[bytes], remove_data: bool = False) -> None:
-        """Write the results to a file that every later release opens, with the imputed cells and the data once.
+        """Write the results to a file that every later release opens. It holds the data once.
 
         Parameters
         ----------

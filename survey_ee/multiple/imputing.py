@@ -102,7 +102,9 @@ def impute_multiple(
 
     models = models if several else models * m
     names = ", ".join(map(str, model.targets))
-    description = f"{names} imputed {m} times by chained equations, in {iterations} rounds"
+    description = (
+        f"{names} imputed {m} times by chained equations, in {iterations} round{'s' * (iterations > 1)}"
+    )
     description += f", within {', '.join(map(str, groups))}" if groups else ""
     gaps = {
         id(one): {n: np.flatnonzero(t.gaps).astype(np.int32) for n, t in one.targets.items()}

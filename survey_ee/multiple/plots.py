@@ -4,6 +4,7 @@ from collections.abc import Hashable, Mapping
 from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
 
 from survey_ee.multiple.diagnostics import PERCENTILES, Diagnostics
 
@@ -57,7 +58,7 @@ def distributions(variables: Mapping[Hashable, Diagnostics]) -> "Figure":
 
 
 def traces(variables: Mapping[Hashable, Diagnostics]) -> "Figure":
-    series = {}
+    series: dict[str, pd.Series] = {}
     for name, one in variables.items():
         if one.kind == "numeric":
             series |= {f"{name}: {statistic}": values for statistic, values in one.traces.items()}

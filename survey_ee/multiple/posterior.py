@@ -53,6 +53,12 @@ class Quadratic:
             curvature, linear, group_scores + through + (curvature.groups * intercepts[:, None]).sum(axis=2)
         )
 
+    def value(self, at: "Parameters") -> float:
+        intercepts = at.intercepts[0]
+        zero = Quadratic.about(at, self.curvature, np.zeros_like(self.linear), np.zeros_like(intercepts))
+        slopes = (self.linear - zero.linear / 2) @ at.coefficients
+        return float(slopes + np.sum((self.group_linear - zero.group_linear / 2) * intercepts))
+
     def divided(self, variance: float) -> "Quadratic":
         curvature = Curvature(*(part / variance for part in vars(self.curvature).values()))
         return Quadratic(curvature, self.linear / variance, self.group_linear / variance)

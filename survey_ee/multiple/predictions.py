@@ -36,8 +36,8 @@ def pooled(results: Sequence[Any], first_only: bool) -> PredictionResultsBase:
         not np.array_equal(one, labels[0]) for one in labels
     ):
         raise NotAvailableError(
-            "The completed files have different rows in the model, as when a subset uses an imputed variable. "
-            "Give the rows to predict."
+            "The completed files have different rows in the model, as when a subset uses an imputed "
+            "variable. Give the rows to predict."
         )
     mean, variance, df = _rubin(
         results, [r.predicted for r in results], [r.var_pred for r in results], first_only

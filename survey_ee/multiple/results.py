@@ -18,10 +18,10 @@ from survey_ee.inference.pooling import pool_tests
 from survey_ee.models.common.results import FittedModel
 from survey_ee.multiple import predictions
 from survey_ee.multiple.estimates import Pooling, pool_estimates
-from survey_ee.multiple.files import on_each
+from survey_ee.multiple.files import is_same, on_each
 
 
-def unwrapped(result: object) -> object:
+def unwrapped(result: object) -> Any:
     """A fit without statsmodels' wrapper."""
     inner = vars(result).get("_results") if hasattr(result, "__dict__") else None
     return inner if isinstance(inner, FittedModel) else result
@@ -39,7 +39,7 @@ def pooled(results: Sequence[Any], pooling: Pooling, what: str, average: bool = 
     An average of standard errors or of p-values would be wrong, and only the caller can tell those from
     counts and predictions.
     """
-    from survey_ee.multiple.fits import PooledFit
+    from survey_ee.multiple.fits import PooledFit  # whose methods pool their results here in turn
 
     first = results[0]
     if isinstance(unwrapped(first), FittedModel):
@@ -52,24 +52,16 @@ def pooled(results: Sequence[Any], pooling: Pooling, what: str, average: bool = 
         return predictions.pooled(results, pooling.first_only)
     if isinstance(first, dict) and all(one.keys() == first.keys() for one in results):
         return {key: pooled([one[key] for one in results], pooling, what, average) for key in first}
-    if all(_same(first, other) for other in results[1:]):
+    if all(is_same(first, other) for other in results[1:]):
         return first
     if average and isinstance(first, Real | np.ndarray | pd.Series | pd.DataFrame):
         return _average(results, what)
     if is_collection(first):
         return _pooled_collection(results, pooling)
     raise NotAvailableError(
-        f"{what} differs between the completed files, and no rule pools it. Ask each file's own result for it: "
-        "a pooled fit has them in fits, and a design has its files in completed()."
+        f"{what} differs between the completed files, and no rule pools it. Ask each file's own "
+        "result for it: a pooled fit has them in fits, and a design has its files in completed()."
     )
-
-
-def _same(first: object, other: object) -> bool:
-    if isinstance(first, pd.Series | pd.DataFrame | pd.Index):
-        return first.equals(other)
-    if isinstance(first, np.ndarray):
-        return np.array_equal(first, other)  # type: ignore[arg-type]
-    return first is other or (isinstance(first, str | Real | tuple | list) and first == other)
 
 
 def _average(results: Sequence[Any], what: str) -> Any:
@@ -149,7 +141,8 @@ def _collection_class(kind: type) -> type:
 
 def _pooled_collection(results: Sequence[Any], pooling: Pooling) -> object:
     """A result that holds estimates, such as a cross-tabulation: the first file's, with those pooled."""
-    first, collection = results[0], object.__new__(_collection_class(type(results[0])))
+    first = results[0]
+    collection: object = object.__new__(_collection_class(first.__class__))
     state = {"_results": results, "_pooling": pooling}
     for name, value in vars(first).items():
         if not isinstance(getattr(type(first), name, None), cached_property):

@@ -15,9 +15,9 @@ _SAME_ORDER = 0.98  # a rank correlation above which one column stands for anoth
 _COMPARED_ROWS = 2000
 
 LONG_PANEL = (
-    "A long panel was imputed row by row, so no wave's values informed another's, and trends and "
-    "correlations within a subject are too weak. Impute the file with one row for each subject and a column "
-    "for each wave, then expand it."
+    "A long panel was imputed row by row, so a subject's other waves informed its gaps through an intercept "
+    "at most, and the imputed values miss its trend and correlations. Impute a file with one row for each "
+    "subject and a column for each wave, then expand it."
 )
 
 
@@ -103,7 +103,7 @@ def require_unused(file: SurveyFile, changed: list[Hashable], call: str) -> None
     for position, record in enumerate(file.log):
         if record.name != "assign" and (used := [n for n in changed if n in columns_of_step(file, position)]):
             raise SurveyError(
-                f"Step {position + 1} ({record.name}) used values of {preview(used)} that would now differ "
+                f"An earlier step ({record.name}) used values of {preview(used)} that would now differ "
                 f"between the files. Call {call} before that step."
             )
 
@@ -154,8 +154,8 @@ def left_out(
         absent += _interactions(usage, model, set(absent))
         if absent:
             notes.append(
-                f"The imputation of {preview(model.kinds)} left out {preview(absent, 10)}, which this analysis "
-                "needs, so those associations are pulled towards zero. Add them to predictors"
+                f"The imputation of {preview(model.kinds)} left out {preview(absent, 10)}, which this "
+                "analysis needs, so those associations are pulled towards zero. Add them to predictors"
                 + (
                     ", or impute by= a factor of the interaction."
                     if any(":" in str(n) for n in absent)
@@ -183,7 +183,8 @@ def _is_new(file: SurveyFile, name: Hashable, model: ImputationModel) -> bool:
     """Whether a column varies, and is not one of the model's on another scale, as time is its hazard."""
     if name not in file.frame.columns:
         return True
-    rows = np.flatnonzero(file.alive)
+    weights = file.log[model.position].before  # a later subset makes its own variable constant
+    rows = np.flatnonzero(weights) if len(weights) == len(file.frame) else np.arange(len(file.frame))
     if file.frame[name].iloc[rows].nunique(dropna=False) < 2:
         return False
     some = (

@@ -6,7 +6,9 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import survey_ee as se
-from tests.design.samples import clustered
+from survey_ee.inference.hypotheses import Tested
+from survey_ee.inference.pooling import pooled_wald
+from tests.design.samples import clustered, sample
 
 ANALYSES = {
     "model": lambda design: se.glm("y ~ x + kind", design=design).fit(),
@@ -82,3 +84,88 @@ def test_errors(files):
     for given in (fits[:1], fits[0], [plain, plain], files):
         with pytest.raises(se.SurveyError, match="at least two imputed files"):
             se.pool(given)
+
+
+def test_plausible_values_are_pointed_to_declare_multiple():
+    for estimator in (se.mean, se.total):
+        with pytest.raises(se.SurveyError, match="declare_multiple"):
+            se.pool(estimator(name, clustered()) for name in ("x", "full"))
+
+
+def test_a_share_is_zero_where_a_file_lacks_its_level_and_its_interval_stays_inside():
+    frame = sample()
+    designs = [clustered(frame.assign(kind=frame.kind.mask(frame.id < count, "aa"))) for count in (0, 2, 1)]
+    pooled = se.pool(se.proportion("kind", design) for design in designs)
+    assert pooled.params.index.tolist() == ["a", "aa", "b"]
+    assert_allclose(pooled.params["aa"], (2 * frame.w.iloc[0] + frame.w.iloc[1]) / frame.w.sum() / 3)
+    assert pooled.conf_int().min(axis=None) > 0 > pooled.conf_int(method="wald").min(axis=None)
+    assert_allclose(pooled.cov_params().sum(), 0, atol=1e-15)
+
+
+def test_the_table_keeps_its_columns_and_details_add_the_fractions(files):
+    fits = [ANALYSES["model"](file) for file in files]
+    pooled, values = se.pool(fits), np.array([fit.params for fit in fits])
+    assert list(pooled.summary_frame()) == [
+        "estimate",
+        "std_err",
+        "t",
+        "pvalue",
+        "ci_lower",
+        "ci_upper",
+        "df",
+    ]
+    assert_allclose(pooled.df_resid, pooled.df)
+    table = pooled.summary_frame(details=True)
+    assert_allclose(table["fmi"], 1.25 * values.var(axis=0, ddof=1) / pooled.bse**2)
+    assert_allclose(table["mc_error"], stats.sem(values))
+    assert "m = 4 is too small" in pooled.summary()
+    assert "too small" not in se.pool(se.mean("x", file) for file in files).summary()
+
+
+def test_a_nonlinear_function_is_taken_of_the_pooled_estimates(files):
+    means = se.pool(ANALYSES["domains"](file) for file in files)
+    ratio, (a, b, _) = means.transform(lambda p: p.iloc[1] / p.iloc[0]), means.params
+    linear = means.t_test([[-b / a**2, 1 / a, 0]])
+    assert_allclose(
+        [ratio.params.iloc[0], ratio.bse.iloc[0], ratio.df.iloc[0]], [b / a, linear.sd[0], linear.df_denom]
+    )
+    assert_allclose(ratio.f_test(([[1]], [b / a])).fvalue, 0, atol=1e-20)
+
+
+def test_joint_tests_of_equal_files_are_that_files(files):
+    fit = se.glm("y ~ x + region", design=files[0]).fit()
+    pooled = se.pool([fit] * 3)
+    for method in ("quasi_score", "rao_scott"):
+        ours, theirs = (one.quasi_score_test("region", method=method) for one in (pooled, fit))
+        assert_allclose(
+            [ours.pvalue, ours.fvalue, ours.df_denom], [theirs.pvalue, theirs.fvalue, theirs.df_denom]
+        )
+    assert_allclose(pooled.f_test("region").fvalue, fit.f_test("region").fvalue * 8 / 9)
+    assert_allclose(
+        pooled.likelihood_ratio_test("region").pvalue, fit.likelihood_ratio_test("region").pvalue, rtol=1e-5
+    )
+
+
+def test_joint_tests_agree_with_t_tests_and_ignore_the_parametrization(files):
+    def pooled(formula):
+        return se.pool(se.glm(formula, design=file).fit() for file in files)
+
+    fit = pooled("y ~ x + region")
+    assert_allclose(fit.f_test("x").pvalue, fit.pvalues["x"])
+    other = pooled("y ~ x + C(region, Sum)")
+    assert_allclose(fit.f_test("region").pvalue, other.f_test("region").pvalue)
+    assert_allclose(*(one.quasi_score_test_terms()["pvalue"].iloc[1:] for one in (fit, other)))
+    near, far = (pooled(f"y ~ I(x + {s}) + I((x + {s}) ** 2) + I((x + {s}) ** 3)") for s in (0, 500))
+    assert_allclose(far.f_test(np.eye(4)[1:]).fvalue, near.f_test(np.eye(4)[1:]).fvalue, rtol=1e-4)
+
+
+@pytest.mark.parametrize("q", [4, 8])
+def test_the_joint_test_keeps_its_size_on_fifteen_degrees_of_freedom(q):
+    """Normal PSU totals, of which 30% of the information is missing."""
+    rng, rejected = np.random.default_rng(q), 0
+    for _ in range(1000):
+        totals = np.sqrt(0.7) * rng.normal(size=(15, q)) + np.sqrt(0.3) * rng.normal(size=(10, 15, q))
+        values = (rng.normal(size=q) + np.sqrt(0.3) * rng.normal(size=(10, q))) / np.sqrt(0.7)
+        tested = [Tested(value, part.T @ part / 15) for value, part in zip(values, totals, strict=True)]
+        rejected += pooled_wald(tested, 15, False, "", "").pvalue < 0.05
+    assert 25 <= rejected <= 70

@@ -52,7 +52,9 @@ def draw(rng):
 def analyse(design):
     fit = se.glm(FORMULA, design=design).fit()
     limits = [se.mean("x", design).conf_int().iloc[0], se.proportion("b", design).conf_int().iloc[1]]
-    limits = np.vstack([*limits, se.proportion("g", design).conf_int().iloc[0], fit.conf_int().loc[list(SLOPES)]])
+    limits = np.vstack(
+        [*limits, se.proportion("g", design).conf_int().iloc[0], fit.conf_int().loc[list(SLOPES)]]
+    )
     truth, wald, score = np.array(list(TRUTH.values())), [], []
     for names in HYPOTHESES.values():
         matrix = np.eye(len(fit.params))[fit.params.index.get_indexer(names)]
@@ -62,7 +64,11 @@ def analyse(design):
     others = [fit.quasi_score_test((matrix, values), method="rao_scott").pvalue]
     others += [se.crosstab("g", "side", design).test().pvalue] if hasattr(se, "crosstab") else [0.5]
     covers = (limits[:, 0] <= truth) & (truth <= limits[:, 1])
-    return {"covers": covers, "width": limits[:, 1] - limits[:, 0], "rejects": np.array(wald + score + others) < 0.05}
+    return {
+        "covers": covers,
+        "width": limits[:, 1] - limits[:, 0],
+        "rejects": np.array(wald + score + others) < 0.05,
+    }
 
 
 def one_sample(m, rng):
@@ -82,11 +88,18 @@ def main(argv=None):
     options = parser(__doc__, samples=500)
     options.add_argument("--m", type=int, default=10, help="imputations with the design; 5 without")
     args, bounds = options.parse_args(argv), Bounds()
-    run = bounds.count("multiple", run_samples(partial(one_sample, args.m), args.samples, seed=14, n_jobs=args.jobs))
+    run = bounds.count(
+        "multiple", run_samples(partial(one_sample, args.m), args.samples, seed=14, n_jobs=args.jobs)
+    )
     print(f"{run['rows'].mean():.0f} rows a sample, {run['complete'].mean():.0%} of them complete.\n")
-    covers, rejects = (np.array([100 * run[m, key].mean(axis=0) for m in METHODS]) for key in ("covers", "rejects"))
+    covers, rejects = (
+        np.array([100 * run[m, key].mean(axis=0) for m in METHODS]) for key in ("covers", "rejects")
+    )
     width = run[METHODS[3], "width"].mean(axis=0) / run[METHODS[0], "width"].mean(axis=0)
-    rows = [[name, *(f"{v:.1f}" for v in row), f"{w:.2f}"] for name, row, w in zip(TRUTH, covers.T, width, strict=True)]
+    rows = [
+        [name, *(f"{v:.1f}" for v in row), f"{w:.2f}"]
+        for name, row, w in zip(TRUTH, covers.T, width, strict=True)
+    ]
     print_table(["coverage of 95% intervals", *METHODS, "its width over that before deletion"], rows)
     tests = [f"{kind}, {q}" for kind in ("Wald", "quasi-score") for q in HYPOTHESES]
     tests += ["Rao-Scott score, 8", "5 by 3 table"]
