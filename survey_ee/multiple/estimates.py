@@ -200,9 +200,13 @@ def _absent(result: Estimates, labels: pd.Index, alike: bool) -> Array:
         return np.zeros(len(labels))
     if not (alike and isinstance(result, Proportions)):
         return np.full(len(labels), np.nan)
-    if labels.nlevels == 1:
+    if np.isclose(result.params.sum(), 1):
         return np.zeros(len(labels))
-    return np.where(labels.droplevel(-1).isin(result._labels.droplevel(-1)), 0.0, np.nan)
+    for level in range(labels.nlevels)[::-1] if labels.nlevels > 1 else []:  # shares sum to 1 over theirs
+        domains = result._labels.droplevel(level)
+        if np.allclose(np.bincount(domains.factorize()[0], result.params.to_numpy()), 1):
+            return np.where(labels.droplevel(level).isin(domains), 0.0, np.nan)
+    return np.full(len(labels), np.nan)
 
 
 def align(results: Sequence[Estimates], pooling: Pooling) -> tuple[pd.Index, RubinVariance]:

@@ -13,6 +13,7 @@ from survey_ee.inputs.frames import as_list
 
 _SAME_ORDER = 0.98  # a rank correlation above which one column stands for another
 _COMPARED_ROWS = 2000
+_MOST_WAVES = 50
 
 LONG_PANEL = (
     "A long panel was imputed row by row, so a subject's other waves informed its gaps through an intercept "
@@ -151,7 +152,7 @@ def left_out(
         if not set(used) & (derived | (varying & set(model.kinds))):
             continue
         absent = [n for n in used if n not in {*model.columns, *free, *derived} and _is_new(file, n, model)]
-        absent += _interactions(usage, model, set(absent))
+        absent += _interactions(usage, model, {*absent, *(n for n in used if n not in model.columns)})
         if absent:
             notes.append(
                 f"The imputation of {preview(model.kinds)} left out {preview(absent, 10)}, which this "
@@ -183,6 +184,12 @@ def _is_new(file: SurveyFile, name: Hashable, model: ImputationModel) -> bool:
     """Whether a column varies, and is not one of the model's on another scale, as time is its hazard."""
     if name not in file.frame.columns:
         return True
+    for record in file.log[model.position :]:
+        if record.name == "expand" and name in record.arguments["long_data"].columns:
+            # A file with a column for each wave has a model for each, and so holds whatever numbers them.
+            keys = record.arguments["long_data"][list(dict.fromkeys([*record.arguments["on"], name]))]
+            if keys[name].nunique() <= _MOST_WAVES and not keys.duplicated().any():
+                return False
     weights = file.log[model.position].before  # a later subset makes its own variable constant
     rows = np.flatnonzero(weights) if len(weights) == len(file.frame) else np.arange(len(file.frame))
     if file.frame[name].iloc[rows].nunique(dropna=False) < 2:

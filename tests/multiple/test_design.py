@@ -192,9 +192,10 @@ def test_a_long_panel_imputed_row_by_row_gets_a_warning():
         fit = se.gee("y ~ x + wave", "id", design=design).fit()
     assert len(caught) == 1 and "row by row" in notes(fit)
     fit, *fits = (
-        se.gee("y ~ x", "id", design=STEPS["expand"](d)).fit() for d in (imputed(), *separate(imputed()))
+        se.gee("y ~ x * wave", "id", design=STEPS["expand"](d)).fit() for d in (imputed(), *separate(imputed()))
     )
     assert_rubin(fit, fits)
+    assert "left out" not in notes(fit)
 
 
 def test_a_domain_that_one_file_lacks():
