@@ -150,8 +150,7 @@ class Categorical(Conditional):
         quadratic, posterior = self._at_mode(observed)
         self.drawn = self.prior.posterior(quadratic, posterior.draw(random), random).draw(random)
         self.mode = replace(self.mode, variances=self.drawn.variances)
-        if afresh:
-            self.drawn = self._restrained(observed, quadratic)
+        self.drawn = self._restrained(observed, quadratic)
 
     def _restrained(self, observed: Rows, quadratic: Quadratic) -> Parameters:
         """The draw, moved towards the mode if the data make it much less likely than the quadratic does.
@@ -161,6 +160,9 @@ class Categorical(Conditional):
         """
         eta = self.predict(observed, self.mode)
         change = self.predict(observed, self.drawn) - eta
+        cuts = (self.drawn.coefficients - self.mode.coefficients)[self.n_slopes :]
+        if np.abs(change).max() + np.abs(cuts).max(initial=0) < SHORT_STEP:
+            return self.drawn
         expected = quadratic.value(self.mode) - quadratic.value(self.drawn)
         least = self.log_likelihood(eta, self.mode) - expected - SLACK * max(1.0, np.sqrt(abs(expected)))
         share = 1.0
@@ -295,7 +297,7 @@ class Ordinal(Categorical):
         return Curvature(own, slopes.groups, np.concatenate([slopes.cross, by_group[:, None]], axis=2))
 
     def cumulative(self, observed: Rows, missing: Rows, random: np.random.Generator) -> Array:
-        cuts = np.sort(self.drawn.coefficients[self.n_slopes :])  # an unrestrained draw may swap two
+        cuts = np.sort(self.drawn.coefficients[self.n_slopes :])  # a short draw may swap two that are close
         return special.expit(cuts[:, None] - self.predict(missing, self.drawn))
 
 

@@ -12,8 +12,9 @@ from scipy.linalg import lapack
 from survey_ee._arrays import Array
 from survey_ee._errors import SurveyError
 
-# The standard deviation of a random intercept has a half-Cauchy prior of scale 1, between these limits.
-# The outcome is standardized or on the logit scale, so they mean "none" and "all within a group agree".
+# The standard deviation of a random intercept has a half-normal prior of scale 1, between these limits.
+# The outcome is standardized or on the logit scale, so they mean "none" and "all within a group agree". A prior
+# with a heavy tail lets it wander under separation, and then whole PSUs without values get the wrong level.
 SPREAD_LIMITS = (1e-4, 10.0)
 _GRID = (np.arange(32) + 0.5) / 32
 _NEGLIGIBLE = 12.0  # a fall in log density beyond which a grid point is never drawn, in effect
@@ -232,7 +233,7 @@ def draw_spread(curvature: Array, scores: Array, random: np.random.Generator) ->
         variances = np.exp(2 * logs)
         inflation = 1 + np.outer(variances, curvature)
         density = (variances * (squares / inflation).sum(axis=1) - np.log(inflation).sum(axis=1)) / 2
-        density += logs - np.log1p(variances)
+        density += logs - variances / 2
         live = logs[density > density.max() - _NEGLIGIBLE]
         if len(live) > len(_GRID) // 4 or live[-1] - live[0] > (high - low) / 2:
             break

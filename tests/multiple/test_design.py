@@ -179,8 +179,8 @@ def test_the_summary_says_what_the_imputation_left_out():
     assert not any("left out" in text for text in quiet)
     with pytest.warns(se.SurveyWarning, match="left out 'region'"):
         se.glm("y ~ x", design=design).fit().quasi_score_test(add="region")
-    coded = base.impute_multiple("x", predictors="time", **quick)
-    assert "Write 'C(time)'" in model("x ~ C(time)", coded)
+    coded = base.assign(code=lambda t: t.id % 3).impute_multiple("x", predictors="code", **quick)
+    assert "Write 'C(code)'" in model("x ~ C(code)", coded)
 
 
 def test_a_long_panel_imputed_row_by_row_gets_a_warning():

@@ -113,7 +113,7 @@ def test_the_spread_follows_its_posterior(groups):
     grid = np.geomspace(*SPREAD_LIMITS, 3000)
     logs = stats.norm.logpdf(means, 0, np.sqrt(grid[:, None] ** 2 + 1 / sizes)).sum(
         axis=1
-    ) + stats.halfcauchy.logpdf(grid)
+    ) + stats.halfnorm.logpdf(grid)
     cdf = integrate.cumulative_trapezoid(np.exp(logs - logs.max()), grid, initial=0)
     draws = [draw_spread(sizes, sizes * means, rng) for _ in range(600)]
     assert stats.kstest(draws, lambda x: np.interp(x, grid, cdf / cdf[-1])).pvalue > 0.001
