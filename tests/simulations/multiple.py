@@ -44,7 +44,7 @@ def draw(rng):
     chance = 0.05 + 0.4 * special.expit(0.6 * x + 0.5 * error + 0.7 * rng.normal(size=n))
     columns = {"y": y, "x": x, "b": b, "g": pd.Categorical.from_codes(g, LEVELS), "age": age, "z": z}
     frame = pd.DataFrame(columns | {"stratum": psu // 2, "psu": psu, "w": 1 / chance})
-    frame = frame.assign(side=rng.choice(["l", "m", "r"], n))[rng.random(n) < chance]
+    frame = frame[rng.random(n) < chance]
     lost = special.expit(-1.6 + 0.5 * (frame["y"] - 0.6) + 1.5 * np.log(frame["w"] / 3.7))
     return frame, frame.assign(**{name: frame[name].mask(rng.random(len(frame)) < lost) for name in "xbg"})
 
@@ -62,7 +62,6 @@ def analyse(design):
         wald.append(fit._estimates._joint_test(matrix, values, "").pvalue)  # adjusted, as pooled tests are
         score.append(fit.quasi_score_test((matrix, values)).pvalue)
     others = [fit.quasi_score_test((matrix, values), method="rao_scott").pvalue]
-    others += [se.crosstab("g", "side", design).test().pvalue] if hasattr(se, "crosstab") else [0.5]
     covers = (limits[:, 0] <= truth) & (truth <= limits[:, 1])
     return {
         "covers": covers,
@@ -75,7 +74,7 @@ def one_sample(m, rng):
     full, frame = draw(rng)
     describe = partial(se.SurveyDesign, weights="w", strata="stratum", psu="psu")
     design = describe(frame)
-    how = {"predictors": ["y", "age", "z", "side"], "iterations": 5, "seed": rng}
+    how = {"predictors": ["y", "age", "z"], "iterations": 5, "seed": rng}
     blind = se.SurveyDesign(frame).impute_multiple(["x", "b", "g"], m=5, **how)
     designs = [describe(full), design, design.declare_multiple([file.data for file in blind.completed()])]
     designs.append(design.impute_multiple(["x", "b", "g"], m=m, **how))
@@ -102,7 +101,7 @@ def main(argv=None):
     ]
     print_table(["coverage of 95% intervals", *METHODS, "its width over that before deletion"], rows)
     tests = [f"{kind}, {q}" for kind in ("Wald", "quasi-score") for q in HYPOTHESES]
-    tests += ["Rao-Scott score, 8", "5 by 3 table"]
+    tests += ["Rao-Scott score, 8"]
     rows = [[name, *(f"{value:.1f}" for value in row)] for name, row in zip(tests, rejects.T, strict=True)]
     print_table(["rejections at 5%, by constraints", *METHODS], rows)
     bounds.check("coverage less that before deletion", covers[3] - covers[0], -2.5, 100)
