@@ -1,5 +1,6 @@
 """Put one imputation's values into a file."""
 
+import warnings
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
 
@@ -21,8 +22,10 @@ def with_values(column: pd.Series, rows: Array, values: pd.Series) -> pd.Series:
 def with_columns(frame: pd.DataFrame, columns: Mapping[Hashable, pd.Series]) -> pd.DataFrame:
     """``frame`` with some columns replaced or added. The others are shared, not copied."""
     result = frame.copy(deep=False)
-    for name, values in columns.items():
-        result[name] = pd.Series(values.array, frame.index, values.dtype, copy=False)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", pd.errors.PerformanceWarning)  # pandas advises the copy that we avoid
+        for name, values in columns.items():
+            result[name] = pd.Series(values.array, frame.index, values.dtype, copy=False)
     return result
 
 
