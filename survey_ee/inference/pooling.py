@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 
 import numpy as np
+import pandas as pd
 from scipy import stats
 
 from survey_ee._arrays import Array, divide, invert
@@ -124,6 +125,11 @@ class RubinVariance(Variance):
                 return None
             simple.append(file.spread(divide(file.result._variances, effects, np.nan)))
         return divide(self.variances, np.mean(simple, axis=0), np.nan)
+
+    def notes(self, labels: pd.Index) -> list[str]:
+        """The first file's, as when a few PSUs dominate: all files have the same PSUs."""
+        first = self.files[0].result
+        return first._variance.notes(first._labels)
 
     def combinations(self, matrix: Array) -> list[Tested]:
         """Each file's value and covariance of ``matrix`` times the estimates."""

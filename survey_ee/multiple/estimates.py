@@ -1,8 +1,9 @@
 """Pooled estimates, which keep the class of one file's estimates and so all its methods."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
+from itertools import chain
 from typing import Any, TypeVar
 
 import numpy as np
@@ -248,11 +249,16 @@ def pooled_report(results: Sequence[Estimates], pooling: Pooling) -> Report:
             text = f"{ordered[0]} to {ordered[-1]}"
         facts["Complete-data degrees of freedom" if name == "Degrees of freedom" else name] = text
     facts["Imputations"] = f"{len(results)}" + " (sampling variance from the first)" * pooling.first_only
-    # What any file's fit has to say holds for the pooled one; counts in a note are the first such file's.
+    notes = distinct_notes(one._report.notes for one in results)
+    return replace(report, facts=facts, notes=[*notes, *pooling.notes])
+
+
+def distinct_notes(files: Iterable[Sequence[str]]) -> list[str]:
+    """Any file's note holds for the pooled result. Its counts are those of the first file to have it."""
     notes: dict[str, str] = {}
-    for note in (note for one in results for note in one._report.notes):
-        notes.setdefault("".join(letter for letter in note if letter.isalpha()), note)
-    return replace(report, facts=facts, notes=[*notes.values(), *pooling.notes])
+    for note in chain.from_iterable(files):
+        notes.setdefault("".join(filter(str.isalpha, note)), note)
+    return list(notes.values())
 
 
 def _averaged(variance: RubinVariance, name: str, absent: float) -> Array:

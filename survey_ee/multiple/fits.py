@@ -12,7 +12,7 @@ from typing import IO, TYPE_CHECKING, Any, Literal, Self
 import pandas as pd
 from statsmodels.stats.contrast import ContrastResults, t_test_pairwise
 
-from survey_ee._errors import NotAvailableError, SurveyError, choose, loading, warn
+from survey_ee._errors import NotAvailableError, SurveyError, choose, loading
 from survey_ee._report import Report
 from survey_ee.inference.estimates import Coefficients
 from survey_ee.inference.hypotheses import Hypothesis, read_constraints
@@ -133,9 +133,6 @@ class PooledFit(CoefficientViews, PooledEstimates, Coefficients):
             if design is not None:
                 given = inspect.signature(member).bind(self, *args, **kwargs).arguments
                 notes = notes_on(design, of_later_call(self.model.models[0], given, design))
-                if given.get("add") is not None:  # a test has no notes
-                    for note in (note for note in notes if note not in pooling.notes):
-                        warn(note)
                 pooling = replace(pooling, notes=tuple(dict.fromkeys([*pooling.notes, *notes])))
             return from_each(self.fits, name, pooling, name.startswith(_AVERAGED))(*args, **kwargs)
 

@@ -13,8 +13,8 @@ from survey_ee._arrays import Array
 from survey_ee._errors import SurveyError
 
 # The standard deviation of a random intercept has a half-normal prior of scale 1, between these limits.
-# The outcome is standardized or on the logit scale, so they mean "none" and "all within a group agree". A prior
-# with a heavy tail lets it wander under separation, and then whole PSUs without values get the wrong level.
+# The outcome is standardized or on the logit scale, so they mean "none" and "all within a group agree".
+# A heavy tail would let it wander under separation, and give whole PSUs without values the wrong level.
 SPREAD_LIMITS = (1e-4, 10.0)
 _GRID = (np.arange(32) + 0.5) / 32
 _NEGLIGIBLE = 12.0  # a fall in log density beyond which a grid point is never drawn, in effect

@@ -3,6 +3,7 @@
 import inspect
 import re
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import cache, cached_property, wraps
 from numbers import Real
 from typing import Any
@@ -17,7 +18,7 @@ from survey_ee.inference.hypotheses import TestResult
 from survey_ee.inference.pooling import pool_tests
 from survey_ee.models.common.results import FittedModel
 from survey_ee.multiple import predictions
-from survey_ee.multiple.estimates import Pooling, pool_estimates
+from survey_ee.multiple.estimates import Pooling, distinct_notes, pool_estimates
 from survey_ee.multiple.files import is_same, on_each
 
 
@@ -47,7 +48,8 @@ def pooled(results: Sequence[Any], pooling: Pooling, what: str, average: bool = 
     if isinstance(first, Estimates):
         return pool_estimates(results, pooling)
     if isinstance(first, TestResult):
-        return pool_tests(results, pooling.first_only)
+        notes = distinct_notes(test.notes for test in results)
+        return replace(pool_tests(results, pooling.first_only), notes=(*notes, *pooling.notes))
     if predictions.applies(first):
         return predictions.pooled(results, pooling.first_only)
     if isinstance(first, dict) and all(one.keys() == first.keys() for one in results):

@@ -30,6 +30,11 @@ STEPS = {
 
 ESTIMATORS = {
     "total": lambda d: se.total("x", d, by="kind"),
+    "several": lambda d: se.mean(["x", "smokes"], d, standardize={"kind": SIZES}),
+    "correlation": lambda d: se.correlation(["x", "y", "age"], d),
+    "crosstab": lambda d: se.crosstab("kind", "grade", d).proportions("columns"),
+    "replicate": lambda d: se.replicate(lambda f, w: np.average(f.x**2, weights=w), d),
+    "cox": lambda d: se.phreg("time ~ x + kind", status="event", design=d).fit(),
     "ratio": lambda d: se.ratio("x", "y", d, cov_type="jackknife_rao_shao"),
     "proportion": lambda d: se.proportion("grade", d, by="smokes"),
     "quantile": lambda d: se.quantile("x", d, q=[0.25, 0.5]),
@@ -177,8 +182,7 @@ def test_the_summary_says_what_the_imputation_left_out():
     ]
     quiet.append(model("y ~ high + old", design.assign(high=lambda t: t.x > 1, old=lambda t: t.age > 50)))
     assert not any("left out" in text for text in quiet)
-    with pytest.warns(se.SurveyWarning, match="left out 'region'"):
-        se.glm("y ~ x", design=design).fit().quasi_score_test(add="region")
+    assert "left out 'region'" in notes(se.glm("y ~ x", design=design).fit().quasi_score_test(add="region"))
     coded = base.assign(code=lambda t: t.id % 3).impute_multiple("x", predictors="code", **quick)
     assert "Write 'C(code)'" in model("x ~ C(code)", coded)
 
@@ -191,9 +195,8 @@ def test_a_long_panel_imputed_row_by_row_gets_a_warning():
     with pytest.warns(se.SurveyWarning, match="row by row") as caught:
         fit = se.gee("y ~ x + wave", "id", design=design).fit()
     assert len(caught) == 1 and "row by row" in notes(fit)
-    fit, *fits = (
-        se.gee("y ~ x * wave", "id", design=STEPS["expand"](d)).fit() for d in (imputed(), *separate(imputed()))
-    )
+    panels = map(STEPS["expand"], (imputed(), *separate(imputed())))
+    fit, *fits = (se.gee("y ~ x * wave", "id", design=panel).fit() for panel in panels)
     assert_rubin(fit, fits)
     assert "left out" not in notes(fit)
 

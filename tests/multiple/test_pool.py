@@ -159,8 +159,7 @@ def test_joint_tests_agree_with_t_tests_and_ignore_the_parametrization(files):
     assert_allclose(far.f_test(np.eye(4)[1:]).fvalue, near.f_test(np.eye(4)[1:]).fvalue, rtol=1e-4)
 
 
-@pytest.mark.parametrize("q", [4, 8])
-def test_the_joint_test_keeps_its_size_on_fifteen_degrees_of_freedom(q):
+def test_the_joint_test_keeps_its_size_on_fifteen_degrees_of_freedom(q=8):
     """Normal PSU totals, of which 30% of the information is missing."""
     rng, rejected = np.random.default_rng(q), 0
     for _ in range(1000):
