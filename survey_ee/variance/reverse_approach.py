@@ -51,17 +51,6 @@ def finite_population_components(
     return parts
 
 
-def response_component(chain: Chain, statistic: Statistic, framework: str) -> Array:
-    parts = finite_population_components(chain, statistic, Options("jl_greg", framework=framework))
-    return sum(parts.values(), np.zeros((len(statistic.value),) * 2))
-
-
-def model_component(chain: Chain, statistic: Statistic) -> Array:
-    return sum(
-        finite_population_components(chain, statistic, Options("jl_greg", target="superpopulation")).values()
-    )
-
-
 def _backward(chain: Chain, statistic: Statistic) -> Iterator[tuple[Step, Adjoint, Array]]:
     """Each step, last first, with the derivatives after it and its rows' population weights.
 
