@@ -12,7 +12,7 @@ from survey_ee.equations.statistic import RowSums, Statistic
 from survey_ee.steps.base import Adjoint
 from survey_ee.steps.influence import Influence
 
-_VANISHED = 1e-11  # of its size in the sample: a sum found by subtraction is not exactly zero
+VANISHED = 1e-11  # of its size in the sample: a sum found by subtraction is not exactly zero
 
 
 class FunctionOfSums(Statistic):
@@ -87,7 +87,7 @@ class Ratios(FunctionOfSums):
 
     def finish(self, sums: Array) -> Array:
         bottom = self._denominators(sums)
-        bottom = np.where(np.abs(bottom) > _VANISHED * np.abs(self._denominators(self._sums)), bottom, 0.0)
+        bottom = np.where(np.abs(bottom) > VANISHED * np.abs(self._denominators(self._sums)), bottom, 0.0)
         return divide(sums[:, : len(self.group)], bottom, np.nan)
 
     @cached_property

@@ -4,9 +4,30 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
+import numpy as np
+
 from survey_ee._arrays import Array
+from survey_ee.equations.ratios import Ratios
 from survey_ee.equations.statistic import RowSums, Statistic
 from survey_ee.steps.base import Adjoint, Block
+
+
+def selected(source: Statistic, which: Array) -> Statistic:
+    """The estimates at the positions ``which``. Ratios leave out the others' sums too."""
+    if not isinstance(source, Ratios):
+        return Selection(source, which)
+    groups, group = np.unique(source.group[which], return_inverse=True)
+    members, count = source.members[:, groups], len(source.value)
+    if source.bottom is None:
+        bottom, known, columns = None, source.known[which], which
+    else:
+        bottom, known, columns = (
+            source.bottom[:, groups],
+            np.ones(len(which)),
+            np.append(which, count + groups),
+        )
+    slopes = {key: slope[:, columns] for key, slope in source.slopes.items()}
+    return Ratios(source.weights, source.top[:, which], members, group, bottom, known, slopes)
 
 
 class Selection(Statistic):

@@ -9,9 +9,10 @@ import pandas as pd
 
 from survey_ee._arrays import Array
 from survey_ee._errors import SurveyError, nearest, preview, warn
-from survey_ee.variance.analysis import require_joint
 
 _MOST_PAIRWISE = 100  # estimates, which make 4,950 pairs
+_MOST_CONTRASTED = 5000  # estimates; several matrices of 200 MB are multiplied
+_ROUNDING = 1e-12  # of a weighted sum over many rows
 _FEW_DF = 8  # NCHS's limit, under which it doubts a domain's variance
 
 
@@ -33,6 +34,15 @@ def combine(matrix: Array, values: Array) -> Array:
     return np.where((matrix != 0) @ unknown, np.nan, matrix @ np.where(unknown, 0.0, values))
 
 
+def without_rounding(value: Array, cov: Array, sizes: Array) -> tuple[Array, Array]:
+    """A difference between constants is zero, with no variance. ``sizes`` has the sum of its terms' sizes."""
+    constant = np.diag(cov) <= (_ROUNDING * sizes) ** 2
+    if not constant.any():
+        return value, cov
+    vanishes = constant & (np.abs(value) <= _ROUNDING * sizes)
+    return np.where(vanishes, 0.0, value), np.where(constant | constant[:, None], 0.0, cov)
+
+
 def contrast_pairs(labels: pd.Index, reference: Hashable | None, pairwise: bool) -> Array:
     """The positions of each reference and of the estimate that is compared with it, a row each."""
     known, count = list(labels), len(labels)
@@ -44,6 +54,11 @@ def contrast_pairs(labels: pd.Index, reference: Hashable | None, pairwise: bool)
         raise SurveyError(
             f"There are {count:,} estimates: contrasts need two, and pairwise at most {_MOST_PAIRWISE}."
         )
+    if count > _MOST_CONTRASTED:
+        raise SurveyError(
+            f"There are {count:,} estimates, and contrasts take at most {_MOST_CONTRASTED:,}. Compare some "
+            "with t_test, or take fewer domains with design.subset."
+        )
     if pairwise:
         return np.array(list(combinations(range(count), 2)))
     base = 0 if reference is None else known.index(reference)
@@ -52,7 +67,6 @@ def contrast_pairs(labels: pd.Index, reference: Hashable | None, pairwise: bool)
 
 def differences(pairs: Array, count: int) -> Array:
     """The matrix that subtracts the first of each pair from the second."""
-    require_joint(count)
     matrix = np.zeros((len(pairs), count))
     matrix[np.arange(len(pairs))[:, None], pairs] = [-1.0, 1.0]
     return matrix

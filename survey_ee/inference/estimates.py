@@ -20,6 +20,7 @@ from survey_ee.inference.contrasts import (
     differences,
     log_ratio_gradient,
     warn_of_small_domains,
+    without_rounding,
 )
 from survey_ee.inference.decomposition import (
     KnownVariance,
@@ -129,7 +130,10 @@ class Estimates(VarianceViews):
             cov = MappedVariance(self._variance, matrix).of(self._cov)
         else:
             cov = self._variance.cov_of(matrix)
-        return combine(matrix, self.params.to_numpy()), cov
+        value = combine(matrix, self.params.to_numpy())
+        if self._counts is None:
+            return value, cov
+        return without_rounding(value, cov, combine(np.abs(matrix), np.abs(self.params.to_numpy())))
 
     def _df_of(self, matrix: Array | None = None) -> Array:
         """The degrees of freedom of each row of ``matrix`` times the estimates, or of each estimate."""

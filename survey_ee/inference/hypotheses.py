@@ -137,6 +137,8 @@ def require_testable(cov: Array, df: float) -> None:
             "The test cannot be done, because the variance of some tested estimate is not available."
         )
     require_few(len(cov), df)
+    if not np.diag(cov).any():
+        raise SurveyError("The test cannot be done, because the tested estimates have no sampling variance.")
     if smallest_eigenvalue(cov) < _SINGULAR:
         raise SurveyError(
             f"The covariance matrix of the {len(cov)} constraints is singular, as when they are redundant or "

@@ -13,14 +13,15 @@ from survey_ee._arrays import Array, divide
 from survey_ee._errors import SurveyError, SurveyWarning, warn
 from survey_ee.design.chain import Chain
 from survey_ee.design.donor_psus import informed_by_one_psu
-from survey_ee.equations.selection import Selection
+from survey_ee.equations.selection import selected
 from survey_ee.equations.statistic import Statistic
+from survey_ee.variance import domain_jackknife
 from survey_ee.variance.effective_df import effective_df, few_psus_note
 from survey_ee.variance.options import Options
 from survey_ee.variance.registry import COV_TYPES
 from survey_ee.variance.reverse_approach import finite_population_components
 
-MOST_JOINT = 12_000  # estimates in a joint covariance matrix, which then takes 1.2 GB
+MOST_JOINT = 10_000  # estimates in a joint covariance matrix, which then takes 0.8 GB, thrice at the peak
 _JOINT_AT_ONCE = 300  # estimates, up to which the variances are read from the joint covariance
 
 
@@ -167,9 +168,7 @@ class Analysis:
         if self.is_small or "cov" in vars(self) or not 0 < 2 * len(used) <= len(self.blank):
             return mapped_cov(matrix, self.cov)
         domains = self.domains and (self.domains[0], self.domains[1][used])
-        few = replace(
-            self, statistic=Selection(self.statistic, used), blank=self.blank[used], domains=domains
-        )
+        few = replace(self, statistic=selected(self.statistic, used), blank=self.blank[used], domains=domains)
         with _quietly(True):
             return mapped_cov(matrix[:, used], few.cov)
 
@@ -179,7 +178,7 @@ class Analysis:
             return np.where(self.blank, np.nan, cov)
         if not working and (transform := self.statistic.transform) is not None:
             cov = transform @ cov @ transform.T
-        cov = cov + cov.T
+        cov += cov.T  # in place, which saves a large matrix and changes nothing when repeated
         cov /= 2
         cov[self.blank], cov[:, self.blank] = np.nan, np.nan
         return cov
@@ -190,9 +189,10 @@ class Analysis:
             require_joint(len(self.blank))
         if self.blank.all():
             return np.zeros((len(self.blank),) * (1 if diagonal else 2))
-        cov = COV_TYPES[self.options.cov_type].covariance(
-            chain, self.statistic, self.options, diagonal=diagonal
-        )
+        if diagonal and domain_jackknife.applies(chain, self.statistic, self.options):
+            cov = domain_jackknife.variances(chain, self.statistic, self.blank)
+        else:
+            cov = COV_TYPES[self.options.cov_type].covariance(chain, self.statistic, self.options, diagonal)
         active, structure = chain.active_rows(self.statistic.weights), chain.structure
         if self.domains is None or active is None or structure is None or len(structure.stages) > 1:
             return cov

@@ -74,6 +74,68 @@ def test_design_effect_of_a_simple_random_sample_is_its_fpc():
     assert_allclose(se.quantile("x", design, q=0.5).design_effects(), 0.75)
 
 
+def test_ratios_come_from_the_log_scale():
+    """The log ratio and its standard error are those of R's svycontrast."""
+    design = se.SurveyDesign(se.datasets.load_schools("cluster"), weights="pw", psu="dnum", fpc="fpc")
+    means = se.mean("api00", design, by="stype")
+    logged, ratio = means.transform(lambda p: np.log(p["H"] / p["E"])), means.contrasts(ratio=True)
+    assert_allclose([logged.params.item(), logged.bse.item()], [-0.047816719865, 0.04863], atol=5e-6)
+    assert_allclose(ratio.conf_int().loc["H / E"], np.exp(logged.conf_int().iloc[0]))
+    assert_allclose(ratio.pvalues["H / E"], logged.pvalues.item())
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1, 1e9])
+def test_a_transform_of_totals_is_their_ratio_in_any_units(unit):
+    design = clustered(sample().assign(x=lambda f: f["x"] * unit)).poststratify("kind", SIZES)
+    ours = se.total(["x", "full"], design).transform(lambda p: p["full"] / p["x"])
+    assert_same(ours, se.ratio("full", "x", design), 1e-7)
+    assert_allclose(
+        ours.variance_decomposition(), se.ratio("full", "x", design).variance_decomposition(), 1e-6
+    )
+
+
+def test_test_equal_is_the_adjusted_f(means):
+    test = means.test_equal()
+    f = means.f_test("north = south = west").fvalue * 8 / 9
+    assert_allclose([test.fvalue, test.pvalue], [f, stats.f.sf(f, 2, 8)])
+    assert f"{f:.4g}" in repr(test)
+    assert_allclose(means.contrasts().f_test(np.eye(2)).fvalue * 8 / 9, f)
+
+
+def test_rounding_is_no_difference():
+    means = se.mean("same", clustered(sample().assign(same=0.7)), by="region")
+    assert means.contrasts().pvalues.isna().all()
+    with pytest.raises(se.SurveyError, match="no sampling variance"):
+        means.test_equal()
+
+
+def test_details(means):
+    details = means.summary_frame(details=True)
+    expected = [sample().groupby("region").size(), means.df, means.bse / means.params, means.design_effects()]
+    assert_allclose(details[["n", "df", "cv", "deff"]].T, expected)
+
+
+@pytest.mark.parametrize("kind", [int, float])
+@pytest.mark.parametrize("written", ["[0] = side[1]", "[0.0] = side[1.0]"])
+def test_whole_numbers_are_levels_in_either_spelling(kind, written):
+    means = se.mean("x", clustered(sample().assign(side=(np.arange(120) % 2).astype(kind))), by="side")
+    assert_allclose(means.t_test(f"side{written}").effect, means.params.iloc[0] - means.params.iloc[1])
+
+
+@pytest.mark.parametrize(
+    "terms, count",
+    [
+        ("cr(x, df=3, constraints='center')", 3),
+        ("np.log(x) + I(x ** 2)", 2),
+        ("x + I(x ** 2)", 1),
+        ('Q("x")', 1),
+    ],
+)
+def test_a_variable_names_its_terms(terms, count):
+    fit = se.glm(f"full ~ {terms} + kind + I(x * id)", design=clustered()).fit()
+    assert fit.quasi_score_test("x").df_num == count
+
+
 def test_results_survive_pickling(means):
     copy = pickle.loads(pickle.dumps(means))
     assert_same(copy, means)

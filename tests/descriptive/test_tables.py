@@ -1,0 +1,156 @@
+"""Cross-tabulations, against R's survey 4.1 and their definitions."""
+
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import survey_ee as se
+from tests.descriptive.test_estimators import check, rao_shao
+from tests.design.samples import SIZES, assert_same, clustered, sample
+from tests.simulations import tables
+from tests.steps.definitions import dummies
+
+
+def schools():
+    frame = se.datasets.load_schools("cluster")
+    frame["band"] = pd.cut(frame["enroll"], [0, 400, 900, 5000])
+    return se.SurveyDesign(frame, weights="pw", psu="dnum", fpc="fpc")
+
+
+def with_gaps():
+    frame = sample().eval("side = id % 2")
+    return frame.assign(
+        region=frame["region"].where(frame["y"].notna()), kind=frame["kind"].where(frame["u"].notna())
+    )
+
+
+@pytest.mark.parametrize(
+    "column, expected",
+    [
+        ("awards", [5.0258756379809, 1.71200283432056, 23.96803968048791, 0.01878689508642]),
+        ("band", [14.77484729154, 2.616709195529, 36.6339287374, 4.242802765225e-06]),  # with an empty cell
+    ],
+)
+def test_rao_scott_equals_svychisq(column, expected):
+    test = se.crosstab("stype", column, schools()).test()
+    assert_allclose([test.fvalue, test.df_num, test.df_denom, test.pvalue], expected, rtol=1e-8)
+
+
+def of_counts(counts):
+    cells = np.repeat(np.arange(np.size(counts)), np.ravel(counts))
+    return se.crosstab("a", "b", se.SurveyDesign(pd.DataFrame({"a": cells // 3, "b": cells % 3}))).test()
+
+
+def test_a_simple_random_sample_gets_pearsons_test():
+    counts = [[20, 5, 9], [7, 30, 11]]
+    test, pearson = of_counts(counts), stats.chi2_contingency(counts)
+    assert_allclose(
+        [test.statistic, test.df_num], [pearson.statistic * (1 - 1 / np.sum(counts)), pearson.dof]
+    )
+
+
+def test_an_interaction_among_empty_cells_keeps_its_degree_of_freedom():
+    """Leaving cells out lowers one design effect, here of the three that can be measured."""
+    counts = [[20, 5, 0], [7, 30, 0], [0, 0, 4]]
+    test, pearson = of_counts(counts), stats.chi2_contingency(counts)
+    assert 3 < test.df_num <= 4 and 1 < test.fvalue / (pearson.statistic / 4) < 3 / 2
+
+
+def test_what_is_kept_for_pooling_gives_the_test_again():
+    test = se.crosstab("stype", "band", schools()).test()
+    value, inverse = test._tested.value, np.linalg.inv(test._tested.working)
+    effects = inverse @ test._tested.cov
+    assert_allclose(value @ inverse @ value / np.trace(effects), test.fvalue)
+    assert_allclose(np.trace(effects) ** 2 / np.trace(effects @ effects), test.df_num)
+
+
+@pytest.mark.parametrize("cov_type", ["jl_greg", "jackknife_rao_shao"])
+def test_cells_are_totals_and_shares_by_domain(cov_type):
+    design, kwds = clustered().poststratify("kind", SIZES), {"cov_type": cov_type}
+    table = se.crosstab("region", "responded", design, **kwds)
+    assert table.counts.equals(pd.crosstab(design.data["region"], design.data["responded"]))
+    assert_same(table.totals, se.total(None, design, by=["region", "responded"], **kwds))
+    rows = se.proportion("responded", design, by="region", **kwds)
+    pd.testing.assert_frame_equal(
+        table.proportions("index").summary_frame(details=True), rows.summary_frame(details=True)
+    )
+    columns = se.proportion("region", design, by="responded", **kwds).bse.swaplevel().sort_index()
+    assert_allclose(table.proportions("columns").bse, columns)
+
+
+@pytest.mark.parametrize("normalize, axis", [("all", None), ("index", 1), ("columns", 0)])
+def test_both_variables_hot_decked(normalize, axis):
+    frame = with_gaps()
+    design = clustered(frame).impute("region", method="hotdeck", classes="side", seed=1)
+    design = design.impute("kind", method="hotdeck", classes="responded", seed=2)
+    a, b, base = (
+        rao_shao(design, "region", "side", dummies),
+        rao_shao(design, "kind", "responded", dummies),
+        frame["w"].to_numpy(),
+    )
+
+    def shares(w):
+        cells = (a(w).T * w) @ b(base) + (a(base).T * w) @ (b(w) - b(base))
+        return (cells / cells.sum(axis=axis, keepdims=True)).ravel()
+
+    check(frame, lambda **kw: se.crosstab("region", "kind", design, **kw).proportions(normalize), shares)
+
+
+def test_variables_with_one_donor_move_as_their_cell_does():
+    design = clustered(with_gaps()).assign(high=lambda f: f["y"].gt(9).where(f["y"].notna()))
+    design = design.impute(["region", "high"], method="hotdeck", classes="side", seed=1)
+    joined = design.data["region"] + design.data["high"].astype(bool).astype(str)
+    frame = with_gaps().assign(cell=joined, flag=lambda f: f["y"].isna())
+    cells = clustered(frame).declare_imputed("cell", flag="flag", method="hotdeck", classes="side")
+    table = se.crosstab("region", "high", design)
+    assert_same(table.proportions(), se.proportion("cell", cells))
+    assert "attenuated" not in repr(table)
+
+
+def test_a_hot_deck_that_ignored_the_other_variable_is_noted_and_adjusted():
+    design = clustered(with_gaps()).impute("region", method="hotdeck", classes="side", seed=1)
+    assert "attenuated" in repr(se.crosstab("responded", "region", design).test())
+    assert "attenuated" not in repr(se.crosstab("side", "region", design).test())
+    adjusted = se.crosstab("responded", "region", design, bias_adjust=True).proportions("index")
+    assert_same(adjusted, se.proportion("region", design, by="responded", bias_adjust=True))
+
+
+def test_the_test_ignores_the_order_of_rows_and_levels_and_the_weights_scale():
+    frame = sample().sample(frac=1, random_state=0).eval("w = w * 1e6")
+    frame["region"] = pd.Categorical(frame["region"], ["west", "east", "north", "south"])
+    first, second = (
+        se.crosstab("region", "kind", clustered()).test(),
+        se.crosstab("kind", "region", clustered(frame)).test(),
+    )
+    assert_allclose([first.fvalue, first.df_num], [second.fvalue, second.df_num])
+
+
+def test_a_table_survives_pickling_and_keeps_labels_as_text():
+    table = se.crosstab("region", "kind", clustered(sample().replace({"kind": {"a": "<script>"}})))
+    assert pickle.loads(pickle.dumps(table)).test() == table.test()
+    assert "<script>" not in table._repr_html_()
+
+
+def test_the_simulation_runs():
+    outcome = tables.one_table(*tables.TABLES["2 by 2"], np.random.default_rng(0))
+    assert set(tables.IMPUTATIONS) < set(outcome)
+
+
+@pytest.mark.parametrize(
+    "call, message",
+    [
+        (lambda d: se.crosstab("id", "x", d), "120 by 120 cells, and the limit"),
+        (lambda d: se.crosstab("kind", "kind", d), "both 'kind'"),
+        (lambda d: se.crosstab("kind", "regoin", d), "Did you mean 'region'"),
+        (lambda d: se.crosstab("kind", "y", d), "biased under mean imputation"),
+        (lambda d: se.crosstab("kind", "region", d).proportions("rows"), "normalize must be"),
+        (lambda d: se.crosstab("kind", "region", d.subset("kind == 'a'")).test(), "'kind' has one level"),
+    ],
+)
+def test_errors(call, message):
+    with pytest.raises(se.SurveyError, match=message):
+        call(clustered().impute("y", method="mean"))
