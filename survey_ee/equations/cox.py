@@ -210,6 +210,7 @@ class CoxEquation(Equation):
     centres, offset_centres : what was taken from each stratum's columns and offset
     """
 
+    exog: Array
     advice = (
         "A term may order the events perfectly, or negative weights may all but cancel in a small risk set: "
         "remove the term, or calibrate with bounds."

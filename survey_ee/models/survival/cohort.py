@@ -33,6 +33,14 @@ class Cohort:
         self.ends, self.sizes = last_times(self.sets, self.weights), table.counts().ravel()
         none = np.zeros(self.count, dtype=bool)
         self.blank = table.without_variance(table.domains.codes[None], self.count, self.labels, none)
+        if self.labels is not None and isinstance(table.options.df, str):
+            used = np.flatnonzero(self.weights)
+            df = table.chain.domain_degrees_of_freedom(used, table.domains.codes[used], self.count)
+            if (bare := np.flatnonzero((df == 0) & ~self.blank)).size:
+                warn(
+                    f"Each stratum has one PSU{self.where(bare)}, which leaves no degrees of freedom, so its "
+                    "intervals are NaN. Widen it, or set cov_kwds={'df': ...}."
+                )
         self.title = f"Survival to {time}, with the event {status}"
 
     def warn_of_early_zeros(self, curve: ProductLimit) -> None:

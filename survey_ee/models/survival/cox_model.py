@@ -19,6 +19,7 @@ from survey_ee.equations.risk_sets import FollowUp, RiskSets
 from survey_ee.inference.prediction import Layout, Prediction
 from survey_ee.inputs.alignment import aligned
 from survey_ee.inputs.factors import caller_namespace
+from survey_ee.inputs.frames import plain
 from survey_ee.models.common.arguments import ModelArguments, formula_call
 from survey_ee.models.common.model import Model
 from survey_ee.models.common.rows import AnalysedRows, ResponseValues, RowReader, read_rows
@@ -57,7 +58,7 @@ def _read_time(reader: RowReader) -> ResponseValues:
     if others or values.levels is not None or values.data.shape[1] > 1:
         raise SurveyError(
             f"The left of the formula must be one numeric time, and {name!r} is not. "
-            "Give the event as status=."
+            "Give the event as status=, and a duration as a number, such as its .dt.days."
         )
     vectors = [reader.selection.vector_name(one) for one in ("status", "entry") if one in reader.vectors]
     refuse_imputed(file, [*left.columns, *vectors], reader.rows[counted])
@@ -65,6 +66,7 @@ def _read_time(reader: RowReader) -> ResponseValues:
     time, index = values.data[:, 0], reader.table.index[counted]
     check_follow_up(index, time[counted], status[counted], None if entry is None else entry[counted])
     require_events(status[counted], file.weights[reader.rows[counted]])
+    file.warn_if_derived("status", status[counted], reader.rows[counted])
     return ResponseValues(name, values.data, [name], time)
 
 
@@ -102,7 +104,11 @@ class SurveyPHReg(Model):
         if "strata" in vectors:
             _, first, stratum = np.unique(vectors["strata"], return_index=True, return_inverse=True)
             given = aligned(selection.call.vectors["strata"], selection.frame, "strata")
-            self._strata = pd.Index(given.iloc[sample.positions[first]], name=selection.vector_name("strata"))
+            # A Series keeps its name through arithmetic, and new rows' strata are read from that column.
+            name = selection.vector_name("strata")
+            if name not in selection.frame.columns or not given.equals(plain(selection.frame[name])):
+                name = None
+            self._strata = pd.Index(given.iloc[sample.positions[first]]).rename(name)
         event = vectors["status"] == 1 if "status" in vectors else np.ones(len(sample.rows), dtype=bool)
         self._risk_sets = RiskSets(FollowUp(sample.data.y, event, vectors.get("entry"), stratum))
         count = 1 if self._strata is None else len(self._strata)

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from itertools import product
 from math import prod
 from typing import TYPE_CHECKING
@@ -15,67 +14,20 @@ from survey_ee._arrays import Array
 from survey_ee._errors import SurveyError, preview, warn
 from survey_ee._types import Frame
 from survey_ee.equations.cox import CoxEquation
-from survey_ee.equations.cox_curves import CoxCurves, People
+from survey_ee.equations.cox_curves import People
 from survey_ee.equations.risk_sets import is_after
-from survey_ee.inference.decomposition import Variance
-from survey_ee.inference.margins import MAX_CELLS, require_room
+from survey_ee.inference.margins import MAX_CELLS
 from survey_ee.inputs.frames import as_list, column
 from survey_ee.models.common.new_rows import as_rows
+from survey_ee.models.survival.cox_curves import CoxSurvivalCurves, CurveSource
 from survey_ee.models.survival.curves import SurvivalCurves, curve_labels
 from survey_ee.models.survival.follow_up import last_times, read_times
-from survey_ee.variance.analysis import Analysis
 
 if TYPE_CHECKING:
     from survey_ee.models.survival.cox_results import SurveyPHRegResults
 
 _MOST_TIMES = 100  # by default; a plot shows no more
 _MOST_CURVES = 200  # each takes a pass over the rows
-_AT_ONCE = 10_000_000  # rows times estimates whose derivatives are held together
-
-
-@dataclass(frozen=True)
-class _InParts(Variance):
-    """Each estimate has a derivative for each row, so variances are found a few estimates at a time."""
-
-    whole: Analysis
-
-    def _parts(self) -> list[Analysis]:
-        curves = self.whole.statistic
-        assert isinstance(curves, CoxCurves)
-        size, count = max(_AT_ONCE // len(curves.weights), 1), len(curves.value)
-        if count <= size:
-            return [self.whole]
-        return [self.whole.of(curves.part(slice(start, start + size))) for start in range(0, count, size)]
-
-    @property
-    def _joint(self) -> Analysis:
-        require_room(len(self.whole.statistic.weights), len(self.whole.statistic.value))
-        return self.whole
-
-    @cached_property
-    def variances(self) -> Array:
-        return np.concatenate([part.variances for part in self._parts()])
-
-    @property
-    def cov(self) -> Array:
-        return self._joint.cov
-
-    @property
-    def components(self) -> Mapping[str, Array]:
-        return self._joint.components
-
-    @property
-    def design_effects(self) -> Array:
-        return np.concatenate([part.design_effects for part in self._parts()])
-
-    def own_df(self, matrix: Array | None = None) -> Array | None:
-        if self.whole.options.df != "effective":
-            return None
-        return self._own_df if matrix is None else self._joint.df_of(matrix)
-
-    @cached_property
-    def _own_df(self) -> Array:
-        return np.concatenate([part.df_of() for part in self._parts()])
 
 
 @dataclass(frozen=True)
@@ -109,7 +61,7 @@ class _Everyone:
         return People.of(self.equation, exog, self.offset, stratum)
 
 
-def _stratum_codes(fit: "SurveyPHRegResults", labels: ArrayLike) -> Array:
+def _stratum_codes(fit: "SurveyPHRegResults", labels: object) -> Array:
     """-1 for a gap."""
     known, given = fit.model._strata, pd.Index(np.ravel(np.asarray(labels, dtype=object)))
     assert known is not None
@@ -190,16 +142,13 @@ def _curves(
     strata: Array,
     quantity: str,
 ) -> SurvivalCurves:
-    (grid, whole), count = _times(fit, times, strata), 1 if names is None else len(names)
+    grid, whole = _times(fit, times, strata)
     _require_table(fit, len(grid) * (len(fit.params) + 1))
-    statistic = CoxCurves(fit._estimate, people, np.repeat(np.arange(count), len(grid)), np.tile(grid, count))
-    labels = curve_labels(names, statistic.curves, statistic.times, fit._response_name)
-    variance, record = _InParts(fit._analysis.of(statistic)), fit._record
     report = replace(fit._fitted_report, title=quantity)
-    result = SurvivalCurves(
-        pd.Series(statistic.value, labels), None, record["df"], variance, report, fit.nobs, fit.cov_type
+    result = CoxSurvivalCurves._at(
+        CurveSource(fit._analysis, people, names, fit._response_name, report), grid
     )
-    result._quantity, result._whole = quantity, whole
+    result._whole = whole
     return result
 
 
@@ -259,13 +208,19 @@ def adjusted(
     times: ArrayLike | None,
 ) -> SurvivalCurves:
     equation, model, known = fit._cox[0], fit.model, fit._variables("adjusted survival")
-    given = dict(variables) if isinstance(variables, Mapping) else dict.fromkeys(as_list(variables))
+    given: dict[Hashable, ArrayLike | None] = dict.fromkeys(
+        variables if isinstance(variables, Mapping) else as_list(variables)
+    )
+    if isinstance(variables, Mapping):
+        given.update(variables.items())
     by, data = model._stratum_name, model._sample.data
     in_terms = {name: at for name, at in given.items() if name in known.names or name != by}
     levels = fit._settings(known, in_terms) if in_terms else {}
     if by in given and by not in levels:
         assert model._strata is not None
-        levels[by] = list(model._strata if given[by] is None else np.ravel(given[by]))
+        levels[by] = list(
+            model._strata if given[by] is None else np.ravel(np.asarray(given[by], dtype=object))
+        )
     _require_few(prod(map(len, levels.values())), "Give fewer values.")
     settings: list[dict[Hashable, Hashable]] = [
         dict(zip(given, one, strict=True)) for one in product(*(levels[name] for name in given))

@@ -68,7 +68,7 @@ class SurvivalCurves(Estimates):
             limits[:, 1] = np.where(value == 0, 1 - exact, limits[:, 1])
         return pd.DataFrame(np.where(np.isnan(se)[:, None], np.nan, limits), self._labels)
 
-    def plot(self, alpha: float = 0.05, *, labels: Labels = None, ax: "Axes | None" = None) -> "Figure":  # type: ignore[override]
+    def plot(self, alpha: float = 0.05, *, labels: Labels = None, ax: "Axes | None" = None) -> "Figure":
         """Draw each curve with its pointwise confidence band.
 
         Parameters

@@ -190,7 +190,7 @@ class KaplanMeierCurves(SurvivalCurves):
         result._counts, result._quantity = cohort.sizes[domains], f"Quantile of {cohort.time}"
         return result
 
-    def plot(  # type: ignore[override]
+    def plot(
         self,
         alpha: float = 0.05,
         *,

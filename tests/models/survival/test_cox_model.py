@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import survey_ee as se
-from survey_ee.models.survival import cox_survival
+from survey_ee.models.survival import cox_curves
 from tests.design.samples import SIZES, assert_same, changed, clustered
 from tests.models.survival.cases import cohort, cox, risk_sets
 from tests.simulations import survival as simulation
@@ -165,7 +165,7 @@ def test_predictions_agree_with_each_other():
 def test_variances_found_in_parts_are_the_same(options, monkeypatch):
     fit = model(design=clustered(cohort()).poststratify("kind", SIZES)).fit(**options)
     whole = fit.adjusted_survival("z")
-    monkeypatch.setattr(cox_survival, "_AT_ONCE", 120 * 7)
+    monkeypatch.setattr(cox_curves, "_AT_ONCE", 120 * 7)
     parts = pickle.loads(pickle.dumps(fit.adjusted_survival("z")))
     assert_allclose(parts.bse, np.sqrt(np.diag(whole.cov_params())), rtol=1e-9)
     assert len(parts.plot().axes[0].lines) == 2
@@ -209,6 +209,13 @@ def test_multiple_imputation_pools_everything():
     )
     assert fit.proportional_hazards_test_terms()["pvalue"].between(0, 1).all()
     assert "pooled" in fit.proportional_hazards_test().method
+    assert model(design=design, subset="y > 12").fit().adjusted_survival().bse.notna().all()
+
+
+def test_strata_computed_from_a_column_are_not_read_from_it():
+    frame = cohort()
+    with pytest.raises(se.SurveyError, match="strata="):
+        model(frame, strata=1 - frame["z"], formula="time ~ x").fit().predict_survival(frame, times=[3])
 
 
 @pytest.mark.parametrize(

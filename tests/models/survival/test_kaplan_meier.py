@@ -163,3 +163,13 @@ def test_curves_by_a_multiply_imputed_variable_are_pooled_at_every_files_steps()
 def test_clear_errors(frame, arguments, message):
     with pytest.raises(se.SurveyError, match=message):
         survival(clustered(frame), **arguments).logrank_test()
+
+
+def test_domains_without_a_variance_or_degrees_of_freedom_say_so():
+    with pytest.warns(se.SurveyWarning, match="no degrees of freedom"):
+        survival(clustered(cohort()), by="psu", times=[2])
+    with pytest.warns(se.SurveyWarning, match="lies in one PSU"):
+        curves = survival(clustered(cohort()), by=["stratum", "psu"], times=[2])
+    assert curves.bse.isna().all()
+    with pytest.raises(se.SurveyError, match="no variance"):
+        curves.logrank_test()
