@@ -11,7 +11,7 @@ from survey_ee._arrays import Array
 from survey_ee._errors import SurveyError, preview, warn
 from survey_ee.design.chain import Chain
 from survey_ee.design.derived import looks_derived
-from survey_ee.steps.base import Step
+from survey_ee.steps.base import BaseRows, Step
 from survey_ee.steps.imputation import Imputation, ImputedOutcome
 
 
@@ -125,6 +125,11 @@ class SurveyFile:
             name, arguments, description, self.weights, changes.get("weights", self.weights), totals
         )
         return replace(self, chain=self.chain.then(step), log=(*self.log, entry), **changes)
+
+    @property
+    def base_rows(self) -> BaseRows:
+        position = self.chain.base_rows(np.arange(len(self.weights)))
+        return BaseRows(position, self.chain.base[position])
 
     @property
     def numbered_steps(self) -> list[tuple[int, StepRecord]]:

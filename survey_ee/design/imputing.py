@@ -225,8 +225,7 @@ def _fit(
     if not weighted:
         instrument = divide(instrument, weights[:, None])
         if any(isinstance(earlier, Reweighting) for earlier in file.chain.steps):
-            origin = file.chain.base_rows(np.arange(len(weights)))
-            sampled = origin, file.chain.base[origin]
+            sampled = file.base_rows
     step = Imputation(
         variable,
         method,

@@ -26,7 +26,7 @@ def trim(file: SurveyFile, lower: float | None, upper: float | None) -> SurveyFi
             f"No weights within these bounds keep the sum: {wrong} the mean weight, {mean:,.6g}. The bounds "
             "are weights, not factors or quantiles, and must lie on either side of that mean."
         )
-    step = Trimming(file.weights, low, high)
+    step = Trimming(file.weights, file.base_rows, low, high)
     cuts = [f"{step.raised.sum():,} raised to {low:,.6g}"] * (lower is not None)
     cuts += [f"{step.lowered.sum():,} lowered to {high:,.6g}"] * (upper is not None)
     # The clip only removes rounding, so that the bounds hold exactly.

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import ClassVar
 
-from survey_ee._arrays import Array, Matrix
+from survey_ee._arrays import Array, Matrix, divide
 from survey_ee.steps.influence import Influence
 
 # Among an adjoint's slopes, the part of g that has mean zero over the ways of missing waves.
@@ -50,6 +50,19 @@ class Block:
 
 
 @dataclass(frozen=True)
+class BaseRows:
+    """For each row at some point of the chain, the ``position`` and ``weight`` of its base row."""
+
+    position: Array
+    weight: Array
+
+    def carry(self, block: Block, weights: Array) -> Array:
+        """``weights`` times each replicate's factor on the base weight, whatever steps came in between."""
+        assert block.base is not None
+        return block.base[self.position] * divide(weights, self.weight)[:, None]
+
+
+@dataclass(frozen=True)
 class Adjoint:
     """An estimate's derivatives on their way backward.
 
@@ -73,6 +86,9 @@ class Adjoint:
 
     def merged(self, target: Array, n_rows: int) -> "Adjoint":
         return self._each(lambda part: part.merged(target, n_rows))
+
+    def with_direct(self, influence: Influence) -> "Adjoint":
+        return replace(self, direct=influence if self.direct is None else self.direct + influence)
 
     def weighted(self, weights: Array) -> Influence:
         """Each row's whole influence, given its ``weights`` at this point of the chain."""

@@ -13,7 +13,7 @@ from scipy import sparse
 from survey_ee._arrays import Array, Matrix, Rows, divide, outer_rows, spread, weighted_sums
 from survey_ee._errors import ColumnFailure
 from survey_ee.inputs.groups import Groups
-from survey_ee.steps.base import Adjoint, Block, Shift, Step
+from survey_ee.steps.base import Adjoint, BaseRows, Block, Shift, Step
 from survey_ee.steps.influence import Influence
 
 NEGLIGIBLE = 1e-11  # a class's sum in a replicate, relative to the sample's, below which it is rounding
@@ -30,7 +30,7 @@ class Imputation(Step):
     instrument : z times the fitting constant kappa
     spread : the model variance of a row, up to its class's constant
     linked : the variables that took their values from the same donors, this one among them
-    sampled : for an unweighted fit after a reweighting, each row's base row and base weight
+    sampled : for an unweighted fit after a reweighting, the base rows
     """
 
     kind = "imputation"
@@ -46,7 +46,7 @@ class Imputation(Step):
     instrument: Array
     spread: Array
     linked: tuple[Hashable, ...] = ()
-    sampled: tuple[Array, Array] | None = None
+    sampled: BaseRows | None = None
 
     @cached_property
     def in_classes(self) -> Array:
@@ -67,18 +67,13 @@ class Imputation(Step):
 
         An unweighted fit counts a respondent by the factor on its base weight, whatever came in between.
         """
-        if self.sampled is None:
-            return block.weights
-        assert block.base is not None
-        origin, base = self.sampled
-        return block.base[origin] * divide(self.entering, base)[:, None]
+        return block.weights if self.sampled is None else self.sampled.carry(block, self.entering)
 
     def add_fit(self, adjoint: Adjoint, effect: Influence) -> Adjoint:
         """Add the derivative with respect to each row's `fit_weights`."""
         if self.sampled is None:
             return replace(adjoint, g=adjoint.g + effect)
-        direct = effect.scaled(self.entering)
-        return replace(adjoint, direct=direct if adjoint.direct is None else adjoint.direct + direct)
+        return adjoint.with_direct(effect.scaled(self.entering))
 
     def require_fit(self, lost: Array) -> None:
         """Raise if a class cannot impute; ``lost`` is replicates by classes."""

@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from survey_ee._arrays import Array
+from survey_ee._arrays import Array, divide
 from survey_ee._errors import ColumnFailure
-from survey_ee.steps.base import Adjoint, Reweighting
+from survey_ee.steps.base import Adjoint, BaseRows, Block, Reweighting
 from survey_ee.steps.influence import Influence
 
 _ROUNDING = 1e-12  # relative; a weight this near its bound is not cut, so that some row is always free
@@ -31,8 +31,10 @@ def common_factor(weights: Array, lower: float, upper: float) -> float:
 class Trimming(Reweighting):
     """The weights become ``clip(c * weights, lower, upper)``. A weight of zero stays zero.
 
-    In a replicate the cut rows keep their factor, and only c is found again. Cutting a replicate's own
-    weights would cut the doubling that carries the variance.
+    In a replicate the same rows are cut, and c is found again. A cut row has its bound times the
+    replicate's factor on its base weight. Cutting the replicate's own weights would cut the doubling that
+    carries the variance; and a weight at its bound does not follow an earlier adjustment, so it gains no
+    precision from one.
 
     Attributes
     ----------
@@ -41,29 +43,35 @@ class Trimming(Reweighting):
 
     kind = "trimming"
 
-    def __init__(self, entering: Array, lower: float, upper: float) -> None:
-        self.entering, weighted = entering, entering != 0
+    def __init__(self, entering: Array, base: BaseRows, lower: float, upper: float) -> None:
+        self.entering, self._base, weighted = entering, base, entering != 0
         scaled = entering * common_factor(entering[weighted], lower, upper)
         self.raised = weighted & (scaled < lower * (1 - _ROUNDING))
         self.lowered = scaled > upper * (1 + _ROUNDING)
         self._free = 1.0 * ~(self.raised | self.lowered)
-        self._fixed = np.zeros(len(entering))
-        for cut, bound in ((self.raised, lower), (self.lowered, upper)):
-            self._fixed[cut] = bound / entering[cut]
-        self.factor = self.factors(entering[:, None])[:, 0]
+        self._bounds = np.select([self.raised, self.lowered], [lower, upper], 0.0)
+        (self._c,) = self._common(entering[:, None], self._bounds[:, None])
+        self.factor = self._c * self._free + divide(self._bounds, entering)
 
-    def factors(self, weights: Array) -> Array:
-        free, left = self._free @ weights, (1 - self._fixed) @ weights
+    def _common(self, weights: Array, cut: Array) -> Array:
+        """c for each column of ``weights``, given the cut rows' new weights."""
+        free, left = self._free @ weights, weights.sum(axis=0) - cut.sum(axis=0)
         if (stuck := free * left <= 0).any():
             raise ColumnFailure(
                 "So many weights are trimmed that the others cannot keep the sum. Widen the bounds.",
                 np.argmax(stuck),
             )
-        return self._fixed[:, None] + np.outer(self._free, left / free)
+        return left / free
+
+    def forward(self, block: Block) -> Block:
+        weights = self._base.carry(block, self._bounds)
+        weights += block.weights * np.outer(self._free, self._common(block.weights, weights))
+        return replace(block, weights=weights)
 
     def pullback(self, adjoint: Adjoint) -> Adjoint:
-        """What a row gains or loses by its factor is spread over the free rows."""
+        """Whatever weight a row brings and does not keep is spread over the free rows."""
         shares = self.entering * self._free / (self.entering @ self._free)
-        mean = adjoint.g.against(shares[:, None])
-        spread = Influence.of(np.ones((len(shares), 1)), 1 - self.factor, mean)
-        return replace(adjoint, g=adjoint.g.scaled(self.factor) + spread)
+        mean = Influence.of(np.ones((len(shares), 1)), coef=adjoint.g.against(shares[:, None]))
+        kept = self._c * self._free
+        direct = adjoint.g.scaled(self._bounds) + mean.scaled(-self._bounds)
+        return replace(adjoint, g=adjoint.g.scaled(kept) + mean.scaled(1 - kept)).with_direct(direct)

@@ -18,6 +18,8 @@ from survey_ee.steps.base import Reweighting, Take
 from survey_ee.steps.imputation import ImputedOutcome
 from survey_ee.steps.thresholds import Thresholds
 
+_CELLS = 1_000_000  # sums held at once, over a run of replicates
+
 
 def applies(chain: Chain) -> bool:
     """Whether every step's effect in a replicate follows from sums over the rows."""
@@ -105,7 +107,9 @@ def replicates(
         for key, basis in bases.items()
     }
     widest = max(part.size for part in (main, *moves.values(), *(fit for _, fit in fits)))
-    for which in chunks(len(scheme), widest):
+    size = max(_CELLS // max(widest, 1), 1)
+    for start in range(0, len(scheme), size):
+        which = slice(start, min(start + size, len(scheme)))
         try:
             totals = main(which)
             for step, fit in fits:

@@ -8,6 +8,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
+from scipy.optimize import brentq
 
 import survey_ee as se
 from tests.design.samples import assert_same, changed, clustered, sample
@@ -49,6 +50,25 @@ def test_negative_weights_need_a_lower_bound():
     for lower in (0, 1):
         expected = by_bisection(design.weights.to_numpy(), lower, 25)
         assert_allclose(design.trim(lower=lower, upper=25).weights, expected, atol=1e-9)
+
+
+def test_after_an_adjustment_the_variance_is_that_of_sampling_each_row_more_often():
+    """Trim whole files in which one PSU's rows, of 1,000 copies of the sample, come once more or less."""
+    frame, sizes = sample(1, 6, 8), {"a": 400, "b": 150}
+
+    def estimate(copies):
+        w = (
+            frame["w"]
+            * frame["kind"].map(sizes)
+            / (frame["w"] * copies).groupby(frame["kind"]).transform("sum")
+        )
+        c = brentq(lambda c: copies @ np.minimum(c * w, 15) - copies @ w, 1, 10, xtol=1e-14)
+        return np.average(frame["x"], weights=copies * np.minimum(c * w, 15))
+
+    more = [0.001 * (frame["psu"] == psu) for psu in range(1, 7)]
+    totals = [(estimate(1 + step) - estimate(1 - step)) / 0.002 for step in more]
+    result = se.mean("x", clustered(frame).poststratify("kind", sizes).trim(upper=15))
+    assert result.bse.iloc[0] ** 2 == pytest.approx(6 * np.var(totals, ddof=1), rel=1e-4)
 
 
 def test_replicates_keep_their_own_sums_and_are_not_cut():

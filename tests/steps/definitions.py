@@ -52,11 +52,10 @@ def trim(design, number):
     lower, upper = np.quantile(w[w != 0], [0.05, 0.85]) * [1.01, 0.99]
     c = brentq(lambda c: np.clip(c * w[w != 0], lower, upper).sum() - w.sum(), 0.1, 10, xtol=1e-14)
     cut = (w != 0) & ((c * w < lower) | (c * w > upper))
-    fixed = np.where(cut, np.clip(c * w, lower, upper), 0.0) / np.where(cut, w, 1.0)
 
     def redo(state):
-        scale = (state.w.sum() - state.w @ fixed) / (state.w @ ~cut)
-        return replace(state, w=state.w * np.where(cut, fixed, scale))
+        fixed = state.factor * cut * np.clip(c * w, lower, upper)
+        return replace(state, w=fixed + state.w * ~cut * (state.w.sum() - fixed.sum()) / (state.w @ ~cut))
 
     return design.trim(lower=lower, upper=upper), redo
 
