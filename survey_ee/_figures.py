@@ -81,8 +81,8 @@ def ratio_ticks(axis: "Axis") -> None:
     for steps in _TICK_SETS:
         ticks = [tick for tick in np.outer(powers, steps).ravel() if low <= tick <= high]
         if len(ticks) <= _MOST_TICKS:
-            axis.set_major_locator(ticker.FixedLocator(ticks))
-            return
+            break
+    axis.set_major_locator(ticker.FixedLocator(ticks, nbins=_MOST_TICKS))
 
 
 def legend(ax: "Axes", handles: Sequence["Artist"], names: Sequence[str], title: str | None = None) -> None:

@@ -10,6 +10,8 @@ NOT_AVAILABLE = "n/a"
 _MOST_DECIMALS = 7  # beyond this a number is easier to read with an exponent
 _HUGE = 1e15  # a float has no exact digits left for the units
 _ROUNDING = 1e-9  # what floating point leaves of a zero percentage
+_NOISE = 1e-12  # a spread this small beside its estimate is a zero after rounding errors
+_GROUPED = 10_000  # from here on an interval's numbers have commas, and "to" stands between them
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 
 
@@ -19,7 +21,7 @@ def level_text(level: object) -> str:
         return "Yes" if level else "No"
     if isinstance(level, float | np.floating):
         return f"{level:.7g}" if isinstance(level, np.float32) else f"{level:z.15g}"
-    return str(level)
+    return str(level) if str(level).strip() else "(blank)"
 
 
 def is_code(level: object) -> bool:
@@ -27,11 +29,16 @@ def is_code(level: object) -> bool:
     return isinstance(level, Number | np.bool_)
 
 
-def decimals_for(spread: float, usual: int) -> int:
+def decimals_for(spread: float, usual: int, estimate: float = 0.0) -> int:
     """The ``usual`` decimals; more if they would hide a ``spread``, and none if it is in the hundreds."""
-    if not 0 < spread < math.inf:
+    if not _NOISE * abs(estimate) < spread < math.inf:
         return usual
     return 0 if spread >= 100 else max(usual, math.ceil(-math.log10(spread)))
+
+
+def interval_decimals(estimate: float, low: float, high: float, usual: int = 2) -> int:
+    """Those of the nearer limit, since a ratio's interval can be wide above and narrow below."""
+    return decimals_for(min(estimate - low, high - estimate), usual, estimate)
 
 
 def number_text(value: float, decimals: int) -> str:
@@ -42,14 +49,14 @@ def number_text(value: float, decimals: int) -> str:
     return f"{value:z,.{decimals}f}"
 
 
-def interval_text(estimate: float, low: float, high: float, digits: int | None = None, usual: int = 2) -> str:
+def interval_text(estimate: float, low: float, high: float, digits: int | None = None) -> str:
     """Such as ``1.25 (1.06, 1.48)``. Without ``digits``, there are enough to tell the limits apart."""
     if math.isnan(estimate):
         return NOT_AVAILABLE
-    if digits is None:
-        # An interval of a ratio can be wide above and still need its decimals below.
-        digits = decimals_for(min(estimate - low, high - estimate), usual)
+    digits = interval_decimals(estimate, low, high) if digits is None else digits
     texts = [number_text(value, digits) for value in (estimate, low, high)]
+    if not max(abs(estimate), abs(low), abs(high)) >= _GROUPED:
+        texts = [text.replace(",", "") for text in texts]
     if math.isnan(low) and math.isnan(high):
         return f"{texts[0]} ({NOT_AVAILABLE})"
     return f"{texts[0]} ({texts[1]}{' to ' if ',' in ''.join(texts) else ', '}{texts[2]})"

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
 def weights(file: SurveyFile, ax: "Axes | None") -> "Figure":
     stages = {"base": file.chain.base}
-    stages |= {f"{number} {entry.name}": entry.after for number, entry in enumerate(file.log, 1)}
+    stages |= {f"{number} {entry.name}": entry.after for number, entry in file.numbered_steps}
     ax = labelled_axes(ax, list(stages), row_height=0.5)
     for row, values in enumerate(stages.values()):
         least, low, median, high, most = np.percentile(values[values != 0], [0, 25, 50, 75, 100])

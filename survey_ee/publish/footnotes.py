@@ -6,9 +6,12 @@ from collections.abc import Mapping, Sequence
 from survey_ee._errors import SurveyError
 from survey_ee._report import Report
 
-_ASSIGNED = re.compile(
-    r"(?!subset ).+ assigned( from the imputed .+)?\."
-)  # making a column is no part of the method
+_WORDS = {
+    "Replicates": "replicates",
+    "Degrees of freedom": "degrees of freedom",
+    "Complete-data degrees of freedom": "degrees of freedom before pooling",
+    "Imputations": "imputations pooled by Rubin's rules",
+}
 _COUNTED = {"Strata": ("stratum", "strata"), "PSUs": ("PSU", "PSUs")}
 
 
@@ -16,13 +19,10 @@ def _design(facts: Mapping[str, str]) -> str:
     parts = [
         f"{facts[name]} {words[facts[name] != '1']}" for name, words in _COUNTED.items() if name in facts
     ]
-    if "Replicates" in facts:
-        count, _, method = facts["Replicates"].partition(" ")
-        parts.append(f"{count} replicates {method}".strip())
-    if "Degrees of freedom" in facts:
-        parts.append(f"{facts['Degrees of freedom']} degrees of freedom")
-    if "Imputations" in facts:
-        parts.append(f"{facts['Imputations']} imputations, pooled by Rubin's rules")
+    for name, words in _WORDS.items():
+        if name in facts:
+            count, _, remark = facts[name].partition(" ")
+            parts.append(f"{count} {words} {remark}".strip())
     return f"Survey design: {', '.join(parts)}." if parts else ""
 
 
@@ -34,7 +34,7 @@ def report_notes(report: Report) -> list[str]:
         if start == "Variance":
             variance = rest.removesuffix(".")
         elif re.fullmatch(r"Step \d+", start):
-            steps += [rest.removesuffix(".")] * (not _ASSIGNED.fullmatch(rest))
+            steps.append(rest.removesuffix("."))
         elif start not in ("Reference level", "Reference levels"):  # a table has rows for those
             others.append(note)
     # A summary has "jl_greg (its description)", and a paper needs only the description.

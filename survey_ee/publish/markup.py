@@ -31,7 +31,13 @@ def as_text(table: Layout) -> str:
     lines += [row(table.stub, [column.name for column in table.columns]), rule]
     for line in table.lines:
         lines += [rule] * line.rule + [row(_GAP * line.indented + line.label, line.cells)]
-    return "\n".join([*lines, rule, *(textwrap.fill(note, max(len(rule), 78)) for note in table.notes)])
+    return "\n".join(
+        [
+            *lines,
+            rule,
+            *(textwrap.fill(note, max(len(rule), 78), break_on_hyphens=False) for note in table.notes),
+        ]
+    )
 
 
 def _tag(name: str, text: str, style: str, attributes: str = "") -> str:

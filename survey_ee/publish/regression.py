@@ -20,7 +20,7 @@ from survey_ee.publish.sides import Side, named, side_by_side
 from survey_ee.publish.tables import Table, index_of, read_digits
 
 _CUTS = frozenset([("cut points",)])  # a term that no formula can spell
-_TOTALS = ("Observations", "Subjects", "Events")
+_TOTALS = ("Observations", "Events")
 _LOGGED = re.compile(r"(np\.|numpy\.)?log\([^()]*\)")
 
 
@@ -165,7 +165,8 @@ class _Model:
         self._coding: Coding | None = getattr(fit, "_coding", None)
         self._predictors = getattr(fit, "_predictors", None) or {None: np.arange(len(estimates.params))}
         self._response: str = getattr(fit, "_response_name", "")
-        self._reference = getattr(getattr(fit, "model", None), "reference", None)
+        model = getattr(fit, "model", None)
+        self._reference, self._subjects = getattr(model, "reference", None), getattr(model, "num_group", None)
         self._index, self._terms = estimates.params.index, dict[Hashable, str]()
         self._quantity = self._ratio_name(getattr(fit, "_ratio", None)) if exponentiate else "Coefficient"
         slopes = np.concatenate(list(self._predictors.values()))
@@ -214,6 +215,8 @@ class _Model:
                 side.add(row, style.cells(self.numbers.iloc[position])[:1])
             sides.append(side)
         sides[0].totals = {name: self._report.facts[name] for name in _TOTALS if name in self._report.facts}
+        if self._subjects is not None:
+            sides[0].totals["Subjects"] = f"{self._subjects:,}"
         self._terms = {row.term: row.heading for row in sides[0].rows}
         return sides
 
@@ -230,6 +233,7 @@ class _Model:
         hidden = [
             heading for term, heading in self._terms.items() if term not in shown and not _is_constant(term)
         ]
-        notes = [f"Outcome: {labeller.expression(self._response)}."] * bool(self._response)
+        role = "Time to the event" if "Events" in self._report.facts else "Outcome"
+        notes = [f"{role}: {labeller.expression(self._response)}."] * bool(self._response)
         notes += [f"Also adjusted for {'; '.join(hidden)}."] * bool(hidden)
         return notes + report_notes(self._report)

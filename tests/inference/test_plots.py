@@ -4,10 +4,12 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.api as sm
 from matplotlib import pyplot
 from numpy.testing import assert_allclose
 
 import survey_ee as se
+from survey_ee.inference import plots
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")  # a collapsed layout only warns
 
@@ -49,6 +51,69 @@ def test_coefficients_are_drawn_with_their_intervals(fit):
     assert_allclose(ax.lines[0].get_xdata(), fit.params.iloc[1:])
     assert_allclose(np.array(ax.collections[0].get_segments())[:, :, 0], fit.conf_int(0.1).iloc[1:])
     assert names(fit.plot_coefficients(intercept=True))[0] == "Intercept"
+
+
+@pytest.fixture(scope="module")
+def logit():
+    schools = se.datasets.load_schools("stratified").assign(won=lambda t: 1 * (t.awards == "Yes"))
+    design = se.SurveyDesign(schools, weights="pw", strata="stype")
+    return se.glm("won ~ stype + bs(meals, df=3) + ell", design=design, family=sm.families.Binomial()).fit()
+
+
+def test_ratios_get_a_log_axis_reference_rows_and_their_numbers(logit):
+    figure = logit.plot_coefficients(exponentiate=True, labels={"stype": "$_ Type $", ("stype", "H"): "High"})
+    ax, ratios = figure.axes[0], logit.odds_ratios()
+    figure.draw_without_rendering()
+    assert names(figure)[:4] == ["$_ Type $", "E", "High", "M"]
+    assert ax.get_xscale() == "log" and ax.get_xlabel() == "Odds ratio (95% CI, log scale)"
+    assert_allclose(ax.lines[0].get_xdata(), ratios["odds_ratio"].iloc[1:])
+    assert ax.lines[1].get_xydata().tolist() == [[1, 1]]
+    high = "{:.2f} ({:.2f}, {:.2f})".format(*ratios.iloc[1])
+    assert [text.get_text() for text in ax.texts[1:3]] == ["Reference", high]
+    assert max(text.get_window_extent().x1 for text in ax.texts) <= figure.bbox.x1
+
+
+@pytest.mark.parametrize("limits", [(0.999, 1.002), (0.6, 1.9), (0.2, 30), (1e-4, 1e5), (0, np.inf)])
+def test_a_log_axis_has_a_few_plain_ticks(limits):
+    ax = plots.forest([plots.Line("x", (1.0, *limits))], "Ratio", 0.05, ratio=True).axes[0]
+    ax.figure.draw_without_rendering()
+    low, high = ax.get_xlim()
+    shown = [tick for tick in ax.get_xticklabels() if low <= tick.get_position()[0] <= high]
+    assert 3 <= len(shown) <= 10
+    assert_allclose(
+        [float(tick.get_text().replace("\N{MINUS SIGN}", "-")) for tick in shown],
+        [tick.get_position()[0] for tick in shown],
+    )
+
+
+def test_a_curve_has_a_line_and_a_band_for_each_group():
+    index = pd.MultiIndex.from_product([["_a $^$", "b"], [3.0, 1.0, 2.0]], names=["$g_$", "$x_$"])
+    table = pd.DataFrame({"estimate": np.arange(6.0), "low": -1.0, "high": 7.0}, index)
+    figure = plots.curve(table, 0.05, None, quantity="Mean of y", labels={"y": "$y^$"}, tests={"Trend": 0.02})
+    ax = figure.axes[0]
+    figure.draw_without_rendering()  # each of those labels is broken mathematics
+    assert [line.get_xydata().tolist() for line in ax.lines] == [
+        [[1, 1], [2, 2], [3, 0]],
+        [[1, 4], [2, 5], [3, 3]],
+    ]
+    assert [text.get_text() for text in ax.get_legend().get_texts()] == ["_a $^$", "b"]
+    assert len(ax.collections) == 2 and ax.get_title("right") == "Trend p = 0.020"
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("$x_$", "Mean of $y^$ (95% CI)")
+
+
+def test_a_dose_response_curve_passes_through_one_at_its_reference(logit):
+    curve = logit.dose_response("meals", reference=50, at=[10, 50, 90])
+    ax = curve.plot().axes[0]
+    assert ax.get_yscale() == "log" and ax.lines[-1].get_xydata().tolist() == [[50, 1]]
+    assert_allclose(ax.lines[0].get_ydata(), np.exp(curve.params))
+
+
+def test_subgroups_stand_under_their_interaction_test(logit):
+    effects = logit.subgroups("ell", by="stype")
+    figure = effects.plot()
+    assert names(figure) == ["stype", "E", "H", "M"]
+    assert figure.axes[0].texts[0].get_text() == f"Interaction p = {effects.tests['pvalue'].iloc[0]:.3f}"
+    assert_allclose(figure.axes[0].lines[0].get_xdata(), np.exp(effects.params))
 
 
 def test_negative_components_stack_to_the_left(fit):
@@ -97,8 +162,8 @@ def test_many_rows_are_all_drawn_and_their_names_do_not_overlap():
 
 def test_given_axes_are_used(fit, design):
     figure, axes = pyplot.subplots(3)
-    plots = fit.plot_coefficients, fit.plot_variance_decomposition, design.plot_weights
-    for plot, ax in zip(plots, axes, strict=True):
+    calls = fit.plot_coefficients, fit.plot_variance_decomposition, design.plot_weights
+    for plot, ax in zip(calls, axes, strict=True):
         assert plot(ax=ax) is figure and ax.has_data()
     assert len(pyplot.get_fignums()) == 1
 

@@ -1,0 +1,309 @@
+"""Any result as a table: estimates, subgroups, a cross-tabulation or a frame."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+import pandas as pd
+
+from survey_ee._errors import SurveyError
+from survey_ee._report import Format, column_format
+from survey_ee._text import confidence, interval_decimals, interval_text, p_statement, p_text
+from survey_ee.descriptive.crosstabs import Crosstab, Normalize
+from survey_ee.inference.estimates import Coefficients, Estimates
+from survey_ee.inference.hypotheses import TestResult
+from survey_ee.inference.intervals import Proportions
+from survey_ee.inference.labels import Labeller, Labels, Row
+from survey_ee.inference.plots import subgroup_names
+from survey_ee.models.common.dose_response import DoseResponse
+from survey_ee.models.common.subgroups import Subgroups
+from survey_ee.publish.footnotes import merged, report_notes, users_notes
+from survey_ee.publish.layout import Column, Layout, Line
+from survey_ee.publish.sides import Side, named, side_by_side
+from survey_ee.publish.tables import Table, index_of, read_digits
+
+_SHOWN = ["estimate", "ci_lower", "ci_upper"]
+_SHARES_OF = {"all": "the whole population", "index": "each row", "columns": "each column"}
+_NCHS_NOTES = {
+    "suppress": "* Suppressed: it does not meet NCHS's standard of reliability for proportions.",
+    "review": "\N{DAGGER} NCHS's standard for proportions asks for a statistician's review of it.",
+}
+_Parts = tuple[Layout, pd.DataFrame, list[str]]
+
+
+def table(
+    result: object,
+    *,
+    exponentiate: bool = False,
+    normalize: Normalize | None = None,
+    nchs: bool = False,
+    labels: Labels = None,
+    alpha: float = 0.05,
+    digits: int | None = None,
+    title: str | None = None,
+    notes: str | Sequence[str] = (),
+) -> Table:
+    """Make a table of a result, with its confidence intervals and a footnote on the design.
+
+    Parameters
+    ----------
+    result : Estimates, Subgroups, Crosstab or DataFrame
+        Means, proportions, margins, contrasts, a dose-response or survival curve, and so on. A list or dict
+        of estimates puts them side by side. Proportions are shown as percentages. For a model's
+        coefficients use `regression_table`.
+    exponentiate : bool
+        Show ratios, for subgroups, a dose-response curve, or other estimates on a log scale.
+    normalize : {"index", "columns", "all"}, optional
+        For a cross-tabulation, what adds up to 100%. The default is each row.
+    nchs : bool
+        For proportions, use NCHS's intervals, and suppress those that fail its standard.
+    labels : dict, optional
+        As in `regression_table`.
+    alpha : float
+    digits : int, optional
+        The decimals. The default is two, or one for a percentage, and more for a narrow interval.
+    title : str, optional
+    notes : str or list of str
+        Footnotes to add.
+
+    Returns
+    -------
+    Table
+        Its ``frame`` has proportions, not percentages.
+
+    Examples
+    --------
+    >>> import survey_ee as se
+    >>> design = se.SurveyDesign(se.datasets.load_schools("stratified"), weights="pw", strata="stype")
+    >>> se.table(se.proportion("awards", design)).formatted.iloc[:, -1].to_dict()
+    {'No': '36.1 (29.5, 43.2)', 'Yes': '63.9 (56.8, 70.5)'}
+    """
+    style, extra = (
+        _Style(Labeller(labels), alpha, read_digits(digits), exponentiate, nchs),
+        users_notes(notes),
+    )
+    if normalize is not None and not isinstance(result, Crosstab):
+        raise SurveyError("normalize is for the result of se.crosstab.")
+    if nchs and isinstance(result, Subgroups | pd.DataFrame | pd.Series):
+        raise SurveyError("nchs is for proportions, as from se.proportion or se.crosstab.")
+    if isinstance(result, Crosstab):
+        layout, frame, remarks = _crosstab(result, normalize or "index", style)
+    elif isinstance(result, Subgroups):
+        layout, frame, remarks = _subgroups(result, style)
+    elif isinstance(result, pd.DataFrame | pd.Series):
+        layout, frame, remarks = _frame(pd.DataFrame(result), style)
+    else:
+        layout, frame, remarks = _estimates(named(result, "result", "Result"), style)
+    return Table(layout, frame, title, remarks + extra)
+
+
+@dataclass(frozen=True)
+class _Style:
+    labeller: Labeller
+    alpha: float
+    digits: int | None
+    exponentiate: bool
+    nchs: bool
+
+    def numbers(self, result: Estimates | Subgroups) -> pd.DataFrame:
+        """The estimates and limits as the table shows them, but for percentages."""
+        frame = pd.DataFrame({"estimate": result.params, "std_err": result.bse})
+        if self.nchs and not isinstance(result, Proportions):
+            raise SurveyError("nchs is for proportions, as from se.proportion or se.crosstab.")
+        if self.nchs and isinstance(result, Proportions):
+            frame[["ci_lower", "ci_upper"]] = result.conf_int(self.alpha, method="nchs").to_numpy()
+            frame["decision"] = result.reliability()["decision"].to_numpy()
+        else:
+            frame[["ci_lower", "ci_upper"]] = result.conf_int(self.alpha).to_numpy()
+        if self.exponentiate:
+            if isinstance(result, Estimates) and (result._is_ratio or isinstance(result, Proportions)):
+                raise SurveyError("These are ratios or proportions already. Leave out exponentiate.")
+            frame = frame.rename(columns={"estimate": "coefficient"}).assign(estimate=frame["estimate"])
+            with np.errstate(over="ignore"):
+                frame[_SHOWN] = np.exp(frame[_SHOWN])
+        return frame
+
+    def intervals(self, frame: pd.DataFrame, percent: bool = False) -> list[str]:
+        values = frame[_SHOWN].to_numpy() * (100 if percent else 1)
+        digits = [interval_decimals(value, low, high, 1 if percent else 2) for value, low, high in values]
+        if self.digits is not None:
+            digits = [self.digits] * len(digits)
+        elif not self.exponentiate:  # the column lines up, but for numbers too large for any decimals
+            digits = (np.sign(digits) * max(digits)).tolist()
+        texts = [
+            interval_text(value, low, high, own)
+            for (value, low, high), own in zip(values, digits, strict=True)
+        ]
+        marks = {"suppress": "*", "review": "{} \N{DAGGER}", "present": "{}"}
+        decisions = frame["decision"] if "decision" in frame else ["present"] * len(frame)
+        return [marks[decision].format(text) for text, decision in zip(texts, decisions, strict=True)]
+
+    def heading(self, quantity: str, ratio: str | None = None) -> str:
+        name = ratio or f"exp({quantity[:1].lower()}{quantity[1:]})" if self.exponentiate else quantity
+        return f"{self.labeller.within(name)} ({confidence(self.alpha)})"
+
+    def nchs_notes(self, frame: pd.DataFrame) -> list[str]:
+        if not self.nchs:
+            return []
+        marks = [note for decision, note in _NCHS_NOTES.items() if (frame["decision"] == decision).any()]
+        return ["The intervals are Korn and Graubard's, as NCHS computes them.", *marks]
+
+
+def _rows(index: pd.Index, labeller: Labeller) -> list[Row]:
+    """The last level names a row, and the others its heading."""
+    if index.nlevels == 1:
+        names = [
+            labeller.variable(key) if index.name is None else labeller.level(index.name, key) for key in index
+        ]
+        return [
+            Row(key, (key, k if index.has_duplicates else 0), name, "", k)
+            for k, (key, name) in enumerate(zip(index, names, strict=True))
+        ]
+    headings = labeller.index(index.droplevel(-1))
+    last = index.names[-1]
+    return [
+        Row(
+            key[:-1],
+            (key[-1], k if index.has_duplicates else 0),
+            heading,
+            labeller.alone(last, key[-1]) or " ",
+            k,
+        )
+        for k, (key, heading) in enumerate(zip(index, headings, strict=True))
+    ]
+
+
+def _stub(index: pd.Index, labeller: Labeller) -> str:
+    return " / ".join(labeller.variable(name) for name in index.names if name is not None)
+
+
+def _test_note(name: str, test: TestResult) -> str:
+    return (
+        f"{name}: F({test.df_num:.3g}, {test.df_denom:.4g}) = {test.fvalue:.2f}, {p_statement(test.pvalue)}."
+    )
+
+
+def _estimates(results: Mapping[str, object], style: _Style) -> _Parts:
+    sides, frames, notes = [], [], []
+    for name, result in results.items():
+        if not isinstance(result, Estimates):
+            hint = "Use se.regression_table for a model." if hasattr(result, "model") else ""
+            raise SurveyError(
+                f"table takes estimates, subgroups, a cross-tabulation or a DataFrame, and only estimates "
+                f"side by side. It got a {type(result).__name__}. {hint}".strip()
+            )
+        frame, percent = style.numbers(result), isinstance(result, Proportions)
+        quantity = "Weighted %" if percent else result._quantity
+        texts = {style.heading(quantity, getattr(result, "_ratio", None)): style.intervals(frame, percent)}
+        remarks = style.nchs_notes(frame)
+        if isinstance(result, DoseResponse):
+            cells, values = next(iter(texts.values())), frame.index.get_level_values(-1)
+            cells[:] = [
+                "Reference" if x == result._reference else text for x, text in zip(values, cells, strict=True)
+            ]
+            remarks += _curve_notes(result, style.labeller)
+        if isinstance(result, Coefficients):
+            frame["pvalue"] = result.pvalues.to_numpy()
+            texts["p-value"] = list(map(p_text, frame["pvalue"]))
+        if result._counts is not None:
+            frame.insert(0, "n", result.counts.to_numpy())
+            texts = {"n": [f"{n:,.0f}" for n in frame["n"]], **texts}
+        side = Side(name, list(texts))
+        for row, *own in zip(_rows(frame.index, style.labeller), *texts.values(), strict=True):
+            side.add(row, own)
+        sides.append(side)
+        frames.append(frame)
+        notes.append(remarks + report_notes(result._report))
+    columns, lines = side_by_side(sides)
+    stub, remarks = _stub(frames[0].index, style.labeller), merged(notes, list(results))
+    if len(frames) > 1:
+        labels = [(name, label) for name, one in zip(results, frames, strict=True) for label in one.index]
+        frame = pd.concat([one.reset_index(drop=True) for one in frames]).set_axis(
+            index_of(labels, ["result", "label"])
+        )
+    return Layout(stub, columns, tuple(lines)), frame, remarks
+
+
+def _curve_notes(curve: DoseResponse, labeller: Labeller) -> list[str]:
+    notes = [f"Compared with {labeller.variable(curve._variable)} = {curve._reference:g}."]
+    for name, attribute in (("Overall", "overall"), ("Non-linearity", "nonlinearity")):
+        try:
+            if (test := getattr(curve, attribute)) is not None:
+                notes.append(_test_note(name, test))
+        except SurveyError as error:
+            notes.append(f"{name}: not tested. {error}")
+    return [" ".join(notes)]
+
+
+def _subgroups(result: Subgroups, style: _Style) -> _Parts:
+    frame, labeller = style.numbers(result), style.labeller
+    variables = frame.index.get_level_values(0)
+    frame["pvalue"] = result.pvalues.to_numpy()
+    frame["p_interaction"] = result.tests["pvalue"][variables].to_numpy()
+    names, effect = subgroup_names(frame.index, result._coding, labeller)
+    lines = []
+    for k, (variable, name, text) in enumerate(zip(variables, names, style.intervals(frame), strict=True)):
+        if k == 0 or variable != variables[k - 1]:
+            lines.append(Line(labeller.variable(variable), ("", "", p_text(frame["p_interaction"].iloc[k]))))
+        lines.append(Line(name, (text, p_text(frame["pvalue"].iloc[k])), indented=True))
+    heading = style.heading("Coefficient", result._ratio)
+    columns = Column(heading, effect), Column("p-value", effect), Column("p for interaction")
+    notes = [
+        "Each variable has its own model, in which its levels differ in this effect. Tests: adjusted Wald."
+    ]
+    reports = [report_notes(part._report) for part in result.estimates.values()]
+    notes += merged(reports, list(map(labeller.variable, result.estimates)))
+    return Layout("Subgroup", columns, tuple(lines)), frame, notes
+
+
+def _crosstab(result: Crosstab, normalize: Normalize, style: _Style) -> _Parts:
+    shares, counts, labeller = result.proportions(normalize), result.counts, style.labeller
+    frame = style.numbers(shares).reindex(list(product(counts.index, counts.columns)))
+    frame.insert(0, "n", counts.to_numpy().ravel())
+    texts = np.array([[f"{n:,.0f}" for n in frame["n"]], style.intervals(frame, percent=True)]).T
+    row, column = counts.index.name, counts.columns.name
+    columns = [
+        Column(name, f"{labeller.variable(column)}: {labeller.level(column, level)}", k)
+        for k, level in enumerate(counts.columns)
+        for name in ("n", f"% ({confidence(style.alpha)})")
+    ]
+    rows = zip(counts.index, texts.reshape(len(counts), -1).tolist(), strict=True)
+    lines = [Line(labeller.level(row, level), tuple(cells)) for level, cells in rows]
+    notes = [f"n is unweighted. Percentages are weighted, and are of {_SHARES_OF[normalize]}."]
+    try:
+        notes.append(_test_note("Second-order Rao-Scott test of independence", test := result.test()))
+        frame["pvalue"] = test.pvalue
+    except SurveyError as error:
+        notes.append(f"Independence is not tested. {error}")
+    notes += style.nchs_notes(frame) + report_notes(shares._report)
+    return Layout(labeller.variable(row), tuple(columns), tuple(lines)), frame, notes
+
+
+def _frame(frame: pd.DataFrame, style: _Style) -> _Parts:
+    if style.exponentiate:
+        raise SurveyError("exponentiate is for results. Apply numpy.exp to the frame's own columns.")
+    if frame.empty:
+        raise SurveyError("The frame is empty.")
+    labeller, columns, texts = style.labeller, [], []
+    for name, (label, values) in zip(labeller.index(frame.columns), frame.items(), strict=True):
+        columns.append(
+            Column(
+                labeller.get(label, "p-value") if label == "pvalue" else name,
+                numeric=values.dtype.kind in "iuf",
+            )
+        )
+        if label == "pvalue" and columns[-1].numeric:
+            form: Format = p_text
+        elif style.digits is not None and values.dtype.kind == "f":
+            form = f"{{:z,.{style.digits}f}}".format
+        else:
+            form = column_format(values)
+        texts.append(["" if gap else form(value) for value, gap in zip(values, values.isna(), strict=True)])
+    names = (
+        [row.heading for row in _rows(frame.index, labeller)]
+        if frame.index.nlevels == 1
+        else labeller.index(frame.index)
+    )
+    lines = [Line(name, tuple(cells)) for name, *cells in zip(names, *texts, strict=True)]
+    return Layout(_stub(frame.index, labeller), tuple(columns), tuple(lines)), frame.copy(), []
