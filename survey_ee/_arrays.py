@@ -7,11 +7,14 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import linalg, sparse
 
+from survey_ee._errors import SurveyError
+
 Array = NDArray[Any]
-Matrix = Any  # a dense or a scipy.sparse array
+Matrix = Any  # a dense array, a scipy.sparse one or a WideMatrix
 Rows = slice | Array
 
 CACHE_CELLS = 40_000  # a few float64 arrays of this size stay in a core's L2 cache
+MAX_CELLS = 500_000_000
 _CHUNK_CELLS = 1_000_000
 _ONE_THREAD = 230_000  # multiplications
 
@@ -23,7 +26,18 @@ def chunks(length: int, width: int, cells: int = _CHUNK_CELLS) -> Iterator[slice
 
 
 def dense(matrix: Matrix) -> Array:
-    return matrix.toarray() if sparse.issparse(matrix) else matrix
+    return matrix.toarray() if hasattr(matrix, "toarray") else matrix
+
+
+def require_cells(rows: int, columns: int) -> None:
+    """Refuse a dense model matrix that would not fit beside its working copies."""
+    if rows * columns > MAX_CELLS:
+        raise SurveyError(
+            f"This needs a matrix of {rows:,} rows by {columns:,} columns, "
+            f"{rows * columns * 8 / 1e9:.1f} GB, and the limit is {MAX_CELLS * 8 / 1e9:g} GB. "
+            "Merge levels, or take fewer rows. se.glm fits, tests and predicts without it if a factor with "
+            "many levels has the default coding."
+        )
 
 
 def spread(codes: Array, count: int, values: Array | None = None) -> Matrix:
@@ -161,7 +175,7 @@ def triangle(matrix: Array, weights: Array) -> Array:
     """A triangular R with ``R'R = matrix' diag(weights) matrix``, without squaring the condition number."""
     top: Any = np.zeros((matrix.shape[1], matrix.shape[1]))
     for rows in chunks(len(matrix), min(matrix.shape[1], 100)):
-        top = np.linalg.qr(np.vstack([top, matrix[rows] * np.sqrt(weights[rows])[:, None]]), mode="r")
+        top = np.linalg.qr(np.vstack([top, dense(matrix[rows]) * np.sqrt(weights[rows])[:, None]]), mode="r")
     return top
 
 

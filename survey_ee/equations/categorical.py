@@ -21,7 +21,7 @@ from survey_ee._errors import ColumnFailure, preview
 from survey_ee.equations.conditioning import is_ill_conditioned, orthogonalizing
 from survey_ee.equations.equation import Equation, Point
 from survey_ee.equations.glm import Regression
-from survey_ee.equations.solver import ParameterMetric
+from survey_ee.equations.solver import ParameterMetric, Root
 from survey_ee.equations.statistic import RowSums
 from survey_ee.steps.base import Adjoint, Block
 from survey_ee.steps.influence import Influence
@@ -267,6 +267,10 @@ class OrdinalEquation(_LevelEquation):
         null = copy(self)
         null.weights, null.y = np.abs(self.weights), np.broadcast_to(self._shares[:, None], self.y.shape)
         self._start, self.metric = start, ParameterMetric(null.at(start).jacobian, float(null.weights.sum()))
+
+    def explain(self, root: Root) -> str:
+        adjusted = " Under bias_adjust a small sample may have no solution, above all without the logit link."
+        return super().explain(root) + adjusted * bool(self.imputed and self.y.min() < 0)
 
     def at(self, theta: Array) -> Point:
         p, count = self.exog.shape[1], len(self.levels) - 1

@@ -1,15 +1,27 @@
 """Columns that are nearly collinear, such as a year and its square, and columns that are exactly so."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from survey_ee._arrays import Array, independent_columns, smallest_eigenvalue, triangle
+from survey_ee._arrays import (
+    Array,
+    Matrix,
+    divide,
+    independent_columns,
+    invert,
+    smallest_eigenvalue,
+    triangle,
+)
 from survey_ee._errors import SurveyError, preview
+from survey_ee._wide_matrix import WideMatrix
 
 # Solving loses about as many digits as the smallest scaled eigenvalue has zeros. Six leave ten.
 _WELL_CONDITIONED = 1e-6
+_WORKABLE = 1e-8  # fewer digits are worth keeping a wide matrix sparse
+_ROUNDING = 1e-13  # below it, the eigenvalue of a cross-product is zero
 
 
 def is_ill_conditioned(information: Array) -> bool:
@@ -23,6 +35,31 @@ def orthogonalizing(exog: Array, weights: Array, names: Sequence[str]) -> Array:
     if not keep.all():
         raise SurveyError(_aliasing(root, keep, np.array(names)))
     return solve_triangular(root, np.eye(len(root)))
+
+
+def conditioned(exog: Matrix, weights: Array, names: Sequence[str]) -> tuple[Matrix, Array]:
+    """Better columns with the same span, ``exog @ T``, and T. A wide matrix keeps its zeros if it can."""
+    if isinstance(exog, WideMatrix):
+        (ordinary, columns), _ = exog.parts()
+        own, transform = orthogonalizing(ordinary, weights, [names[j] for j in columns]), np.eye(len(names))
+        transform[np.ix_(columns, columns)] = own
+        better = replace(exog, ordinary=(own.T @ ordinary.T).T)
+        gram = better.gram(weights)
+        if (smallest := smallest_eigenvalue(gram)) > _WORKABLE:
+            return better, transform
+        if smallest < _ROUNDING:
+            unit = np.sqrt(np.diag(gram))
+            sizes, directions = np.linalg.eigh(divide(gram, np.outer(unit, unit)))
+            root = (
+                np.sqrt(sizes.clip(0) * (sizes > _ROUNDING))[:, None]
+                * directions.T
+                * unit
+                @ invert(transform)
+            )
+            if not (keep := independent_columns(root)).all():
+                raise SurveyError(_aliasing(root, keep, np.array(names)))
+    transform = orthogonalizing(exog, weights, names)
+    return (transform.T @ exog.T).T, transform
 
 
 def _aliasing(root: Array, keep: Array, names: Array) -> str:

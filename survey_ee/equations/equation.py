@@ -120,6 +120,8 @@ class Equation:
 
         def evaluate(move: Array) -> tuple[Array, Array]:
             point = visit(origin + free @ move)[1]
+            if constraint is None:
+                return point.score, point.jacobian
             return free.T @ point.score, free.T @ point.jacobian @ free
 
         with np.errstate(all="ignore"):
@@ -132,7 +134,8 @@ class Equation:
             nowhere = np.zeros(free.shape[1])
             root = Root(nowhere, nowhere, 0, "converged")
             if free.size:
-                root = newton(evaluate, nowhere, self.metric.within(free), maxiter, tol)
+                metric = self.metric if constraint is None else self.metric.within(free)
+                root = newton(evaluate, nowhere, metric, maxiter, tol)
             root = replace(root, theta=origin + free @ root.theta, step=free @ root.step)
             if root.status not in ("converged", "unfinished"):
                 raise ColumnFailure(self.explain(root))

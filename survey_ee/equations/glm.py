@@ -11,9 +11,10 @@ import numpy as np
 from survey_ee._arrays import (
     CACHE_CELLS,
     Array,
+    Matrix,
     Rows,
     chunks,
-    cross,
+    dense,
     grams,
     inner,
     invert,
@@ -21,7 +22,8 @@ from survey_ee._arrays import (
     product_rows,
 )
 from survey_ee._errors import SurveyError
-from survey_ee.equations.conditioning import is_ill_conditioned, orthogonalizing
+from survey_ee._wide_matrix import WideMatrix, weighted_cross
+from survey_ee.equations.conditioning import conditioned, is_ill_conditioned
 from survey_ee.equations.equation import Equation, Estimate, Point
 from survey_ee.equations.families import Mean
 from survey_ee.equations.psu_moments import Batches, PsuMoments
@@ -43,7 +45,7 @@ class Regression:
     precision : the binomial trials times any variance weights
     """
 
-    exog: Array
+    exog: Matrix
     names: list[str]
     y: Array
     weights: Array
@@ -53,7 +55,8 @@ class Regression:
     def take(self, rows: Array) -> "Regression":
         vectors = {name: getattr(self, name) for name in ("y", "weights", "offset", "precision")}
         taken = {name: values[rows] for name, values in vectors.items() if values is not None}
-        return replace(self, exog=self.exog.T.take(rows, axis=1).T, **taken)
+        exog = self.exog[rows] if isinstance(self.exog, WideMatrix) else self.exog.T.take(rows, axis=1).T
+        return replace(self, exog=exog, **taken)
 
 
 @dataclass(frozen=True)
@@ -61,10 +64,10 @@ class Scores(Point):
     """Row k has ``c = gain[k] * basis[k]``, and its mean has the gradient ``slope[k] * exog[k]``."""
 
     weights: Array
-    basis: Array
+    basis: Matrix
     gain: Array
     residual: Array
-    exog: Array
+    exog: Matrix
     slope: Array
     variance: Array
 
@@ -74,24 +77,39 @@ class Scores(Point):
 
     @cached_property
     def jacobian(self) -> Array:
-        return cross(self.basis, self.weights * self.gain * self.slope, self.exog)
+        return weighted_cross(self.basis, self.weights * self.gain * self.slope, self.exog)
 
     def adjoint(self) -> Adjoint:
-        c = Influence.of(self.basis, self.gain)
+        c = _influence(self.basis, self.gain)
         return Adjoint(c.scaled(self.residual), {RESPONSE: c.scaled(self.weights)})
 
     def sums(self, with_jacobian: bool) -> RowSums:
         def c(rows: Rows) -> Array:
-            return self.basis[rows] * self.gain[rows, None]
+            return dense(self.basis[rows]) * self.gain[rows, None]
 
         def summands(rows: Rows) -> Array:
             if not with_jacobian:
-                return self.basis[rows] * (self.gain[rows] * self.residual[rows])[:, None]
-            gradient = self.exog[rows] * self.slope[rows, None]
+                return dense(self.basis[rows]) * (self.gain[rows] * self.residual[rows])[:, None]
+            gradient = dense(self.exog[rows]) * self.slope[rows, None]
             return np.hstack([c(rows) * self.residual[rows, None], outer_rows(c(rows), gradient)])
 
         p = self.basis.shape[1]
         return RowSums(summands, p + p * p * with_jacobian, {RESPONSE: c}, lambda sums: sums)
+
+
+def _influence(matrix: Matrix, scale: Array) -> Influence:
+    if not isinstance(matrix, WideMatrix):
+        return Influence.of(matrix, scale)
+    unit = np.eye(matrix.shape[1])
+    ordinary, indicators = (Influence.of(part, scale, unit[columns]) for part, columns in matrix.parts())
+    return ordinary + indicators
+
+
+def _totals(matrix: Matrix, factor: Array, weights: Array) -> Array:
+    """``matrix' diag(factor) weights``."""
+    if isinstance(matrix, WideMatrix):
+        return ((weights.T * factor) @ matrix).T
+    return inner(matrix * factor[:, None], weights)
 
 
 class GLMEquation(Equation):
@@ -121,11 +139,10 @@ class GLMEquation(Equation):
             raise SurveyError(
                 f"The link is not defined at the mean response, {self._center:g}. Choose another."
             )
-        information = cross(self.exog, self._start_weights)
+        information = weighted_cross(self.exog, self._start_weights)
         if is_ill_conditioned(information):
-            self.transform = orthogonalizing(self.exog, self._start_weights, self.names)
-            self.exog = (self.transform.T @ self.exog.T).T
-            information = cross(self.exog, self._start_weights)
+            self.exog, self.transform = conditioned(self.exog, self._start_weights, self.names)
+            information = weighted_cross(self.exog, self._start_weights)
         # The floor keeps the tolerance above rounding error when the response hardly varies.
         noise = size @ (((self.y - self._center) ** 2 + (1e-4 * mu) ** 2) / variance)
         self.metric = ParameterMetric(information, float(noise) or float(size.sum()))
@@ -176,12 +193,16 @@ class GLMEquation(Equation):
         ``y`` has one column, or one for each replicate.
         """
         total, minus = np.zeros(thetas.shape), -thetas
-        for rows in chunks(len(weights), 1, product_rows(*thetas.shape)):
+        for rows in chunks(len(weights), 1, self._rows_at_a_time(thetas)):
             x = self.exog[rows]
             minus_eta = x @ minus if self.offset is None else x @ minus - self.offset[rows, None]
             factor = self.mean.weighted_factor(minus_eta, y[rows], weights[rows])
-            total -= x.T @ (factor if self.precision is None else factor * self.precision[rows, None])
+            total -= ((factor if self.precision is None else factor * self.precision[rows, None]).T @ x).T
         return total
+
+    def _rows_at_a_time(self, thetas: Array) -> int:
+        wide = isinstance(self.exog, WideMatrix)  # cutting its rows costs more than a cache miss
+        return 20 * CACHE_CELLS // thetas.shape[1] if wide else product_rows(*thetas.shape)
 
     def _leaves_out_responses(self) -> bool:
         """Whether `scores` omits the sum of ``w c y``, which under a canonical link is constant."""
@@ -196,10 +217,10 @@ class GLMEquation(Equation):
         first, constant = np.zeros((2, len(estimate.theta), weights.shape[1]))
         for rows in chunks(len(y), weights.shape[1], 2 * CACHE_CELLS):
             basis, part = point.basis[rows], weights[rows]
-            moved = 0.0 if shift is None else inner(basis * point.gain[rows, None], shift[rows] * part)
-            first += inner(basis * residual[rows, None], part) + moved
+            moved = 0.0 if shift is None else _totals(basis, point.gain[rows], shift[rows] * part)
+            first += _totals(basis, residual[rows], part) + moved
             if self._leaves_out_responses():
-                constant += inner(basis * response[rows, None], part) + moved
+                constant += _totals(basis, response[rows], part) + moved
         if shift is not None and not self._leaves_out_responses():
             y = y + shift
 
@@ -228,12 +249,15 @@ class GLMEquation(Equation):
 
     def _require_identified(self, estimate: Estimate, block: Block) -> None:
         """The shared Jacobian would hide a replicate whose own is singular, so look for one."""
-        rows, x = self._spanning_rows
-        lost = block.weights[rows] == 0
-        some = lost.any(axis=1)
-        if not some.any():
-            return
-        least = np.linalg.eigvalsh(x.T @ x - grams(x[some], lost[some].astype(float)))[:, 0]
-        for column in np.flatnonzero(least < 1e-8).tolist():
+        for column in np.flatnonzero(self._may_lose_rank(block.weights)).tolist():
             jacobian = self.in_replicate(block, column).at(estimate.theta).jacobian
             estimate.require_identified(jacobian[None], column)
+
+    def _may_lose_rank(self, weights: Array) -> Array:
+        if isinstance(self.exog, WideMatrix):
+            return (weights == 0).any(axis=0)
+        rows, x = self._spanning_rows
+        lost = weights[rows] == 0
+        if not (some := lost.any(axis=1)).any():
+            return np.zeros(weights.shape[1], dtype=bool)
+        return np.linalg.eigvalsh(x.T @ x - grams(x[some], lost[some].astype(float)))[:, 0] < 1e-8

@@ -8,7 +8,7 @@ from survey_ee.design.file import ImputedVariable, SurveyFile
 
 
 def step_notes(file: SurveyFile) -> list[str]:
-    return [f"Step {number}: {entry.description}." for number, entry in enumerate(file.log, 1)]
+    return [f"Step {number}: {entry.description}." for number, entry in file.numbered_steps]
 
 
 def share_imputed(file: SurveyFile, imputed: ImputedVariable, rows: Array) -> str:

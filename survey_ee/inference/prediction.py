@@ -31,7 +31,7 @@ class Layout:
     def linear(self, params: Array, exog: Array, offset: Array | None = None) -> Array:
         """Linear predictors by rows; and then by replicates, if ``params`` has a column for each."""
         slopes = self.slopes(params)
-        eta = slopes @ exog.T if params.ndim == 1 else exog @ slopes
+        eta = np.ascontiguousarray((exog @ slopes.T).T) if params.ndim == 1 else exog @ slopes
         if self.constants is not None:
             eta += params[self.constants][:, None]
         if offset is not None:

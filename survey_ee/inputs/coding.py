@@ -10,7 +10,7 @@ import pandas as pd
 import patsy
 from patsy.contrasts import code_contrast_matrix
 
-from survey_ee._arrays import Array
+from survey_ee._arrays import Array, require_cells
 from survey_ee._errors import SurveyError, nearest, preview, refuse
 from survey_ee.inputs.blocks import TermBlock
 from survey_ee.inputs.columns import Column, ColumnPart, indicated_levels
@@ -221,7 +221,8 @@ class Coding:
 
     def matrix(self, values: Mapping[str, Values], rows: Array | None = None, length: int = 0) -> Array:
         """Column-major model matrix of the given ``rows``, or of all ``length``."""
-        columns = np.zeros((len(self.names), length if rows is None else len(rows)))
+        require_cells(length := length if rows is None else len(rows), len(self.names))
+        columns = np.zeros((len(self.names), length))
         for block in self.blocks(values, rows):
             block.write(columns)
         return columns.T

@@ -1,11 +1,14 @@
 """What a model's summary says of the design, the steps, the imputation and the reference levels."""
 
+from itertools import compress
+
 import numpy as np
 
 from survey_ee._arrays import Array
 from survey_ee._errors import preview
 from survey_ee.design.file import SurveyFile
 from survey_ee.inference import notes
+from survey_ee.inference.attenuation import subset_notes
 from survey_ee.inference.decomposition import analysis_facts
 from survey_ee.models.common.record import Description
 from survey_ee.models.common.rows import AnalysedRows
@@ -38,7 +41,12 @@ def imputation_notes(
     if sample.outcome.bias_adjust:
         remarks.append(notes.BIAS_ADJUSTED)
     elif imputed.mask[rows].any():
-        ignored = notes.ignored_columns(imputed, rows, exog[sample.shown])
-        if names := [term for term, columns in terms.items() if np.any(ignored[columns])]:
+        remarks += subset_notes(file, imputed, rows)
+        # A term is spanned if a combination of its columns with unrelated coefficients is.
+        mixture = np.zeros((exog.shape[1], len(terms)))
+        for column, own in zip(mixture.T, terms.values(), strict=True):
+            column[own] = np.sqrt(np.arange(len(own)) + np.pi)
+        ignored = notes.ignored_columns(imputed, rows, (exog @ mixture)[sample.shown])
+        if names := list(compress(terms, ignored)):
             remarks.append(notes.attenuation(imputed, names, "those coefficients"))
     return remarks

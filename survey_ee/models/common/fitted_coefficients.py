@@ -34,6 +34,9 @@ class _WhenAsked(Variance):
     def design_effects(self) -> Array | None:
         return self.fit._fitted_variance.design_effects
 
+    def notes(self, labels: pd.Index) -> list[str]:
+        return self.fit._variance_notes
+
 
 class FittedCoefficients(Coefficients):
     """They need only the fit's record, so they outlive its data."""

@@ -1,16 +1,18 @@
 """The rows for which a user asks predictions, as columns of the model."""
 
 from collections.abc import Mapping
+from typing import cast
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from survey_ee._arrays import Array
+from survey_ee._arrays import Array, Matrix
 from survey_ee._errors import SurveyError, warn
 from survey_ee.inputs.alignment import aligned, check_not_reordered
 from survey_ee.inputs.factors import names_in
 from survey_ee.inputs.frames import as_frame, column, from_polars, numbers
+from survey_ee.inputs.wide_factors import compact_transform
 from survey_ee.models.common.model import Model
 
 
@@ -41,7 +43,7 @@ def is_own_data(model: Model, rows: object) -> bool:
         return False
     if isinstance(rows, pd.DataFrame):
         return rows.index.equals(model._frame.index) or rows.index.equals(own_index(model))
-    return np.asarray(rows).shape == (model.nobs, len(model._coding.names))
+    return np.shape(cast(ArrayLike, rows)) == (model.nobs, len(model._coding.names))
 
 
 def check_order(model: Model, given: pd.DataFrame, what: str) -> None:
@@ -52,21 +54,21 @@ def check_order(model: Model, given: pd.DataFrame, what: str) -> None:
         check_not_reordered(given, model._frame.iloc[sample.positions[sample.shown]], what)
 
 
-def model_matrix(model: Model, rows: pd.DataFrame) -> pd.DataFrame:
+def model_matrix(model: Model, rows: pd.DataFrame) -> Matrix:
     """A row with a gap becomes NaN."""
-    matrix = pd.DataFrame(model._coding.transform(rows), rows.index, model._coding.names)
+    matrix = compact_transform(model._coding, rows)
     for coded in model._coding.factors.values():
-        if not coded.factor.by_row and not _is_as_fitted(model, matrix):
+        if not coded.factor.by_row and not _is_as_fitted(model, rows, matrix):
             warn(coded.factor.changes_meaning("predictions for other rows"))
     return matrix
 
 
-def _is_as_fitted(model: Model, matrix: pd.DataFrame) -> bool:
-    if not is_own_data(model, matrix):
+def _is_as_fitted(model: Model, rows: pd.DataFrame, matrix: Matrix) -> bool:
+    if not is_own_data(model, rows):
         return False
     sample = model._sample
-    rows = sample.positions[sample.shown] if len(matrix) > model.nobs else slice(None)
-    return np.allclose(matrix.iloc[rows], sample.data.exog[sample.shown], rtol=1e-9)
+    own = sample.positions[sample.shown] if len(matrix) > model.nobs else slice(None)
+    return np.allclose(matrix[own], sample.data.exog[sample.shown], rtol=1e-9)
 
 
 def vector_for(model: Model, name: str, given: str | ArrayLike | None, rows: object) -> ArrayLike | None:

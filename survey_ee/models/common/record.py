@@ -20,7 +20,7 @@ class Record(TypedDict):
     df, design_df : the degrees of freedom in use, and the design's
     working : for badly scaled terms, T, theta and theta's covariance, where ``params`` is ``T @ theta``
     effective_df : each coefficient's, under ``df="effective"``
-    components, design_effects, measures, response_model : computed before the data are removed
+    components, design_effects, measures, response_model, variance_notes : found before the data are removed
     """
 
     params: Array
@@ -37,6 +37,7 @@ class Record(TypedDict):
     description: NotRequired[Description]
     components: NotRequired[dict[str, Array]]
     design_effects: NotRequired[Array | None]
+    variance_notes: NotRequired[list[str]]
     scale: NotRequired[float]
     dep_params: NotRequired[Any]
     measures: NotRequired[dict[str, float]]

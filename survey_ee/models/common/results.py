@@ -9,8 +9,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from survey_ee._arrays import Array
-from survey_ee._errors import SurveyError
+from survey_ee._arrays import Array, Matrix, chunks
+from survey_ee._errors import SurveyError, warn
 from survey_ee._report import Report
 from survey_ee.inference.decomposition import KnownVariance, Variance
 from survey_ee.inference.hypotheses import TestResult
@@ -28,6 +28,7 @@ from survey_ee.models.common.subgroups import Subgroups, subgroups
 from survey_ee.variance.analysis import Analysis
 
 NOT_CONVERGED = "The fit did not converge: do not use it."
+_SAME_FIT = 1e-3  # in standard errors; solving an equation again moves its root by far less
 
 
 class FittedModel(CoefficientViews, Averages, ScoreTests):
@@ -44,6 +45,12 @@ class FittedModel(CoefficientViews, Averages, ScoreTests):
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
                 self._solved = self.model._analyse(record["cov_type"], record["cov_kwds"], record["params"])
+            moved = np.abs(self._solved.statistic.value - record["params"])
+            if record["converged"] and (moved**2 > _SAME_FIT**2 * np.diag(record["cov"]) + 1e-20).any():
+                warn(
+                    "This release gives other coefficients than the saved ones, so new tests and margins do "
+                    "not match them. See the changelog, and call model.fit() again."
+                )
         return self._solved
 
     @property
@@ -52,11 +59,13 @@ class FittedModel(CoefficientViews, Averages, ScoreTests):
         record = self._record
         return record.get("working") or (np.eye(len(record["params"])), record["params"], record["cov"])
 
-    def _variances_of(self, gradients: Array) -> Array:
+    def _variances_of(self, gradients: Matrix) -> Array:
         """Of functions of the coefficients, a row each."""
         transform, _, cov = self._working
-        rows = gradients @ transform
-        return (rows @ cov * rows).sum(axis=1)
+        scaled, variances = transform @ cov, np.empty(len(gradients))
+        for rows in chunks(*gradients.shape):
+            variances[rows] = np.einsum("ij,ij->i", gradients[rows] @ scaled, gradients[rows] @ transform)
+        return variances
 
     @property
     def _fitted_variance(self) -> Variance:
@@ -75,6 +84,13 @@ class FittedModel(CoefficientViews, Averages, ScoreTests):
     @property
     def _notes(self) -> list[str]:
         return self._description["notes"] + [NOT_CONVERGED] * (not self._record["converged"])
+
+    @cached_property
+    def _variance_notes(self) -> list[str]:
+        """Whether a few PSUs dominate a coefficient. It is worked out only for a summary."""
+        if self.model.design is None:
+            return self._record.get("variance_notes", [])
+        return self._analysis.notes(self.model._labels_for(self._coding.names))
 
     @property
     def _fitted_report(self) -> Report:
@@ -172,10 +188,11 @@ class FittedModel(CoefficientViews, Averages, ScoreTests):
         if self.model.design is None:
             return
         record = {**self._record, "description": self._description, **self._lasting()}
+        record["variance_notes"] = self._variance_notes
         with suppress(SurveyError):  # a replicate may fail once a step is frozen; the estimates still stand
             variance = self._fitted_variance
             record |= {"components": dict(variance.components), "design_effects": variance.design_effects}
-        model = saving.from_outline(saving.outline(self.model))
+        model = saving.without_data(self.model)
         vars(self).clear()
         type(self).__init__(self, model, record)  # type: ignore[arg-type]
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.genmod.families import links
 
-from survey_ee._arrays import Array
+from survey_ee._arrays import Array, Matrix
 from survey_ee._errors import SurveyError, preview, warn
 from survey_ee.design.chain import Chain
 from survey_ee.equations.glm import Regression
@@ -16,6 +16,7 @@ from survey_ee.inputs.alignment import check_not_weights
 from survey_ee.inputs.formulas import Coding, Evaluated
 from survey_ee.inputs.frames import numbers, require
 from survey_ee.inputs.groups import factorize
+from survey_ee.inputs.wide_factors import compact_matrix
 from survey_ee.models.common.dependent_variable import DependentVariable
 from survey_ee.models.common.selection import Selection
 from survey_ee.models.common.thin_cells import thin_cells
@@ -114,6 +115,7 @@ class RowReader:
     read_response : called once the rows are settled
     numeric, grouping : the model's own vectors that each analysed row needs, as numbers or as labels
     own_intercept : whether cuts or a baseline stand in for the intercept, which is then coded and left out
+    sparse : whether the model's equation takes a `WideMatrix`
     """
 
     def __init__(
@@ -127,13 +129,14 @@ class RowReader:
         numeric: Sequence[str] = (),
         grouping: Sequence[str] = (),
         own_intercept: bool = False,
+        sparse: bool = False,
     ) -> None:
         if not len(table):
             raise SurveyError("No row with a weight is left to analyse. Check data and subset.")
         self.selection, self.file, self.call, self.table = selection, selection.file, selection.call, table
         self.positions, self.rows = positions, selection.rows[positions]
         self.alive = self.file.alive[self.rows]
-        self._read_response, self._own_intercept = read_response, own_intercept
+        self._read_response, self._own_intercept, self._sparse = read_response, own_intercept, sparse
         factors = selection.factors(objects)
         for code in factors.keys() & self.call.memory.keys():
             if memory := self.call.memory[code]:
@@ -202,6 +205,11 @@ class RowReader:
             raise SurveyError("The model has no columns left.")
         return coding
 
+    def _matrix(self, coding: Coding, rows: Array) -> Matrix:
+        if self._sparse:
+            return compact_matrix(coding, self.right.values, rows, len(rows))
+        return coding.matrix(self.right.values, rows)
+
     def sample(self, chain: Chain, order: Array, source: Array | None = None) -> AnalysedRows:
         """The table's rows in ``order``. Those not counted may take their covariates from ``source``."""
         file, counted = self.file, self.counted
@@ -224,7 +232,7 @@ class RowReader:
         precisions = [pick(response.trials, donor)] if response.trials is not None else []
         precisions += [vectors["var_weights"]] if "var_weights" in vectors else []
         data = Regression(
-            coding.matrix(self.right.values, source),
+            self._matrix(coding, source),
             coding.names,
             self._bias_adjusted(response.outcomes, donor).reshape(y.shape) if self.call.bias_adjust else y,
             file.weights[rows],
@@ -274,6 +282,7 @@ def read_rows(
     numeric: Sequence[str] = (),
     grouping: Sequence[str] = (),
     own_intercept: bool = False,
+    sparse: bool = False,
 ) -> AnalysedRows:
     """The rows that have a weight and every variable. The arguments are `RowReader`'s."""
     positions = np.flatnonzero(selection.inside & selection.file.alive[selection.rows])
@@ -285,6 +294,7 @@ def read_rows(
         numeric=numeric,
         grouping=grouping,
         own_intercept=own_intercept,
+        sparse=sparse,
     )
     reader.settle(reader.left.known & reader.has_covariates)
     return reader.sample(selection.file.chain, np.flatnonzero(reader.counted))

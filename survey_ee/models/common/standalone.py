@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from survey_ee._arrays import Array
+from survey_ee._arrays import Array, dense
 from survey_ee._errors import SurveyError, choose
 from survey_ee._types import Frame
 from survey_ee.inference.estimates import Estimates
@@ -57,7 +57,7 @@ class ModelResults(FittedModel, FittedCoefficients):
         if rows is None:
             index, matrix = own_index(model), model._sample.data.exog[model._sample.shown]
         else:
-            index, matrix = rows.index, model_matrix(model, rows).to_numpy()
+            index, matrix = rows.index, dense(model_matrix(model, rows))
         shift = vector_for(model, "offset", offset, rows)
         if shift is not None and np.shape(shift) not in ((), (len(index),)):
             raise SurveyError(f"offset must be one number, or one for each of the {len(index):,} rows.")

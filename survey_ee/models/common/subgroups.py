@@ -14,6 +14,7 @@ from survey_ee.inference import plots
 from survey_ee.inference.estimates import Coefficients
 from survey_ee.inference.hypotheses import TestTable
 from survey_ee.inference.labels import Labels
+from survey_ee.inference.notes import step_notes
 from survey_ee.inputs.formulas import Coding
 from survey_ee.inputs.frames import as_list
 from survey_ee.inputs.groups import factorize
@@ -223,7 +224,7 @@ def _effects(fit: "FittedModel", term: str, by: str) -> Coefficients:
     estimate = solve(model._equation(wider.data), None, 100)
     analysis = Analysis.of_model(sample.chain, estimate, fit._analysis.options)
     assert model.design is not None
-    notes = imputation_notes(
+    notes = step_notes(model.design._file) + imputation_notes(
         model.design._file, sample, effects, {f"{term}:{by}": np.arange(effects.shape[1])}
     )
     if not any(note.startswith(THIN) for note in sample.notes) and (thin := thin_cells(wider, {})):

@@ -9,8 +9,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from survey_ee._arrays import Array, cross, divide
+from survey_ee._arrays import Array, cross, divide, is_constant_within
 from survey_ee._errors import preview
+from survey_ee._wide_matrix import WideMatrix
 from survey_ee.design.chain import Chain
 from survey_ee.design.donor_psus import informed_by_one_psu
 from survey_ee.inputs.factors import Values
@@ -38,7 +39,7 @@ def thin_cells(sample: "AnalysedRows", factors: dict[str, Values]) -> str | None
     ]
     if not found:
         columns = _confined(sample, some)
-        if columns != [] and len(some) < len(rows):
+        if (columns is None or columns) and len(some) < len(rows):
             columns = _confined(sample, rows)
         found = [f"a cell of {preview(data.names[j] for j in which)}" for which in columns or []]
     if not found:
@@ -62,7 +63,17 @@ def _confined(sample: "AnalysedRows", rows: Array) -> list[Array] | None:
     """The columns of some combinations that are zero outside one PSU; None if the columns are aliased."""
     if (units := sample.chain.sampling_units(rows)) is None:
         return []
-    exog, width = sample.data.exog[rows], len(sample.data.names)
+    exog, places, found = sample.data.exog[rows], np.arange(len(sample.data.names)), []
+    if isinstance(exog, WideMatrix):  # its many indicators are looked at one by one
+        (exog, places), (indicators, own) = exog.parts()
+        entries = indicators.tocoo()
+        alone = is_constant_within(entries.col, len(own), units[entries.row])
+        if not np.bincount(entries.col, minlength=len(own)).all():
+            return None
+        found = list(own[alone & (np.bincount(entries.col, units[entries.row] >= 0) > 0), None])
+        if not len(places):
+            return found
+    width = len(places)
     exog = np.vstack([exog.T, np.ones(len(exog))]).T if sample.own_intercept else exog
     white, back = exog, np.eye(exog.shape[1])
     for last in (False, True):  # a second pass restores the digits that squaring a year's cube loses
@@ -78,7 +89,7 @@ def _confined(sample: "AnalysedRows", rows: Array) -> list[Array] | None:
     # A PSU's largest share of a direction is at most the sum of its rows' leverages.
     sampled = units >= 0
     leverage = np.bincount(units[sampled], np.einsum("ij,ij->i", white, white)[sampled])
-    found, norms = [], np.linalg.norm(exog[:, :width], axis=0)
+    norms = np.linalg.norm(exog[:, :width], axis=0)
     for psu in np.flatnonzero(leverage > _ALL):
         part = white[units == psu]
         if np.linalg.norm(own := part.T @ part) < _ALL:
@@ -86,7 +97,7 @@ def _confined(sample: "AnalysedRows", rows: Array) -> list[Array] | None:
         shares, directions = np.linalg.eigh(own)
         if shares[-1] > _ALL:
             parts = np.abs(back @ directions[:, -1])[:width] * norms
-            found.append(np.flatnonzero(parts > 1e-3 * parts.max()))
+            found.append(places[parts > 1e-3 * parts.max()])
         if len(found) > _MOST:
             break
     return found

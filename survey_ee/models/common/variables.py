@@ -11,6 +11,7 @@ from survey_ee.inputs.factors import Values, require_by_row
 from survey_ee.inputs.formulas import CodedFactor, Coding
 from survey_ee.inputs.frames import numbers
 from survey_ee.inputs.groups import factorize
+from survey_ee.inputs.wide_factors import compact_matrix
 
 MAX_LEVELS = 60  # more distinct values than this are a measurement, not a set of groups
 _STEP = 1e-5  # of a central difference, relative to the variable's size
@@ -70,7 +71,7 @@ class Variables:
             code: coded.values(table) if code in used else _placeholder(coded, len(table))
             for code, coded in self.coding.factors.items()
         }
-        matrix = self.coding.matrix(evaluated, length=len(table))[:, self.columns(*values)]
+        matrix = compact_matrix(self.coding, evaluated, None, len(table))[:, self.columns(*values)]
         for code in used:
             if not evaluated[code].known.all() or not np.isfinite(evaluated[code].data).all():
                 raise SurveyError(

@@ -138,7 +138,7 @@ class SurveyGLM(SurveyModel, GLM):
 
     def _read(self, design: Design, call: ModelArguments) -> tuple[Selection, AnalysedRows]:
         selection = Selection(file_of(design), call)
-        return selection, read_rows(selection)
+        return selection, read_rows(selection, sparse=True)
 
     def _equation(self, data: Regression) -> GLMEquation:
         return GLMEquation(data, self._call.family)

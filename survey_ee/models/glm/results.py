@@ -11,6 +11,7 @@ from statsmodels.genmod.generalized_linear_model import GLMResults
 
 from survey_ee._arrays import Array, invert
 from survey_ee._errors import NotAvailableError, SurveyError, choose
+from survey_ee._wide_matrix import weighted_cross
 from survey_ee.equations.equation import Estimate
 from survey_ee.equations.families import Mean
 from survey_ee.equations.glm import GLMEquation, Scores
@@ -92,11 +93,18 @@ class SurveyGLMResults(SurveyResults, GLMResults):
 
     def _slopes(self) -> Array:
         """Contrasts that span all but the intercept, also when dummies stand in for it."""
-        exog, unit = self.model.exog, np.eye(len(self.params))
+        unit = np.eye(len(self.params))
         if (constant := self.model.data.const_idx) is not None:
             return np.delete(unit, constant, axis=0)
-        ones = np.linalg.lstsq(exog, np.ones(len(exog)), rcond=None)[0]
-        return null_space(ones[None]).T if np.allclose(exog @ ones, 1, rtol=1e-9) else unit
+        equation = self._estimate.equation
+        assert isinstance(equation, GLMEquation)
+        exog, one = equation.exog, np.ones(len(equation.y))
+        ones = invert(weighted_cross(exog, one)) @ (one @ exog)
+        return (
+            null_space((equation.transform @ ones)[None]).T
+            if np.allclose(exog @ ones, 1, rtol=1e-7)
+            else unit
+        )
 
     @cached_property
     def _measures(self) -> dict[str, float]:

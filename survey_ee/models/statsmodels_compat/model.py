@@ -2,17 +2,21 @@
 
 import warnings
 from copy import deepcopy
+from functools import cached_property
 from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import statsmodels
+from statsmodels.base.data import PandasData
 from statsmodels.genmod import families
 from statsmodels.genmod.generalized_linear_model import GLM
 
+from survey_ee._arrays import Array, Matrix, dense
 from survey_ee._errors import SurveyError, choose, reject_keywords
 from survey_ee._types import CovKwds
+from survey_ee._wide_matrix import WideMatrix
 from survey_ee.equations.equation import Estimate
 from survey_ee.inference.hypotheses import TestResult
 from survey_ee.inputs.formulas import Coding
@@ -72,11 +76,26 @@ def _without_unused_levels(frame: pd.DataFrame, coding: Coding) -> pd.DataFrame:
     return frame.assign(**trimmed) if trimmed else frame
 
 
+class _DataWhenAsked(PandasData):
+    _model: "SurveyModel"
+
+    @property
+    def row_labels(self) -> pd.Index:
+        return self.orig_endog.index
+
+    @cached_property
+    def exog(self) -> Array:
+        return self._model.exog
+
+    @cached_property
+    def orig_exog(self) -> pd.DataFrame:
+        return pd.DataFrame(self.exog, self.row_labels, self.xnames, copy=False)
+
+
 class SurveyModel(Model):
     """Comes before the statsmodels class in a model's bases."""
 
     data: Any
-    exog: Any
     endog: Any
     exog_names: Any
     family: families.Family
@@ -109,12 +128,12 @@ class SurveyModel(Model):
             for name, values in sample.vectors.items()
         }
         endog = pd.DataFrame(sample.endog[shown], frame.index, sample.endog_names)
-        self._attach(endog, pd.DataFrame(data.exog, frame.index, data.names, copy=False), vectors)
+        self._attach(endog, data.exog, vectors)
         self.data.frame = _without_unused_levels(frame, sample.coding)
         self.df_resid = sample.chain.degrees_of_freedom(np.flatnonzero(sample.data.weights))
 
     def _show_without_rows(self, endog_names: list[str]) -> None:
-        endog, exog = (pd.DataFrame(0.5, [0, 1], names) for names in (endog_names, self._coding.names))
+        endog, exog = pd.DataFrame(0.5, [0, 1], endog_names), np.full((2, len(self._coding.names)), 0.5)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             self._attach(endog, exog, {})
@@ -124,29 +143,38 @@ class SurveyModel(Model):
         own = {"wnobs": self.nobs, "df_resid": self.df_resid, "k_constant": self.k_constant}
         return super()._numbers() | own
 
-    def _attach(self, endog: pd.DataFrame, exog: pd.DataFrame, vectors: dict[str, pd.Series]) -> None:
+    def _attach(self, endog: pd.DataFrame, matrix: Matrix, vectors: dict[str, pd.Series]) -> None:
         """Become the statsmodels model of these rows, without its per-group lists and its SVD."""
         call, coding = self._call, self._coding
+        wide, self._matrix = isinstance(matrix, WideMatrix), matrix
+        exog = (
+            pd.DataFrame(0.0, endog.index, ["later"])
+            if wide
+            else pd.DataFrame(matrix, endog.index, coding.names, copy=False)
+        )
         arrays = (endog, exog) if call.labelled else (endog.to_numpy(), exog.to_numpy())
         GLM.__init__(self, *arrays, family=deepcopy(call.family), hasconst=False, **vectors)
-        self.data.xnames, self.data.ynames = (
-            list(exog.columns),
-            list(endog.columns) if endog.shape[1] > 1 else endog.columns[0],
-        )
-        ones = [
-            j
-            for j, (_, values) in enumerate(exog.items())
-            if (values.iloc[:1] == 1).all() and (values == 1).all()
-        ]
+        if wide:
+            del self.exog, self.data.exog, self.data.orig_exog
+            self.data.__class__, self.data._model = _DataWhenAsked, self
+        self.data.xnames = list(coding.names)
+        self.data.ynames = list(endog.columns) if endog.shape[1] > 1 else endog.columns[0]
+        ordinary, places = next(matrix.parts()) if wide else (matrix, np.arange(len(coding.names)))
+        ones = [int(places[j]) for j in np.flatnonzero(ordinary[0] == 1) if (ordinary[:, j] == 1).all()]
         self.k_constant = self.data.k_constant = int(bool(ones))
         self.data.const_idx = ones[0] if ones else None
         if call.formula is not None:
             self.formula = self.data.formula = call.formula
             setattr(self.data, _SPEC, coding.design_info)
 
+    @cached_property
+    def exog(self) -> Any:
+        """The model matrix. With a factor of many levels, it is formed only when asked for."""
+        return dense(self._matrix)
+
     def initialize(self) -> None:
         """Count the coefficients; the fit checks that none is aliased."""
-        self.wnobs, self.df_model, self.df_resid = len(self.exog), self.exog.shape[1] - 1, 0
+        self.wnobs, self.df_model, self.df_resid = len(self.exog), len(self._coding.names) - 1, 0
 
     def _scale(self, estimate: Estimate, pearson: bool) -> float:
         raise NotImplementedError

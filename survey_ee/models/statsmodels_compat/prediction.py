@@ -1,6 +1,7 @@
 """statsmodels' calls for predictions and marginal effects, with their survey meaning."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
@@ -15,7 +16,7 @@ from statsmodels.base._prediction_inference import (
 from statsmodels.genmod.generalized_linear_model import GLMResults
 from statsmodels.regression._prediction import PredictionResults
 
-from survey_ee._arrays import Array
+from survey_ee._arrays import Array, Matrix, dense
 from survey_ee._errors import SurveyError, choose
 from survey_ee._types import Vector
 from survey_ee.inference.estimates import Estimates
@@ -27,23 +28,51 @@ from survey_ee.models.common.results import FittedModel
 from survey_ee.models.statsmodels_compat.column_effects import At, MarginalEffects, Method, column_effects
 
 
+@dataclass(frozen=True)
+class _Rows:
+    """To predict for. ``given`` is None for the model's own."""
+
+    given: object
+    matrix: Matrix
+    exposure: ArrayLike | None
+    offset: ArrayLike | None
+
+    @property
+    def index(self) -> pd.Index | None:
+        given = self.given
+        if isinstance(given, pd.Series) and len(given) != len(self.matrix):
+            return pd.Index([given.name])
+        return given.index if isinstance(given, pd.Series | pd.DataFrame) else None
+
+
 class Predictions(FittedModel):
     """For the results of a GLM or GEE."""
 
     model: Any
     scale: float
 
-    def _to_predict(self, exog: object, transform: bool, exposure: Vector, offset: Vector) -> tuple[Any, ...]:
-        """The model matrix of new rows, or None for the model's own; and their exposure and offset."""
-        model, rows = self.model, from_polars(exog)
-        if rows is None:
+    def _to_predict(self, exog: object, transform: bool, exposure: Vector, offset: Vector) -> _Rows:
+        model, given = self.model, from_polars(exog)
+        if given is None:
             model._sample  # noqa: B018  # raises if the data were removed
-        matrix = rows
-        if rows is not None and transform and model._call.formula is not None:
-            rows = new_rows.as_rows(model, rows)
-            matrix = new_rows.model_matrix(model, rows)
+            matrix = model._matrix
+        elif transform and model._call.formula is not None:
+            given = new_rows.as_rows(model, given)
+            matrix = new_rows.model_matrix(model, given)
+        else:
+            matrix, width = np.asarray(given, dtype=float), len(self._coding.names)
+            matrix = matrix[:, None] if matrix.ndim == 1 and width == 1 else np.atleast_2d(matrix)
+            if matrix.shape[1:] != (width,):
+                raise SurveyError(
+                    f"exog must have the model's {width} columns, not the shape {matrix.shape}."
+                )
         vectors = {"exposure": exposure, "offset": offset}
-        return matrix, *(new_rows.vector_for(model, name, given, rows) for name, given in vectors.items())
+        return _Rows(given, matrix, *(new_rows.vector_for(model, *named, given) for named in vectors.items()))
+
+    def _predicted(self, rows: _Rows, *args: Any, **kwargs: Any) -> Array:
+        """statsmodels is given the terms' sum as one column, so that a wide matrix stays sparse."""
+        column = (rows.matrix @ self._record["params"])[:, None]
+        return np.asarray(self.model.predict(np.ones(1), column, rows.exposure, rows.offset, *args, **kwargs))
 
     def predict(
         self,
@@ -58,8 +87,9 @@ class Predictions(FittedModel):
 
         New rows keep the model's offset and exposure, if they have its column or are the model's own data.
         """
-        matrix, exposure, offset = self._to_predict(exog, transform, exposure, offset)
-        return GLMResults.predict(self, matrix, False, exposure, offset, *args, **kwargs)
+        rows = self._to_predict(exog, transform, exposure, offset)
+        predicted = self._predicted(rows, *args, **kwargs)
+        return predicted if rows.index is None else pd.Series(predicted, rows.index)
 
     def get_prediction(
         self,
@@ -88,37 +118,25 @@ class Predictions(FittedModel):
         >>> fit.get_prediction(average=True).summary_frame()[["predicted", "se"]].round(1).to_numpy().tolist()
         [[644.2, 23.5]]
         """
-        model = self.model
-        matrix, exposure, offset = self._to_predict(exog, transform, exposure, offset)
+        rows = self._to_predict(exog, transform, exposure, offset)
         if average:
             mean = choose("which", which or "mean", ("mean", "linear")) == "mean"
-            if matrix is None or new_rows.is_own_data(model, matrix):
-                if isinstance(exog, pd.DataFrame):
-                    new_rows.check_order(model, exog, "exog")
-                return self._population_average(matrix, exposure, offset, mean, agg_weights)
-        elif (
-            which is not None and choose("which", which, ("mean", "linear", "var_unscaled")) == "var_unscaled"
-        ):
-            result = GLMResults.get_prediction(
-                self, matrix, exposure, offset, False, which, row_labels=row_labels
-            )
-            result.df, result.dist, result.dist_args = self.df_resid, stats.t, (self.df_resid,)
-            return result
-        x = (
-            model.exog
-            if matrix is None
-            else np.asarray(matrix, dtype=float).reshape(-1, len(self._coding.names))
-        )
-        eta = model.predict(self._record["params"], x, exposure, offset, which="linear")
-        if average:
-            return self._fixed_average(x, np.asarray(eta), mean, agg_weights)
+            if rows.given is None or new_rows.is_own_data(self.model, rows.given):
+                return self._population_average(rows, mean, agg_weights)
+            return self._fixed_average(rows.matrix, self._predicted(rows, which="linear"), mean, agg_weights)
         if row_labels is None:
-            row_labels = model.data.row_labels if matrix is None else getattr(matrix, "index", None)
-        return self._by_row(x, np.asarray(eta), which, None if callable(row_labels) else row_labels)
+            row_labels = self.model.data.row_labels if rows.given is None else rows.index
+        if choose("which", which or "mean", ("mean", "linear", "var_unscaled")) != "var_unscaled":
+            return self._by_row(rows.matrix, self._predicted(rows, which="linear"), which, row_labels)
+        result = GLMResults.get_prediction(
+            self, dense(rows.matrix), rows.exposure, rows.offset, False, which, row_labels=row_labels
+        )
+        result.df, result.dist, result.dist_args = self.df_resid, stats.t, (self.df_resid,)
+        return result
 
     def _variances(self, gradients: Array) -> tuple[Array, Any]:
         """Of functions of the coefficients, with their degrees of freedom."""
-        df = self._estimates._df_of(gradients) if "effective_df" in self._record else self.df_resid
+        df = self._estimates._df_of(dense(gradients)) if "effective_df" in self._record else self.df_resid
         return self._variances_of(gradients), df
 
     def _by_row(self, x: Array, eta: Array, which: str | None, labels: object) -> PredictionResultsBase:
@@ -155,19 +173,21 @@ class Predictions(FittedModel):
         variance, df = self._variances(((shares * slopes) @ x)[None])
         return PredictionResultsBase(np.array([shares @ values]), variance, df=df, dist="t")
 
-    def _population_average(
-        self, matrix: object, exposure: Any, offset: Any, mean: bool, share: ArrayLike | None
-    ) -> PredictionResultsBase:
+    def _population_average(self, rows: _Rows, mean: bool, share: ArrayLike | None) -> PredictionResultsBase:
         model, own = self.model, self.model._sample.data
 
         def vector(values: Any, what: str, otherwise: float) -> Any:
             values = otherwise if values is None else values
             return values if np.ndim(values) == 0 else new_rows.in_equation_order(model, values, what)[:, 0]
 
-        exog = own.exog if matrix is None else new_rows.in_equation_order(model, matrix, "exog")
+        exog = own.exog
+        if rows.given is not None:
+            if isinstance(rows.given, pd.DataFrame):
+                new_rows.check_order(model, rows.given, "exog")
+            exog = new_rows.in_equation_order(model, dense(rows.matrix), "exog")
         with np.errstate(divide="ignore", invalid="ignore"):  # in rows that the model left out
-            logged = None if exposure is None else np.log(exposure)
-        shift = vector(offset, "offset", 0.0) + vector(logged, "exposure", 0.0)
+            logged = None if rows.exposure is None else np.log(rows.exposure)
+        shift = vector(rows.offset, "offset", 0.0) + vector(logged, "exposure", 0.0)
         shares = np.ones(len(exog)) * vector(share, "agg_weights", 1.0)
         check_not_weights(shares, [own.weights], "agg_weights")
         inverse = model.family.link.inverse if mean else np.asarray

@@ -90,7 +90,7 @@ def _columns(results: Any, yname: Any) -> tuple[dict[str, Any], dict[str, Any], 
     return (
         left,
         right,
-        results._notes,
+        results._notes + results._variance_notes,
     )
 
 

@@ -9,11 +9,11 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import stats
 from statsmodels.miscmodels.ordinal_model import OrderedModel
-from tests.steps.chains import JACKKNIFE, Chain, builders, check
 
 import survey_ee as se
 from tests.design.samples import assert_same, clustered, variance_of_total
 from tests.models.categorical import cases
+from tests.steps.chains import JACKKNIFE, Chain, builders, check
 
 FRAME = cases.graded()
 each_model = pytest.mark.parametrize("model", [se.ordinal, se.mnlogit])
@@ -48,10 +48,13 @@ def test_r_survey():
     assert_allclose(fit.bse, [0.5752246, 0.3745294, 0.1281582, 0.9837146, 0.7161989, 0.529482], rtol=5e-4)
 
 
-@settings(max_examples=10)
-@given(builders(["y"], ["hotdeck"]), st.sampled_from([*cases.LINKS, None]), st.booleans())
+@settings(max_examples=4)
+@pytest.mark.parametrize(
+    "link, bias_adjust", [("logit", True), ("probit", False), ("cloglog", False), (None, False), (None, True)]
+)
+@given(steps=builders(["y"], ["hotdeck"]))
 def test_random_chains(steps, link, bias_adjust):
-    """The margins hold the coefficients' derivatives as well as their own."""
+    """Without a link it is the multinomial model."""
     chain = Chain(FRAME, steps)
     x = chain.design.data[["x"]].to_numpy()
     if link is None:
@@ -95,7 +98,7 @@ def test_two_levels_are_a_logistic_regression(model, options):
 @each_model
 @pytest.mark.parametrize("framework", ["model", "design"])
 def test_the_shares_of_a_model_without_terms_are_proportions(model, framework):
-    design = clustered(FRAME.assign(N=6), fpc="N").impute("y", method="hotdeck", classes="kind", seed=1)
+    design = clustered(FRAME.assign(N=40), fpc="N").impute("y", method="hotdeck", classes="kind", seed=1)
     options = {"cov_kwds": {"framework": framework}}
     margins = model("y ~ 1", design=design).fit(**options).predictive_margins()
     shares = se.proportion("y", design, **options)

@@ -1,0 +1,101 @@
+"""A factor of many levels is held without its zeros, and every result is that of the dense matrix."""
+
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+from numpy.testing import assert_allclose
+
+import survey_ee as se
+from survey_ee._wide_matrix import WideMatrix
+from survey_ee.inputs import wide_factors
+from tests.design.samples import SIZES, assert_same, clustered, sample
+
+FRAME = sample(size=60).assign(
+    area=lambda rows: (rows["id"] % 43).map("area {}".format),
+    year=lambda rows: 1990 + rows["id"] % 30,
+    state=lambda rows: rows["id"] % 43 // 10,
+)
+DESIGN = clustered(FRAME).poststratify("kind", SIZES).impute("y", method="hotdeck", classes="kind", seed=1)
+FAMILY = sm.families.Gamma(sm.families.links.Log())
+
+
+def both(monkeypatch, run):
+    wide = run()
+    monkeypatch.setattr(wide_factors, "MANY_LEVELS", 10**6)
+    return wide, run()
+
+
+@pytest.mark.parametrize("terms", ["x + area + kind", "0 + area", "area:x + u", "area + year + I(year ** 2)"])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"cov_type": "jackknife_rao_shao"},
+        {"cov_type": "jackknife_rao_shao", "cov_kwds": {"one_step": True}},
+    ],
+)
+def test_the_fit_is_the_same(monkeypatch, terms, options):
+    wide, dense = both(
+        monkeypatch, lambda: se.glm(f"y ~ {terms}", design=DESIGN, family=FAMILY).fit(**options)
+    )
+    assert isinstance(wide.model._sample.data.exog, WideMatrix)
+    assert_same(wide, dense, 1e-6)
+    assert_allclose(wide.aic, dense.aic)
+    assert_allclose(wide.design_effects(), dense.design_effects(), rtol=1e-6)
+
+
+def test_what_follows_a_fit_needs_no_dense_matrix(monkeypatch):
+    gaps = FRAME.assign(area=FRAME["area"].mask(FRAME["id"] == 3))
+
+    def run():
+        fit = se.glm("y ~ x + area + kind", design=DESIGN, family=FAMILY).fit()
+        str(fit.summary())
+        parts = [
+            fit.predict(gaps),
+            fit.get_prediction(gaps).se,
+            fit.resid_pearson,
+            fit.get_prediction(average=True).se,
+        ]
+        parts += [
+            fit.predictive_margins("kind").bse,
+            fit.marginal_effects("x").bse,
+            fit.dose_response("x", reference=2).bse,
+        ]
+        parts += [fit.quasi_score_test("kind").pvalue, fit.likelihood_ratio_test("x").pvalue]
+        return np.hstack([*parts, pickle.loads(pickle.dumps(fit)).predict()])
+
+    monkeypatch.setattr("survey_ee._arrays.MAX_CELLS", 10_000)
+    wide = run()
+    monkeypatch.undo()
+    assert_allclose(wide, both(monkeypatch, run)[1], rtol=1e-6)
+
+
+def test_the_dense_matrix_is_there_when_asked_for(monkeypatch):
+    def run():
+        fit = se.glm("y ~ x + area", design=DESIGN).fit(cov_kwds={"df": "effective"})
+        parts = [fit.model.exog, fit.model.data.orig_exog, fit.df, fit.quasi_score_test(add="kind").pvalue]
+        parts += [fit.get_margeff().margeff_se, fit.subgroups("x", by="kind").bse]
+        return np.hstack([np.ravel(part) for part in parts])
+
+    assert_allclose(*both(monkeypatch, run), rtol=1e-6)
+
+
+@pytest.mark.parametrize("terms, column", [("C(state) + area", "area"), ("area + x + I(2 * x)", r"2 \* x")])
+def test_aliased_columns_are_named(terms, column):
+    with pytest.raises(se.SurveyError, match=f"aliased.*{column}"):
+        se.glm(f"y ~ {terms}", design=DESIGN).fit()
+
+
+def test_a_cell_of_a_wide_interaction_inside_one_psu():
+    frame = FRAME.assign(z=1.0 * ((FRAME["area"] != "area 7") | (FRAME["id"] < 60)) * FRAME["x"])
+    with pytest.warns(se.SurveyWarning, match="one PSU only.*area 7"):
+        se.glm("full ~ area:z", design=clustered(frame))
+
+
+def test_a_dense_matrix_that_cannot_fit_is_refused():
+    frame = pd.DataFrame({"y": np.arange(400_000) % 3, "county": np.arange(400_000) % 1500})
+    with pytest.raises(se.SurveyError, match="limit is 4 GB"):
+        se.ordinal("y ~ C(county)", design=se.SurveyDesign(frame))
