@@ -204,3 +204,32 @@ def test_classes_and_predictors_are_not_taken_for_computed_columns(how):
     assert_same(se.mean("rooms", design.impute("y", **how)), se.mean("rooms", design))
     twice = design.impute("y", **how).expand(pd.DataFrame({"id": np.arange(240) // 2}), on="id")
     assert_same(se.mean("x", twice), se.mean("x", design))
+
+
+def test_flags_without_a_zero():
+    with pytest.raises(se.SurveyError, match=r"not zero in any row.*codes 1.0, 2.0"):
+        clustered(sample().eval("flag = 1 + 1 * responded")).declare_imputed("x", flag="flag", method="mean")
+
+
+def test_a_regression_through_its_only_respondents():
+    frame = sample().assign(y=lambda t: t.full.where((t.kind == "a") | (t.groupby("kind").cumcount() < 2)))
+    with pytest.warns(se.SurveyWarning, match="fits its respondents exactly in the class 'b'"):
+        clustered(frame).impute("y", method="regression", predictors="~ x", classes="kind")
+
+
+@pytest.mark.parametrize("method", ["mean", "hotdeck"])
+def test_a_domain_imputed_from_one_psu_has_no_standard_error(method):
+    frame = sample().assign(y=lambda t: t.y.where((t.id < 10) | (t.region != "north")))
+    design = clustered(frame).impute("y", method=method, classes="region")
+    with pytest.warns(se.SurveyWarning, match="'north'.*one PSU"):
+        assert se.mean("y", design, by="region").bse.isna().tolist() == [True, False, False]
+    with pytest.warns(se.SurveyWarning, match="one PSU"):
+        se.glm("y ~ region", design=design).fit()
+
+
+@pytest.mark.parametrize("cov_type", ["jl_greg", "jackknife_rao_shao"])
+def test_an_unweighted_imputation_commutes_with_calibration(cov_type):
+    how, totals = {"method": "mean", "weighted": False}, {"a": 700, "b": 500}
+    first = clustered().impute("y", **how).poststratify("kind", totals)
+    last = clustered().poststratify("kind", totals).impute("y", **how)
+    assert_same(se.mean("y", first, cov_type=cov_type), se.mean("y", last, cov_type=cov_type))

@@ -93,3 +93,8 @@ def test_replicates_keep_their_own_sums_and_are_not_cut():
 def test_bad_bounds(bounds, message):
     with pytest.raises(se.SurveyError, match=message):
         clustered(changed(sample(), "w", 0.0)).trim(**bounds)
+
+
+def test_under_an_fpc_it_adds_no_response_component():
+    design = clustered(sample().assign(N=40), fpc="N").trim(upper=12)
+    assert list(se.mean("x", design).variance_decomposition()) == ["sampling", "trimming", "total"]

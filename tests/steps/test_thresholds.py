@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import survey_ee as se
-from survey_ee.descriptive import tabulation
+from survey_ee.descriptive import measures, quantiles
 from tests.design.samples import SIZES, assert_same, clustered, sample
 
 
@@ -18,15 +18,15 @@ def test_it_equals_following_each_limit(cov_type, weighted, calibrated, monkeypa
     design = (design.poststratify("kind", SIZES) if calibrated else design).subset("w < 14")
     results = []
     for limit in (1e9, 0):
-        monkeypatch.setattr(tabulation, "_FEW_LIMITS", limit)
+        monkeypatch.setattr(quantiles, "_FEW_LIMITS", limit)
         results.append(se.quantile("y", design, q=[0.3, 0.5], by=["region", "kind"], cov_type=cov_type))
-        monkeypatch.setattr(tabulation, "_MOST_FOLLOWED", 0)
+        monkeypatch.setattr(measures, "_MOST_FOLLOWED", 0)
     assert_same(*results)
     assert_allclose(*(result.variance_decomposition() for result in results), atol=1e-12)
 
 
 def test_a_class_that_loses_its_donors_is_named(monkeypatch):
-    monkeypatch.setattr(tabulation, "_FEW_LIMITS", 0)
+    monkeypatch.setattr(quantiles, "_FEW_LIMITS", 0)
     frame = sample().eval("rare = id in (0, 119)").assign(y=lambda rows: rows["full"].where(rows["id"] > 0))
     design = clustered(frame).impute("y", method="hotdeck", classes="rare", seed=1)
     with pytest.raises(se.SurveyError, match=r"True of rare.*no donor"):
