@@ -1,7 +1,6 @@
 """Match a frame or vector given to a model with the rows of the design."""
 
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Hashable, Iterable, Mapping
 
 import numpy as np
 import pandas as pd
@@ -56,7 +55,9 @@ def _same_numbers(left: pd.Series, right: pd.Series, single: bool) -> Array:
     return close if single else np.where(whole, a == b, close)
 
 
-def check_shared_columns(frame: pd.DataFrame, own: pd.DataFrame, rows: Array, gaps: dict[Any, Array]) -> None:
+def check_shared_columns(
+    frame: pd.DataFrame, own: pd.DataFrame, rows: Array, gaps: Mapping[Hashable, Array]
+) -> None:
     """Raise unless ``frame`` agrees with ``rows`` of the design's, apart from the imputed ``gaps``."""
     whole = frame.index.equals(own.index)
     shared = [name for name in frame.columns if name in own.columns]
@@ -99,7 +100,7 @@ def check_not_weights(values: Array, weights: Iterable[Array], argument: str) ->
             )
 
 
-def aligned(value: Any, frame: pd.DataFrame, argument: str) -> pd.Series:
+def aligned(value: object, frame: pd.DataFrame, argument: str) -> pd.Series:
     """A column name, Series or array as a Series over the rows of ``frame``."""
     if (converted := from_polars(value)) is not value:  # polars has no index, so it goes by position
         value = converted.set_axis(frame.index) if len(converted) == len(frame) else converted.to_numpy()

@@ -1,7 +1,8 @@
 """Columns of a user's frame as plain, checked arrays."""
 
+import re
 from collections.abc import Hashable, Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,9 @@ from pandas.api import types
 
 from survey_ee._arrays import Array
 from survey_ee._errors import SurveyError, nearest, preview
+
+if TYPE_CHECKING:
+    import polars
 
 Columns = str | Sequence[str] | None
 
@@ -36,11 +40,11 @@ def from_polars(value: Any) -> Any:
     return converted
 
 
-def _without_arrow(values: Any) -> pd.Series:
+def _without_arrow(values: "polars.Series") -> pd.Series:
     """A polars series as pandas, through NumPy."""
     kind = type(values.dtype).__name__
     if kind in ("Categorical", "Enum"):
-        levels = values.dtype.categories.to_list() if kind == "Enum" else None
+        levels = list(getattr(values.dtype, "categories", [])) if kind == "Enum" else None
         return pd.Series(pd.Categorical(values.to_list(), levels, kind == "Enum"), name=values.name)
     return pd.Series(values.to_numpy(), name=values.name, copy=True)
 
@@ -52,7 +56,7 @@ def _sorted_levels(values: pd.Series) -> pd.Series:
     return values.cat.reorder_categories(values.cat.categories.sort_values())
 
 
-def as_frame(data: Any, argument: str = "data") -> pd.DataFrame:
+def as_frame(data: object, argument: str = "data") -> pd.DataFrame:
     frame = pd.DataFrame(data) if isinstance(data, dict) else from_polars(data)
     if not isinstance(frame, pd.DataFrame):
         raise SurveyError(f"{argument} must be a pandas or polars DataFrame, not {type(data).__name__}.")
@@ -69,7 +73,7 @@ def detached(frame: pd.DataFrame) -> pd.DataFrame:
     return frame.copy(deep=not _COPY_ON_WRITE)
 
 
-def as_list(columns: Any) -> list[Any]:
+def as_list(columns: object) -> list[Any]:
     if columns is None:
         return []
     return list(columns) if isinstance(columns, list | tuple | pd.Index) else [columns]
@@ -111,6 +115,8 @@ def _in_numpy_dtype(values: pd.Series) -> pd.Series:
 
 def no_such_column(name: Hashable, columns: pd.Index) -> str:
     """The way out for a column that is not there: it is misspelt, or was made too late."""
+    if len(columns) == 1 and str(name) in re.split(r"[;\t|,]", str(columns[0])):
+        return f"The only column is {columns[0]!r}. Read the file again with its separator, such as sep=';'."
     hint = nearest(name, columns)
     derived = any(str(other) in str(name) for other in columns if hint.endswith(f"{other!r}?"))
     if hint.endswith("?") and not derived:
@@ -130,7 +136,7 @@ def advice_on_text(columns: Mapping[str, pd.Series]) -> str:
     return ""
 
 
-def column(frame: pd.DataFrame, name: Any, argument: str) -> pd.Series:
+def column(frame: pd.DataFrame, name: object, argument: str) -> pd.Series:
     if isinstance(name, list) and all(isinstance(one, str) and one in frame.columns for one in name):
         raise SurveyError(f"{argument} takes one column, not the list {name}. Make one call for each.")
     if not isinstance(name, Hashable):
@@ -159,10 +165,15 @@ def numbers(values: pd.Series, what: str) -> Array:
     if not is_numeric(values):
         given = values.dropna().astype(str)
         text = given[pd.to_numeric(given, errors="coerce").isna()]
+        commas = len(text) and text.str.fullmatch(r"\s*-?[\d.]+(,[\d.]+)+\s*").all()
         text = text if len(text) else given
         raise SurveyError(
             f"{what} must be numeric, but {len(text):,} values are not: {preview(text.unique())}. "
-            "Recode them, or convert the column with pandas.to_numeric."
+            + (
+                "Read the file again with decimal=',' or thousands=',', whichever its commas are."
+                if commas
+                else "Recode them, or convert the column with pandas.to_numeric."
+            )
         )
     return values.astype(object).where(values.notna(), np.nan).to_numpy(dtype=float)
 
@@ -178,7 +189,7 @@ def require(good: Array, index: pd.Index, problem: str, way_out: str, values: Ar
     raise SurveyError(f"{problem} in {count} ({shown}index {rows}). {way_out}")
 
 
-def finite_column(frame: pd.DataFrame, name: Any, argument: str, needed: Array | None = None) -> Array:
+def finite_column(frame: pd.DataFrame, name: object, argument: str, needed: Array | None = None) -> Array:
     """A numeric column that is finite in the ``needed`` rows, or in all."""
     what = f"{argument} column {name!r}"
     values = numbers(column(frame, name, argument), what)

@@ -5,6 +5,7 @@ can see which results depend on it.
 """
 
 import operator
+import re
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import reduce
@@ -229,7 +230,7 @@ class Run:
         """Call ``owner``, or its method at ``path``. ``tables`` are the arguments that hold no rows."""
         function = reduce(getattr, path, owner)
         name = path[-1] if path else getattr(function, "__name__", "")
-        given: Arguments = {**dict(enumerate(args)), **keywords}  # type: ignore[dict-item]
+        given: Arguments = dict([*enumerate(args), *keywords.items()])
         is_method = bool(path) and is_array(owner)
         own_code = any(map(is_own_code, [*([] if is_method else [function]), *given.values()]))
         if not is_method and not any(is_array(part) for value in given.values() for part in parts(value)):
@@ -258,21 +259,34 @@ class Run:
         if not operands:
             return result
         result = self._relabelled(result, name)
-        self._findings.whole_column |= np.isscalar(result)
+        self._findings.whole_column |= np.isscalar(result) or (name == "fillna" and "method" in keywords)
         self._findings.opaque |= not plainly
         if not self.has_rows(result):
             return result
         if own_code:
-            missing = np.logical_or.reduce([in_rows(gaps(value)) for value in operands])
-            shown = gaps(result.data if isinstance(result, BOX) else result)
-            self._findings.hidden = self._findings.hidden | (missing & ~in_rows(shown))
-            return with_gaps(result, missing, self.index)
+            return self._distrust(result, operands)
         result = self._restore_text_gaps(result, operands, given)
         if name in ABOUT_GAPS or name.startswith("nan") or handles_gaps(given):
             return result
         if plainly or name == "map":
             self._note_undefined(result, operands)
+        if isinstance(owner, pd.DataFrame) and name == "eval":
+            operands = [values for label, values in owner.items() if str(label) in re.split(r"\W+", given[0])]
+        elif isinstance(owner, pd.DataFrame) and result.shape != owner.shape:
+            return result  # it picks columns, or is a summary of each row that skips gaps
+        elif name == "get_dummies":
+            result = result.astype(int) if kind(result) == "f" else result
         return self._unhide(site, standard(result) if path[:1] == ("str",) else result, operands)
+
+    def _distrust(self, result: Value, operands: list[Value]) -> Value:
+        """The user's function may compare a gap out of our sight, so a gap in its columns stays one."""
+        missing = np.zeros(len(self.index), dtype=bool)
+        for value in operands:
+            if not isinstance(value, pd.DataFrame):  # of which it may use any part
+                missing |= in_rows(gaps(value))
+        shown = in_rows(gaps(result.data if isinstance(result, BOX) else result))
+        self._findings.hidden = self._findings.hidden | (missing & ~shown)
+        return with_gaps(result, missing, self.index)
 
     def _call_on_single_values(
         self,
@@ -323,7 +337,7 @@ class Run:
 
     def _unhide(self, site: int, result: Value, operands: list[Value]) -> Value:
         """Truths and whole numbers cannot hold NaN, so those made from a gap are unknown."""
-        if kind(result) not in "biu" or not self.has_rows(result):
+        if not operands or kind(result) not in "biu" or not self.has_rows(result):
             return result
         masks = [gaps(value) for value in operands]
         if any(mask.shape != result.shape for mask in masks) or kind(result) != "b":

@@ -21,12 +21,12 @@ FRAME = pd.DataFrame(
 @pytest.mark.parametrize(
     "condition",
     [
-        "n > 1 & n < 4 | g == 'a'", "1 < n <= 3", "not ok", "~(n > 2) and ok", "`my x` > @limit", "n in @some",
+        "n > 1 & n < 4 | g == 'a'", "1 < n <= 3", "~(n > 2) and ok", "`my x` > @limit", "n in @some",
         "n not in (1, 2)", "n == [1, 3]", "n != @some", "g == 'a & b'", "g == '@c'", "'a' in g",
         "index > 11",
         "row == 11", "day > '2021-06-01'", "day.dt.year == 2021", "g.str.len() > 1", "abs(n - 3) < 1",
         "log(n) > 1", "n > n.mean()", "n in @other.n", "n > @other.n.min()", "n % 2 == 0",
-        "n.between(2, 3)", "ok == True", "n < inf", "n == n", "n in @array",
+        "n.between(2, 3)", "ok == True", "not ok", "n < inf", "n == n", "n in @array",
     ],
 )  # fmt: skip
 def test_without_gaps_a_condition_is_a_query(condition):

@@ -62,6 +62,8 @@ def values_of(code, frame, **objects):
         ("np.searchsorted([3, 6], x)", [0, 1, None, None, 2]),
         ("pd.cut(x, [0, 3, 10]).cat.codes", [0, 1, None, None, 1]),
         ("pd.get_dummies(g)['a']", [True, False, True, None, None]),
+        ("pd.get_dummies(g, dtype=float)['a']", [1, 0, 1, None, None]),
+        ("pd.concat([x, z], axis=1).eval('x > 1')", [False, True, None, None, True]),
         ("x.isin([1, np.nan])", [True, False, True, True, False]),
         ("np.isin(x, [1])", [True, False, None, None, False]),
         ("g.str.contains('a', na=False)", [True, False, True, False, False]),
@@ -157,13 +159,14 @@ WHOLE = [
     "gappy.fillna(gappy.mean())", "gappy.ffill()", "pd.cut(x, 3)", "pd.qcut(x, 4)", "np.cumsum(x)",
     "x.groupby(g).transform('mean')", "g.map(g.value_counts())", "x / len(x)", "x - x.iloc[0]", "trimmed(x)",
     "trimmed(top)", "stats.zscore(x) > 0", "g.astype('category').cat.codes", "np.roll(x, 1)", "x - max(x)",
-    "(lambda v: v - v.mean())(x)", "x - np.percentile(x, 1)", "x.pipe(trimmed)", "x / x.size",
+    "(lambda v: v - v.mean())(x)", "x - np.percentile(x, 1)", "x.pipe(trimmed)", "x / x.size", "x.isin(top)",
 ]  # fmt: skip
 BY_ROW = [
     "np.log(x + 9)", "center(x)", "pd.cut(x, [-9, 0, 9])", "x.apply(lambda v: v * 2)", "stats.norm.cdf(x)",
     "np.nanmean([x, gappy], axis=0)", "pd.concat([x, top], axis=1).max(axis=1)", "g.str.upper()", "half(x)",
     "x - outside.mean()", "g.map({'a': 1, 'b': 2})", "C(g, Treatment('b'))", "cr(x, df=3)", "g.str.len()",
     "bs(x, knots=np.quantile(outside, [0.5]))", "np.where(gappy > 0, 'a', 'b')", "sum([x > 0, top > 0])",
+    "cr(gappy, knots=np.quantile(Q('gappy'), [0.3, 0.6]), lower_bound=gappy.min())", "C(g, levels=g.unique())",
 ]  # fmt: skip
 
 

@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from survey_ee import SurveyError
-from survey_ee.inputs.frames import as_frame, from_polars, numbers, plain, require
+from survey_ee.inputs.frames import as_frame, column, from_polars, numbers, plain, require
 
 
 @pytest.mark.parametrize(
@@ -77,6 +77,21 @@ def test_bad_frames(data, message):
 def test_require_counts_and_shows_the_first_offenders():
     with pytest.raises(SurveyError, match=r"^Bad in 1,999 rows \(index 1, 2, 3, 4, 5, \.\.\.\)\. Mend\.$"):
         require(np.arange(2000) == 0, pd.RangeIndex(2000), "Bad", "Mend.")
+
+
+def test_a_file_read_with_other_separators_is_recognized():
+    with pytest.raises(SurveyError, match="sep=';'"):
+        column(pd.DataFrame({"w;y": ["1;2"]}), "w", "weights")
+    with pytest.raises(SurveyError, match="decimal=','"):
+        numbers(pd.Series(["1,5", "2"]), "w")
+
+
+@pytest.mark.parametrize(
+    "name, message", [("late", "design.assign"), ("age2", "design.assign"), (["age"], "one column")]
+)
+def test_a_column_that_is_not_there_gets_a_way_out(name, message):
+    with pytest.raises(SurveyError, match=message):
+        column(pd.DataFrame({"age": [1], "sex": [1]}), name, "y")
 
 
 def test_polars_is_read_without_pyarrow(monkeypatch):

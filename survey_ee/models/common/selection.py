@@ -1,10 +1,11 @@
 """A model's frame and vectors, lined up with the design's rows."""
 
+from collections.abc import Hashable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from survey_ee._arrays import Array
 from survey_ee._errors import SurveyError
@@ -65,11 +66,11 @@ class Selection:
             return self.frame.index.isin(labels)
         return condition_mask(self.file, self.frame, subset, call.namespace)
 
-    def _vector(self, value: Any, name: str, mask: Array | None) -> Any:
+    def _vector(self, value: ArrayLike | str, name: str, mask: Array | None) -> pd.Series | str:
         if isinstance(value, str):
             aligned(value, self.frame, name)
             return value
-        if mask is not None and np.ndim(value) and len(value) == mask.sum() < len(mask):
+        if mask is not None and np.ndim(value) and np.shape(value)[0] == mask.sum() < len(mask):
             short = aligned(value, self.frame[mask], name)
             return short.iloc[np.maximum(np.cumsum(mask) - 1, 0)].set_axis(self.frame.index)
         return aligned(value, self.frame, name).copy()
@@ -79,11 +80,11 @@ class Selection:
         """The names that the left of the formula uses."""
         return [name for code in codes_of(self.left) for name in names_in(code)]
 
-    def vector_name(self, name: str) -> Any:
+    def vector_name(self, name: str) -> Hashable:
         value = self.call.vectors.get(name)
         return value if isinstance(value, str) else getattr(value, "name", None)
 
-    def table(self, positions: Array) -> tuple[pd.DataFrame, dict[str, Any]]:
+    def table(self, positions: Array) -> tuple[pd.DataFrame, dict[str, object]]:
         """The columns that the model needs in some rows of the frame, and the caller's other objects.
 
         A vector such as the offset is in the column ``"<offset>"``.
@@ -110,7 +111,7 @@ class Selection:
         table = pd.DataFrame(columns, frame.index, copy=False)
         return (table if len(positions) == len(frame) else table.iloc[positions]), objects
 
-    def factors(self, objects: dict[str, Any]) -> dict[str, Factor]:
+    def factors(self, objects: dict[str, object]) -> dict[str, Factor]:
         names = {code: name for side in self.call.columns.values() for code, name in side.items()}
         factors = {code: Factor(code, objects, names.get(code)) for code in codes_of(self.left + self.right)}
         for factor in factors.values():
