@@ -1,5 +1,6 @@
 """How evaluated factors become the columns of a model matrix."""
 
+from collections import OrderedDict
 from collections.abc import Hashable, Iterable, Iterator, Mapping
 from functools import cached_property, partial
 from itertools import compress, product
@@ -196,16 +197,18 @@ class Coding:
     @property
     def design_info(self) -> patsy.DesignInfo:
         """The same coding as statsmodels and other tools expect it."""
-        slices = self._info.term_slices
-        whole = {
-            term: self._info.term_codings[term] for term, span in slices.items() if self._kept[span].all()
-        }
-        if sum(self._kept[slices[term]].sum() for term in whole) < len(self.names):
-            return patsy.DesignInfo(self.names)
-        if all(self._kept[slices[term]].all() for term in slices):
+        if self._kept.all():
             return self._info
-        infos = {factor: self._info.factor_infos[factor] for term in whole for factor in term.factors}
-        return patsy.DesignInfo(self.names, infos, type(self._info.term_codings)(whole))
+        infos, codings = {}, OrderedDict[patsy.Term, list[patsy.SubtermInfo]]()
+        for term, span in self._info.term_slices.items():
+            if self._kept[span].all():
+                infos |= {factor: self._info.factor_infos[factor] for factor in term.factors}
+                codings[term] = self._info.term_codings[term]
+            elif width := int(self._kept[span].sum()):
+                part = _KeptColumns(self, term.name())
+                infos[part] = patsy.FactorInfo(part, "numerical", {}, num_columns=width)
+                codings[patsy.Term([part])] = [patsy.SubtermInfo([part], {}, width)]
+        return patsy.DesignInfo(self.names, infos, codings)
 
     def blocks(self, values: Mapping[str, Values], rows: Array | None = None) -> Iterator[TermBlock]:
         """The model matrix term by term, with a factor as codes in place of its indicators."""
@@ -240,6 +243,21 @@ class Coding:
         for value in values.values():
             matrix[~value.known] = np.nan
         return matrix
+
+
+class _KeptColumns:
+    """What is left of a term that lost some columns, as one numeric factor: patsy has no partial terms."""
+
+    origin = None
+
+    def __init__(self, coding: Coding, term: str) -> None:
+        self._coding, self.code = coding, term
+
+    def name(self) -> str:
+        return self.code
+
+    def eval(self, state: object, data: object) -> Array:
+        return self._coding.transform(as_frame(data))[:, self._coding.term_columns[self.code]]
 
 
 def _check_reference(factor: Factor, values: Values) -> None:

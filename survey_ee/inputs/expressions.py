@@ -58,10 +58,10 @@ class Expression:
         self._transform_at: dict[tuple[int, int], str] = {}
         calls = [node for node in ast.walk(tree) if isinstance(node, ast.Call) and not syntax.quoted(node)]
         for node in sorted(calls, key=place):
-            function = self._names.get(getattr(node.func, "id", ""))
+            function: Value = self._names.get(getattr(node.func, "id", ""))
             if hasattr(function, "__patsy_stateful_transform__"):
                 name = f"_patsy_stobj{len(self.transforms)}__{syntax.called(node)}__"  # as in saved files
-                self.transforms[name] = function.__patsy_stateful_transform__()  # type: ignore[attr-defined]
+                self.transforms[name] = function.__patsy_stateful_transform__()
                 self._transform_at[place(node)] = name
         self.learnt: set[str] = set()
 

@@ -164,11 +164,11 @@ class Factor:
     @property
     def memory(self) -> Memory:
         """What stateful transforms such as ``center`` and ``bs`` have learnt."""
-        return {name: vars(transform) for name, transform in self._expression.transforms.items()}
+        return {name: transform.__dict__ for name, transform in self._expression.transforms.items()}
 
     def remember(self, memory: Memory) -> None:
         for name, state in memory.items():
-            vars(self._expression.transforms[name]).update(state)
+            self._expression.transforms[name].__dict__.update(state)
         self._expression.learnt.update(memory)
         self._is_new = False
 

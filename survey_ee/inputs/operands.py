@@ -45,7 +45,7 @@ def gaps(value: Value) -> Array:
 
 
 def in_rows(mask: Array) -> Array:
-    return mask.any(axis=1) if mask.ndim == 2 else mask
+    return np.asarray(mask.any(axis=1)) if mask.ndim == 2 else mask
 
 
 def has_unknown_truth(value: Value) -> bool:
@@ -121,5 +121,5 @@ def differ(first: Value, second: Value, tolerance: float = 0.0) -> Array:
         a, b = np.asarray(as_floats(first)), np.asarray(as_floats(second))
         close = np.isclose(a, b, rtol=tolerance, atol=tolerance / 1000) if tolerance else a == b
         return in_rows(~(close | (np.isnan(a) & np.isnan(b))))
-    a, b = (np.where(gaps(side), None, np.asarray(side, dtype=object)) for side in (first, second))
+    a, b = (np.where(gaps(side), np.array(None), np.asarray(side, dtype=object)) for side in (first, second))
     return in_rows(np.asarray(a != b))

@@ -103,7 +103,8 @@ class Rewriter(ast.NodeTransformer):
         return ast.IfExp(test, self.visit(node.body), self.visit(node.orelse))
 
     def visit_Compare(self, node: ast.Compare) -> ast.expr:
-        sides, result = [self.visit(side) for side in (node.left, *node.comparators)], None
+        sides = [self.visit(side) for side in (node.left, *node.comparators)]
+        result: ast.expr | None = None
         for left, op, right in zip(sides, node.ops, sides[1:], strict=False):
             test: ast.expr
             if isinstance(op, ast.Is | ast.IsNot):

@@ -38,6 +38,7 @@ def test_a_spline_gives_the_fit_of_its_whole_basis(right):
     assert len(fit.params) == np.linalg.matrix_rank(whole)
     expected = patsy.dmatrix(whole.design_info, new) @ params
     assert_allclose(fit.predict(new), expected)
+    assert_allclose(patsy.dmatrix(fit.model._coding.design_info, new) @ fit.params.to_numpy(), expected)
     fit.remove_data()
     assert_allclose(pickle.loads(pickle.dumps(fit)).predict(new), expected)
 
@@ -47,6 +48,7 @@ def test_a_spline_has_the_errors_and_tests_of_its_centred_form():
     fits = [se.glm(f"full ~ {term} + kind", design=clustered()).fit() for term in terms]
     assert_same_cov(*(fit.get_prediction(new).se_mean for fit in fits))
     assert_allclose(*(fit.quasi_score_test(term).pvalue for fit, term in zip(fits, terms, strict=True)))
+    assert_allclose(*(fit.t_test_pairwise("kind").result_frame["std err"] for fit in fits))
     assert_allclose(*(fit.wald_test_terms().table["pvalue"][1:].astype(float) for fit in fits))
 
 

@@ -166,7 +166,8 @@ BY_ROW = [
     "np.nanmean([x, gappy], axis=0)", "pd.concat([x, top], axis=1).max(axis=1)", "g.str.upper()", "half(x)",
     "x - outside.mean()", "g.map({'a': 1, 'b': 2})", "C(g, Treatment('b'))", "cr(x, df=3)", "g.str.len()",
     "bs(x, knots=np.quantile(outside, [0.5]))", "np.where(gappy > 0, 'a', 'b')", "sum([x > 0, top > 0])",
-    "cr(gappy, knots=np.quantile(Q('gappy'), [0.3, 0.6]), lower_bound=gappy.min())", "C(g, levels=g.unique())",
+    "cr(gappy, knots=np.quantile(Q('gappy'), [0.3, 0.6]), lower_bound=gappy.min())",
+    "C(g, levels=g.unique())",
 ]  # fmt: skip
 
 
