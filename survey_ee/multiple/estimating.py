@@ -1,14 +1,21 @@
 """Run an estimator on each file of a design, and pool."""
 
 import inspect
+import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
 
 from survey_ee._errors import warn
 from survey_ee.design.base import Design
 from survey_ee.inputs.alignment import locate, same_values
+from survey_ee.inputs.factors import Factor
 from survey_ee.inputs.frames import as_frame, require
 from survey_ee.models.common.model import Model
+from survey_ee.models.common.selection import Selection
 from survey_ee.multiple import usage
 from survey_ee.multiple.estimates import Pooling
 from survey_ee.multiple.files import on_each
@@ -36,9 +43,10 @@ def run_estimator(
 
     def on(file: Design) -> object:
         if results and isinstance(results[0], Model):
-            return results[0]._on(file)  # with the first file's levels and knots
+            return results[0]._on(file)  # with the same levels and knots
         keywords = {name: file if value is design else value for name, value in call.kwargs.items()}
-        return make(*(file if value is design else value for value in given), **keywords)  # type: ignore[operator]
+        result = make(*(file if value is design else value for value in given), **keywords)  # type: ignore[operator]
+        return _with_common_knots(result, design) if isinstance(result, Model) else result
 
     for result in on_each(on, design._files):
         results.append(result)
@@ -52,6 +60,31 @@ def run_estimator(
     if hasattr(type(first), "fit"):
         return MultipleModel(results, design, pooling)
     return pooled(results, pooling, function.__name__, average=True)
+
+
+def _with_common_knots(model: Model, design: "MultipleDesign") -> Model:
+    """The first file's model, with the knots and centres of imputed variables learnt from all the files.
+
+    One file's outer knots would not hold another's most extreme values.
+    """
+    factors = [coded.factor for coded in model._coding.factors.values()]
+    learning = [one for one in factors if one.memory and design._files.varying.keys() & set(one.variables)]
+    if not learning:
+        return model
+    call, tables = model._call, []
+    if model._query is not None:
+        call = replace(call, subset=model._query[0], namespace={**model._query[1], **call.namespace})
+    for file in (one._file for one in design._files):
+        selection = Selection(file, call)
+        table, objects = selection.table(np.flatnonzero(selection.inside & file.alive[selection.rows]))
+        tables.append(table[list({name: None for one in learning for name in one.variables})])
+    stacked = pd.concat(tables, ignore_index=True)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # making the model has given them
+        for factor in learning:
+            (fresh := Factor(factor.code, objects)).evaluate(stacked)
+            factor.remember(fresh.memory)
+        return model._on(design._files[0])
 
 
 def _without_imputed(data: object, design: "MultipleDesign") -> object:

@@ -70,7 +70,7 @@ class MultipleModel:
     def __reduce__(self) -> tuple[object, ...]:
         if self.design is None or not hasattr(self.models[0], "_on"):
             return MultipleModel, (self.models, self.design, self._pooling)
-        return restore_model, (self.models[0], _packed(self.design, self._pooling))
+        return restore_model, (self.models[0], _packed(self))
 
 
 class PooledFit(CoefficientViews, PooledEstimates, Coefficients):
@@ -222,7 +222,7 @@ class PooledFit(CoefficientViews, PooledEstimates, Coefficients):
         if self.model.design is None:
             return restore_fits, (self.fits, vars(self._pooling))
         records = [{**fit._record, "description": fit._description} for fit in self.fits]
-        return restore_fit, (self.fits[0], _packed(self.model.design, self._pooling, records=records))
+        return restore_fit, (self.fits[0], _packed(self.model, records=records))
 
     def __copy__(self) -> Self:
         other = object.__new__(type(self))
@@ -235,9 +235,11 @@ def _wrapped_like(example: object, fit: object) -> object:
     return fit if unwrapped(example) is example else type(example)(fit)  # type: ignore[call-arg]
 
 
-def _packed(design: "MultipleDesign", pooling: Pooling, **more: object) -> dict[str, Any]:
+def _packed(model: MultipleModel, **more: object) -> dict[str, Any]:
     """What a model or fit of the first file, which holds that file's data, lacks of the pooled one."""
-    return portable.pack({"additions": design._additions(), "pooling": vars(pooling), **more})
+    assert model.design is not None
+    content = {"additions": model.design._additions(), "pooling": vars(model._pooling)}
+    return portable.pack({**content, "query": model.models[0]._query, **more})
 
 
 def _model_from(first: Any, content: dict[str, Any]) -> MultipleModel:
@@ -247,6 +249,7 @@ def _model_from(first: Any, content: dict[str, Any]) -> MultipleModel:
     if first.design is None:  # its formula could not be evaluated here, and loading it has said so
         return MultipleModel([first] * len(content["additions"]["changes"]), None, pooling)
     design = from_multiple_recipe(first.design._recipe() | content["additions"])
+    first._query = content["query"]  # a saved model keeps only the rows that its subset chose in its own file
     with loading():
         return MultipleModel(
             [first, *(first._on(design.completed(k)) for k in range(1, design.m))], design, pooling

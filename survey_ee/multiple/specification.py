@@ -149,8 +149,10 @@ def _source(frame: pd.DataFrame, code: Hashable, argument: str, namespace: Mappi
             return Source(code, Factor(code, objects).evaluate(table), tuple(used))
     values = column(frame, name, argument)
     if values.dtype.kind in "mM":
-        days = (values - values.min()) / pd.Timedelta(days=1)
-        return Source(name, Values(days.to_numpy(dtype=float, na_value=np.nan)[:, None]), (name,))
+        known, days = values.notna().to_numpy(), np.full((len(values), 1), np.nan)
+        if known.any():
+            days[known, 0] = (values[known] - values.min()) / pd.Timedelta(days=1)
+        return Source(name, Values(days), (name,))
     if values.dtype.kind in "iuf" and not as_category:
         return Source(name, Values(values.to_numpy(dtype=float)[:, None]), (name,))
     return Source(name, Values(*factorize(values)), (name,), bool(getattr(values.dtype, "ordered", False)))

@@ -34,6 +34,7 @@ ESTIMATORS = {
     "correlation": lambda d: se.correlation(["x", "y", "age"], d),
     "crosstab": lambda d: se.crosstab("kind", "grade", d).proportions("columns"),
     "replicate": lambda d: se.replicate(lambda f, w: np.average(f.x**2, weights=w), d),
+    "survival": lambda d: se.survival("time", "event", d, by="kind", times=[2, 5]),
     "cox": lambda d: se.phreg("time ~ x + kind", status="event", design=d).fit(),
     "ratio": lambda d: se.ratio("x", "y", d, cov_type="jackknife_rao_shao"),
     "proportion": lambda d: se.proportion("grade", d, by="smokes"),
@@ -96,7 +97,7 @@ def test_files_store_only_their_cells_and_share_the_replicates():
     assert len(pickle.dumps(several)) < 1.5 * len(pickle.dumps(design))
 
 
-def test_all_files_have_the_first_ones_knots():
+def test_all_files_have_the_same_knots():
     fit = se.glm("y ~ cr(x, df=3, constraints='center') + center(x):smokes", design=imputed()).fit()
     new = complete().head(5)
     matrices = [one._coding.transform(new) for one in fit.fits]
@@ -104,6 +105,19 @@ def test_all_files_have_the_first_ones_knots():
     assert_allclose(fit.predict(new), matrices[0] @ fit.params)
     with pytest.warns(se.SurveyWarning, match="other knots or another centre in each file"):
         se.pool(se.glm("y ~ center(x)", design=one).fit() for one in separate(imputed()))
+
+
+def test_knots_hold_every_files_values():
+    design = describe(complete().assign(wider=lambda t: 1.5 * t.x)).declare_multiple({"s": ["x", "wider"]})
+    fit = se.glm("y ~ bs(s, df=4)", subset="s > -1", design=design).fit()
+    values = np.outer([1, 1.5], complete().x)
+    low, middle, high = np.quantile(values[values > -1], [0, 0.5, 1]).tolist()
+    formula = f"y ~ bs(s, knots=[{middle}], lower_bound={low}, upper_bound={high})"
+    fits = [se.glm(formula, subset="s > -1", design=file).fit() for file in design.completed()]
+    assert_rubin(fit, fits)
+    assert_allclose(
+        pickle.loads(pickle.dumps(fit)).predict({"s": [0, 3]}), se.pool(fits).predict({"s": [0, 3]})
+    )
 
 
 def test_predictions_are_pooled():

@@ -168,3 +168,13 @@ def test_the_joint_test_keeps_its_size_on_fifteen_degrees_of_freedom(q=8):
         tested = [Tested(value, part.T @ part / 15) for value, part in zip(values, totals, strict=True)]
         rejected += pooled_wald(tested, 15, False, "", "").pvalue < 0.05
     assert 25 <= rejected <= 70
+
+
+def test_against_mice():
+    """Frozen from mice's pool.scalar(Q, U, n = 10, k = 1) on the same four means and variances."""
+    frame = sample().assign(**{f"v{k}": lambda t, k=k: t.full + k * t.x / 10 for k in range(4)})
+    result = se.mean("v", clustered(frame).declare_multiple({"v": ["v0", "v1", "v2", "v3"]}))
+    ours = [result.params, result.bse**2, result.df, result.fraction_missing_information]
+    assert_allclose(
+        np.ravel(ours), [9.574838141719, 0.336946707981, 2.131868287238, 0.612449100505], rtol=1e-8
+    )
