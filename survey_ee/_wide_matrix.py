@@ -16,7 +16,7 @@ from survey_ee._arrays import Array, Matrix, cross, multiply, require_cells, sca
 class WideMatrix(NDArrayOperatorsMixin):
     """``ordinary`` and ``indicators`` side by side; ``order`` has the matrix's column for each of theirs.
 
-    Products, rows and sizes cost what the nonzero values do. For anything else NumPy sees the dense matrix, so
+    Products and rows cost what the nonzero values do. For most else NumPy sees the dense matrix, so
     code that does not know of this class is slower, and never wrong.
     """
 
