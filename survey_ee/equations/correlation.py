@@ -5,7 +5,7 @@ The moment formulas are statsmodels' own, so that unit weights reproduce it.
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
+from typing import Generic, TypeVar
 
 import numpy as np
 from scipy.optimize import brentq
@@ -14,13 +14,15 @@ from survey_ee._arrays import Array, divide
 from survey_ee._errors import SurveyError, preview, warn
 from survey_ee.equations.panel import Equicorrelated, Panel, Stacked, Working, not_positive_definite
 
+Params = TypeVar("Params")  # a number or an array, as statsmodels' dep_params
+
 _MAX_WAVES = 200  # beyond it, a parameter for each pair of waves is surely a mistake
 _MAX_PAIRS = 1e8  # of rows within subjects, at about 50 bytes each
 _LARGE_GROUP = 32  # from here a closed form beats a matrix for each size
 _NO_CORRELATION, _FULL_CORRELATION = 30, 1e-9  # decays, -log(a) times the lag, that bracket the search
 
 
-class Correlation:
+class Correlation(Generic[Params]):
     """A structure on one panel. This base class is independence.
 
     Parameters
@@ -29,7 +31,7 @@ class Correlation:
     weights : of each subject
     """
 
-    fixed: Any = None  # parameters to use in place of estimates
+    fixed: Params | None = None  # parameters to use in place of estimates
     in_use = True  # if not, the parameters are only reported
 
     def __init__(self, panel: Panel, observed: Array, weights: Array) -> None:
@@ -37,14 +39,14 @@ class Correlation:
         self.counts = panel.sums(observed)
         self.weights = divide(weights * (self.counts > 0), weights[self.counts > 0].mean())
 
-    def estimate(self, e: Array, n_params: int) -> Any:
+    def estimate(self, e: Array, n_params: int) -> Params | None:
         """The parameters, from Pearson residuals that are zero where not observed."""
         return None
 
-    def working(self, params: Any, mu: Array) -> Working:
+    def working(self, params: Params, mu: Array) -> Working:
         return Working()
 
-    def check(self, params: Any) -> None:
+    def check(self, params: Params) -> None:
         """Warn if the final parameters are not what the data show."""
 
     def scale(self, e: Array, n_params: int) -> float:
@@ -69,7 +71,7 @@ class Correlation:
             )
 
 
-class Exchangeable(Correlation):
+class Exchangeable(Correlation[float]):
     def estimate(self, e: Array, n_params: int) -> float:
         pairs = self.counts * (self.counts - 1) / 2
         self._require_pairs(pairs.sum() > n_params)
@@ -87,7 +89,7 @@ class Exchangeable(Correlation):
         return Stacked(self.panel, [(matrix, None) for matrix in matrices])
 
 
-class _ByPair(Correlation):
+class _ByPair(Correlation[Array]):
     """A parameter for each pair of waves."""
 
     def _products(self, left: Array, right: Array) -> Array:
@@ -160,7 +162,7 @@ def odds_to_correlation(ratios: Array, waves: Array, mu: Array) -> Array:
     return np.where(np.eye(mu.shape[1], dtype=bool), 1.0, correlation)
 
 
-class _ByLag(Correlation):
+class _ByLag(Correlation[Params]):
     """A function of the distance between waves.
 
     On a ``grid`` that is the number of waves between them. Otherwise it is the difference in time, in
@@ -191,7 +193,7 @@ class _ByLag(Correlation):
         return divide(np.bincount(subject, e[earlier] * e[later], size), counts), self.weights * (counts > 0)
 
 
-class Stationary(_ByLag):
+class Stationary(_ByLag[Array]):
     def __init__(self, panel: Panel, observed: Array, weights: Array, grid: bool, max_lag: int) -> None:
         super().__init__(panel, observed, weights, grid)
         self._max_lag, self._near = max_lag, self._pairs(max_lag)
@@ -217,7 +219,7 @@ class Stationary(_ByLag):
         )
 
 
-class Autoregressive(_ByLag):
+class Autoregressive(_ByLag[float]):
     """Correlation ``a ** distance``. Off the grid, ``distances`` may give those between all waves."""
 
     def __init__(

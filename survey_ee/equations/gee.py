@@ -27,7 +27,8 @@ class GEEEquation(GLMEquation):
         self._independent = GLMEquation(data, family)
         vars(self).update(vars(self._independent))
         self.correlation, self.real, self.subjects = correlation, real, correlation.panel.subject
-        self.working, self.dep_params = Working(), None
+        self.working = Working()
+        self.dep_params: float | Array | None = None
 
     def starts(self) -> Iterator[Array]:
         # Residuals far from the fit can give a correlation that is not positive definite.

@@ -13,13 +13,14 @@ from survey_ee._errors import SurveyError, preview
 from survey_ee.design.chain import Chain
 from survey_ee.design.schemes import Plan
 from survey_ee.equations.psu_moments import PsuMoments
-from survey_ee.equations.ratios import Ratios
+from survey_ee.equations.ratios import FunctionOfRatios, FunctionOfSums, Ratios
 from survey_ee.equations.statistic import Statistic
 from survey_ee.variance.options import Options
 from survey_ee.variance.satterthwaite import Satterthwaite, Terms
 
 MAX_CELLS = 40_000_000  # PSUs times parameters squared; a few arrays of this size make 1.5 GB
 MAX_WORK = 3e10  # multiplications, as `_work` counts them: about a minute
+_ONE_CONTRAST = 5e6  # the fixed cost of a contrast between domains, in the same units
 _NOTE_WORK = 3e8  # a summary does not wait more than about half a second for its note
 
 # A summary says that a few PSUs dominate an estimate when the jackknife's effective degrees of freedom are
@@ -81,7 +82,7 @@ class _Sample:
     def design_df(self, matrix: Matrix | None) -> Array | int:
         """PSUs less strata: of each estimate's domain, and for a combination the fewest."""
         statistic = self.statistic
-        if not isinstance(statistic, Ratios):
+        if not isinstance(statistic, FunctionOfSums):
             return self.chain.degrees_of_freedom(np.flatnonzero(self.weights))
         members = sparse.coo_array(statistic.members)
         used = self.weights[members.row] != 0
@@ -97,7 +98,13 @@ class _Sample:
         if matrix is not None and not matrix.shape[0]:
             return np.empty(0)
         with np.errstate(all="ignore"):
-            df = self._of_ratios(statistic, matrix) if isinstance(statistic, Ratios) else self._of_any(matrix)
+            if isinstance(statistic, FunctionOfRatios):
+                gradient = _gradient(statistic)
+                df = self._of_ratios(statistic.ratios, gradient if matrix is None else matrix @ gradient)
+            elif isinstance(statistic, Ratios):
+                df = self._of_ratios(statistic, matrix)
+            else:
+                df = self._of_any(matrix)
         # NaN is a constant, an undefined estimate, or one whose variance comes from later stages alone.
         return np.where(np.isnan(df), self.chain.degrees_of_freedom(np.flatnonzero(self.weights)), df)
 
@@ -177,8 +184,8 @@ class _Sample:
         sizes = np.diff(used.indptr)
         df = np.where(sizes == 1, np.append(own[used.indices], np.nan)[used.indptr[:-1]], np.nan)
         cells = self.count * sizes[sizes > 1].astype(float) ** 2
-        self._require_room(cells.max(initial=0), 100 * cells.sum())
-        influence = sparse.csc_array(ratios._terms @ ratios._gradient) if cells.size else None
+        self._require_room(cells.max(initial=0), (100 * cells + _ONE_CONTRAST + 20 * len(self.weights)).sum())
+        influence = sparse.csc_array(ratios.terms @ ratios.derivative) if cells.size else None
         for j in np.flatnonzero(sizes > 1):
             row = matrix[[j]]
             groups, place = np.unique(ratios.group[row.indices], return_inverse=True)
@@ -200,6 +207,12 @@ class _Sample:
         variances = dense(by_psu @ members).reshape(-1, q, q) * divide(products, counts)
         moments = PsuMoments(variances, shares[:, :, None] * np.eye(q))
         return Satterthwaite(self.terms, moments, np.eye(q)[None], self.jackknife)(np.ones((1, q))).item()
+
+
+def _gradient(statistic: FunctionOfRatios) -> Matrix:
+    """Estimates by ratios. A ratio's numerator is its own, so it moves the estimates through that ratio."""
+    own = statistic.ratios.derivative.diagonal()
+    return scale_rows(sparse.csr_array(statistic.derivative)[: len(own)], divide(1.0, own)).T
 
 
 def _work(rows: int, psus: int, parameters: int, combinations: int) -> float:

@@ -1,10 +1,11 @@
 """statsmodels' covariance structures, as requests for our own weighted estimators."""
 
 from copy import deepcopy
-from typing import Any
+from typing import TypedDict
 
 import numpy as np
 from statsmodels.genmod import cov_struct as sm
+from statsmodels.genmod.generalized_estimating_equations import GEE
 
 from survey_ee._arrays import Array
 from survey_ee._errors import SurveyError, warn
@@ -12,6 +13,8 @@ from survey_ee.equations import correlation
 from survey_ee.equations.panel import Panel
 from survey_ee.equations.statistic import subject_weights
 from survey_ee.models.common.rows import AnalysedRows
+
+_MOST_TIMES = 500  # a dist_func is called for every pair of times
 
 
 class PairwiseOddsRatio(sm.CovStruct):
@@ -39,7 +42,7 @@ class PairwiseOddsRatio(sm.CovStruct):
     def __init__(self) -> None:
         super().__init__()
 
-    def initialize(self, model: Any) -> None:
+    def initialize(self, model: GEE) -> None:
         """Only statsmodels' own GEE calls this, and it cannot estimate the structure."""
         raise SurveyError(
             "PairwiseOddsRatio needs a design. For a simple random sample use se.SurveyDesign(data)."
@@ -70,8 +73,16 @@ _KINDS = {
 }
 
 
-def describe_cov_struct(structure: Any) -> dict[str, Any]:
-    """The structure as plain data, so that the caller's object is never changed."""
+class StructureRecord(TypedDict):
+    """A structure as plain data. Saved results hold it by these names."""
+
+    kind: str
+    arguments: dict[str, object]
+    dep_params: float | Array | None
+
+
+def describe_cov_struct(structure: sm.CovStruct | None) -> StructureRecord:
+    """A copy, so that the caller's object is never changed."""
     structure = sm.Independence() if structure is None else structure
     if type(structure) not in _KINDS.values():
         name = f"the class {structure.__name__}" if isinstance(structure, type) else type(structure).__name__
@@ -89,14 +100,14 @@ def describe_cov_struct(structure: Any) -> dict[str, Any]:
     }
 
 
-def make_cov_struct(description: dict[str, Any], model: Any) -> Any:
+def make_cov_struct(description: StructureRecord, model: GEE) -> sm.CovStruct:
     structure = _KINDS[description["kind"]](**description["arguments"])
     structure.dep_params, structure.model = deepcopy(description["dep_params"]), model
     return structure
 
 
 def make_correlation(
-    description: dict[str, Any], update: bool, sample: AnalysedRows, panel: Panel
+    description: StructureRecord, update: bool, sample: AnalysedRows, panel: Panel
 ) -> correlation.Correlation:
     kind, arguments = description["kind"], dict(description["arguments"])
     # The design's weights, without inverse probabilities of response.
@@ -111,10 +122,10 @@ def make_correlation(
         raise SurveyError(
             "Every analysed response is imputed, so there is nothing to estimate a correlation from."
         )
-    if (distance := arguments.pop("dist_func", None)) is not None:
-        if len(panel.times) > 500 or arguments["grid"]:
+    if callable(distance := arguments.pop("dist_func", None)):
+        if len(panel.times) > _MOST_TIMES or arguments["grid"]:
             raise SurveyError(
-                "A dist_func needs grid=False and at most 500 distinct times. Transform time instead."
+                f"A dist_func needs grid=False and at most {_MOST_TIMES} distinct times. Transform time."
             )
         times = panel.times[:, None]
         arguments["distances"] = np.array(

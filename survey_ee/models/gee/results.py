@@ -3,7 +3,7 @@
 import warnings
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -18,6 +18,7 @@ from survey_ee.inference.decomposition import KnownVariance
 from survey_ee.inference.estimates import Coefficients, critical_value
 from survey_ee.models.common.fitting import solve
 from survey_ee.models.gee.cov_structs import describe_cov_struct, make_cov_struct
+from survey_ee.models.gee.response_model import Missingness
 from survey_ee.models.statsmodels_compat.refused import (
     GEE_RESULTS_REFUSED,
     RESULTS_INHERITED,
@@ -27,6 +28,9 @@ from survey_ee.models.statsmodels_compat.refused import (
 from survey_ee.models.statsmodels_compat.results import SurveyResults
 from survey_ee.steps.base import Take
 from survey_ee.variance.analysis import Analysis
+
+if TYPE_CHECKING:
+    from survey_ee.models.gee.model import SurveyGEE
 
 
 @guarded(RESULTS_INHERITED, GEE_RESULTS_REFUSED)
@@ -52,19 +56,20 @@ class SurveyGEEResults(SurveyResults, GEEResults):
     cov_naive = Refused("cov_naive", GEE_RESULTS_REFUSED["cov_naive"])
     cov_robust_bc = Refused("cov_robust_bc", GEE_RESULTS_REFUSED["cov_robust_bc"])
 
-    def _adopt(self, model: Any) -> None:
+    def _adopt(self, model: "SurveyGEE") -> None:
         super()._adopt(model)
-        description = describe_cov_struct(model.cov_struct) | {"dep_params": self._record["dep_params"]}
+        description = describe_cov_struct(model.cov_struct)
+        description["dep_params"] = self._record["dep_params"]
         self.cov_struct = model.cov_struct = make_cov_struct(description, model)
 
-    def _wrapped(self) -> Any:
+    def _wrapped(self) -> "SurveyGEEResults":
         """In statsmodels' own wrapper, which other tools look for."""
         wrapper = GEEResultsWrapper(self)
         # The wrapper's own conf_int would call statsmodels', with normal quantiles. Pickles name this method.
         wrapper.conf_int = self._labelled_conf_int
         return wrapper
 
-    def _labelled_conf_int(self, alpha: float = 0.05, cov_type: str | None = None) -> Any:
+    def _labelled_conf_int(self, alpha: float = 0.05, cov_type: str | None = None) -> pd.DataFrame | Array:
         return self.model.data.wrap_output(self.conf_int(alpha, cov_type), "columns")
 
     def conf_int(self, alpha: float = 0.05, cov_type: str | None = None) -> Array:
@@ -93,10 +98,10 @@ class SurveyGEEResults(SurveyResults, GEEResults):
 
     centered_resid = resid_centered
 
-    def _own_facts(self) -> dict[str, Any]:
+    def _own_facts(self) -> dict[str, str]:
         return {"Dependence": type(self.cov_struct).__name__, "No. Subjects": f"{self.model.num_group:,}"}
 
-    def _missingness(self) -> Any:
+    def _missingness(self) -> Missingness:
         self.model._sample  # noqa: B018  # raises if the data were removed
         if self.model._missingness is None:
             raise NotAvailableError("This fit has no response model. Pass missingness=se.ResponseModel(...).")
@@ -138,7 +143,7 @@ class SurveyGEEResults(SurveyResults, GEEResults):
             name="probability",
         )
 
-    def _lasting(self) -> dict[str, Any]:
+    def _lasting(self) -> dict[str, object]:
         try:
             fit = self.response_model
         except SurveyError:
