@@ -5,18 +5,27 @@ import io
 import pickle
 import sys
 from dataclasses import dataclass
+from operator import methodcaller
 from types import CodeType
 
 import cloudpickle
 import numpy as np
 import pandas as pd
 from patsy.util import no_pickling
+from scipy import stats
 
 PROTOCOL = 4  # with 5, an array's pickle names a function that moved between NumPy 1 and 2
 PYTHON = sys.implementation.cache_tag  # bytecode runs only under the version that made it
 
 _PLAIN_CONTAINER = 30  # a function's or a class's own bookkeeping has tuples and dicts up to this long
 _LARGEST_CODE = 100_000  # bytes; a longer pickle is more than code and a few settings
+
+_NUMPY_1 = np.lib.NumpyVersion(np.__version__).major < 2
+
+# A file of format 1 is read by the caller's own unpickler, which imports us before it meets an array.
+if _NUMPY_1:
+    for _name in ("multiarray", "numeric"):
+        sys.modules.setdefault(f"numpy._core.{_name}", sys.modules[f"numpy.core.{_name}"])
 
 
 class _Unpickler(pickle.Unpickler):
@@ -25,7 +34,7 @@ class _Unpickler(pickle.Unpickler):
             return loads
         if module.startswith("joblib.externals.cloudpickle"):  # the copy that joblib had before 1.6
             module = "cloudpickle.cloudpickle"
-        if module.startswith("numpy._core") and np.lib.NumpyVersion(np.__version__).major < 2:
+        if module.startswith("numpy._core") and _NUMPY_1:
             module = module.replace("_core", "core", 1)
         return super().find_class(module, name)
 
@@ -49,6 +58,19 @@ def _reduce_patsy(value: object) -> object:
     return NotImplemented
 
 
+def _reduce_distribution(value: object) -> object:
+    """scipy's named distributions by name: their own pickles are long, and hold a random state."""
+    frozen = isinstance(value, stats.distributions.rv_frozen)
+    family = getattr(value, "dist", None) if frozen else value
+    if not isinstance(family, stats.rv_continuous | stats.rv_discrete):
+        return NotImplemented
+    if type(getattr(stats, family.name, None)) is not type(family):
+        return NotImplemented
+    if frozen:
+        return methodcaller(family.name, *vars(value)["args"], **vars(value)["kwds"]), (stats,)
+    return getattr, (stats, family.name)
+
+
 class _ByName(pickle.Pickler):
     def reducer_override(self, value: object) -> object:  # type: ignore[override]
         return _reduce_patsy(value)
@@ -69,8 +91,10 @@ class _ByValue(cloudpickle.CloudPickler):
             self.n_values = np.inf
 
     def reducer_override(self, value: object) -> object:
-        reduced = _reduce_patsy(value)
-        return super().reducer_override(value) if reduced is NotImplemented else reduced
+        for reduce in (_reduce_patsy, _reduce_distribution):
+            if (reduced := reduce(value)) is not NotImplemented:
+                return reduced
+        return super().reducer_override(value)
 
 
 @dataclass(frozen=True)

@@ -117,9 +117,9 @@ def test_domains_and_their_contrasts(method):
     squares = (frame["full"].to_numpy() - x @ means.params.to_numpy()) ** 2
     cov = np.diag(x @ ((w * squares) @ x / (w @ x)))
     assert_allclose(means.df, by_definition(frame, x * w[:, None], x, cov, np.eye(3), method), rtol=1e-7)
-    pairs = np.array([[1, -1, 0], [1, 0, -1], [0, 1, -1]])
+    pairs = np.array([[-1, 1, 0], [-1, 0, 1]])
     expected = by_definition(frame, x * w[:, None], x, cov, pairs, method)
-    assert_allclose(np.sort(means.contrasts().df), np.sort(expected), rtol=1e-7)
+    assert_allclose(means.contrasts().df, expected, rtol=1e-7)
     shares = {"north": 0.5, "south": 0.3, "west": 0.2}
     standardized = se.mean("full", clustered(frame), standardize={"region": shares}, **options(method))
     expected = by_definition(frame, x * w[:, None], x, cov, [0.5, 0.3, 0.2], method)
@@ -227,7 +227,8 @@ def test_the_note_names_the_remedy_only_where_it_is_needed():
         return " ".join(str(results.summary()).split())
 
     model = se.glm("api00 ~ ell + meals + mobility", design=schools())
-    assert "A few PSUs dominate 'mobility', 'meals', 'ell' (as few as 3.4" in text(fit := model.fit())
+    fit = model.fit()
+    assert "A few PSUs dominate 'mobility', 'meals', 'ell' (as few as 3.4" in text(fit)
     assert "Use cov_type='jackknife_rao_shao' with cov_kwds={'df': 'effective'}." in text(fit)
     assert "Use cov_kwds=" in text(model.fit(cov_type=JACKKNIFE))
     assert "few PSUs" in text(se.mean("api00", schools()))

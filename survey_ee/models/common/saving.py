@@ -128,8 +128,10 @@ def _from_format_1(content: Stored) -> Stored:
 
 def _with_data(bare: "Model", content: Stored) -> "Model":
     """The model read again from the saved design, if it then has the rows that it had."""
+    memory = {code: coded.factor.memory for code, coded in bare._coding.factors.items()}
     with loading():
-        call = ModelArguments(**content["call"] | {"family": make_family(content["call"]["family"])})
+        family = make_family(content["call"]["family"])
+        call = ModelArguments(**content["call"] | {"family": family, "memory": memory})
         model = bare._from_call(from_recipe(content["design"]), call)
     saved, same = content["sums"], model._coding.names == bare._coding.names
     if same and saved is not None:
@@ -139,6 +141,11 @@ def _with_data(bare: "Model", content: Stored) -> "Model":
         raise SurveyError(
             "The formula no longer gives the values that were fitted: an object that it uses has changed "
             "since the fit, or this release reads it differently. Fit the model again."
+        )
+    if model.nobs != bare.nobs:
+        warn(
+            f"The saved fit has {bare.nobs:,} rows, and this release reads {model.nobs:,}. See the "
+            "changelog, and call model.fit() again."
         )
     return model
 

@@ -115,7 +115,7 @@ class SurveyGEEResults(SurveyResults, GEEResults):
                 KnownVariance(stored["components"], stored["design_effects"]),
                 Report(**stored["report"]),
             )
-            return Coefficients(
+            logit = Coefficients(
                 stored["params"],
                 stored["components"]["total"],
                 self.df_resid,
@@ -124,6 +124,8 @@ class SurveyGEEResults(SurveyResults, GEEResults):
                 stored["nobs"],
                 self.cov_type,
             )
+            logit._stored_df = stored.get("effective_df")
+            return logit
         fitted, chain = self._missingness(), self._analysis.chain
         estimate = solve(GLMEquation(fitted.data, families.Binomial()), None, 100)
         chain = replace(chain, steps=chain.steps[:-1]).then(Take(fitted.step.entering, fitted.step.at_risk))
@@ -149,6 +151,7 @@ class SurveyGEEResults(SurveyResults, GEEResults):
         except SurveyError:
             return {}
         stored = {"params": fit.params, "nobs": fit.nobs, "report": vars(fit._report)}
+        stored["effective_df"] = fit.df.to_numpy() if "effective_df" in self._record else None
         return {
             "response_model": stored
             | {"components": fit._variance.components, "design_effects": fit._variance.design_effects}
