@@ -64,11 +64,12 @@ def _reduce_distribution(value: object) -> object:
     family = getattr(value, "dist", None) if frozen else value
     if not isinstance(family, stats.rv_continuous | stats.rv_discrete):
         return NotImplemented
-    if type(getattr(stats, family.name, None)) is not type(family):
+    name = vars(family)["name"]
+    if type(getattr(stats, name, None)) is not type(family):
         return NotImplemented
     if frozen:
-        return methodcaller(family.name, *vars(value)["args"], **vars(value)["kwds"]), (stats,)
-    return getattr, (stats, family.name)
+        return methodcaller(name, *vars(value)["args"], **vars(value)["kwds"]), (stats,)
+    return getattr, (stats, name)
 
 
 class _ByName(pickle.Pickler):

@@ -47,6 +47,8 @@ def few_psus_note(
         return []
     if chain.structure.first.pair_weights is not None:  # joint probabilities have no such remedy
         return []
+    if not isinstance(statistic, FunctionOfSums) and not _has_moments(_source(statistic)):
+        return []  # squared influences are too noisy to judge by unasked
     sample = _Sample(chain, statistic, True, _NOTE_WORK)
     try:
         effective = sample.degrees_of_freedom(matrix)
@@ -56,8 +58,9 @@ def few_psus_note(
     if not few.size:
         return []
     few, method = few[np.argsort(effective[few], kind="stable")], f"cov_type={_JACKKNIFE!r} with "
+    names = preview([labels[j] for j in few.tolist()], 3)
     return [
-        f"A few PSUs dominate {preview([labels[j] for j in few], 3)} (as few as {effective[few[0]]:.1f} "
+        f"A few PSUs dominate {names} (as few as {effective[few[0]]:.1f} "
         "effective degrees of freedom), so intervals are too narrow. Use "
         f"{'' if _is_jackknife(chain, options) else method}cov_kwds={{'df': 'effective'}}."
     ]
@@ -66,6 +69,16 @@ def few_psus_note(
 def _is_jackknife(chain: Chain, options: Options) -> bool:
     plan = chain.replicates if options.cov_type == "replicate" else None
     return options.cov_type == _JACKKNIFE or (isinstance(plan, Plan) and plan.method == "jackknife")
+
+
+def _source(statistic: Statistic) -> Statistic:
+    """The fit whose coefficients the statistic is a function of, or else the statistic."""
+    has_gradient = hasattr(type(statistic), "gradient") or "gradient" in vars(statistic)
+    return statistic.fit if statistic.fit is not None and has_gradient else statistic
+
+
+def _has_moments(statistic: Statistic) -> bool:
+    return type(statistic).psu_moments is not Statistic.psu_moments
 
 
 class _Sample:
@@ -127,10 +140,9 @@ class _Sample:
         combinations = sparse.identity(count, format="csr") if matrix is None else matrix
         if statistic.transform is not None:
             combinations = combinations @ statistic.transform
-        source, gradient = statistic, getattr(statistic, "gradient", None)
-        if statistic.fit is not None and gradient is not None:
-            source, combinations = statistic.fit, combinations @ gradient
-        if type(source).psu_moments is Statistic.psu_moments:
+        if (source := _source(statistic)) is not statistic:
+            combinations = combinations @ statistic.gradient  # type: ignore[attr-defined]
+        if not _has_moments(source):
             return self._of_influence(sparse.csr_array(combinations))
         combinations, which = np.unique(dense(combinations), axis=0, return_inverse=True)
         k, p = combinations.shape
@@ -185,7 +197,7 @@ class _Sample:
         df = np.where(sizes == 1, np.append(own[used.indices], np.nan)[used.indptr[:-1]], np.nan)
         cells = self.count * sizes[sizes > 1].astype(float) ** 2
         self._require_room(cells.max(initial=0), (100 * cells + _ONE_CONTRAST + 20 * len(self.weights)).sum())
-        influence = sparse.csc_array(ratios.terms @ ratios.derivative) if cells.size else None
+        influence = sparse.csc_array(ratios.terms @ ratios.derivative) if cells.size else members
         for j in np.flatnonzero(sizes > 1):
             row = matrix[[j]]
             groups, place = np.unique(ratios.group[row.indices], return_inverse=True)

@@ -20,7 +20,10 @@ def describe_family(family: families.Family | None) -> Stored:
     arguments = {parameter: getattr(link, parameter)} if parameter and _is_stock(link) else {}
     by_name = _is_stock(link) and _same(_link(name, arguments), link)
     stored = type(family).__name__, own, name if by_name else link, arguments
-    return stored if _same(make_family(stored).variance, family.variance) else (*stored, family.variance)
+    made = make_family(stored)
+    return (
+        stored if made is not None and _same(made.variance, family.variance) else (*stored, family.variance)
+    )
 
 
 def make_family(stored: Stored) -> families.Family | None:

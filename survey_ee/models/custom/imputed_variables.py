@@ -176,7 +176,7 @@ class ImputedInputs:
         if len(names) < 2:
             return
         changes = {name: self._shuffled(name) for name in names}
-        separate = sum(self._with({name: values}) - self._base for name, values in changes.items())
+        separate = np.sum([self._with({name: one}) - self._base for name, one in changes.items()], axis=0)
         if not _close(self._with(changes) - self._base, separate, self._scale + np.abs(separate).max(axis=0)):
             first, *others = self.used.values()
             problem = (

@@ -65,9 +65,11 @@ class _OnFrame:
     def on_any(self, theta: Array, frame: pd.DataFrame) -> Array:
         with np.errstate(all="ignore"):  # what is not finite is dealt with by row
             result = self.function(theta.copy(), detached(frame))
-        labelled = isinstance(result, pd.Series | pd.DataFrame)
+        labelled: pd.DataFrame | None = result if isinstance(result, pd.Series | pd.DataFrame) else None
         try:
-            values = result.to_numpy(float, na_value=np.nan) if labelled else np.asarray(result, float)
+            values = np.asarray(
+                result if labelled is None else labelled.to_numpy(float, na_value=np.nan), float
+            )
         except (TypeError, ValueError) as error:
             raise SurveyError(f"{self.name} must return an array of numbers: {error}") from None
         expected = (len(frame), *self.shape)
@@ -77,7 +79,8 @@ class _OnFrame:
                 f"{self.name} must return an array of shape {expected}, a row for each row, not "
                 f"{values.shape}.{hint}"
             )
-        if labelled and not any(map(result.index.equals, (frame.index, pd.RangeIndex(len(frame))))):
+        in_order = frame.index, pd.RangeIndex(len(frame))
+        if labelled is not None and not any(map(labelled.index.equals, in_order)):
             raise SurveyError(f"{self.name} must return the frame's rows in the frame's order.")
         return values.reshape(expected)
 
