@@ -146,6 +146,7 @@ def test_a_fit_without_its_data_gives_the_same_table(logit):
     "path", sorted((Path(__file__).parents[1] / "models" / "saved").glob("*_v1.pickle")), ids=lambda p: p.stem
 )
 def test_fits_saved_by_the_first_release(path):
+    pytest.importorskip("numpy._core", reason="NumPy 1.26.0 cannot read what NumPy 2 pickled")
     fit = sm.load(path)
     assert_allclose(se.regression_table(fit).frame["estimate"], fit.params)
 
