@@ -13,6 +13,7 @@ import survey_ee as se
 from survey_ee.variance import effective_df
 from tests.design.samples import clustered, sample
 from tests.models.gee import cases as panels
+from tests.simulations import few_psus
 
 JACKKNIFE, BINOMIAL = "jackknife_rao_shao", sm.families.Binomial()
 each_method = pytest.mark.parametrize("method", ["jl_greg", JACKKNIFE])
@@ -239,6 +240,11 @@ def test_the_note_names_the_remedy_only_where_it_is_needed():
     nhanes = se.SurveyDesign(se.datasets.load_nhanes(), weights="WTMEC2YR", strata="SDMVSTRA", psu="SDMVPSU")
     ordinary = se.glm("HI_CHOL ~ agecat + C(race) * C(RIAGENDR)", design=nhanes, family=BINOMIAL)
     assert "few PSUs" not in text(ordinary.fit())
+
+
+def test_the_simulation_runs():
+    outcome = few_psus.one_sample(15, True, True, np.random.default_rng(0))
+    assert (outcome[JACKKNIFE, "effective", "half"] > outcome[JACKKNIFE, "design", "half"]).all()
 
 
 def test_a_fit_does_not_work_out_the_note(monkeypatch):

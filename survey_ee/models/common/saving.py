@@ -5,7 +5,7 @@ columns, and unless they were removed the data with the calls that rebuild the d
 """
 
 import importlib
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import fields
 from types import ModuleType
 from typing import TYPE_CHECKING
@@ -39,11 +39,8 @@ def _is_setting(value: object, most: int) -> bool:
     return named or portable.count_values(value) <= most
 
 
-def outline(model: "Model") -> Stored:
-    """A model without its rows."""
-    coding, most = model._coding, _most_settings(model)
-    objects = {name: one for coded in coding.factors.values() for name, one in coded.factor.objects.items()}
-    left_out = [name for name, value in objects.items() if not _is_setting(value, most)]
+def describe_coding(coding: Coding, left_out: Collection[str] = ()) -> Stored:
+    """As plain data, with the formula's objects but those ``left_out``."""
     factors = {
         code: {
             "name": coded.name(),
@@ -57,13 +54,31 @@ def outline(model: "Model") -> Stored:
         }
         for code, coded in coding.factors.items()
     }
+    return {"terms": coding.terms, "factors": factors, "drop": coding.dropped}
+
+
+def make_coding(stored: Stored) -> Coding:
+    factors = {}
+    for code, one in stored["factors"].items():
+        factor = Factor(one["code"], {k: v for k, v in one["objects"].items() if v is not None}, one["name"])
+        factor.remember(one["memory"])
+        factor.by_row = one["by_row"]
+        factors[code] = CodedFactor(factor, one["width"], one["levels"], one["contrasts"])
+    return Coding(stored["terms"], factors, stored["drop"])
+
+
+def outline(model: "Model") -> Stored:
+    """A model without its rows."""
+    coding, most = model._coding, _most_settings(model)
+    objects = {name: one for coded in coding.factors.values() for name, one in coded.factor.objects.items()}
+    left_out = [name for name, value in objects.items() if not _is_setting(value, most)]
     return {
         "class": type(model).__name__,
         "formula": model._call.formula,
         "labelled": model._call.labelled,
         "family": describe_family(model._call.family),
         "endog_names": list(np.atleast_1d(model.endog_names).tolist()),
-        "coding": {"terms": coding.terms, "factors": factors, "drop": coding.dropped},
+        "coding": describe_coding(coding, left_out),
         "numbers": model._numbers(),
         "extras": model._extras(),
         "left_out": left_out or vars(model).get("_left_out", []),
@@ -72,18 +87,11 @@ def outline(model: "Model") -> Stored:
 
 def from_outline(stored: Stored) -> "Model":
     """A model that predicts, and holds no data."""
-    factors = {}
-    for code, one in stored["coding"]["factors"].items():
-        factor = Factor(one["code"], {k: v for k, v in one["objects"].items() if v is not None}, one["name"])
-        factor.remember(one["memory"])
-        factor.by_row = one["by_row"]
-        factors[code] = CodedFactor(factor, one["width"], one["levels"], one["contrasts"])
-    coding = Coding(stored["coding"]["terms"], factors, stored["coding"]["drop"])
     model = object.__new__(getattr(importlib.import_module("survey_ee"), stored["class"]))
     model._call = ModelArguments(
         stored["formula"], None, make_family(stored["family"]), {}, labelled=stored["labelled"]
     )
-    model._coding = coding
+    model._coding = make_coding(stored["coding"])
     model._show_without_rows(stored["endog_names"])
     vars(model).update(stored["numbers"], _left_out=stored["left_out"])
     model._restore(stored["extras"])

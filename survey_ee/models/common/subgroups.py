@@ -15,9 +15,11 @@ from survey_ee.inference.estimates import Coefficients
 from survey_ee.inference.hypotheses import TestTable
 from survey_ee.inference.labels import Labels
 from survey_ee.inference.notes import step_notes
+from survey_ee.inputs import portable
 from survey_ee.inputs.formulas import Coding
 from survey_ee.inputs.frames import as_list
 from survey_ee.inputs.groups import factorize
+from survey_ee.models.common import saving
 from survey_ee.models.common.description import imputation_notes
 from survey_ee.models.common.fitting import solve
 from survey_ee.models.common.model import Model
@@ -62,6 +64,12 @@ class Subgroups:
     ) -> None:
         self.estimates, self._term, self._coding = estimates, term, coding
         self._ratio, self._response_name = ratio, response
+
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"_coding": portable.pack(saving.describe_coding(self._coding))}
+
+    def __setstate__(self, state: portable.Stored) -> None:
+        vars(self).update(state, _coding=saving.make_coding(portable.unpack(state["_coding"])))
 
     def _stacked(self, parts: Sequence[pd.DataFrame]) -> pd.DataFrame:
         labels = [

@@ -62,7 +62,7 @@ def settings():
     [
         *(f"C(region, {contrast})" for contrast in ("Simple", "coding", "codings['first']", "matrix")),
         *("bs(x, knots=knots)", "C(region, levels=levels)", "region.isin(chosen)", "pd.cut(x, cuts)"),
-        *("raised(x)", "region.map(lookup)", "curve(x)", "norm.cdf(x)"),
+        *("raised(x)", "region.map(lookup)", "curve(x)", "cr(x, df=3)", "norm.cdf(x)"),
     ],
 )
 def test_a_formulas_objects_are_kept(term, remove_data):
@@ -71,6 +71,17 @@ def test_a_formulas_objects_are_kept(term, remove_data):
     loaded = pickle.loads(saved(fit, remove_data))
     assert_allclose(loaded.predict(sample().head()), expected)
     assert (loaded.model.design is None) == remove_data
+
+
+@pytest.mark.parametrize("model", [se.glm, se.ordinal, se.phreg])
+def test_what_is_derived_from_a_fit_can_be_pickled(model):
+    raised = settings()["raised"]  # noqa: F841
+    fit = model("I(full // 4 + 1) ~ raised(x) + kind", design=clustered()).fit()
+    subgroups = fit.subgroups("kind", by="region")
+    for result in (subgroups, fit.dose_response("x", reference=2), fit.predictive_margins("kind")):
+        loaded = pickle.loads(pickle.dumps(result))
+        pd.testing.assert_frame_equal(loaded.summary_frame(), result.summary_frame())
+    assert str(pickle.loads(pickle.dumps(subgroups)).summary()) == str(subgroups.summary())
 
 
 def own_families():
