@@ -12,14 +12,16 @@ import pandas as pd
 
 from survey_ee._errors import NotAvailableError, SurveyError, loading, nearest
 from survey_ee._report import Report
-from survey_ee._types import Seed
+from survey_ee._types import Frame, Seed
 from survey_ee.design.base import Design
 from survey_ee.design.completing import with_columns
 from survey_ee.design.designs import from_recipe
 from survey_ee.design.dispatch import MultipleImputationSteps
+from survey_ee.design.file import SurveyFile
 from survey_ee.design.supplied import read_seed
 from survey_ee.inputs import portable
-from survey_ee.inputs.frames import Columns, as_list, detached
+from survey_ee.inputs.alignment import same_values
+from survey_ee.inputs.frames import Columns, as_frame, as_list, detached, require
 from survey_ee.multiple import plots
 from survey_ee.multiple.diagnostics import Diagnostics
 from survey_ee.multiple.estimating import run_estimator
@@ -94,6 +96,7 @@ class MultipleDesign(Design):
         results = on_each(lambda design: method(design, *args, **kwargs), files)
         first = next(results)
         if isinstance(first, Design):
+            self._require_imputed_once(first._file)
             return self._following(self, files.after(chain([first], results)))
         if not (files.share_chain or name.startswith("plot") or all(is_same(first, one) for one in results)):
             raise SurveyError(
@@ -101,6 +104,26 @@ class MultipleDesign(Design):
                 "for one file's."
             )
         return first
+
+    def _require_imputed_once(self, file: SurveyFile) -> None:
+        for name, rows in self._files.imputed_cells.items():
+            new = name in file.imputations and name not in self._files.first.imputed
+            if new and (file.imputed[name].mask & rows).any():
+                raise SurveyError(
+                    f"These values of {name!r} are multiply imputed, and pooling accounts for it. Declaring "
+                    "a single imputation too would count it twice, so leave this step out."
+                )
+
+    def expand(self, long_data: Frame, *, on: Columns) -> Self:
+        """As `SurveyDesign.expand`. ``long_data`` may repeat an imputed variable, with its gaps."""
+        long = as_frame(long_data, "long_data")
+        repeated = [name for name in long.columns if name in self._files.imputed_cells]
+        design: Self = self._forward("expand", long.drop(columns=repeated), on=on)
+        for name in repeated:
+            agree = same_values(long[name], design._files.first.frame[name]) | long[name].isna().to_numpy()
+            problem = f"Column {name!r} of long_data disagrees with the design's"
+            require(agree | design._files.varying.get(name, False), long.index, problem, "Rename one.")
+        return design
 
     def __getattr__(self, name: str) -> object:
         """What only some designs have, such as a replicate design's ``scale``."""

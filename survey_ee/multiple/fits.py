@@ -235,7 +235,7 @@ def _wrapped_like(example: object, fit: object) -> object:
     return fit if unwrapped(example) is example else type(example)(fit)  # type: ignore[call-arg]
 
 
-def _packed(model: MultipleModel, **more: object) -> dict[str, Any]:
+def _packed(model: MultipleModel, **more: object) -> portable.Packed:
     """What a model or fit of the first file, which holds that file's data, lacks of the pooled one."""
     assert model.design is not None
     content = {"additions": model.design._additions(), "pooling": vars(model._pooling)}

@@ -228,7 +228,26 @@ def test_a_domain_that_one_file_lacks():
         se.glm("y ~ group", design=design)
 
 
+def test_long_data_may_repeat_an_imputed_variable():
+    long = sample()[["id", "x"]].merge(WAVES, on="id")
+    assert_allclose(se.mean("x", imputed().expand(long, on="id")).bse, se.mean("x", imputed()).bse)
+    with pytest.raises(se.SurveyError, match="'x' of long_data disagrees"):
+        imputed().expand(long.assign(x=long.x + 1), on="id")
+
+
+def test_tables_have_the_pooled_numbers():
+    design = imputed()
+    fit = se.glm("event ~ x", design=design, family=LOGIT).fit()
+    for table, number in [
+        (se.table_one(design, ["x"], by="kind"), se.mean("x", design, by="kind").test_equal().pvalue),
+        (se.regression_table([fit], exponentiate=True), fit.odds_ratios().loc["x", "ci_upper"]),
+    ]:
+        assert np.isclose(table.frame.select_dtypes("number").to_numpy(float), number).any()
+
+
 def test_what_cannot_follow_the_files_is_refused():
+    with pytest.raises(se.SurveyError, match="count it twice"):
+        imputed().declare_imputed("x", flag="event", method="hotdeck")
     with pytest.raises(se.SurveyError, match="use a formula"):
         se.SurveyGLM(complete().y, complete().x, design=imputed())
     with pytest.raises(se.SurveyError, match=r"disagrees .* design\.assign"):
