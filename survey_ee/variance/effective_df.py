@@ -24,7 +24,7 @@ _ONE_CONTRAST = 5e6  # the fixed cost of a contrast between domains, in the same
 _NOTE_WORK = 3e8  # a summary does not wait more than about half a second for its note
 
 # A summary says that a few PSUs dominate an estimate when the jackknife's effective degrees of freedom are
-# below both _FEW and _SHARE of the design's. Ordinary models of one NHANES cycle stay above 7.5, and
+# below both _FEW and _SHARE of the design's. Most models of one NHANES cycle stay above 7.5, and
 # tests/simulations/few_psus.py gives the default intervals' coverage on either side.
 _FEW, _SHARE = 7.5, 0.5
 _JACKKNIFE = "jackknife_rao_shao"
