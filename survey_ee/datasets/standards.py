@@ -1,6 +1,7 @@
 """Standard populations for direct standardization."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,7 +17,7 @@ _US_2000 = {
 
 
 def load_us_standard(
-    ages: Sequence[int] | Mapping[Hashable, int] | Mapping[str, int] | None = None,
+    ages: Sequence[int] | Mapping[Any, int] | None = None,
     *,
     below: int | None = None,
 ) -> pd.Series:
@@ -49,7 +50,9 @@ def load_us_standard(
     if ages is not None and not pd.api.types.is_list_like(ages):
         raise SurveyError(f"ages must list the first age of each group, such as [20, 40, 60], not {ages!r}.")
     named = dict(ages.items()) if isinstance(ages, Mapping | pd.Series) else None
-    starts = list(named.values()) if named is not None else list(_US_2000 if ages is None else ages)
+    starts: list[Any] = (
+        list(named.values()) if named is not None else list(_US_2000 if ages is None else ages)
+    )
     edges = starts if below is None else [*starts, below]
     if (
         not starts

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -19,7 +20,7 @@ from survey_ee.inference.intervals import Proportions
 from survey_ee.inputs.frames import Columns, is_numeric
 from survey_ee.variance.analysis import Analysis
 
-PopulationSize = float | Mapping[Hashable, float] | Mapping[str, float] | pd.Series
+PopulationSize: TypeAlias = float | Mapping[Any, float] | pd.Series  # a Mapping's keys are invariant
 
 
 @dataclass(frozen=True)
@@ -61,14 +62,10 @@ def _labels(table: Tabulation, parts: Sequence[_Tabulated], several: bool) -> pd
     if all(part.levels is None for part in parts):
         return table.labels(pd.Index(table.names, name="variable", tupleize_cols=False))
     levels = [[""] if part.levels is None else list(part.levels) for part in parts]
-    return table.labels(variable_levels(table.names, levels))
-
-
-def variable_levels(names: Sequence[Hashable], levels: Sequence[Sequence[Hashable]]) -> pd.MultiIndex:
-    """An index of (variable, level) that keeps each level's type: pandas would take True for 1."""
-    pairs = [(name, level) for name, own in zip(names, levels, strict=True) for level in own]
+    pairs = [(name, level) for name, own in zip(table.names, levels, strict=True) for level in own]
+    # As objects, so that one variable's floats do not make floats of another's whole numbers.
     columns = [pd.Index(part, dtype=object, tupleize_cols=False) for part in zip(*pairs, strict=True)]
-    return pd.MultiIndex.from_arrays(columns, names=["variable", "level"])
+    return table.labels(pd.MultiIndex.from_arrays(columns, names=["variable", "level"]))
 
 
 def _analysis(

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, replace
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -18,7 +19,7 @@ from survey_ee.steps.thresholds import Thresholds
 MOST_LEVELS = 1000
 _MOST_FOLLOWED = 50_000_000  # rows times imputed outcomes, each of about 100 bytes
 
-Levels = Sequence[Hashable] | pd.Index | Array
+Levels: TypeAlias = Sequence[Hashable] | pd.Index | Array
 
 
 @dataclass(frozen=True)

@@ -3,6 +3,7 @@
 from collections.abc import Hashable, Mapping, Sequence
 from functools import partial
 from itertools import product
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,7 +19,7 @@ from survey_ee.inference.attenuation import ignores_groups
 from survey_ee.inputs.groups import Groups, group_rows
 from survey_ee.variance.analysis import Analysis
 
-Standardize = Mapping[Hashable, Mapping[Hashable, float] | pd.Series] | Mapping[str, Mapping[str, float]]
+Standardize = Mapping[Any, Mapping[Any, float] | pd.Series]  # Any, since a Mapping's keys are invariant
 
 _MOST_CELLS = 100_000
 
@@ -37,7 +38,7 @@ class Standard:
                 "or each cell's, as in {('age', 'sex'): {('20-39', 'F'): 0.2, ...}}."
             )
         margins = [_read_margin(key, shares) for key, shares in given.items()]
-        self.names = [name for key in given for name in _as_tuple(key)]
+        self.names: list[Any] = [name for key in given for name in _as_tuple(key)]
         if len(set(self.names)) < len(self.names):
             raise SurveyError(f"standardize names a variable twice: {preview(self.names)}.")
         if (count := np.prod([float(len(margin)) for margin in margins])) > _MOST_CELLS:

@@ -64,6 +64,10 @@ class Variance(Protocol):
         """What a summary should say about it."""
         return []
 
+    def notes_of(self, matrix: Array, labels: pd.Index) -> list[str]:
+        """The same for ``matrix`` times the estimates."""
+        return []
+
 
 class KnownVariance(Variance):
     """A variance whose parts are already numbers."""
@@ -91,7 +95,13 @@ class MappedVariance(Variance):
         return mapped_cov(self.matrix, cov)
 
     def own_df(self, matrix: Array | None = None) -> Array | None:
-        return self.source.own_df(self.matrix if matrix is None else matrix @ np.nan_to_num(self.matrix))
+        return self.source.own_df(self._of_source(matrix))
+
+    def notes(self, labels: pd.Index) -> list[str]:
+        return self.source.notes_of(self.matrix, labels)
+
+    def _of_source(self, matrix: Array | None) -> Array:
+        return self.matrix if matrix is None else matrix @ np.nan_to_num(self.matrix)
 
     @property
     def components(self) -> dict[str, Array]:
@@ -135,11 +145,13 @@ class ScaledVariance(Variance):
         return self.source.cov_of(np.where(matrix != 0, matrix * self.factor, 0.0))
 
     def own_df(self, matrix: Array | None = None) -> Array | None:
-        factor = np.where(self.factor > 0, self.factor, 1.0)
-        return self.source.own_df(None if matrix is None else matrix * factor)
+        return self.source.own_df(self._of_source(matrix))
 
     def notes(self, labels: pd.Index) -> list[str]:
         return self.source.notes(labels)
+
+    def _of_source(self, matrix: Array | None) -> Array | None:
+        return None if matrix is None else matrix * np.where(self.factor > 0, self.factor, 1.0)
 
 
 class VarianceViews:

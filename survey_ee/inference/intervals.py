@@ -89,7 +89,7 @@ class Proportions(Estimates):
             limits = np.where(edge[:, None], limits, self._limits(alpha, "logit"))
         return pd.DataFrame(np.where(self.bse.isna().to_numpy()[:, None], np.nan, limits), self._labels)
 
-    def summary_frame(  # type: ignore[override]
+    def summary_frame(
         self, alpha: float = 0.05, method: Method = "logit", *, details: bool = False
     ) -> pd.DataFrame:
         """As `Estimates.summary_frame`; ``method`` is as in `conf_int`."""

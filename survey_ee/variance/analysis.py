@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -118,7 +119,9 @@ class Analysis:
                 "The analysed rows have one PSU in each of their strata, which leaves no degrees of freedom, "
                 "so intervals and p-values are NaN. Widen the domain, or set cov_kwds={'df': ...}."
             )
-        return {"design": int(self.design_df), "residual": int(self.design_df + 1 - n_params)}.get(df, df)
+        if isinstance(df, str):
+            return int(self.design_df if df == "design" else self.design_df + 1 - n_params)
+        return cast(int, df)  # unless the user gave a fraction
 
     def df_of(self, matrix: Array | None = None) -> Array:
         """The degrees of freedom of each estimate, or of each row of ``matrix`` times the estimates."""
@@ -140,11 +143,15 @@ class Analysis:
     def _effective_df(self) -> Array:
         return effective_df(self.chain, self.statistic, self.options)
 
-    def notes(self, labels: pd.Index) -> list[str]:
-        """For a summary, and worked out only for one."""
+    def notes(self, labels: pd.Index, matrix: Array | None = None) -> list[str]:
+        """For a summary of the estimates, or of ``matrix`` times them; worked out only for one."""
         if not getattr(self.statistic, "cheap_derivative", True):
             return []
-        return few_psus_note(self.chain, self.statistic, self.options, labels)
+        matrix = None if matrix is None else np.nan_to_num(matrix)
+        return few_psus_note(self.chain, self.statistic, self.options, list(labels), matrix)
+
+    def notes_of(self, matrix: Array, labels: pd.Index) -> list[str]:
+        return self.notes(labels, matrix)
 
     @cached_property
     def domain_df(self) -> Array:
