@@ -79,9 +79,6 @@ class Ratios(FunctionOfSums):
         self._sums = self.terms.T @ self.weights
         self.value = self.finish(self._sums[None])[0]
 
-    _terms = property(lambda self: self.terms)
-    _gradient = property(lambda self: self.derivative)
-
     def _denominators(self, sums: Array) -> Array:
         return self.known if self.bottom is None else sums[..., len(self.group) + self.group]
 
