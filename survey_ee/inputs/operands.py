@@ -64,8 +64,10 @@ def standard(value: Value) -> Value:
     if not is_array(value) or isinstance(value, ExtensionArray):
         return value
     if isinstance(value, pd.Series):
-        value = plain(value)
-        if value.dtype == object and types.infer_dtype(value, skipna=True) == "boolean":
+        value = value if kind(value) == "b" else plain(value)
+        if kind(value) == "b" or (
+            value.dtype == object and types.infer_dtype(value, skipna=True) == "boolean"
+        ):
             return value.astype("boolean" if value.hasnans else bool)
     letter, size = kind(value), getattr(value.dtype, "itemsize", 8)
     if letter in "iu" and value.dtype != np.int64 and (size < 8 or not (value >= 2**63).any()):

@@ -90,6 +90,11 @@ def test_gaps(code, expected, convert):
     assert values_of(code, convert(GAPS)) == pytest.approx(expected)
 
 
+def test_a_comparison_that_is_unknown_in_every_row():
+    frame = pd.DataFrame({"g": pd.array([None, None], "string")})
+    assert values_of("np.fmin(1 * g.str.startswith('b'), 5)", frame) == [None, None]
+
+
 def test_many_unknown_comparisons_in_one_row():
     rng = np.random.default_rng(0)
     items = pd.DataFrame(rng.choice([0, 1, NAN], (300, 24), p=[0.9, 0.03, 0.07])).add_prefix("q")
