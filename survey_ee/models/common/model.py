@@ -21,6 +21,7 @@ from survey_ee.inputs.formulas import Coding
 from survey_ee.models.common import saving
 from survey_ee.models.common.arguments import ModelArguments
 from survey_ee.models.common.fitting import solve
+from survey_ee.models.common.offsets import source_of
 from survey_ee.models.common.record import Record
 from survey_ee.models.common.rows import AnalysedRows
 from survey_ee.models.common.selection import Selection
@@ -45,7 +46,7 @@ class Model:
     _call: ModelArguments
     _frame: pd.DataFrame
     _prepared: AnalysedRows | None = None
-    _offset_columns: Mapping[str, Hashable | None] = {}  # the column that holds the offset or exposure
+    _offsets: Mapping[str, tuple[Hashable, float, bool] | None] = {}  # each one's `Source`, as plain data
     _query: tuple[str, dict[str, object]] | None = None  # subset as text, and the caller's objects in it
     design: Design | None = None
     survey_weights: Array | None = None
@@ -120,20 +121,19 @@ class Model:
         if isinstance(query := call.subset, str):
             self._query = query, {name: value for name, value in call.namespace.items() if name in query}
         self._coding, self.survey_weights = sample.coding, sample.data.weights[sample.shown]
-        self._offset_columns = {
-            name: self._column_of(selection.vector_name(name), sample.vectors[name])
+        self._offsets = {
+            name: self._source_of(selection.vector_name(name), sample.vectors[name])
             for name in ("offset", "exposure")
             if name in sample.vectors
         }
         self._show(selection, sample)
 
-    def _column_of(self, name: Hashable, values: Array) -> Hashable | None:
-        """``name``, if that column holds the ``values``: a Series keeps its name under ``np.log``."""
+    def _source_of(self, name: Hashable, values: Array) -> tuple[Hashable, float, bool] | None:
         sample = self._sample
         if name is None or name not in self._frame.columns:
             return None
-        own = pd.to_numeric(self._frame[name].iloc[sample.positions[sample.shown]], errors="coerce")
-        return name if np.array_equal(own.to_numpy(float, na_value=np.nan), values[sample.shown]) else None
+        source = source_of(name, self._frame[name].iloc[sample.positions[sample.shown]], values[sample.shown])
+        return source and (source.column, source.factor, source.logged)
 
     def _show(self, selection: Selection, sample: AnalysedRows) -> None:
         """Set the public attributes."""
@@ -149,7 +149,7 @@ class Model:
 
     def _numbers(self) -> dict[str, Any]:
         """The attributes that a model without data keeps."""
-        return {"nobs": self.nobs, "_offset_columns": dict(self._offset_columns)}
+        return {"nobs": self.nobs, "_offsets": dict(self._offsets)}
 
     @property
     def _sample(self) -> AnalysedRows:

@@ -9,9 +9,9 @@ from numpy.typing import ArrayLike
 
 from survey_ee._arrays import Array, Matrix
 from survey_ee._errors import SurveyError, warn
-from survey_ee.inputs.alignment import aligned, check_not_reordered
+from survey_ee.inputs.alignment import check_not_reordered
 from survey_ee.inputs.factors import names_in
-from survey_ee.inputs.frames import as_frame, column, from_polars, numbers
+from survey_ee.inputs.frames import from_polars
 from survey_ee.inputs.wide_factors import compact_transform
 from survey_ee.models.common.model import Model
 
@@ -69,35 +69,6 @@ def _is_as_fitted(model: Model, rows: pd.DataFrame, matrix: Matrix) -> bool:
     sample = model._sample
     own = sample.positions[sample.shown] if len(matrix) > model.nobs else slice(None)
     return np.allclose(matrix[own], sample.data.exog[sample.shown], rtol=1e-9)
-
-
-def vector_for(model: Model, name: str, given: str | ArrayLike | None, rows: object) -> ArrayLike | None:
-    """The offset or exposure of ``rows``: the one ``given``, or else what the model was fitted with."""
-    if isinstance(given, str):
-        return numbers(column(as_frame(rows, f"With {name} as a name, exog"), given, name), name)
-    if given is not None or name not in model._offset_columns:
-        return given
-    source = model._offset_columns[name]
-    if isinstance(rows, pd.DataFrame) and source is not None and source in rows.columns:
-        return numbers(rows[source], name)
-    if rows is None or is_own_data(model, rows):
-        return _own_vector(model, name, rows)
-    neutral = int(name == "exposure")
-    where = "" if source is None else f" They have no column {source!r}."
-    warn(
-        f"The model has an {name}, and these predictions take it as {neutral}.{where} Give {name}=, which "
-        f"may be {neutral}."
-    )
-    return None
-
-
-def _own_vector(model: Model, name: str, rows: object) -> Array:
-    sample = model._sample
-    if not isinstance(rows, pd.DataFrame):
-        return sample.vectors[name][sample.shown]
-    check_order(model, rows, "exog")
-    values = numbers(aligned(model._call.vectors[name], model._frame, name), name)
-    return values if len(rows) == len(values) else values[sample.positions[sample.shown]]
 
 
 def in_equation_order(model: Model, values: object, what: str) -> Array:

@@ -14,7 +14,8 @@ from survey_ee._types import Frame
 from survey_ee.inference.estimates import Estimates
 from survey_ee.models.common.fitted_coefficients import FittedCoefficients
 from survey_ee.models.common.model import Model
-from survey_ee.models.common.new_rows import as_rows, model_matrix, own_index, vector_for
+from survey_ee.models.common.new_rows import as_rows, model_matrix, own_index
+from survey_ee.models.common.offsets import check_vector, vector_for
 from survey_ee.models.common.record import Record
 from survey_ee.models.common.results import FittedModel
 from survey_ee.models.common.row_predictions import row_predictions
@@ -51,17 +52,14 @@ class ModelResults(FittedModel, FittedCoefficients):
     ) -> tuple[pd.Index, Array, Array | None]:
         """Their labels, model matrix and offset."""
         model = self.model
-        if offset is not None and "offset" not in model._offset_columns:
+        if offset is not None and "offset" not in model._offsets:
             raise SurveyError("This model has no offset, so its predictions take none.")
         rows = None if exog is None else as_rows(model, exog)
         if rows is None:
             index, matrix = own_index(model), model._sample.data.exog[model._sample.shown]
         else:
             index, matrix = rows.index, dense(model_matrix(model, rows))
-        shift = vector_for(model, "offset", offset, rows)
-        if shift is not None and np.shape(shift) not in ((), (len(index),)):
-            raise SurveyError(f"offset must be one number, or one for each of the {len(index):,} rows.")
-        return index, matrix, None if shift is None else np.asarray(shift, dtype=float) + np.zeros(len(index))
+        return index, matrix, check_vector(vector_for(model, "offset", offset, rows), len(index), "offset")
 
     def predict(
         self,

@@ -17,13 +17,14 @@ from statsmodels.genmod.generalized_linear_model import GLMResults
 from statsmodels.regression._prediction import PredictionResults
 
 from survey_ee._arrays import Array, Matrix, dense
-from survey_ee._errors import SurveyError, choose
+from survey_ee._errors import SurveyError, choose, warn
 from survey_ee._types import Vector
 from survey_ee.inference.estimates import Estimates
 from survey_ee.inference.margins import Averaged
 from survey_ee.inputs.alignment import check_not_weights
 from survey_ee.inputs.frames import from_polars
 from survey_ee.models.common import new_rows
+from survey_ee.models.common.offsets import check_vector, given_vector, vector_for
 from survey_ee.models.common.results import FittedModel
 from survey_ee.models.statsmodels_compat.column_effects import At, MarginalEffects, Method, column_effects
 
@@ -67,12 +68,23 @@ class Predictions(FittedModel):
                     f"exog must have the model's {width} columns, not the shape {matrix.shape}."
                 )
         vectors = {"exposure": exposure, "offset": offset}
-        return _Rows(given, matrix, *(new_rows.vector_for(model, *named, given) for named in vectors.items()))
+        supplied, fitted = {name for name in vectors if vectors[name] is not None}, set(model._offsets)
+        if given is not None and supplied and fitted and not supplied & fitted:
+            warn(
+                f"The model has an {min(fitted)}, which these predictions keep beside the {min(supplied)} "
+                f"given. To replace it, give {min(fitted)}= instead."
+            )
+        return _Rows(given, matrix, *(vector_for(model, *named, given) for named in vectors.items()))
 
     def _predicted(self, rows: _Rows, *args: Any, **kwargs: Any) -> Array:
         """statsmodels is given the terms' sum as one column, so that a wide matrix stays sparse."""
         column = (rows.matrix @ self._record["params"])[:, None]
-        return np.asarray(self.model.predict(np.ones(1), column, rows.exposure, rows.offset, *args, **kwargs))
+        exposure = check_vector(rows.exposure, len(column), "exposure")
+        offset = check_vector(rows.offset, len(column), "offset")
+        if exposure is not None and (exposure < 0).any():
+            raise SurveyError(f"exposure is negative in {np.count_nonzero(exposure < 0):,} rows.")
+        with np.errstate(divide="ignore"):  # no exposure, no events
+            return np.asarray(self.model.predict(np.ones(1), column, exposure, offset, *args, **kwargs))
 
     def predict(
         self,
@@ -85,7 +97,7 @@ class Predictions(FittedModel):
     ) -> Any:
         """As in statsmodels: the fitted mean, for the model's rows or for new ones.
 
-        New rows keep the model's offset and exposure, if they have its column or are the model's own data.
+        New rows keep the model's offset and exposure, if they have its column or are rows of its data.
         """
         rows = self._to_predict(exog, transform, exposure, offset)
         predicted = self._predicted(rows, *args, **kwargs)
@@ -100,7 +112,7 @@ class Predictions(FittedModel):
         which: Literal["mean", "linear", "var_unscaled"] | None = None,
         *,
         average: bool = False,
-        agg_weights: ArrayLike | None = None,
+        agg_weights: Vector = None,
         row_labels: ArrayLike | None = None,
     ) -> PredictionResultsBase:
         """Predictions with design-based standard errors and t intervals.
@@ -121,6 +133,9 @@ class Predictions(FittedModel):
         rows = self._to_predict(exog, transform, exposure, offset)
         if average:
             mean = choose("which", which or "mean", ("mean", "linear")) == "mean"
+            if agg_weights is not None:
+                named = self.model._frame if isinstance(agg_weights, str) and exog is None else rows.given
+                agg_weights = given_vector(agg_weights, named, "agg_weights")
             if rows.given is None or new_rows.is_own_data(self.model, rows.given):
                 return self._population_average(rows, mean, agg_weights)
             return self._fixed_average(rows.matrix, self._predicted(rows, which="linear"), mean, agg_weights)

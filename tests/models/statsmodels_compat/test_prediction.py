@@ -169,6 +169,43 @@ def test_the_offset_is_kept_on_every_path(how, named):
         model.predict(KNOWN[["x", "kind"]][:3])
 
 
+@pytest.mark.parametrize(
+    "how",
+    [{"offset": np.log(KNOWN["u"])}, {"offset": np.log(KNOWN["u"] / 7)}, {"exposure": KNOWN["u"] / 7}],
+)
+def test_an_offset_made_from_a_column_follows_that_column(how):
+    model = se.glm("children ~ x", design=clustered(KNOWN), family=sm.families.Poisson(), **how).fit()
+    own = model.fittedvalues
+    assert_allclose(model.predict(KNOWN.assign(u=2 * KNOWN["u"])), 2 * own)
+    model.remove_data()
+    assert_allclose(model.predict(KNOWN[["x", "u"]][:3].reset_index(drop=True)), own[:3])
+
+
+def test_an_unnamed_offset_belongs_to_the_rows_of_the_data():
+    frame = KNOWN.reset_index(drop=True)
+    how = {"family": sm.families.Poisson(), "exposure": frame["u"].to_numpy()}
+    model = se.glm("children ~ x", design=clustered(frame), **how).fit()
+    some = frame.sort_values("x")[:9]
+    assert_allclose(model.predict(some), model.fittedvalues[some.index])
+    for strangers in (pd.DataFrame({"x": frame["x"] + 1}), frame.assign(u=1.0), frame[["x"]][:2]):
+        with pytest.warns(se.SurveyWarning, match="take it as 1"):
+            rates = model.predict(strangers)
+        assert_allclose(rates, model.predict(strangers, exposure=1))
+    with pytest.warns(se.SurveyWarning, match="keep beside the offset"):
+        model.predict(some, offset=np.log(some["u"]))
+    with pytest.raises(se.SurveyError, match="one for each of the 9 rows"):
+        model.predict(some, exposure=[1, 2])
+
+
+def test_vectors_for_new_rows_are_matched_by_label():
+    model = se.glm("children ~ x", design=clustered(KNOWN), family=sm.families.Poisson(), exposure="u").fit()
+    some = KNOWN[:5]
+    assert_allclose(model.predict(some, exposure=KNOWN["u"][::-1]), model.fittedvalues[:5])
+    for weights in ("w", some["w"][::-1]):
+        average = model.get_prediction(some, average=True, agg_weights=weights)
+        assert_allclose(average.predicted, np.average(model.fittedvalues[:5], weights=some["w"]))
+
+
 def test_an_average_over_other_rows_is_their_weighted_mean():
     model, new = fit(), pd.DataFrame({"kind": "a", "x": [1.0, 2, 4]})
     result = model.get_prediction(new, average=True, agg_weights=[20, 50, 30])
