@@ -199,7 +199,8 @@ class Coding:
         """The same coding as statsmodels and other tools expect it."""
         if self._kept.all():
             return self._info
-        infos, codings = {}, OrderedDict[patsy.Term, list[patsy.SubtermInfo]]()
+        infos: dict[CodedFactor | _KeptColumns, patsy.FactorInfo] = {}
+        codings = OrderedDict[patsy.Term, list[patsy.SubtermInfo]]()
         for term, span in self._info.term_slices.items():
             if self._kept[span].all():
                 infos |= {factor: self._info.factor_infos[factor] for factor in term.factors}
