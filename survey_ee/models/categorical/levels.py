@@ -36,6 +36,11 @@ def read_levels(reader: RowReader, ordered: bool) -> ResponseValues:
         raise SurveyError(
             f"The level {preview(levels[totals <= 0])} of {name!r} has no positive weight. Merge levels."
         )
+    if not ordered and values.contrast is not None:
+        raise SurveyError(
+            f"The coding in the response {name!r} would have no effect. Name its reference level with "
+            "se.mnlogit(..., reference=)."
+        )
     outcomes = [] if tie is None else tie.follow_levels(left, codes[counted], levels)
     indicators = 1.0 * (codes == np.arange(len(levels))[:, None])
     return ResponseValues(

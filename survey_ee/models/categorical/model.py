@@ -6,12 +6,13 @@ from typing import Any, ClassVar, Generic, TypeVar
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from survey_ee._errors import SurveyError
+from survey_ee._errors import SurveyError, reject_keywords
 from survey_ee._types import CovKwds, CovType
 from survey_ee.design.base import Design, file_of
 from survey_ee.inputs.formulas import MAX_COLUMNS
 from survey_ee.models.categorical.levels import read_levels
 from survey_ee.models.common.arguments import ModelArguments
+from survey_ee.models.common.fitting import FIT_KEYWORDS, SOLVER_KEYWORDS
 from survey_ee.models.common.model import Model
 from survey_ee.models.common.rows import AnalysedRows, read_rows
 from survey_ee.models.common.selection import Selection
@@ -57,6 +58,7 @@ class CategoricalModel(Model, Generic[Results]):
         *,
         cov_type: CovType | None = None,
         cov_kwds: CovKwds = None,
+        **kwargs: object,
     ) -> Results:
         """Fit the model, and estimate its variance through every step of the design.
 
@@ -64,6 +66,8 @@ class CategoricalModel(Model, Generic[Results]):
         ----------
         start_params, maxiter, tol, cov_type, cov_kwds
             As in `SurveyGLM.fit`.
+        **kwargs
+            statsmodels' settings for its own solver, such as ``method`` and ``disp``, have no effect.
 
         Examples
         --------
@@ -72,5 +76,6 @@ class CategoricalModel(Model, Generic[Results]):
         >>> se.mnlogit("awards ~ meals", design=design).fit(cov_type="jackknife_rao_shao").df_resid
         197
         """
+        reject_keywords("fit", kwargs, (*FIT_KEYWORDS, *SOLVER_KEYWORDS))
         analysis = self._analyse(cov_type, cov_kwds, start_params, maxiter, tol)
         return self._results_class(self, self._record(analysis, cov_kwds), analysis)

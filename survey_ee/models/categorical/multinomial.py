@@ -1,13 +1,14 @@
 """The multinomial logit model of a response whose levels have no order."""
 
 from collections.abc import Hashable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from survey_ee._arrays import Array
-from survey_ee._errors import SurveyError, nearest
+from survey_ee._errors import SurveyError, nearest, preview, warn
 from survey_ee._types import Frame, Subset
 from survey_ee.design.base import Design
 from survey_ee.design.dispatch import estimator
@@ -17,7 +18,9 @@ from survey_ee.inference.contrasts import constraint_names
 from survey_ee.inference.prediction import Layout, Prediction
 from survey_ee.inputs.factors import caller_namespace
 from survey_ee.models.categorical.model import CategoricalModel
-from survey_ee.models.common.arguments import formula_call
+from survey_ee.models.common.arguments import ModelArguments, formula_call
+from survey_ee.models.common.rows import AnalysedRows
+from survey_ee.models.common.selection import Selection
 from survey_ee.models.common.standalone import ModelResults
 
 
@@ -62,6 +65,20 @@ class SurveyMNLogit(CategoricalModel[ModelResults]):
     _title = "Survey multinomial logit model"
     _results_class = ModelResults
     _ordered = False
+
+    def _read(self, design: Design, call: ModelArguments) -> tuple[Selection, AnalysedRows]:
+        """A level's slopes rest on its own rows, so one PSU is as thin for it as for a factor's level."""
+        selection, sample = super()._read(design, call)
+        rows, codes = sample.shown, sample.endog[sample.shown, 0].astype(np.intp)
+        thin = sample.chain.within_one_psu(rows, codes, len(self.levels))
+        if thin.any() and not thin.all() and sample.data.names != ["Intercept"]:
+            note = (
+                f"The response's level {preview(self.levels[thin])} occurs in one PSU only, so the standard "
+                "errors of the slopes that involve it are too small. Merge that level with another."
+            )
+            warn(note)
+            sample = replace(sample, notes=[*sample.notes, note])
+        return selection, sample
 
     def _extras(self) -> dict[str, Any]:
         return {"levels": self.levels, "reference": self.reference}

@@ -8,13 +8,16 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+from pandas.api.types import is_list_like
 
 from survey_ee._arrays import Array
 from survey_ee._errors import SurveyError, preview
 from survey_ee._text import level_text
 from survey_ee.equations.equation import Estimate
 from survey_ee.inference import plots
-from survey_ee.inference.estimates import Coefficients, Estimates
+from survey_ee.inference.contrasts import constraint_names, contrast_pairs, differences, log_ratio_gradient
+from survey_ee.inference.estimates import Coefficients, Estimates, RatioEstimates
+from survey_ee.inference.hypotheses import TestResult
 from survey_ee.inference.labels import Labels
 from survey_ee.inference.margins import FromFit, Margins, Scenario, require_room
 from survey_ee.inputs.frames import as_list
@@ -28,6 +31,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 Result = TypeVar("Result", bound=Estimates)
+Settings = str | Sequence[str] | Mapping[str, ArrayLike | None]
 
 _NUDGE = 1e-4  # of the linear predictor's size: a slope's error is about its square
 
@@ -44,6 +48,44 @@ class PredictiveMargins(Estimates):
     """
 
     _grid: int | None = None  # the level of the labels that holds the values of a measurement
+    _levels: pd.Index | None = None  # of the response, if each setting has a margin for each
+
+    def _pairs(self, reference: Hashable, pairwise: bool) -> tuple[pd.Index, Array]:
+        """The settings, and the pairs of margins that compare them within each level of the response."""
+        assert self._levels is not None
+        count = len(self._levels)
+        settings = self._labels.droplevel(-1)[::count]
+        pairs = contrast_pairs(settings, reference, pairwise)
+        return settings, (pairs[:, None] * count + np.arange(count)[:, None]).reshape(-1, 2)
+
+    def contrasts(
+        self, reference: Hashable = None, *, pairwise: bool = False, ratio: bool = False
+    ) -> Coefficients:
+        """Differences or ratios between the settings, with the arguments of `Estimates.contrasts`.
+
+        For an ordinal or multinomial model they are taken within each level of the response.
+        """
+        if self._levels is None:
+            return super().contrasts(reference, pairwise=pairwise, ratio=ratio)
+        (settings, pairs), count = self._pairs(reference, pairwise), len(self._levels)
+        names = constraint_names(settings)
+        compared = [f"{names[j]} {'/' if ratio else '-'} {names[i]}" for i, j in pairs[::count] // count]
+        labels = pd.MultiIndex.from_product([compared, self._levels], names=["contrast", self._levels.name])
+        matrix, title = differences(pairs, len(self._labels)), self._report.title
+        if ratio:
+            value, gradient = log_ratio_gradient(self.params, pairs, matrix)
+            return self._linear(value[:, None] * gradient, labels, f"{title}: ratios", RatioEstimates, value)
+        result = self._linear(matrix, labels, f"{title}: contrasts", Coefficients)
+        result._quantity = "Difference"
+        return result
+
+    def test_equal(self) -> TestResult:
+        """The adjusted Wald test that the settings have the same margins, at every level of the response."""
+        if self._levels is None:
+            return super().test_equal()
+        pairs, count = self._pairs(None, False)[1], len(self._levels)
+        matrix = differences(pairs[pairs[:, 0] % count > 0], len(self._labels))  # the levels add up to one
+        return self._joint_test(matrix, np.zeros(len(matrix)), "The settings have the same margins")
 
     def plot_coefficients(
         self, alpha: float = 0.05, *, intercept: bool = False, labels: Labels = None, ax: "Axes | None" = None
@@ -61,7 +103,7 @@ class Averages:
     """For the results of a model."""
 
     model: Model
-    df_resid: Any
+    df_resid: float
 
     @property
     def _analysis(self) -> Analysis:
@@ -98,9 +140,7 @@ class Averages:
             raise SurveyError(f"A model made from arrays has no variables for {purpose}. Use a formula.")
         return Variables(sample.coding, sample.table, purpose)
 
-    def predictive_margins(
-        self, variables: str | Sequence[str] | Mapping[str, ArrayLike | None] | None = None
-    ) -> PredictiveMargins:
+    def predictive_margins(self, variables: Settings | None = None) -> PredictiveMargins:
         """The population's average prediction, had everyone a given value of some variables.
 
         The variance includes the sampling of the other covariates. Offsets stay as they are. An ordinal
@@ -152,9 +192,10 @@ class Averages:
             grid = next(grids, None)
         result = self._derived(PredictiveMargins, self._margins(scenarios), labels, "Predictive margins")
         result._grid, result._quantity = grid, self.model._prediction.quantity
+        result._levels = None if variables is None else levels
         return result
 
-    def _settings(self, known: Variables, variables: Any) -> dict[Hashable, list[Hashable]]:
+    def _settings(self, known: Variables, variables: Settings) -> dict[Hashable, list[Hashable]]:
         wanted: dict[Hashable, Any] = (
             dict(variables) if isinstance(variables, Mapping) else dict.fromkeys(as_list(variables))
         )
@@ -169,7 +210,7 @@ class Averages:
                         f"{name!r} has {len(values):,} values. Choose some, as in "
                         f"{{{name!r}: [{preview(values[:2])}]}}."
                     )
-            wanted[name] = list(values) if np.ndim(values) else [values]
+            wanted[name] = list(dict.fromkeys(values)) if is_list_like(values) else [values]
             if not wanted[name]:
                 raise SurveyError(f"No value is given for {name!r}. Give some, or None for all its levels.")
         return wanted
@@ -200,7 +241,7 @@ class Averages:
         """
         known = self._variables("marginal effects")
         scenarios: list[Scenario] = []
-        differences: dict[tuple[Hashable, ...], tuple[int, int, float]] = {}
+        compared: dict[tuple[Hashable, ...], tuple[int, int, float]] = {}
         for name in known.names if variables is None else dict.fromkeys(as_list(variables)):
             known.require(name)
             first = len(scenarios)
@@ -212,17 +253,17 @@ class Averages:
                     scenarios.append(Scenario.adding(width, columns, known.at_constants({name: level}), True))
                     if number != base:
                         label = name, f"{level_text(level)} - {level_text(levels[base])}"
-                        differences[label] = first + number, first + base, 1.0
+                        compared[label] = first + number, first + base, 1.0
             else:
                 pair, step = self._nudged(known, name)
                 scenarios += pair
-                differences[name, "slope"] = first + 1, first, 2 * step
-        if not differences:
+                compared[name, "slope"] = first + 1, first, 2 * step
+        if not compared:
             raise SurveyError("The model has no variable that varies, so it has no marginal effects.")
-        combination = np.zeros((len(differences), len(scenarios)))
-        for row, (high, low, distance) in zip(combination, differences.values(), strict=True):
+        combination = np.zeros((len(compared), len(scenarios)))
+        for row, (high, low, distance) in zip(combination, compared.values(), strict=True):
             row[[high, low]] = 1 / distance, -1 / distance
-        labels = self._by_level(list(differences), ["variable", "effect"])
+        labels = self._by_level(list(compared), ["variable", "effect"])
         result = self._derived(
             Coefficients, self._margins(scenarios, combination), labels, "Marginal effects"
         )

@@ -1,7 +1,7 @@
 """What follows from a model's coefficients and their covariance alone, so that a pooled fit has it too."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from statsmodels.stats.contrast import WaldTestResults
 
 from survey_ee._arrays import Array
-from survey_ee._errors import SurveyError, warn
+from survey_ee._errors import SurveyError, preview, warn
 from survey_ee.inference import plots
 from survey_ee.inference.estimates import Coefficients
 from survey_ee.inference.labels import Labels
@@ -124,7 +124,7 @@ class CoefficientViews:
     def wald_test_terms(
         self,
         skip_single: bool = False,
-        extra_constraints: Sequence[tuple[str, Any]] | None = None,
+        extra_constraints: Sequence[tuple[str, Array]] | None = None,
         combine_terms: Sequence[str] | None = None,
         scalar: bool = True,
     ) -> WaldTestResults:
@@ -140,6 +140,8 @@ class CoefficientViews:
         estimates, terms = self._estimates, self._terms
         unit = np.eye(len(estimates.params))
         tests = [(term, unit[own]) for term, own in terms.items() if len(own) > 1 or not skip_single]
+        if unknown := [part for part in combine_terms or [] if not any(part in term for term in terms)]:
+            raise SurveyError(f"combine_terms: no term has {preview(unknown)} in its name.")
         tests += [
             (part, np.vstack([unit[own] for term, own in terms.items() if part in term]))
             for part in combine_terms or []

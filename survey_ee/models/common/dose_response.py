@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+from pandas.api.types import is_list_like
 
 from survey_ee._arrays import Array, divide
 from survey_ee._errors import SurveyError, preview, reject_keywords
@@ -19,6 +20,7 @@ from survey_ee.inference.estimates import Coefficients, Estimates
 from survey_ee.inference.hypotheses import TestResult
 from survey_ee.inference.intervals import Distributions
 from survey_ee.inference.labels import Labels
+from survey_ee.inputs.frames import numbers
 from survey_ee.models.common.scale_of_effects import shown_as
 from survey_ee.models.common.variables import Variables
 
@@ -139,10 +141,9 @@ def dose_response(
     known = Variables(sample.coding, sample.table, "a dose-response curve")
     known.require(variable)
     _check(known, variable, reference, given, sample.shown)
-    x, weights = (
-        sample.table[variable].to_numpy(float)[sample.shown],
-        np.abs(sample.data.weights[sample.shown]),
-    )
+    values = numbers(sample.table[variable], variable)
+    rows = sample.shown[~np.isnan(values[sample.shown])]  # the formula may fill gaps
+    x, weights = values[rows], np.abs(sample.data.weights[rows])
     grid = _grid(x, weights, at)
 
     def against_reference(points: Array) -> Array:
@@ -188,18 +189,17 @@ def _check(
         raise SurveyError(f"reference must be one value of {variable!r}, not {reference!r}.")
     partners = known.partners(variable)
     reject_keywords(f"given, which is for the variables that interact with {variable!r},", given, partners)
-    if absent := [name for name in partners if name not in given]:
+    if absent := [name for name in partners if name not in given or is_list_like(given[name])]:
         raise SurveyError(
-            f"The curve of {variable!r} depends on {preview(absent)}. Choose a value for each, as in "
+            f"The curve of {variable!r} depends on {preview(absent)}. Choose one value for each, as in "
             f"given={{{absent[0]!r}: {preview(known.levels(absent[0], rows)[:1])}}}."
         )
 
 
 def _grid(x: Array, weights: Array, at: ArrayLike | None) -> Array:
     if at is None:
-        ends = Distributions(x, weights, np.zeros(len(x), dtype=int), 1).quantiles(np.array([[0.01, 0.99]]))[
-            0
-        ]
+        distribution = Distributions(x, weights, np.zeros(len(x), dtype=int), 1)
+        ends = distribution.quantiles(np.array([[0.01, 0.99]]))[0]
         low, high = ends if ends[0] < ends[1] else (x.min(), x.max())
         return np.linspace(low, high, _POINTS)
     grid = np.atleast_1d(at)

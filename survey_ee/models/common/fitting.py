@@ -8,6 +8,14 @@ from survey_ee.design.supplied import check_count
 from survey_ee.equations.equation import Equation, Estimate
 from survey_ee.equations.solver import TOLERANCE
 
+FIT_KEYWORDS = ("start_params", "maxiter", "method", "tol", "cov_type", "cov_kwds")
+# They steer statsmodels' solvers on their way to the root that ours finds, to a tighter tolerance.
+SOLVER_KEYWORDS = (
+    "atol", "attach_wls", "avextol", "disp", "epsilon", "factr", "ftol", "full_output", "gtol",
+    "max_start_irls", "maxfun", "optim_hessian", "pgtol", "ridge_factor", "rtol", "skip_hessian",
+    "tol_criterion", "warn_convergence", "wls_method", "xtol",
+)  # fmt: skip
+
 
 def solve(
     equation: Equation, start: Array | None, maxiter: int, tol: float = TOLERANCE, quiet: bool = False

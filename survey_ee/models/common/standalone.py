@@ -7,11 +7,13 @@ from typing import IO, Literal, Self
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+from statsmodels.stats.contrast import ContrastResults
 
 from survey_ee._arrays import Array, dense
 from survey_ee._errors import SurveyError, choose
 from survey_ee._types import Frame
 from survey_ee.inference.estimates import Estimates
+from survey_ee.inference.hypotheses import Hypothesis
 from survey_ee.models.common.fitted_coefficients import FittedCoefficients
 from survey_ee.models.common.model import Model
 from survey_ee.models.common.new_rows import as_rows, model_matrix, own_index
@@ -46,6 +48,10 @@ class ModelResults(FittedModel, FittedCoefficients):
     @property
     def _estimates(self) -> FittedCoefficients:
         return self
+
+    def wald_test(self, r_matrix: Hypothesis, scalar: bool = True) -> ContrastResults:
+        """The same as `f_test`, under statsmodels' other name for it."""
+        return self.f_test(r_matrix)
 
     def _rows_to_predict(
         self, exog: Frame | pd.Series | None, offset: str | ArrayLike | None

@@ -8,9 +8,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from survey_ee._arrays import Array
 from survey_ee._errors import SurveyError, nearest, preview, warn
 from survey_ee._report import Report
+from survey_ee.equations.glm import Regression
 from survey_ee.inference import plots
+from survey_ee.inference.contrasts import warn_of_small_domains
 from survey_ee.inference.estimates import Coefficients
 from survey_ee.inference.hypotheses import TestTable
 from survey_ee.inference.labels import Labels
@@ -23,6 +26,7 @@ from survey_ee.models.common import saving
 from survey_ee.models.common.description import imputation_notes
 from survey_ee.models.common.fitting import solve
 from survey_ee.models.common.model import Model
+from survey_ee.models.common.rows import AnalysedRows
 from survey_ee.models.common.scale_of_effects import shown_as
 from survey_ee.models.common.thin_cells import THIN, thin_cells
 from survey_ee.models.common.variables import MAX_LEVELS, Variables
@@ -104,7 +108,7 @@ class Subgroups:
 
     @property
     def df(self) -> pd.Series:
-        """Each effect's degrees of freedom."""
+        """Each effect's degrees of freedom, which are few for a level in few PSUs or strata."""
         return self._column("df")
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -121,6 +125,8 @@ class Subgroups:
             try:
                 test = part._joint_test(matrix, np.zeros(len(matrix)), f"no interaction with {name}")
                 rows.append([test.statistic, test.fvalue, test.pvalue, test.df_num, test.df_denom])
+                if len(matrix) > 1:
+                    warn_of_small_domains(part.df, part.df_resid)
             except SurveyError as error:
                 warn(f"The interaction with {name!r} is not tested. {error}")
                 rows.append([np.nan, np.nan, np.nan, len(matrix), np.nan])
@@ -190,21 +196,24 @@ class Subgroups:
 
 def subgroups(fit: "FittedModel", term: str, by: str | Sequence[str]) -> Subgroups:
     known = fit._variables("subgroups")
-    name = _find(known, term)
     if not (names := list(dict.fromkeys(as_list(by)))):
         raise SurveyError("by must name the variables whose levels are the subgroups.")
+    name = _find(known, term, names)
     return Subgroups(
         {one: _effects(fit, name, one) for one in names}, name, fit._coding, fit._ratio, fit._response_name
     )
 
 
-def _find(known: Variables, term: str) -> str:
+def _find(known: Variables, term: str, by: Sequence[str]) -> str:
     """The term's name in the model, from that name or its variable's."""
     names = known.coding.term_columns
     if term not in names and term not in known.names:
         raise SurveyError(f"The model has no term {term!r}. {nearest(term, [*names, *known.names])}")
-    found = known.term_names(*known.variables_of(term)) if term in names else known.term_names(term)
-    if len(found) != 1:
+    variables = known.variables_of(term) if term in names else [term]
+    entered = known.term_names(*variables)
+    # An interaction with the one variable in ``by`` is what its model has anyway.
+    found = [one for one in entered if len(by) > 1 or set(known.variables_of(one)) != {*variables, *by}]
+    if len(found := found if len(found) == 1 else entered) != 1:
         raise SurveyError(
             f"The effect of {term!r} must be one term, and its variables enter {preview(found) or 'none'}. "
             "Fit the model without those interactions, or write powers as one spline."
@@ -212,52 +221,96 @@ def _find(known: Variables, term: str) -> str:
     return found[0]
 
 
-def _effects(fit: "FittedModel", term: str, by: str) -> Coefficients:
-    """Fit the model in which each level of ``by`` has its own intercept and its own effect of ``term``."""
-    model = _with_variable(fit.model, term, by)
+def _interaction_model(fit: "FittedModel", model: Model, term: str, by: str) -> tuple[Regression, Array]:
+    """Each level of ``by`` has its own intercept and its own effect of ``term``. Those effects come last.
+
+    The array has each row's indicators of the levels.
+    """
     sample = model._sample
+    data, columns, (codes, levels) = sample.data, sample.coding.term_columns, _levels(sample, by)
+    known, inside = (
+        Variables(fit._coding, sample.table, "subgroups"),
+        codes[:, None] == np.arange(len(levels)),
+    )
+    replaced = known.term_names(*known.variables_of(term))
+    others = [j for name in fit._coding.term_columns if name not in replaced for j in columns[name]]
+    new = model._new_columns(1.0 * inside, data.exog[:, others])
+    common = np.hstack([data.exog[:, others], inside[:, new]])
+    effects = (inside[:, :, None] * data.exog[:, None, columns[term]]).reshape(len(inside), -1)
+    if not (estimable := model._new_columns(effects, common)).all():
+        thin = levels[~estimable.reshape(len(levels), -1).all(axis=1)]
+        raise SurveyError(
+            f"The effect of {term!r} cannot be estimated where {by!r} is {preview(thin)}: the term lacks a "
+            "level there, does not vary, or stands in for the intercept. Merge levels with design.assign, "
+            "leave those rows out with subset, or give the model an intercept."
+        )
+    lost = [j for name in replaced if name != term for j in columns[name]]
+    if lost and model._new_columns(data.exog[:, lost], np.hstack([common, effects])).any():
+        raise SurveyError(
+            f"The effect of {term!r} must be one term, and its variables enter {preview(replaced)}. Fit the "
+            "model without those interactions."
+        )
+    names = [data.names[j] for j in others] + [f"{by} = {level}" for level in levels[new]]
+    names += [f"{data.names[j]} in {by} = {level}" for level in levels for j in columns[term]]
+    return replace(data, exog=np.asfortranarray(np.hstack([common, effects])), names=names), inside
+
+
+def _levels(sample: AnalysedRows, by: str) -> tuple[Array, pd.Index]:
+    """The analysed rows' levels, and each row's place among them or -1."""
     codes, levels = factorize(sample.table[by])
     used = np.unique(codes[sample.shown])
-    data, own = sample.data, sample.coding.term_columns[term]
-    inside, levels = 1.0 * (codes[:, None] == used), levels[used]
-    others = [
-        j for name in fit._coding.term_columns if name != term for j in sample.coding.term_columns[name]
-    ]
-    new = model._new_columns(inside, data.exog[:, others])
-    effects = (inside[:, :, None] * data.exog[:, None, own]).reshape(len(inside), -1)
-    names = [data.names[j] for j in others] + [f"{by} = {level}" for level in levels[new]]
-    names += [f"{data.names[j]} in {by} = {level}" for level in levels for j in own]
-    exog = np.asfortranarray(np.hstack([data.exog[:, others], inside[:, new], effects]))
-    wider = replace(sample, data=replace(data, exog=exog, names=names))
-    estimate = solve(model._equation(wider.data), None, 100)
+    return pd.Index(used).get_indexer(codes), levels[used]
+
+
+def _level_df(sample: AnalysedRows, inside: Array) -> float:
+    """Only a level's own strata inform its variance, and its residuals sum to zero over its PSUs."""
+    chain, rows = sample.chain, sample.shown
+    if chain.structure is None:
+        return chain.degrees_of_freedom(rows[inside[rows]])
+    units = chain.structure.first.unit[chain.base_rows(rows)]
+    own, stratum = np.unique(units[inside[rows]]), chain.structure.first.stratum
+    return min(len(own) - 1, chain.degrees_of_freedom(rows[np.isin(stratum[units], stratum[own])]))
+
+
+def _effects(fit: "FittedModel", term: str, by: str) -> Coefficients:
+    """The effects of ``term`` in the interaction model."""
+    model = _with_variable(fit.model, term, by)
+    sample, (data, inside) = model._sample, _interaction_model(fit, model, term, by)
+    own, levels = sample.coding.term_columns[term], _levels(sample, by)[1]
+    first = len(data.names) - len(levels) * len(own)
+    estimate = solve(model._equation(data), None, 100)
     analysis = Analysis.of_model(sample.chain, estimate, fit._analysis.options)
     assert model.design is not None
     notes = step_notes(model.design._file) + imputation_notes(
-        model.design._file, sample, effects, {f"{term}:{by}": np.arange(effects.shape[1])}
+        model.design._file, sample, data.exog[:, first:], {f"{term}:{by}": np.arange(len(data.names) - first)}
     )
-    if not any(note.startswith(THIN) for note in sample.notes) and (thin := thin_cells(wider, {})):
+    warned = any(note.startswith(THIN) for note in sample.notes)
+    if not warned and (thin := thin_cells(replace(sample, data=data), {})):
         warn(thin)
         notes.append(thin)
-    fitted = Coefficients._of(
-        analysis,
-        pd.Index(estimate.equation.names),
-        analysis.degrees_of_freedom(len(estimate.value)),
-        "",
-        notes + sample.notes,
-    )
-    predictors = model._predictors_for(len(names))
-    first = len(names) - effects.shape[1]
+    df = analysis.degrees_of_freedom(len(estimate.value))
+    fitted = Coefficients._of(analysis, pd.Index(estimate.equation.names), df, "", notes + sample.notes)
+    predictors = model._predictors_for(len(data.names))
     places = {
-        (level, *([] if label is None else [label]), data.names[j]): positions[first + k * len(own) + i]
+        (level, *([] if label is None else [label]), sample.data.names[j]): positions[
+            first + k * len(own) + i
+        ]
         for k, level in enumerate(levels)
         for label, positions in predictors.items()
         for i, j in enumerate(own)
     }
+    each = len(places) // len(levels)
+    if analysis.options.df in ("design", "residual"):
+        fitted._stored_df = np.full(len(estimate.value), float(df))
+        own_df = np.minimum([_level_df(sample, one) for one in inside.T], df)
+        fitted._stored_df[list(places.values())] = own_df.repeat(each)
     labels = pd.MultiIndex.from_tuples(
         places, names=["level", *[fit._response_name] * (None not in predictors), "term"]
     )
     title = f"The effect of {term} in each level of {by}"
-    return fitted._linear(np.eye(len(estimate.value))[list(places.values())], labels, title, Coefficients)
+    result = fitted._linear(np.eye(len(estimate.value))[list(places.values())], labels, title, Coefficients)
+    result._counts = inside[sample.shown].sum(axis=0).repeat(each)
+    return result
 
 
 def _with_variable(model: Model, term: str, by: str) -> Model:

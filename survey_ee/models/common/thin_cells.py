@@ -42,6 +42,8 @@ def thin_cells(sample: "AnalysedRows", factors: dict[str, Values]) -> str | None
         if (columns is None or columns) and len(some) < len(rows):
             columns = _confined(sample, rows)
         found = [f"a cell of {preview(data.names[j] for j in which)}" for which in columns or []]
+    if not found and (isinstance(data.exog, WideMatrix) or chain.structure is None):
+        found = _thin_crossings(sample, rows, some, factors)
     if not found:
         return None
     return (
@@ -57,6 +59,27 @@ def _thin_levels(chain: Chain, rows: Array, some: Array, values: Values) -> pd.I
     if count < 2 or (seen and not informed_by_one_psu(chain, some, codes[some], count).any()):
         return values.levels[:0]
     return values.levels[informed_by_one_psu(chain, rows, codes[rows], count)]
+
+
+def _thin_crossings(
+    sample: "AnalysedRows", rows: Array, some: Array, factors: dict[str, Values]
+) -> list[str]:
+    """The cells of factors that interact, for where `_confined` cannot see every combination of columns."""
+    if any(":" in name for name in sample.coding.dropped):  # the user has merged some cells
+        return []
+    found = []
+    for term in sample.coding.terms:
+        if len(term) > 1 and set(term) <= set(factors):
+            own = [factors[code] for code in term]
+            sizes = [len(values.levels) for values in own if values.levels is not None]
+            codes, cells = pd.factorize(np.ravel_multi_index([v.data[rows] for v in own], sizes))
+            in_rows = np.zeros(len(own[0].data), dtype=np.intp)
+            in_rows[rows] = codes
+            for cell in _thin_levels(sample.chain, rows, some, Values(in_rows, pd.Index(cells))):
+                places = zip(own, np.unravel_index(cell, sizes), strict=True)
+                levels = [values.levels[k] for values, k in places if values.levels is not None]
+                found.append(f"{':'.join(term)} = {preview(levels)}")
+    return found
 
 
 def _confined(sample: "AnalysedRows", rows: Array) -> list[Array] | None:

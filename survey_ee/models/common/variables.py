@@ -15,6 +15,8 @@ from survey_ee.inputs.wide_factors import compact_matrix
 
 MAX_LEVELS = 60  # more distinct values than this are a measurement, not a set of groups
 _STEP = 1e-5  # of a central difference, relative to the variable's size
+_UNSETTLED = 1.05  # growth of a slope when its step shrinks tenfold; a smooth term's is below 1.0001
+_PROBES = 12  # rows in which a term of several variables is searched for a jump
 
 
 class Variables:
@@ -112,22 +114,39 @@ class Variables:
             return np.ones((1, 1))
         low, high, spread = np.nanmin(x), np.nanmax(x), np.nanstd(x)
         self._require_continuous(name, low, high)
+        if np.isnan(x).any():
+            raise SurveyError(
+                f"{name!r} has gaps that the formula fills, and those rows have no slope. Fill them in a "
+                "column with design.assign, and use that."
+            )
         step = _STEP * np.clip(np.abs(x), 1e-3 * spread, spread)
-        # A spline is not defined beyond its outer knots, so the differences there are one-sided.
-        below, above = np.maximum(x - step, low), np.minimum(x + step, high)
-        return (self.matrix({name: above}) - self.matrix({name: below})) / (above - below)[:, None]
+
+        def difference(step: Array) -> Array:
+            # A spline is not defined beyond its outer knots, so the differences there are one-sided.
+            below, above = np.maximum(x - step, low), np.minimum(x + step, high)
+            return (self.matrix({name: above}) - self.matrix({name: below})) / (above - below)[:, None]
+
+        slope = difference(step)
+        if (np.abs(difference(step / 10)).sum(axis=0) > _UNSETTLED * np.abs(slope).sum(axis=0)).any():
+            raise SurveyError(
+                f"The terms of {name!r} are infinitely steep in some rows, as a square root is at zero. "
+                f"Compare values with predictive_margins({{{name!r}: [...]}}).contrasts()."
+            )
+        return slope
 
     def _require_continuous(self, name: Hashable, low: float, high: float) -> None:
         for coded in self.factors(name):
-            if coded.levels is not None or self._jumps(coded, name, low, high):
+            others = self.table[[one for one in coded.factor.columns(self.table) if one != name]]
+            probes = np.flatnonzero(~others.duplicated())[:_PROBES] if others.shape[1] else [0]
+            if coded.levels is not None or any(self._jumps(coded, name, low, high, row) for row in probes):
                 raise SurveyError(
                     f"{coded.name()!r} changes with {name!r} in steps, so it has no slope. Compare values "
                     f"with predictive_margins({{{name!r}: [...]}}).contrasts()."
                 )
 
-    def _jumps(self, coded: CodedFactor, name: Hashable, low: float, high: float) -> bool:
+    def _jumps(self, coded: CodedFactor, name: Hashable, low: float, high: float, row: int) -> bool:
         """Zoom in on the steepest stretch. A jump keeps its height, and a slope loses it."""
-        table, heights = self.table.iloc[np.zeros(1001, dtype=int)].reset_index(drop=True), []
+        table, heights = self.table.iloc[np.full(1001, row)].reset_index(drop=True), []
         for _ in range(3):
             grid = table[name] = np.linspace(low, high, len(table))
             changes = np.nan_to_num(np.abs(np.diff(coded.values(table).data, axis=0))).max(axis=1)

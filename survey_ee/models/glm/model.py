@@ -17,6 +17,7 @@ from survey_ee.equations.families import Mean
 from survey_ee.equations.glm import GLMEquation, Regression, Scores
 from survey_ee.inputs.factors import caller_namespace
 from survey_ee.models.common.arguments import ModelArguments, formula_call
+from survey_ee.models.common.fitting import FIT_KEYWORDS, SOLVER_KEYWORDS
 from survey_ee.models.common.rows import AnalysedRows, read_rows
 from survey_ee.models.common.selection import Selection
 from survey_ee.models.glm.results import SurveyGLMResults
@@ -30,21 +31,6 @@ from survey_ee.models.statsmodels_compat.refused import MODEL_INHERITED, MODEL_R
 from survey_ee.models.statsmodels_compat.without_design import caller_environment, without_design
 
 _VECTORS = ("offset", "exposure", "var_weights")
-_FIT_KEYWORDS = ("start_params", "maxiter", "method", "tol", "scale", "cov_type", "cov_kwds", "use_t")
-# They steer statsmodels' solver on its way to the root that ours finds, to a tighter tolerance.
-_SOLVER_KEYWORDS = (
-    *(
-        "disp",
-        "full_output",
-        "max_start_irls",
-        "atol",
-        "rtol",
-        "tol_criterion",
-        "wls_method",
-        "optim_hessian",
-    ),
-    *("attach_wls", "skip_hessian", "warn_convergence"),
-)
 
 
 def _plain(keywords: dict[str, Any], data: Any = True) -> dict[str, Any]:
@@ -205,7 +191,7 @@ class SurveyGLM(SurveyModel, GLM):
         >>> se.glm("api00 ~ meals", design=design).fit(cov_type="jackknife_rao_shao").df_resid
         14
         """
-        reject_keywords("fit", kwargs, (*_FIT_KEYWORDS, *_SOLVER_KEYWORDS))
+        reject_keywords("fit", kwargs, (*FIT_KEYWORDS, "scale", "use_t", *SOLVER_KEYWORDS))
         if use_t is not None and not use_t:
             raise SurveyError(
                 "Survey inference uses t on the design's degrees of freedom. To change them, set "

@@ -1,6 +1,7 @@
 """Responses that users bring to the ordinal and multinomial models, and what their results offer."""
 
 import io
+from contextlib import nullcontext
 
 import numpy as np
 import pandas as pd
@@ -98,8 +99,10 @@ def test_only_a_hot_deck_may_impute_the_response(model, method):
 @each_model
 def test_a_replicate_that_loses_a_level(model):
     frame = FRAME.assign(grade=FRAME["grade"].mask(FRAME["id"] < 3, 3.0))
+    with pytest.warns(se.SurveyWarning, match="one PSU") if model is se.mnlogit else nullcontext():
+        thin = model("grade ~ x", design=clustered(frame))
     with pytest.raises(se.SurveyError, match="level 3"):
-        model("grade ~ x", design=clustered(frame)).fit(cov_type="jackknife_rao_shao")
+        thin.fit(cov_type="jackknife_rao_shao")
 
 
 def test_bad_arguments():
@@ -143,3 +146,17 @@ def test_saving(model, remove_data):
             loaded.predictive_margins("kind")
     else:
         assert_same(loaded.predictive_margins("kind"), result.predictive_margins("kind"), 1e-7)
+
+
+@each_model
+def test_statsmodels_habits(model):
+    result = model("grade ~ x", design=clustered(FRAME)).fit(method="bfgs", disp=False, gtol=1e-8)
+    assert_same(result, fit(model, "grade ~ x"))
+    assert result.wald_test("x").pvalue == result.f_test("x").pvalue
+    with pytest.raises(se.SurveyError, match="'cov_type'"):
+        result.model.fit(covtype="replicate")
+
+
+def test_a_reference_in_the_formula_is_not_ignored():
+    with pytest.raises(se.SurveyError, match="reference="):
+        fit(se.mnlogit, "C(text, Treatment('good')) ~ x")

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
+from scipy import stats
 
 import survey_ee as se
 from tests.design.samples import (
@@ -125,7 +126,9 @@ def test_subgroups_are_an_interaction_model(others, cov_type):
     groups = result.subgroups("kind", by=["region", "code"])
     nested = fit("event ~ region + region:kind + x", design=clustered(frame), cov_type=cov_type)
     assert_allclose(groups.params["region"], nested.params.filter(like=":"), rtol=1e-7)
-    assert_allclose(groups.conf_int().loc["region"], nested.conf_int().filter(like=":", axis=0), rtol=1e-5)
+    assert groups.df["region"].tolist() == [21, 20, 21]  # the south is in 21 PSUs
+    half = nested.bse.filter(like=":").to_numpy() * stats.t.ppf(0.975, [21, 20, 21])
+    assert_allclose(groups.conf_int()[1]["region"], nested.params.filter(like=":") + half, rtol=1e-5)
     crossed = fit("event ~ region * kind + x", design=clustered(frame), cov_type=cov_type)
     assert_allclose(groups.tests["statistic"]["region"], 2 * crossed.f_test("region:kind").fvalue, rtol=1e-5)
     assert list(groups.summary_frame().index[-1]) == ["code", 2, "kind[T.b]"]
@@ -160,3 +163,56 @@ def test_bad_subgroups(term, by, message):
             "event ~ kind + x + I(x ** 2)",
             design=se.SurveyDesign(FRAME.iloc[::2].assign(full=FRAME["id"] % 140)),
         ).subgroups(term, by=by)
+
+
+def test_a_subgroup_in_few_psus_has_few_degrees_of_freedom():
+    index = np.arange(600)
+    frame = pd.DataFrame({"h": index // 60, "psu": index // 30, "x": np.sin(index), "y": np.cos(index**2)})
+    frame["place"] = np.select([frame["h"] < 2, frame["psu"].isin([4, 6, 8])], ["strata", "psus"], "rest")
+    design = se.SurveyDesign(frame, strata="h", psu="psu")
+    groups = se.glm("y ~ x", design=design).fit().subgroups("x", by="place")
+    table = groups.estimates["place"].summary_frame(details=True).droplevel("term")
+    assert table["df"].to_dict() == {"psus": 2, "rest": 8, "strata": 2}
+    assert table["n"].to_dict() == frame["place"].value_counts().to_dict()
+    alone = se.glm("y ~ x", design=design.subset("place == 'strata'")).fit()
+    assert_allclose(groups.conf_int().loc["place", "strata", "x"], alone.conf_int().loc["x"])
+    with pytest.warns(se.SurveyWarning, match="has only 2"):
+        assert groups.tests["df_denom"]["place"] == 9
+
+
+def test_subgroups_of_a_model_that_has_the_interaction():
+    with_it, without = (fit(f"event ~ x {way} kind").subgroups("x", by="kind") for way in "*+")
+    assert_allclose(with_it.summary_frame(), without.summary_frame(), rtol=1e-7)
+    with pytest.raises(se.SurveyError, match="must be one term"):
+        fit("event ~ x + kind + I(x ** 2):kind").subgroups("x", by="kind")
+    design = DESIGN.assign(part=(FRAME["kind"] == "a") & (FRAME["code"] == 0))
+    with pytest.raises(se.SurveyError, match="cannot be estimated where 'part' is True"):
+        fit("event ~ kind", design=design).subgroups("kind", by="part")
+
+
+@pytest.mark.parametrize("model", [se.ordinal, se.mnlogit])
+def test_margins_of_levels_are_compared_within_each_level(model):
+    result = model("code ~ x + kind", design=DESIGN).fit()
+    margins, effects = result.predictive_margins("kind"), result.marginal_effects("kind")
+    assert list(margins.contrasts().params.index) == [("b - a", level) for level in range(3)]
+    assert_allclose(margins.contrasts().summary_frame(), effects.summary_frame(), rtol=1e-6)
+    ratios = margins.contrasts("b", ratio=True).params["a / b"]
+    assert_allclose(ratios, margins.params["a"] / margins.params["b"])
+    assert_allclose(margins.test_equal().statistic, 2 * effects.f_test(np.eye(3)[:2]).fvalue, rtol=1e-4)
+
+
+@pytest.mark.parametrize(
+    "term, message",
+    [("np.sqrt(v)", "infinitely steep"), ("I(1.0 * (v > 2.5) * later)", "in steps")],
+)
+def test_terms_without_a_slope(term, message):
+    with pytest.raises(se.SurveyError, match=message):
+        fit(
+            f"event ~ {term}", design=DESIGN.assign(v=FRAME["id"] % 7, later=1 * (FRAME["id"] > 9))
+        ).marginal_effects("v")
+
+
+def test_a_curve_of_a_variable_whose_gaps_the_formula_fills():
+    design = DESIGN.assign(v=FRAME["x"].mask(FRAME["id"] % 7 == 0))
+    result = fit("event ~ v.fillna(0) + v.isna()", design=design)
+    assert_allclose(result.dose_response("v", reference=1, at=3).params, 2 * result.params["v.fillna(0)"])

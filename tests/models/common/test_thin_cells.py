@@ -35,3 +35,19 @@ def test_one_psu_warns_and_two_do_not(model, n, terms):
 def test_a_psu_taken_with_certainty_is_not_thin():
     rows = frame(2000).assign(stratum=lambda t: t["psu"] == 3, N=lambda t: np.where(t["psu"] == 3, 1, 100))
     se.glm("y ~ one", design=se.SurveyDesign(rows, strata="stratum", psu="psu", fpc="N"))
+
+
+def test_a_reference_cell_of_a_wide_interaction():
+    rows = frame(6000).assign(area=lambda t: t.index % 45)
+    thin = rows.assign(g=rows["g"].mask((rows["area"] == 7) & (rows["psu"] != rows["psu"][7]), 1))
+    thin.loc[7, "g"] = 0
+    se.glm("y ~ C(area) * C(g)", design=se.SurveyDesign(rows, psu="psu"))
+    with pytest.warns(se.SurveyWarning, match="one PSU only.*7, 0"):
+        se.glm("y ~ C(area) * C(g)", design=se.SurveyDesign(thin, psu="psu"))
+
+
+def test_a_level_of_a_multinomial_response():
+    design = se.SurveyDesign(frame(2000), psu="psu")
+    se.mnlogit("I(y + 9 * two * (y == 1)) ~ year", design=design)
+    with pytest.warns(se.SurveyWarning, match="level 10 occurs in one PSU"):
+        se.mnlogit("I(y + 9 * one * (y == 1)) ~ year", design=design)
