@@ -9,7 +9,17 @@ from numpy.lib.mixins import NDArrayOperatorsMixin
 from numpy.typing import DTypeLike
 from scipy import sparse
 
-from survey_ee._arrays import Array, Matrix, cross, multiply, require_cells, scale_rows
+from survey_ee._arrays import (
+    CACHE_CELLS,
+    Array,
+    Matrix,
+    chunks,
+    cross,
+    multiply,
+    product_rows,
+    require_cells,
+    scale_rows,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,6 +105,13 @@ class WideMatrix(NDArrayOperatorsMixin):
         out[np.ix_(first, second)] = between.T
         out[np.ix_(second, second)] = (scaled @ indicators).toarray()
         return out
+
+
+def row_chunks(matrix: Matrix, others: int) -> Iterator[slice]:
+    """The rows to take at a time, for a product with ``others`` columns and more work on the result."""
+    if isinstance(matrix, WideMatrix):  # cutting its rows costs more than a cache miss
+        return chunks(len(matrix), others, 20 * CACHE_CELLS)
+    return chunks(len(matrix), 1, product_rows(matrix.shape[1], others) * 8 // matrix.itemsize)
 
 
 def weighted_cross(left: Matrix, weights: Array, right: Matrix | None = None) -> Array:

@@ -41,16 +41,11 @@ class Mean:
         mu = np.where((mu >= self.low) & (mu <= self.high), mu, np.nan)
         return mu, self.link.inverse_deriv(eta), np.maximum(self.variance(mu), 1e-300)
 
-    def weighted_factor(self, minus_eta: Array, y: Array, weights: Array) -> Array:
-        """``w (mu - y) mu' / V``, or ``w mu`` if `canonical`. It may overwrite ``minus_eta``."""
+    def saturation(self, mu: Array) -> Array | None:
+        """If `canonical`, the k of ``mu(eta + d) = mu + mu' / (1 / expm1(d) + k)``; None if linear."""
         if self._logit:
-            np.exp(minus_eta, out=minus_eta)
-            minus_eta += 1
-            return np.divide(weights, minus_eta, out=minus_eta)
-        if self.canonical:
-            return weights * self.link.inverse(-minus_eta)
-        mu, slope, variance = self(-minus_eta)
-        return weights * (mu - y) * slope / variance
+            return mu
+        return np.zeros_like(mu) if isinstance(self.link, links.Log) else None
 
     def start(self, y: Array, center: float) -> Array:
         """A linear predictor for each row whose mean lies between its response and ``center``."""

@@ -71,7 +71,7 @@ class GEEEquation(GLMEquation):
     def _correlated(self, values: Array) -> Array:
         return self.working.multiply(values)
 
-    def _leaves_out_responses(self) -> bool:
+    def _is_canonical(self) -> bool:
         return False
 
     def scores(self, thetas: Array, weights: Array, y: Array) -> Array:

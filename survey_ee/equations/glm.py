@@ -22,7 +22,8 @@ from survey_ee._arrays import (
     product_rows,
 )
 from survey_ee._errors import SurveyError
-from survey_ee._wide_matrix import WideMatrix, weighted_cross
+from survey_ee._wide_matrix import WideMatrix, row_chunks, weighted_cross
+from survey_ee.equations.canonical import Columns, score_fall
 from survey_ee.equations.conditioning import conditioned, is_ill_conditioned
 from survey_ee.equations.equation import Equation, Estimate, Point
 from survey_ee.equations.families import Mean
@@ -188,49 +189,52 @@ class GLMEquation(Equation):
         return other
 
     def scores(self, thetas: Array, weights: Array, y: Array) -> Array:
-        """Each replicate's score at its own parameters, up to a term that does not depend on them.
-
-        ``y`` has one column, or one for each replicate.
-        """
-        total, minus = np.zeros(thetas.shape), -thetas
-        for rows in chunks(len(weights), 1, self._rows_at_a_time(thetas)):
+        """Each replicate's score at its own parameters. ``y`` has one column, or one for each replicate."""
+        total = np.zeros(thetas.shape)
+        for rows in row_chunks(self.exog, thetas.shape[1]):
             x = self.exog[rows]
-            minus_eta = x @ minus if self.offset is None else x @ minus - self.offset[rows, None]
-            factor = self.mean.weighted_factor(minus_eta, y[rows], weights[rows])
-            total -= ((factor if self.precision is None else factor * self.precision[rows, None]).T @ x).T
+            mu, slope, variance = self.mean(
+                x @ thetas if self.offset is None else x @ thetas + self.offset[rows, None]
+            )
+            factor = weights[rows] * (y[rows] - mu) * slope / variance
+            total += ((factor if self.precision is None else factor * self.precision[rows, None]).T @ x).T
         return total
 
-    def _rows_at_a_time(self, thetas: Array) -> int:
-        wide = isinstance(self.exog, WideMatrix)  # cutting its rows costs more than a cache miss
-        return 20 * CACHE_CELLS // thetas.shape[1] if wide else product_rows(*thetas.shape)
-
-    def _leaves_out_responses(self) -> bool:
-        """Whether `scores` omits the sum of ``w c y``, which under a canonical link is constant."""
+    def _is_canonical(self) -> bool:
+        """Whether ``c`` does not depend on the parameters."""
         return self.mean.canonical
 
+    @cached_property
+    def _columns(self) -> Columns:
+        return Columns(self.exog, self.metric.information / self._start_weights.sum())
+
     def refit(self, estimate: Estimate, block: Block) -> tuple[Array, Array]:
-        point, weights, y = estimate.point, block.weights, self.y[:, None]
+        point, weights, theta = estimate.point, block.weights, estimate.theta[:, None]
         assert isinstance(point, Scores)
         self._require_identified(estimate, block)
         shift = block.shifts[RESPONSE].toarray() if RESPONSE in block.shifts else None
-        residual, response = point.gain * point.residual, point.gain * self.y
-        first, constant = np.zeros((2, len(estimate.theta), weights.shape[1]))
-        for rows in chunks(len(y), weights.shape[1], 2 * CACHE_CELLS):
+        residual, first = point.gain * point.residual, np.zeros((len(theta), weights.shape[1]))
+        for rows in chunks(len(weights), weights.shape[1], 2 * CACHE_CELLS):
             basis, part = point.basis[rows], weights[rows]
-            moved = 0.0 if shift is None else _totals(basis, point.gain[rows], shift[rows] * part)
-            first += _totals(basis, residual[rows], part) + moved
-            if self._leaves_out_responses():
-                constant += _totals(basis, response[rows], part) + moved
-        if shift is not None and not self._leaves_out_responses():
-            y = y + shift
+            first += _totals(basis, residual[rows], part)
+            if shift is not None:
+                first += _totals(basis, point.gain[rows], shift[rows] * part)
 
-        def scores(thetas: Array, which: Array) -> Array:
-            if 2 * len(which) > weights.shape[1]:  # cheaper than copying the columns still wanted
-                padded = np.repeat(estimate.theta[:, None], weights.shape[1], axis=1)
-                padded[:, which] = thetas
-                return (constant + self.scores(padded, weights, y))[:, which]
-            own = y if y.shape[1] == 1 else y.take(which, axis=1)
-            return constant[:, which] + self.scores(thetas, weights.take(which, axis=1), own)
+        if self._is_canonical():
+            k = self.mean.saturation(self.y - point.residual)
+            fall = score_fall(self._columns, weights, point.gain * point.slope, k)
+
+            def scores(thetas: Array, which: Array) -> Array:
+                return first[:, which] - fall(thetas - theta, which)
+
+        else:
+            y = self.y[:, None] if shift is None else self.y[:, None] + shift
+
+            def scores(thetas: Array, which: Array) -> Array:
+                if len(which) == weights.shape[1]:
+                    return self.scores(thetas, weights, y)
+                own = y if shift is None else y.take(which, axis=1)
+                return self.scores(thetas, weights.take(which, axis=1), own)
 
         return chord(scores, estimate.theta, first, estimate.inverse, self.metric)
 
@@ -256,6 +260,8 @@ class GLMEquation(Equation):
     def _may_lose_rank(self, weights: Array) -> Array:
         if isinstance(self.exog, WideMatrix):
             return (weights == 0).any(axis=0)
+        if weights.min() > 0:
+            return np.zeros(weights.shape[1], dtype=bool)
         rows, x = self._spanning_rows
         lost = weights[rows] == 0
         if not (some := lost.any(axis=1)).any():
