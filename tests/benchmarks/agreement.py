@@ -11,10 +11,13 @@ from .tools import OURS
 from .workloads import LEVELS, WAVES
 
 # smf.glm has no design and geepack solves a different weighted equation: they are speed peers only.
-_SURVEY_TOOLS = {OURS, "svy", "survey"}
+_SURVEY_TOOLS = {OURS, "svy", "survey", "mice"}
 _TOLERANCE = 1e-5
 # svy centres the jackknife's estimates on their mean; the others centre them on the full-sample estimate.
 _SVY_TOLERANCES = {"replicates": 1e-2, "jackknife": 1e-4}
+# svyolr stops its optimizer early, and differences the gradient for its Hessian. Imputations are random.
+_TOLERANCES = {"ordinal": 1e-3, "multiple": 0.25}
+_AREA_OR_CUT = re.compile(r"area\d+|\d\|\d")
 _LEVEL = re.compile(rf"({'|'.join(LEVELS)})(?:\)\[T\.)?(\d)")
 
 
@@ -49,7 +52,7 @@ def _tolerance(first, second):
     if tools == {OURS, "smf.gee"}:
         return _TOLERANCE if "unweighted" in variants else None
     if tools <= _SURVEY_TOOLS and variants == {"plain"}:
-        return _SVY_TOLERANCES.get(first.workload, _TOLERANCE) if "svy" in tools else _TOLERANCE
+        return (_SVY_TOLERANCES if "svy" in tools else _TOLERANCES).get(first.workload, _TOLERANCE)
     return None
 
 
@@ -62,6 +65,8 @@ def _errors(case, result):
 
 
 def _term(name):
-    """One spelling for age[T.age1], C(age)[T.1], age_age1 and ageage1, and one for the intercept."""
+    """One spelling for age[T.age1], C(age)[T.1], age_age1 and ageage1, and likewise for the other terms."""
+    if found := _AREA_OR_CUT.search(name):
+        return found[0]
     level = _LEVEL.search(name)
     return level[1] + level[2] if level else name.strip("_()").lower()

@@ -12,7 +12,7 @@ from . import exchange, workloads
 from .tools import TOOLS
 
 _ROOT = Path(__file__).parents[2]
-_WARM_UP_ROWS = 4_000
+_WARM_UP_ROWS = 12_000  # enough for both responses in each of 300 areas
 
 
 class Case(NamedTuple):

@@ -1,4 +1,4 @@
-"""Which cases to run, and the targets that their results are held to."""
+"""Which cases to run."""
 
 from typing import NamedTuple
 
@@ -6,34 +6,35 @@ from .measure import Case
 from .tools import OURS, TOOLS
 from .workloads import ROWS
 
-SPEEDUPS = {("linearized", "svy"): 5, ("replicates", "svy"): 10, ("jackknife", "svy"): 15}
-SPEEDUPS |= {("panel", "smf.gee"): 50}
-LESS_MEMORY = {("linearized", "svy")}
-
 
 class Extra(NamedTuple):
-    """A variation on one of our jobs, and the most it may cost as a multiple of that job."""
+    """A variation on one of our jobs."""
 
     label: str
     variant: str
-    scale: int
-    most_time: float
-    most_memory: float | None = None
+    scale: int = 1
 
     def case(self, base):
         return base._replace(rows=self.scale * base.rows, variant=self.variant)
 
 
-EXTRAS = (
-    Extra("hot deck of `y_missing`", "hotdeck", 1, 1.5),
-    Extra("string columns", "strings", 1, 1.3),
-    Extra("`C(int)`", "integers", 1, 1.3),
-    Extra("ten times the rows", "plain", 10, 12, 12),
+_LARGER = Extra("ten times the rows", "plain", 10)
+_RECODED = (
+    Extra("hot deck of `y_missing`", "hotdeck"),
+    Extra("string columns", "strings"),
+    Extra("`C(int)`", "integers"),
 )
 
 # One replicate per row, so anything quadratic would take hours.
 ONE_STEP = Case("jackknife", 100_000, OURS, "one_step")
-ONE_STEP_SECONDS = 10
+
+
+def extras_of(base):
+    return (
+        (*_RECODED, _LARGER)
+        if base.workload in ("linearized", "replicates", "jackknife", "panel")
+        else (_LARGER,)
+    )
 
 
 def main_cases(workloads, tools):
@@ -50,7 +51,7 @@ def cases(workloads, tools, extras):
     if "panel" in workloads and {OURS, "smf.gee"} <= set(tools):
         planned.append(Case("panel", ROWS["panel"], OURS, "unweighted"))  # only to check agreement
     if extras:
-        planned += [extra.case(base) for base in main_cases(workloads, [OURS]) for extra in EXTRAS]
+        planned += [extra.case(base) for base in main_cases(workloads, [OURS]) for extra in extras_of(base)]
         if ONE_STEP.workload in workloads:
             planned.append(ONE_STEP)
     return planned

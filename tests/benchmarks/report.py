@@ -8,38 +8,28 @@ from pathlib import Path
 
 from . import plan
 from .tools import OURS, TOOLS, version
+from .worker import SLOW
 
 
 def comparison(cases, results):
     rows = []
     for case in cases:
         result, ours = results.get(case), results.get(case._replace(tool=OURS))
-        speedup, targets = "", []
-        if result and ours and case.tool != OURS:
-            ratio = result.seconds / ours.seconds
-            speedup = f"{ratio:.1f}x"
-            if least := plan.SPEEDUPS.get((case.workload, case.tool)):
-                targets.append(_verdict(f"{least}x", ratio >= least))
-            if (case.workload, case.tool) in plan.LESS_MEMORY and result.peak and ours.peak:
-                targets.append(_verdict("less memory", ours.peak < result.peak))
-        rows.append([case.workload, f"{case.rows:,}", case.tool, *_cost(result), speedup, "; ".join(targets)])
-    return _table(["workload", "rows", "tool", "median", "peak memory", f"{OURS}'s speedup", "target"], rows)
+        speedup = f"{result.seconds / ours.seconds:.1f}x" if result and ours and case.tool != OURS else ""
+        rows.append([case.workload, f"{case.rows:,}", case.tool, *_cost(result), speedup])
+    return _table(["workload", "rows", "tool", "time", "peak memory", f"{OURS}'s speedup"], rows)
 
 
 def extras(workloads, results):
     rows = []
     for base in plan.main_cases(workloads, [OURS]):
-        for extra in plan.EXTRAS:
+        for extra in plan.extras_of(base):
             result = results.get(extra.case(base))
-            rows.append(
-                [base.workload, extra.label, *_cost(result), *_ratios(extra, result, results.get(base))]
-            )
+            rows.append([base.workload, extra.label, *_cost(result), *_ratios(result, results.get(base))])
     if result := results.get(plan.ONE_STEP):
-        target = _verdict(f"{plan.ONE_STEP_SECONDS} s", result.seconds <= plan.ONE_STEP_SECONDS)
         label = f"one step, hot deck, {plan.ONE_STEP.rows:,} rows as PSUs"
-        rows.append([plan.ONE_STEP.workload, label, *_cost(result), "", "", target])
-    header = ["workload", "variation", "median", "peak memory", "time ratio", "memory ratio", "at most"]
-    return _table(header, rows)
+        rows.append([plan.ONE_STEP.workload, label, *_cost(result), "", ""])
+    return _table(["workload", "variation", "time", "peak memory", "time ratio", "memory ratio"], rows)
 
 
 def agreement(checks):
@@ -47,8 +37,8 @@ def agreement(checks):
         [
             check.first.workload,
             " and ".join(map(_name, (check.first, check.second))),
-            f"{check.difference:.1e}",
-            _verdict(f"{check.tolerance:.0e}", check.passed),
+            f"{check.difference:.1e}" if check.passed else f"**{check.difference:.1e}**",
+            f"{check.tolerance:.1e}",
         ]
         for check in checks
     ]
@@ -60,7 +50,8 @@ def conditions(tools, repeats):
     versions |= {name: metadata.version(name) for name in ("numpy", "scipy", "pandas", "statsmodels")}
     versions |= {TOOLS[name].package: version(name) for name in tools}
     return (
-        f"Runs per median: {repeats}, each from a data frame in memory to standard errors. Peak memory is "
+        f"Each time is the median of {repeats} runs, or one run if that took over {SLOW} s, from a data "
+        "frame in memory to standard errors. Peak memory is "
         "the whole process's, imports and data included. smf.glm and smf.gee run without a design.\n\n"
         f"Versions: {', '.join(f'{name} {number}' for name, number in versions.items())}.\n\n"
         f"Hardware: {_hardware()}."
@@ -76,15 +67,11 @@ def _hardware():
     return f"{model[1] if model else platform.machine()}, {cores} cores, {memory:.0f} GB, Linux"
 
 
-def _ratios(extra, result, base):
+def _ratios(result, base):
     if not (result and base):
-        return ["", "", ""]
-    time = result.seconds / base.seconds
-    memory = result.peak / base.peak if result.peak and base.peak else None
-    targets = [_verdict(f"{extra.most_time}x time", time <= extra.most_time)]
-    if extra.most_memory and memory:
-        targets.append(_verdict(f"{extra.most_memory}x memory", memory <= extra.most_memory))
-    return [f"{time:.2f}x", f"{memory:.2f}x" if memory else "", "; ".join(targets)]
+        return ["", ""]
+    memory = f"{result.peak / base.peak:.2f}x" if result.peak and base.peak else ""
+    return [f"{result.seconds / base.seconds:.2f}x", memory]
 
 
 def _cost(result):
@@ -95,10 +82,6 @@ def _cost(result):
 
 def _name(case):
     return case.tool if case.variant == "plain" else f"{case.tool} ({case.variant})"
-
-
-def _verdict(target, met):
-    return f"{target}: {'met' if met else '**missed**'}"
 
 
 def _table(header, rows):

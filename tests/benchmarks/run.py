@@ -1,7 +1,6 @@
 """Time survey_ee beside whichever peers are installed, and print the results as Markdown.
 
-Exits with 1 if a job fails or standard errors disagree. A missed speed or memory target is only
-marked, because it depends on the machine.
+Exits with 1 if a job fails or standard errors disagree.
 """
 
 import argparse

@@ -9,6 +9,8 @@ from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 
+from .workloads import ROWS
+
 OURS = "survey_ee"
 _GLM_WORKLOADS = ("linearized", "replicates", "jackknife")
 
@@ -26,9 +28,10 @@ class Tool:
 
 
 TOOLS = {
-    OURS: Tool("survey_ee", (*_GLM_WORKLOADS, "panel"), "ours"),
-    "svy": Tool("svy", _GLM_WORKLOADS, "peer_svy"),
-    "survey": Tool("survey", _GLM_WORKLOADS),
+    OURS: Tool("survey_ee", tuple(ROWS), "ours"),
+    "svy": Tool("svy", (*_GLM_WORKLOADS, "wide"), "peer_svy"),
+    "survey": Tool("survey", (*_GLM_WORKLOADS, "ordinal", "cox")),
+    "mice": Tool("mice", ("multiple",)),
     "smf.glm": Tool("statsmodels", ("linearized",), "peer_statsmodels"),
     "smf.gee": Tool("statsmodels", ("panel",), "peer_statsmodels"),
     "geepack": Tool("geepack", ("panel",)),

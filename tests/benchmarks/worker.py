@@ -8,6 +8,8 @@ import sys
 import time
 from pathlib import Path
 
+SLOW = 10  # seconds: a job that takes longer is run once
+
 
 def peak_bytes():
     """The process's largest resident size, on Linux. getrusage's figure can be the parent's."""
@@ -28,6 +30,8 @@ def main(module, variant, workload, folder, repeats, output):
         errors = job()
         seconds.append(time.perf_counter() - start)
         peaks.append(peak_bytes())
+        if seconds[0] > SLOW:
+            break
     # Later peaks include what the allocator kept from earlier runs.
     Path(output).write_text(json.dumps({"seconds": seconds, "peak": peaks[0], "errors": dict(errors)}))
 

@@ -1,9 +1,7 @@
 """The jobs in survey_ee, with the variants that only it runs."""
 
 from .. import exchange, workloads
-from ..workloads import LEVELS, MARGINS, PANEL_TERMS, TERMS
-
-_COV_TYPES = {"linearized": "jl_greg", "replicates": "replicate", "jackknife": "jackknife_rao_shao"}
+from ..workloads import INCOMPLETE, LEVELS, MARGINS, PANEL_TERMS, TERMS
 
 
 def prepare(folder, workload, variant):
@@ -16,32 +14,48 @@ def prepare(folder, workload, variant):
     totals = workloads.totals(data["w"].sum(), labels)
     imputed = variant in {"hotdeck", "one_step"}
     is_panel = workload == "panel"
-    formula = _formula("y_missing" if imputed else "y", PANEL_TERMS if is_panel else TERMS, variant)
+    response = {"ordinal": "grade", "cox": "time"}.get(workload, "y_missing" if imputed else "y")
+    formula = _formula(
+        response, {"panel": PANEL_TERMS, "wide": (*TERMS, "area")}.get(workload, TERMS), variant
+    )
 
     def build_design():
         if variant == "unweighted":
             return se.SurveyDesign(data)
         if variant == "one_step":
             return se.SurveyDesign(data, weights="w", strata="stratum")
-        if workload == "replicates":
+        if workload in ("replicates", "margins"):
             # svy's GLM always centres on the replicates' mean, which moves these errors by up to 4%.
             return se.ReplicateDesign(data, weights="w", replicates=r"rw\d+", method="sdr", center="mean")
         design = se.SurveyDesign(data, weights="w", strata="stratum", psu="psu")
-        return design if is_panel else design.calibrate(_formula("", MARGINS, variant), totals)
+        if workload == "multiple":
+            complete = [name for name in ("y", *TERMS) if name not in INCOMPLETE]
+            return design.impute_multiple(list(INCOMPLETE), predictors=complete, m=20, iterations=10, seed=0)
+        if workload in ("linearized", "jackknife"):
+            return design.calibrate(_formula("", MARGINS, variant), totals)
+        return design
 
-    def job():
+    def fit():
         design, family = build_design(), sm.families.Binomial()
+        if workload == "ordinal":
+            return se.ordinal(formula, design=design).fit()
+        if workload == "cox":
+            return se.phreg(formula, status="event", design=design).fit()
         if imputed:
             classes = ["age", "sex", "wave"] if is_panel else ["age", "sex"]
             design = design.impute("y_missing", method="hotdeck", classes=classes, seed=0)
         if is_panel:
             structure = sm.cov_struct.Exchangeable()
             model = se.gee(formula, "id", time="wave", design=design, family=family, cov_struct=structure)
-            return model.fit().bse
+            return model.fit()
+        cov_type = "jackknife_rao_shao" if workload == "jackknife" else None
         options = {"cov_kwds": {"one_step": True}} if variant == "one_step" else {}
-        return se.glm(formula, design=design, family=family).fit(cov_type=_COV_TYPES[workload], **options).bse
+        return se.glm(formula, design=design, family=family).fit(cov_type=cov_type, **options)
 
-    return job
+    if workload == "margins":
+        fitted = fit()
+        return lambda: fitted.predictive_margins("age").bse
+    return lambda: fit().bse
 
 
 def _recode(data, variant):

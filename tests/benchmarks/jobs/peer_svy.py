@@ -16,13 +16,16 @@ def prepare(folder, workload, variant):
     )
     controls = {svy.Cat(name): margin for name, margin in workloads.totals(data["w"].sum()).items()}
     terms = [svy.Cat(name, ref=workloads.levels(name)[0]) if name in LEVELS else name for name in TERMS]
-    method = "taylor" if workload == "linearized" else "replication"
+    terms += [svy.Cat("area", ref=workloads.AREAS[0])] if workload == "wide" else []
+    method = "taylor" if workload in ("linearized", "wide") else "replication"
 
     def build_sample():
         if workload == "replicates":
             replicates = svy.SdrWgts(prefix="rw", n_reps=REPLICATES)
             return svy.Sample(data, svy.Design(wgt="w", rep_wgts=replicates))
         sample = svy.Sample(data, svy.Design(stratum="stratum", psu="psu", wgt="w"))
+        if workload == "wide":
+            return sample
         if workload == "jackknife":
             sample = sample.weighting.create_jk_wgts(inplace=True)
         return sample.weighting.calibrate(controls=controls, inplace=True)

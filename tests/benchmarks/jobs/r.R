@@ -1,9 +1,10 @@
-# The jobs in R's survey and geepack. Takes and writes what worker.py does:
+# The jobs in R's survey, mice and geepack. Takes and writes what worker.py does:
 #   Rscript r.R WORKLOAD FOLDER REPEATS OUTPUT
 args <- commandArgs(trailingOnly = TRUE)
 workload <- args[1]
 folder <- args[2]
 suppressMessages(library(if (workload == "panel") "geepack" else "survey", character.only = TRUE))
+if (workload == "multiple") suppressMessages(library(mice))
 
 read_column <- function(fields) {
   path <- file.path(folder, paste0(fields[1], ".bin"))
@@ -11,7 +12,8 @@ read_column <- function(fields) {
   type <- if (startsWith(fields[2], "float")) "double" else "integer"
   values <- readBin(path, type, n = file.size(path) / size, size = size)
   levels <- fields[-(1:2)]
-  if (length(levels)) structure(values + 1L, levels = levels, class = "factor") else values
+  if (!length(levels)) return(replace(values, is.nan(values), NA))
+  structure(replace(values + 1L, values < 0, NA), levels = levels, class = "factor")
 }
 manifest <- strsplit(readLines(file.path(folder, "columns.txt")), " ")
 data <- list2DF(setNames(lapply(manifest, read_column), sapply(manifest, `[`, 1)))
@@ -25,8 +27,9 @@ for (name in all.vars(margins)) {
   totals[paste0(name, labels[-1])] <- size / length(labels)
 }
 
-clustered <- function() svydesign(~psu, strata = ~stratum, weights = ~w, data = data)
-logistic <- function(design) sqrt(diag(vcov(svyglm(model, design, family = quasibinomial()))))
+clustered <- function(frame = data) svydesign(~psu, strata = ~stratum, weights = ~w, data = frame)
+errors_of <- function(fit) sqrt(diag(vcov(fit)))
+logistic <- function(design) errors_of(svyglm(model, design, family = quasibinomial()))
 
 job <- switch(workload,
   linearized = function() logistic(calibrate(clustered(), margins, totals)),
@@ -43,13 +46,26 @@ job <- switch(workload,
     design <- as.svrepdesign(clustered(), type = "JKn", mse = TRUE)
     logistic(calibrate(design, margins, totals, compress = FALSE))
   },
+  ordinal = function() errors_of(svyolr(update(model, factor(grade) ~ .), clustered())),
+  cox = function() {
+    errors_of(svycoxph(update(model, Surv(time, event) ~ .), clustered(), method = "breslow"))
+  },
+  multiple = function() {
+    # As in survey_ee, the imputation models hold the weight and the PSUs, here as a factor.
+    frame <- cbind(data[all.vars(model)], log_w = log(data$w), cluster = factor(data$psu))
+    imputed <- mice(frame, m = 20, maxit = 10, printFlag = FALSE, seed = 1)
+    fits <- lapply(complete(imputed, "all"), function(file) {
+      svyglm(model, clustered(cbind(file, data[c("stratum", "psu", "w")])), family = quasibinomial())
+    })
+    errors_of(mitools::MIcombine(fits))
+  },
   panel = function() {
     # Weights in the dozens would throw off the starting values of its first fit.
     fit <- geeglm(
       y ~ wave + x1 + x2 + age + sex,
       family = binomial(), data = data, weights = w / mean(w), id = id, corstr = "exchangeable"
     )
-    sqrt(diag(vcov(fit)))
+    errors_of(fit)
   }
 )
 
@@ -63,6 +79,7 @@ seconds <- numeric()
 for (i in seq_len(as.integer(args[3]))) {
   seconds[i] <- system.time(errors <- job())[["elapsed"]]
   if (i == 1) peak <- peak_bytes()
+  if (seconds[1] > 10) break
 }
 writeLines(sprintf(
   '{"seconds": [%s], "peak": %s, "errors": {%s}}',
