@@ -26,7 +26,7 @@ def survey():
 
 
 def analyses(frame):
-    design = clustered(frame, fpc="f").subset("x > 1.1 and label != 'east' and label.notna()")
+    design = clustered(frame, fpc="f").subset("x > 1.1 and label != 'east'")
     design = design.adjust_nonresponse("r", model="~ x + kind").calibrate(
         "~ kind + x", {"kind": SIZES, "x": 3700}
     )

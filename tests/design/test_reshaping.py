@@ -24,8 +24,8 @@ def test_a_subset_keeps_every_psu_in_the_variance():
     "query, expected",
     [
         ("n > 1", [0, 1, 0]),
-        ("n != 1 and n.notna()", [0, 1, 0]),
-        ("text != 'a' or text.isna()", [0, 1, 1]),
+        ("n != 1", [0, 1, 1]),
+        ("text != 'a'", [0, 1, 1]),
         ("text in ['a']", [1, 0, 0]),
         ("flag", [1, 0, 0]),
         ("not flag", [0, 1, 0]),

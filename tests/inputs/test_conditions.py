@@ -1,4 +1,4 @@
-"""A subset's condition has the syntax of ``DataFrame.query``."""
+"""A subset's condition is read as by ``DataFrame.query``."""
 
 import numpy as np
 import pandas as pd
@@ -35,11 +35,26 @@ def test_without_gaps_a_condition_is_a_query(condition):
     assert se.SurveyDesign(FRAME).subset(condition).weights.tolist() == expected.tolist()
 
 
+@pytest.mark.parametrize("dtype", ["float64", "float32", "Int8", "Float64"])
 @pytest.mark.parametrize("condition", ["n != 1", "not n <= 1", "n not in [1]"])
-def test_rows_in_which_it_is_unknown_are_left_out_with_a_warning(condition):
-    design = se.SurveyDesign(FRAME.assign(n=[1, 2, np.nan, 4]))
-    with pytest.warns(se.SurveyWarning, match="unknown in 1 rows"):
-        assert design.subset(condition).weights.tolist() == [0, 1, 0, 1]
+def test_a_negation_holds_where_the_value_is_missing(condition, dtype):
+    design = se.SurveyDesign(FRAME.assign(n=[1, 2, np.nan, 4]).astype({"n": dtype}))
+    assert design.subset(condition).weights.tolist() == [0, 1, 1, 1]
+
+
+@pytest.mark.parametrize("condition", ["g == 'a'", "n > 0 & g in ['a', 'c']", "g.isin(['a'])", "g != 1"])
+def test_a_label_that_some_rows_spell_otherwise_gets_a_warning(condition):
+    with pytest.warns(se.SurveyWarning, match="'g' is compared with"):
+        se.SurveyDesign(FRAME.assign(g=["a", "a ", "b", "b"])).subset(condition)
+
+
+@pytest.mark.parametrize(
+    "condition, advice", [("n > limit", "@limit"), ("n > 1 && ok", "Write"), ("text > 1", "to_numeric")]
+)
+def test_an_error_names_the_way_out(condition, advice):
+    limit = 1  # noqa: F841
+    with pytest.raises(se.SurveyError, match=advice):
+        se.SurveyDesign(FRAME.assign(text=["1", "2", "3", "."])).subset(condition)
 
 
 def test_small_integers_do_not_wrap_around():

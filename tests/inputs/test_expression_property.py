@@ -15,9 +15,8 @@ import pandas as pd
 import pytest
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_allclose
 
-from survey_ee.inputs.conditions import rows_where
 from survey_ee.inputs.factors import Factor
 
 GRID = product([None, 0, 2, 100], [None, -1.5, 2.0], [None, "a", "b"], [None, False, True])
@@ -169,12 +168,3 @@ def test_an_expression_is_the_column_worked_out_by_hand(expression):
         got = values.data[:, 0] if levels is None else levels[values.data]
         assert_allclose(got, by_hand(possible), rtol=1e-5, err_msg=f"{text} in {name} dtypes")
         assert factor.by_row, text
-
-
-@pytest.mark.filterwarnings("ignore:.*is unknown in", "ignore::FutureWarning")
-@settings(max_examples=20, deadline=None, derandomize=True, phases=[Phase.generate])
-@given(truths(2))
-def test_a_subset_is_the_rows_known_to_meet_its_condition(expression):
-    text, possible = expression
-    for name, frame in frames().items():
-        assert_array_equal(rows_where(text, frame, {})[0], by_hand(possible) == 1, f"{text} in {name} dtypes")
