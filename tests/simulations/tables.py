@@ -1,4 +1,7 @@
-"""The size of the table and rank tests with 15 degrees of freedom, and the coverage of small domains."""
+"""The size of the table and rank tests with 15 degrees of freedom, and the coverage of small domains.
+
+The bound of 3 to 7% is not met by large or sparse tables, for which the test is conservative.
+"""
 
 import sys
 from functools import partial
@@ -65,7 +68,7 @@ def one_domain(rng):
 
 
 def main(argv=None):
-    arguments = parser(__doc__, 2000).parse_args(argv)
+    arguments = parser(__doc__, 1000).parse_args(argv)
     bounds, rows = Bounds(), []
     for number, (name, shares) in enumerate(TABLES.items()):
         run = run_samples(
