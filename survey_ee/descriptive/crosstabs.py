@@ -17,7 +17,7 @@ from survey_ee.design.dispatch import estimator
 from survey_ee.inference.estimates import Estimates
 from survey_ee.inference.hypotheses import TestResult
 from survey_ee.inference.intervals import Proportions
-from survey_ee.inference.rao_scott import independence_test
+from survey_ee.inference.rao_scott import independence_test, with_huynh_feldt_df
 
 Normalize = Literal["all", "index", "columns"]
 
@@ -108,8 +108,14 @@ class Crosstab:
         result._sizes, result._quantity = np.bincount(group, self._counts).astype(int)[group], "Proportion"
         return result
 
-    def test(self) -> TestResult:
+    def test(self, *, df: Literal["satterthwaite", "huynh-feldt"] = "satterthwaite") -> TestResult:
         """Test independence by Pearson's statistic, with Rao and Scott's second-order correction, as F.
+
+        Parameters
+        ----------
+        df : {"satterthwaite", "huynh-feldt"}
+            How F's degrees of freedom are found. The default is R's and Stata's. Its p-values are too large
+            for a table of many cells on a design of few PSUs, which ``"huynh-feldt"`` corrects.
 
         Examples
         --------
@@ -118,6 +124,7 @@ class Crosstab:
         >>> round(se.crosstab("stype", "awards", design).test().pvalue, 3)
         0.02
         """
+        choose("df", df, ("satterthwaite", "huynh-feldt"))
         shares, row, column = self.proportions(), self._rows.name, self._columns.name
         table = shares.params.to_numpy().reshape(len(self._rows), -1)
         # A level may have weight in the replicates only.
@@ -132,7 +139,9 @@ class Crosstab:
             shares.df_resid,
             f"{row} and {column} are independent",
         )
-        return replace(test, notes=tuple(self._table.notes))
+        return replace(
+            with_huynh_feldt_df(test) if df == "huynh-feldt" else test, notes=tuple(self._table.notes)
+        )
 
     def summary(self) -> Report:
         """The counts, the percentages within rows and the test, with the design and its steps."""

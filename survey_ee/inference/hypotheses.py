@@ -151,6 +151,7 @@ class Tested:
     """What a test asks to be zero, from which the tests of several completed files are pooled.
 
     ``working`` is set in a Rao-Scott test: the covariance of ``value`` that its statistic supposes.
+    ``df_num`` is set if that test's degrees of freedom are not Satterthwaite's.
     """
 
     __test__ = False
@@ -158,6 +159,7 @@ class Tested:
     value: Array
     cov: Array
     working: Array | None = None
+    df_num: float | None = None
 
 
 @dataclass(frozen=True, repr=False)

@@ -1,6 +1,9 @@
 """Rao and Scott's second-order correction of Pearson's test of independence."""
 
+from dataclasses import replace
+
 import numpy as np
+from scipy import stats
 
 from survey_ee._arrays import Array, divide, invert
 from survey_ee._errors import SurveyError
@@ -25,6 +28,29 @@ def _design_effects(shares: Array, cov: Array, contrasts: Array) -> Array:
     root = (axes[:, informed] / np.sqrt(sizes[informed])) @ axes[:, informed].T
     effects = root @ (scaled.T @ cov @ scaled) @ root
     return effects + np.trace(effects) / informed.sum() * axes[:, ~informed] @ axes[:, ~informed].T
+
+
+def with_huynh_feldt_df(test: TestResult) -> TestResult:
+    """The same F on degrees of freedom that allow for the noise in the design effects.
+
+    Satterthwaite's ``nu`` is the squared sum of the design effects over their sum of squares. Estimated on
+    ``d`` degrees of freedom they spread out, which makes it too small. The ratio of the two sums' unbiased
+    estimates is ``((d + 1) nu - 2) / (d - nu)``, as in Huynh and Feldt's correction for repeated measures.
+    """
+    assert test._tested is not None
+    nu, d, most = test.df_num, test.df_denom / test.df_num, len(test._tested.value)
+    if d >= 2:  # one degree of freedom tells nothing of their spread
+        nu = min(((d + 1) * nu - 2) / (d - nu), most) if nu < d else most
+    return replace(
+        test,
+        statistic=nu * test.fvalue,
+        df_num=nu,
+        df_denom=nu * d,
+        pvalue=float(stats.f.sf(test.fvalue, nu, nu * d)),
+        pvalue_chi2=float(stats.chi2.sf(nu * test.fvalue, nu)),
+        method=f"{test.method}, on Huynh and Feldt's degrees of freedom",
+        _tested=replace(test._tested, df_num=nu),
+    )
 
 
 def independence_test(shares: Array, cov: Array, df: float, hypothesis: str) -> TestResult:

@@ -1,6 +1,7 @@
 """The size of the table and rank tests with 15 degrees of freedom, and the coverage of small domains.
 
-The bound of 3 to 7% is not met by large or sparse tables, for which the test is conservative.
+The table test is held to 3 to 7% on Huynh and Feldt's degrees of freedom. On Satterthwaite's, the default,
+it is conservative for large or sparse tables, and is held to at most 7%.
 """
 
 import sys
@@ -20,6 +21,7 @@ TABLES = {
     "4 by 3, sparse": ([0.5, 0.3, 0.17, 0.03], [0.6, 0.36, 0.04]),
 }
 IMPUTATIONS = ("complete", "hot deck", "hot deck within rows", "both hot-decked")
+LEAST_SIZE = {"huynh-feldt": 0.03, "satterthwaite": 0.0}
 
 
 def clustered_normal(psu, rng):
@@ -51,7 +53,7 @@ def one_table(rows, columns, rng):
         ),
         se.crosstab("some_row", "some_column", imputed.impute("some_row", method="hotdeck", seed=rng)),
     ]
-    outcome = {name: table.test().pvalue < 0.05 for name, table in zip(IMPUTATIONS, tables, strict=True)}
+    outcome = {df: [table.test(df=df).pvalue < 0.05 for table in tables] for df in LEAST_SIZE}
     ranks = se.rank_test("score", design, by="row").pvalue < 0.05
     return outcome | {"ranks": ranks, "empty": (tables[0].counts == 0).any(axis=None)}
 
@@ -75,10 +77,14 @@ def main(argv=None):
             partial(one_table, *shares), arguments.samples, seed=[12, number], n_jobs=arguments.jobs
         )
         bounds.count(name, run)
-        rates = [run[key].mean() for key in (*IMPUTATIONS, "ranks", "empty")]
-        bounds.check(name, rates[: len(IMPUTATIONS)], 0.03, 0.07)
-        rows.append([name, *(f"{100 * rate:.1f}" for rate in rates)])
-    print("True nulls rejected at 5%, in %\n")
+        sizes = {df: run[df].mean(axis=0) for df in LEAST_SIZE}
+        for df, least in LEAST_SIZE.items():
+            bounds.check(f"{name}, {df}", sizes[df], least, 0.07)
+        cells = [
+            f"{100 * own:.1f} ({100 * default:.1f})" for own, default in zip(*sizes.values(), strict=True)
+        ]
+        rows.append([name, *cells, *(f"{100 * run[key].mean():.1f}" for key in ("ranks", "empty"))])
+    print("True nulls rejected at 5%, in %, with df='huynh-feldt' (and by default)\n")
     print_table(["table", *IMPUTATIONS, "rank test by row", "samples with an empty cell"], rows)
     run = bounds.count(
         "small domain", run_samples(one_domain, arguments.samples, seed=13, n_jobs=arguments.jobs)
