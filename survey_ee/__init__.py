@@ -1,35 +1,67 @@
-"""statsmodels' GLM and GEE for complex surveys: stratified, clustered, calibrated and imputed."""
-# ruff: noqa: F405
+"""The analysis of complex surveys: designs, weighting, imputation, models, tables and figures."""
 
 from survey_ee import datasets
 from survey_ee._errors import SurveyError, SurveyWarning
-from survey_ee.descriptive import *  # noqa: F403
+from survey_ee.descriptive import (
+    Crosstab,
+    correlation,
+    covariance,
+    crosstab,
+    mean,
+    proportion,
+    quantile,
+    rank_test,
+    ratio,
+    replicate,
+    std,
+    total,
+)
 from survey_ee.design.designs import ReplicateDesign, SurveyDesign
+from survey_ee.inference.estimates import Coefficients, Estimates
+from survey_ee.inference.hypotheses import TestResult
+from survey_ee.inference.intervals import Proportions, Quantiles
 from survey_ee.models.categorical.multinomial import SurveyMNLogit, mnlogit
 from survey_ee.models.categorical.ordinal import OrdinalResults, SurveyOrdinal, ordinal
 from survey_ee.models.common.averages import PredictiveMargins
 from survey_ee.models.common.dose_response import DoseResponse
 from survey_ee.models.common.standalone import ModelResults
 from survey_ee.models.common.subgroups import Subgroups
-from survey_ee.models.custom.model import SurveyEE
+from survey_ee.models.custom.model import EEResults, SurveyEE
 from survey_ee.models.gee.cov_structs import PairwiseOddsRatio
 from survey_ee.models.gee.model import SurveyGEE, gee
 from survey_ee.models.gee.response_model import ResponseModel
 from survey_ee.models.gee.results import SurveyGEEResults
 from survey_ee.models.glm.model import SurveyGLM, glm
 from survey_ee.models.glm.results import SurveyGLMResults
-from survey_ee.models.survival import *  # noqa: F403
-from survey_ee.multiple import *  # noqa: F403
-from survey_ee.publish import *  # noqa: F403
+from survey_ee.models.survival import (
+    KaplanMeierCurves,
+    SurveyPHReg,
+    SurveyPHRegResults,
+    SurvivalCurves,
+    phreg,
+    survival,
+)
+from survey_ee.multiple import MultipleDesign, PooledEstimates, PooledFit, pool
+from survey_ee.publish import Table, regression_table, table, table_one
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
+    "Coefficients",
+    "Crosstab",
     "DoseResponse",
+    "EEResults",
+    "Estimates",
+    "KaplanMeierCurves",
     "ModelResults",
+    "MultipleDesign",
     "OrdinalResults",
     "PairwiseOddsRatio",
+    "PooledEstimates",
+    "PooledFit",
     "PredictiveMargins",
+    "Proportions",
+    "Quantiles",
     "ReplicateDesign",
     "ResponseModel",
     "Subgroups",
@@ -42,16 +74,32 @@ __all__ = [
     "SurveyGLMResults",
     "SurveyMNLogit",
     "SurveyOrdinal",
+    "SurveyPHReg",
+    "SurveyPHRegResults",
     "SurveyWarning",
+    "SurvivalCurves",
+    "Table",
+    "TestResult",
+    "correlation",
+    "covariance",
+    "crosstab",
     "datasets",
     "gee",
     "glm",
     "mean",
     "mnlogit",
     "ordinal",
+    "phreg",
     "pool",
     "proportion",
     "quantile",
+    "rank_test",
     "ratio",
+    "regression_table",
+    "replicate",
+    "std",
+    "survival",
+    "table",
+    "table_one",
     "total",
 ]
