@@ -1,15 +1,18 @@
 """Quasi-score tests (Hidiroglou, Rao and Yung, section 6), which fit the null model only."""
 
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
 from survey_ee._arrays import Array, invert
 from survey_ee._errors import ColumnFailure, NotAvailableError, SurveyError, choose, warn
 from survey_ee.equations.equation import Constraint, Equation, Estimate, ScoreTotal
-from survey_ee.inference.hypotheses import Tested, TestResult, TestTable, read_hypothesis
+from survey_ee.inference.hypotheses import Hypothesis, Tested, TestResult, TestTable, read_hypothesis
 from survey_ee.inference.working_scale import in_given_rows, orthonormal
 from survey_ee.variance.analysis import Analysis
+
+Method = Literal["quasi_score", "rao_scott"]
 
 
 def fit_null(equation: Equation, start: Array, matrix: Array, values: Array) -> Estimate:
@@ -68,7 +71,7 @@ def _score_test(
     )
 
 
-def describe(hypothesis: Any, count: int) -> str:
+def describe(hypothesis: Hypothesis, count: int) -> str:
     items = [hypothesis] if isinstance(hypothesis, str) else hypothesis
     if isinstance(items, list | tuple) and all(isinstance(item, str) for item in items):
         return ", ".join(item if "=" in item else f"{item} = 0" for item in items)
@@ -78,25 +81,36 @@ def describe(hypothesis: Any, count: int) -> str:
 class ScoreTests:
     """For results of an estimating equation, which have an ``_analysis`` and ``_terms``."""
 
-    _analysis: Any
-    _terms: Any
-    df_resid: Any
+    df_resid: float
 
-    def _test(self, hypothesis: Any, method: str) -> TestResult:
+    if TYPE_CHECKING:
+
+        @property
+        def _analysis(self) -> Analysis: ...
+
+        @property
+        def _terms(self) -> Mapping[str, Array]: ...
+
+    def _test(self, hypothesis: Hypothesis, method: str) -> TestResult:
         estimate = self._analysis.statistic
+        assert isinstance(estimate, Estimate)
         matrix, values = read_hypothesis(hypothesis, estimate.equation.names, self._terms)
         label = describe(hypothesis, len(values))
         return score_test(
             self._analysis, estimate.equation, estimate.value, matrix, values, self.df_resid, method, label
         )
 
-    def _test_added(self, add: Any, method: str) -> TestResult:
+    def _test_added(self, add: str | Sequence[str], method: str) -> TestResult:
         raise SurveyError(
             "add needs a model made from a formula. Fit the larger equation and test a constraint."
         )
 
     def quasi_score_test(
-        self, hypothesis: Any = None, *, add: Any = None, method: str = "quasi_score"
+        self,
+        hypothesis: Hypothesis | None = None,
+        *,
+        add: str | Sequence[str] | None = None,
+        method: Method = "quasi_score",
     ) -> TestResult:
         """Test a hypothesis from the fit under it, accounting for every step of the design.
 
@@ -125,11 +139,15 @@ class ScoreTests:
         >>> fit.quasi_score_test("stype").df_num, fit.quasi_score_test(add="ell").df_num
         (2, 1)
         """
-        if (hypothesis is None) == (add is None):
-            raise SurveyError("Give either a hypothesis about the model's coefficients, or terms to add.")
-        return self._test(hypothesis, method) if add is None else self._test_added(add, method)
+        if hypothesis is not None and add is None:
+            return self._test(hypothesis, method)
+        if hypothesis is None and add is not None:
+            return self._test_added(add, method)
+        raise SurveyError("Give either a hypothesis about the model's coefficients, or terms to add.")
 
-    def quasi_score_test_terms(self, skip_single: bool = False, *, method: str = "quasi_score") -> TestTable:
+    def quasi_score_test_terms(
+        self, skip_single: bool = False, *, method: Method = "quasi_score"
+    ) -> TestTable:
         """A quasi-score test of each term, given all the others.
 
         Parameters

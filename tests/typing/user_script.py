@@ -16,6 +16,9 @@ assert_type(model, se.SurveyGLM)
 fit = model.fit(cov_type="jackknife_rao_shao")
 assert_type(fit, se.SurveyGLMResults)
 assert_type(fit.aic, float)
+assert_type(se.SurveyGLMResults.load("fit.pickle"), se.SurveyGLMResults)
+assert_type(fit.marginal_effects(), se.Coefficients)
+assert_type(fit.dose_response("age", reference=50).overall, se.TestResult)
 assert_type(fit.quasi_score_test("agecat"), se.TestResult)
 assert_type(fit.quasi_score_test("agecat").pvalue, float)
 assert_type(fit.predictive_margins("agecat"), se.PredictiveMargins)
@@ -34,5 +37,8 @@ assert_type(se.regression_table([fit], exponentiate=True), se.Table)
 def mistakes() -> None:
     model.fit(cov_type="HC0")  # type: ignore[arg-type]
     se.ordinal("race ~ agecat", design=design, link="log")  # type: ignore[arg-type]
+    fit.quasi_score_test("agecat", method="wald")  # type: ignore[arg-type]
+    fit.pseudo_rsquared("adjusted")  # type: ignore[arg-type]
+    fit.conf_int("95%")  # type: ignore[arg-type]
     design.impute("HI_CHOL", method="hot deck")  # type: ignore[arg-type]
     se.glm("HI_CHOL ~ agecat")  # type: ignore[call-overload]

@@ -1,7 +1,7 @@
 """What the ordinal and multinomial models share."""
 
 from functools import partial
-from typing import Any, ClassVar, Generic, TypeVar
+from typing import ClassVar, Generic, TypeVar, cast
 
 import pandas as pd
 from numpy.typing import ArrayLike
@@ -10,6 +10,7 @@ from survey_ee._errors import SurveyError, reject_keywords
 from survey_ee._types import CovKwds, CovType
 from survey_ee.design.base import Design, file_of
 from survey_ee.inputs.formulas import MAX_COLUMNS
+from survey_ee.inputs.portable import Stored
 from survey_ee.models.categorical.levels import read_levels
 from survey_ee.models.common.arguments import ModelArguments
 from survey_ee.models.common.fitting import FIT_KEYWORDS, SOLVER_KEYWORDS
@@ -47,7 +48,7 @@ class CategoricalModel(Model, Generic[Results]):
                 f"{MAX_COLUMNS:,}. Merge levels, or use fewer terms."
             )
 
-    def _restore(self, extras: dict[str, Any]) -> None:
+    def _restore(self, extras: Stored) -> None:
         self.levels = extras["levels"]
 
     def fit(
@@ -78,4 +79,4 @@ class CategoricalModel(Model, Generic[Results]):
         """
         reject_keywords("fit", kwargs, (*FIT_KEYWORDS, *SOLVER_KEYWORDS))
         analysis = self._analyse(cov_type, cov_kwds, start_params, maxiter, tol)
-        return self._results_class(self, self._record(analysis, cov_kwds), analysis)
+        return cast(Results, self._results_class(self, self._record(analysis, cov_kwds), analysis))

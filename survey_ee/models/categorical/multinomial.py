@@ -2,7 +2,6 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,6 +16,7 @@ from survey_ee.equations.glm import Regression
 from survey_ee.inference.contrasts import constraint_names
 from survey_ee.inference.prediction import Layout, Prediction
 from survey_ee.inputs.factors import caller_namespace
+from survey_ee.inputs.portable import Stored
 from survey_ee.models.categorical.model import CategoricalModel
 from survey_ee.models.common.arguments import ModelArguments, formula_call
 from survey_ee.models.common.rows import AnalysedRows
@@ -80,10 +80,10 @@ class SurveyMNLogit(CategoricalModel[ModelResults]):
             sample = replace(sample, notes=[*sample.notes, note])
         return selection, sample
 
-    def _extras(self) -> dict[str, Any]:
+    def _extras(self) -> dict[str, object]:
         return {"levels": self.levels, "reference": self.reference}
 
-    def _restore(self, extras: dict[str, Any]) -> None:
+    def _restore(self, extras: Stored) -> None:
         super()._restore(extras)
         levels, given = self.levels.tolist(), extras["reference"]
         if given is not None and not (isinstance(given, Hashable) and given in levels):

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from itertools import pairwise
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -16,8 +16,10 @@ from survey_ee.equations.categorical import DISTRIBUTIONS, OrdinalEquation
 from survey_ee.equations.glm import Regression
 from survey_ee.inference.hypotheses import TestResult, read_hypothesis
 from survey_ee.inference.prediction import Layout, Prediction
+from survey_ee.inference.quasi_score import Method
 from survey_ee.inputs.factors import caller_namespace
 from survey_ee.inputs.frames import as_list
+from survey_ee.inputs.portable import Stored
 from survey_ee.models.categorical.model import CategoricalModel
 from survey_ee.models.common.arguments import formula_call
 from survey_ee.models.common.standalone import ModelResults
@@ -59,7 +61,7 @@ class OrdinalResults(ModelResults):
         self,
         terms: str | Sequence[str] | None = None,
         *,
-        method: Literal["quasi_score", "rao_scott"] = "quasi_score",
+        method: Method = "quasi_score",
     ) -> TestResult:
         """The quasi-score test that the slopes are the same at every cut, under any link.
 
@@ -112,10 +114,10 @@ class SurveyOrdinal(CategoricalModel[OrdinalResults]):
     _results_class = OrdinalResults
     _ordered = True
 
-    def _extras(self) -> dict[str, Any]:
+    def _extras(self) -> dict[str, object]:
         return {"levels": self.levels, "link": self.link}
 
-    def _restore(self, extras: dict[str, Any]) -> None:
+    def _restore(self, extras: Stored) -> None:
         super()._restore(extras)
         self.link: str = extras["link"]
 

@@ -1,13 +1,15 @@
 """The arguments of a model, reduced to plain data."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from survey_ee._arrays import Array
 from survey_ee._errors import SurveyError
+from survey_ee._types import Frame, Subset
 from survey_ee.inputs.formulas import Term, parse
 from survey_ee.inputs.frames import as_list
 
@@ -28,13 +30,13 @@ class ModelArguments:
 
     formula: str | None
     data: pd.DataFrame | None
-    family: Any
+    family: Any  # statsmodels' family, or None in a model that has none
     vectors: dict[str, Any]
-    subset: Any = None
+    subset: Subset = None
     drop_cols: list[str] = field(default_factory=list)
     missing: str = "drop"
     bias_adjust: bool = False
-    namespace: Mapping[str, Any] = field(default_factory=dict)
+    namespace: Mapping[str, object] = field(default_factory=dict)
     columns: dict[str, dict[str, str]] = field(default_factory=dict)
     labelled: bool = True
     options: dict[str, Any] = field(default_factory=dict)
@@ -56,7 +58,12 @@ class ModelArguments:
 
 
 def formula_call(
-    formula: str, data: Any, subset: Any, drop_cols: Any, namespace: Mapping[str, Any], **fields: Any
+    formula: str,
+    data: Frame | None,
+    subset: Subset,
+    drop_cols: Sequence[str] | Array | None,
+    namespace: Mapping[str, object],
+    **fields: Any,
 ) -> ModelArguments:
     """The arguments of a model made from a formula. ``fields`` are the others."""
     columns = drop_cols.tolist() if isinstance(drop_cols, np.ndarray) else drop_cols

@@ -195,9 +195,13 @@ class Averages:
         result._levels = None if variables is None else levels
         return result
 
-    def _settings(self, known: Variables, variables: Settings) -> dict[Hashable, list[Hashable]]:
+    def _settings(
+        self, known: Variables, variables: Settings | Mapping[Hashable, object]
+    ) -> dict[Hashable, list[Hashable]]:
         wanted: dict[Hashable, Any] = (
-            dict(variables) if isinstance(variables, Mapping) else dict.fromkeys(as_list(variables))
+            {name: at for name, at in variables.items()}
+            if isinstance(variables, Mapping)
+            else dict.fromkeys(as_list(variables))
         )
         if not wanted:
             raise SurveyError("predictive_margins needs one of the formula's variables.")

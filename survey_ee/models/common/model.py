@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, ClassVar, Self
+from typing import TYPE_CHECKING, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -18,6 +18,7 @@ from survey_ee.equations.glm import Regression
 from survey_ee.equations.solver import TOLERANCE
 from survey_ee.inference.prediction import Prediction
 from survey_ee.inputs.formulas import Coding
+from survey_ee.inputs.portable import Stored
 from survey_ee.models.common import saving
 from survey_ee.models.common.arguments import ModelArguments
 from survey_ee.models.common.fitting import solve
@@ -27,6 +28,9 @@ from survey_ee.models.common.rows import AnalysedRows
 from survey_ee.models.common.selection import Selection
 from survey_ee.variance.analysis import Analysis
 from survey_ee.variance.registry import read_options
+
+if TYPE_CHECKING:
+    from survey_ee.models.common.results import FittedModel
 
 _LOOSEST_TOLERANCE = 1e-6  # beyond it, the solver's error would show in a replicate variance
 
@@ -41,7 +45,7 @@ class Model:
     """
 
     _title: ClassVar[str]
-    _results_class: ClassVar[Any]
+    _results_class: ClassVar["type[FittedModel]"]
     _coding: Coding
     _call: ModelArguments
     _frame: pd.DataFrame
@@ -50,7 +54,7 @@ class Model:
     _query: tuple[str, dict[str, object]] | None = None  # subset as text, and the caller's objects in it
     design: Design | None = None
     survey_weights: Array | None = None
-    endog_names: Any
+    endog_names: str | list[str]
     nobs: int
 
     def _read(self, design: Design, call: ModelArguments) -> tuple[Selection, AnalysedRows]:
@@ -85,11 +89,11 @@ class Model:
         """For the head of a summary."""
         return {}
 
-    def _extras(self) -> dict[str, Any]:
+    def _extras(self) -> Mapping[str, object]:
         """What else a model without data should keep, as plain data."""
         return {}
 
-    def _restore(self, extras: dict[str, Any]) -> None:
+    def _restore(self, extras: Stored) -> None:
         """Take back `_extras`."""
 
     @classmethod
@@ -147,7 +151,7 @@ class Model:
             self._call.formula,
         )
 
-    def _numbers(self) -> dict[str, Any]:
+    def _numbers(self) -> dict[str, object]:
         """The attributes that a model without data keeps."""
         return {"nobs": self.nobs, "_offsets": dict(self._offsets)}
 
@@ -235,7 +239,7 @@ class Model:
         root = triangle(np.hstack([known, candidates]), np.abs(data.weights))
         return independent_columns(root)[known.shape[1] :]
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return saving.restore, (saving.pack(self),)
 
     def __copy__(self) -> Self:

@@ -5,13 +5,14 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
 from survey_ee._arrays import Array, Matrix, chunks
 from survey_ee._errors import SurveyError, warn
 from survey_ee._report import Report
+from survey_ee.equations.equation import Equation
 from survey_ee.inference.decomposition import KnownVariance, Variance
 from survey_ee.inference.hypotheses import TestResult
 from survey_ee.inference.quasi_score import ScoreTests, score_test
@@ -128,7 +129,7 @@ class FittedModel(CoefficientViews, Averages, ScoreTests):
         added = np.concatenate([own[len(data.names) :] for own in model._predictors_for(len(names)).values()])
         return self._test_extension(model._equation(wider), added, method, label)
 
-    def _test_extension(self, equation: Any, added: Array, method: str, label: str) -> TestResult:
+    def _test_extension(self, equation: Equation, added: Array, method: str, label: str) -> TestResult:
         """Test that the parameters at ``added`` are zero, in an equation that is otherwise this fit's."""
         start = np.zeros(len(equation.names))
         start[np.delete(np.arange(len(start)), added)] = self._record["params"]
@@ -166,7 +167,7 @@ class FittedModel(CoefficientViews, Averages, ScoreTests):
         """
         return subgroups(self, term, by)
 
-    def _lasting(self) -> dict[str, Any]:
+    def _lasting(self) -> dict[str, object]:
         """Whatever else should outlive the data."""
         return {}
 
@@ -196,7 +197,7 @@ class FittedModel(CoefficientViews, Averages, ScoreTests):
         vars(self).clear()
         type(self).__init__(self, model, record)  # type: ignore[arg-type]
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return saving.restore, (saving.pack(self.model, {**self._record, "description": self._description}),)
 
     def __copy__(self) -> Self:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
@@ -122,7 +122,7 @@ class RowReader:
         self,
         selection: Selection,
         table: pd.DataFrame,
-        objects: dict[str, Any],
+        objects: dict[str, object],
         positions: Array,
         read_response: Callable[["RowReader"], ResponseValues] = read_mean,
         *,

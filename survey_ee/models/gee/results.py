@@ -53,6 +53,8 @@ class SurveyGEEResults(SurveyResults, GEEResults):
     0.54
     """
 
+    model: "SurveyGEE"
+
     cov_naive = Refused("cov_naive", GEE_RESULTS_REFUSED["cov_naive"])
     cov_robust_bc = Refused("cov_robust_bc", GEE_RESULTS_REFUSED["cov_robust_bc"])
 

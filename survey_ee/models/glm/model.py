@@ -33,7 +33,7 @@ from survey_ee.models.statsmodels_compat.without_design import caller_environmen
 _VECTORS = ("offset", "exposure", "var_weights")
 
 
-def _plain(keywords: dict[str, Any], data: Any = True) -> dict[str, Any]:
+def _plain(keywords: dict[str, Any], data: object = True) -> dict[str, Any]:
     if "weights" in keywords:
         raise SurveyError(f"statsmodels' GLM would ignore weights. {WEIGHTS_BELONG_IN_DESIGN}")
     return without_design(keywords, data)

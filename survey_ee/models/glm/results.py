@@ -2,9 +2,10 @@
 
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, cast
+from typing import TYPE_CHECKING, Literal, cast
 
 import numpy as np
+import pandas as pd
 from scipy.integrate import quad
 from scipy.linalg import null_space
 from statsmodels.genmod.generalized_linear_model import GLMResults
@@ -15,7 +16,7 @@ from survey_ee._wide_matrix import weighted_cross
 from survey_ee.equations.equation import Estimate
 from survey_ee.equations.families import Mean
 from survey_ee.equations.glm import GLMEquation, Scores
-from survey_ee.inference.hypotheses import TestResult, read_hypothesis
+from survey_ee.inference.hypotheses import Hypothesis, TestResult, read_hypothesis
 from survey_ee.inference.quasi_score import describe, fit_null
 from survey_ee.inference.working_scale import orthonormal
 from survey_ee.models.common.fitting import solve
@@ -39,6 +40,10 @@ class SurveyGLMResults(SurveyResults, GLMResults):
     >>> fit.bse.round(2).tolist(), hasattr(fit, "llf")
     ([10.08, 0.39, 0.28, 0.39], False)
     """
+
+    if TYPE_CHECKING:  # statsmodels' own, as its wrapper returns it
+
+        def conf_int(self, alpha: float = 0.05) -> pd.DataFrame: ...
 
     @cached_property
     def _weights(self) -> Array:
@@ -138,7 +143,7 @@ class SurveyGLMResults(SurveyResults, GLMResults):
             "aic": aic,
         }
 
-    def _lasting(self) -> dict[str, Any]:
+    def _lasting(self) -> dict[str, object]:
         try:
             return {"measures": self._measures}
         except SurveyError:
@@ -183,7 +188,7 @@ class SurveyGLMResults(SurveyResults, GLMResults):
         """
         return self._finite("aic")
 
-    def info_criteria(self, crit: str, scale: Any = None, dk_params: int = 0) -> float:
+    def info_criteria(self, crit: str, scale: None = None, dk_params: int = 0) -> float:
         """`aic`, the only criterion with a survey meaning here."""
         if str(crit).lower() != "aic" or scale is not None:
             raise NotAvailableError(
@@ -191,7 +196,7 @@ class SurveyGLMResults(SurveyResults, GLMResults):
             )
         return self.aic + 2 * dk_params
 
-    def pseudo_rsquared(self, kind: str = "cs") -> float:
+    def pseudo_rsquared(self, kind: Literal["cs", "nagelkerke", "mcf"] = "cs") -> float:
         """An estimate of the population's pseudo R-squared, from the weighted deviances (Lumley 2017).
 
         Parameters
@@ -218,7 +223,7 @@ class SurveyGLMResults(SurveyResults, GLMResults):
         most = -np.expm1(-self.null_deviance / self.nobs) if name == "nagelkerke" else 1.0
         return float(-np.expm1((self.deviance - self.null_deviance) / self.nobs) / most)
 
-    def likelihood_ratio_test(self, hypothesis: Any) -> TestResult:
+    def likelihood_ratio_test(self, hypothesis: Hypothesis) -> TestResult:
         """The Rao-Scott test: the change in weighted deviance, with a Satterthwaite reference.
 
         Parameters

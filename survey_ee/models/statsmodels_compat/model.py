@@ -4,7 +4,7 @@ import warnings
 from copy import deepcopy
 from functools import cached_property
 from numbers import Real
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -24,6 +24,7 @@ from survey_ee.inputs.frames import detached
 from survey_ee.models.common import saving
 from survey_ee.models.common.model import Model
 from survey_ee.models.common.record import Record
+from survey_ee.models.common.results import FittedModel
 from survey_ee.models.common.rows import AnalysedRows
 from survey_ee.models.common.selection import Selection
 from survey_ee.models.statsmodels_compat.link import LinkPrediction, ratio_name
@@ -95,11 +96,15 @@ class _DataWhenAsked(PandasData):
 class SurveyModel(Model):
     """Comes before the statsmodels class in a model's bases."""
 
-    data: Any
-    endog: Any
-    exog_names: Any
+    data: PandasData
+    endog: Array
+    exog_names: list[str]
     family: families.Family
     df_resid: float
+
+    if TYPE_CHECKING:  # statsmodels' own, which has no annotations
+
+        def predict(self, params: Array, *args: object, **kwargs: object) -> Array: ...
 
     @property
     def _prediction(self) -> LinkPrediction:
@@ -137,9 +142,10 @@ class SurveyModel(Model):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             self._attach(endog, exog, {})
-        self.endog = self.exog = self.data.endog = self.data.exog = self.data.frame = None
+        vars(self).update(endog=None, exog=None)
+        self.data.endog = self.data.exog = self.data.frame = None
 
-    def _numbers(self) -> dict[str, Any]:
+    def _numbers(self) -> dict[str, object]:
         own = {"wnobs": self.nobs, "df_resid": self.df_resid, "k_constant": self.k_constant}
         return super()._numbers() | own
 
@@ -168,7 +174,7 @@ class SurveyModel(Model):
             setattr(self.data, _SPEC, coding.design_info)
 
     @cached_property
-    def exog(self) -> Any:
+    def exog(self) -> Array:
         """The model matrix. With a factor of many levels, it is formed only when asked for."""
         return dense(self._matrix)
 
@@ -195,7 +201,7 @@ class SurveyModel(Model):
         )
         return record
 
-    def compare_score_test(self, submodel: Any) -> TestResult:
+    def compare_score_test(self, submodel: FittedModel) -> TestResult:
         """The quasi-score test of a smaller fit against this model, which is not fitted.
 
         Parameters

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -27,6 +27,7 @@ from survey_ee.models.common import new_rows
 from survey_ee.models.common.offsets import check_vector, given_vector, vector_for
 from survey_ee.models.common.results import FittedModel
 from survey_ee.models.statsmodels_compat.column_effects import At, MarginalEffects, Method, column_effects
+from survey_ee.models.statsmodels_compat.model import SurveyModel
 
 
 @dataclass(frozen=True)
@@ -49,7 +50,7 @@ class _Rows:
 class Predictions(FittedModel):
     """For the results of a GLM or GEE."""
 
-    model: Any
+    model: SurveyModel
     scale: float
 
     def _to_predict(self, exog: object, transform: bool, exposure: Vector, offset: Vector) -> _Rows:
@@ -76,7 +77,7 @@ class Predictions(FittedModel):
             )
         return _Rows(given, matrix, *(vector_for(model, *named, given) for named in vectors.items()))
 
-    def _predicted(self, rows: _Rows, *args: Any, **kwargs: Any) -> Array:
+    def _predicted(self, rows: _Rows, *args: object, **kwargs: object) -> Array:
         """statsmodels is given the terms' sum as one column, so that a wide matrix stays sparse."""
         column = (rows.matrix @ self._record["params"])[:, None]
         exposure = check_vector(rows.exposure, len(column), "exposure")
@@ -92,9 +93,9 @@ class Predictions(FittedModel):
         transform: bool = True,
         exposure: Vector = None,
         offset: Vector = None,
-        *args: Any,
-        **kwargs: Any,
-    ) -> Any:
+        *args: object,
+        **kwargs: object,
+    ) -> Array | pd.Series:
         """As in statsmodels: the fitted mean, for the model's rows or for new ones.
 
         New rows keep the model's offset and exposure, if they have its column or are rows of its data.
@@ -149,7 +150,7 @@ class Predictions(FittedModel):
         result.df, result.dist, result.dist_args = self.df_resid, stats.t, (self.df_resid,)
         return result
 
-    def _variances(self, gradients: Array) -> tuple[Array, Any]:
+    def _variances(self, gradients: Array) -> tuple[Array, Array | float]:
         """Of functions of the coefficients, with their degrees of freedom."""
         df = self._estimates._df_of(dense(gradients)) if "effective_df" in self._record else self.df_resid
         return self._variances_of(gradients), df
@@ -191,9 +192,10 @@ class Predictions(FittedModel):
     def _population_average(self, rows: _Rows, mean: bool, share: ArrayLike | None) -> PredictionResultsBase:
         model, own = self.model, self.model._sample.data
 
-        def vector(values: Any, what: str, otherwise: float) -> Any:
-            values = otherwise if values is None else values
-            return values if np.ndim(values) == 0 else new_rows.in_equation_order(model, values, what)[:, 0]
+        def vector(values: ArrayLike | None, what: str, otherwise: float) -> Array:
+            if np.ndim(values := otherwise if values is None else values) == 0:
+                return np.asarray(values, dtype=float)
+            return new_rows.in_equation_order(model, values, what)[:, 0]
 
         exog = own.exog
         if rows.given is not None:

@@ -4,7 +4,7 @@ A name that a later statsmodels adds is refused until it is classed here, so it 
 """
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Self, TypeVar
 
 from survey_ee._errors import NotAvailableError
 
@@ -77,7 +77,7 @@ class Refused:
     def __init__(self, name: str, advice: str) -> None:
         self.name, self.advice = name, advice
 
-    def __get__(self, instance: Any, owner: Any = None) -> Any:
+    def __get__(self, instance: object, owner: type | None = None) -> Self:
         if instance is None:
             return self
         raise NotAvailableError(

@@ -1,29 +1,41 @@
 """What the results of the survey GLM and GEE share."""
 
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from copy import copy
 from functools import cached_property
-from typing import Any
+from pathlib import Path
+from typing import IO, TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
 import statsmodels.formula
+from numpy.typing import ArrayLike
 from statsmodels.base.wrapper import ResultsWrapper
 from statsmodels.genmod.generalized_linear_model import GLMResults
-from statsmodels.stats.contrast import ContrastResults
+from statsmodels.iolib.summary import Summary
+from statsmodels.iolib.summary2 import Summary as Summary2
+from statsmodels.stats.contrast import ContrastResults, MultiCompResult
 
 from survey_ee._arrays import Array, divide, invert
 from survey_ee._errors import SurveyError, reject_keywords
+from survey_ee._types import Frame
 from survey_ee.inference.decomposition import Variance, VarianceViews
 from survey_ee.inference.estimates import Coefficients
-from survey_ee.inference.hypotheses import TestResult, read_constraints, read_hypothesis, require_testable
+from survey_ee.inference.hypotheses import (
+    Hypothesis,
+    TestResult,
+    read_constraints,
+    read_hypothesis,
+    require_testable,
+)
 from survey_ee.inference.scales import plain_number, standard_errors
 from survey_ee.inference.working_scale import orthonormal
 from survey_ee.inputs.frames import from_polars
 from survey_ee.models.common.model import Model
 from survey_ee.models.common.new_rows import in_equation_order
 from survey_ee.models.common.record import Record
+from survey_ee.models.common.results import FittedModel
 from survey_ee.models.statsmodels_compat import summary
 from survey_ee.models.statsmodels_compat.prediction import Predictions
 from survey_ee.variance.analysis import Analysis
@@ -59,10 +71,26 @@ class SurveyResults(Predictions, VarianceViews, metaclass=_SeenThroughWrapper):
     params: pd.Series
     tvalues: pd.Series
     pvalues: pd.Series
+    df_model: int
     df_resid: float
     nobs: int
     cov_type: str
     converged: bool
+    fittedvalues: pd.Series
+    resid_deviance: pd.Series
+    resid_pearson: pd.Series
+    resid_response: pd.Series
+
+    if TYPE_CHECKING:  # statsmodels' own, which has no annotations
+
+        def cov_params(self, *args: object, **kwargs: object) -> pd.DataFrame: ...
+
+        def f_test(self, r_matrix: Hypothesis, cov_p: Array | None = None) -> ContrastResults: ...
+
+        def save(self, fname: str | Path | IO[bytes], remove_data: bool = False) -> None: ...
+
+        @classmethod
+        def load(cls, fname: str | Path | IO[bytes]) -> Self: ...
 
     def __init__(self, model: Model, record: Record, analysis: Analysis | None = None) -> None:
         Predictions.__init__(self, model, record, analysis)
@@ -96,7 +124,7 @@ class SurveyResults(Predictions, VarianceViews, metaclass=_SeenThroughWrapper):
     def _labels(self) -> pd.Index:
         return pd.Index(self.model.exog_names)
 
-    def _own_facts(self) -> dict[str, Any]:
+    def _own_facts(self) -> Mapping[str, object]:
         return {}
 
     @property
@@ -105,8 +133,12 @@ class SurveyResults(Predictions, VarianceViews, metaclass=_SeenThroughWrapper):
         return standard_errors(self.cov_params_default)
 
     def summary(
-        self, yname: Any = None, xname: Any = None, title: str | None = None, alpha: float = 0.05
-    ) -> Any:
+        self,
+        yname: str | None = None,
+        xname: Sequence[str] | None = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+    ) -> Summary:
         """statsmodels' summary, with the design, its steps, the share imputed and the variance method.
 
         Examples
@@ -120,12 +152,12 @@ class SurveyResults(Predictions, VarianceViews, metaclass=_SeenThroughWrapper):
 
     def summary2(
         self,
-        yname: Any = None,
-        xname: Any = None,
+        yname: str | None = None,
+        xname: Sequence[str] | None = None,
         title: str | None = None,
         alpha: float = 0.05,
         float_format: str = "%.4f",
-    ) -> Any:
+    ) -> Summary2:
         """`summary` in statsmodels' other layout, whose tables are DataFrames."""
         return summary.summary_2(self, yname, xname, title or self.model._title, alpha, float_format)
 
@@ -155,7 +187,9 @@ class SurveyResults(Predictions, VarianceViews, metaclass=_SeenThroughWrapper):
         """The adjusted Wald test that all the coefficients are equal."""
         return self._estimates.test_equal()
 
-    def t_test(self, r_matrix: Any, cov_p: Array | None = None, use_t: bool | None = None) -> ContrastResults:
+    def t_test(
+        self, r_matrix: Hypothesis, cov_p: Array | None = None, use_t: bool | None = None
+    ) -> ContrastResults:
         """statsmodels' t tests of linear combinations, which also take term names."""
         matrix, values = read_constraints(r_matrix, self.model.exog_names, self._terms)
         transform, theta, cov = self._working
@@ -171,14 +205,20 @@ class SurveyResults(Predictions, VarianceViews, metaclass=_SeenThroughWrapper):
             return ContrastResults(effect=effect, t=statistic, sd=sd, df_denom=df)
         return ContrastResults(effect=effect, statistic=statistic, sd=sd, df_denom=df, distribution="norm")
 
-    def t_test_pairwise(self, *args: Any, **kwargs: Any) -> Any:
+    def t_test_pairwise(
+        self,
+        term_name: str,
+        method: str | list[str] = "hs",
+        alpha: float = 0.05,
+        factor_labels: Sequence[str] | None = None,
+    ) -> MultiCompResult:
         """As in statsmodels: t tests between the levels of a factor."""
         with patsy_engine():
-            return GLMResults.t_test_pairwise(self, *args, **kwargs)
+            return GLMResults.t_test_pairwise(self, term_name, method, alpha, factor_labels)
 
     def wald_test(
         self,
-        r_matrix: Any,
+        r_matrix: Hypothesis,
         cov_p: Array | None = None,
         invcov: Array | None = None,
         use_f: bool | None = None,
@@ -196,13 +236,13 @@ class SurveyResults(Predictions, VarianceViews, metaclass=_SeenThroughWrapper):
             if len(matrix) == 1:  # as in its t test
                 joint.df_resid_inference = plain_number(self._estimates._df_of(matrix)[0])
             transform, joint.params, cov_p = self._working
-            r_matrix = orthonormal(matrix, values, transform)[:2]
-            cov = r_matrix[0] @ cov_p @ r_matrix[0].T
+            rows, values, _ = orthonormal(matrix, values, transform)
+            r_matrix, cov = (rows, values), rows @ cov_p @ rows.T
             require_testable(cov, max(self.df_resid, self._record["design_df"]))
             invcov = invert(cov)
         return GLMResults.wald_test(joint, r_matrix, cov_p, invcov, use_f, df_constraints, scalar)
 
-    def score_test(self, exog_extra: Any = None, **kwargs: Any) -> TestResult:
+    def score_test(self, exog_extra: ArrayLike | Frame | None = None, **kwargs: object) -> TestResult:
         """The quasi-score test that more columns add nothing.
 
         Parameters
@@ -230,7 +270,7 @@ class SurveyResults(Predictions, VarianceViews, metaclass=_SeenThroughWrapper):
         columns = in_equation_order(self.model, from_polars(exog_extra), "exog_extra")
         return self._test_columns(columns, "quasi_score", "exog_extra adds nothing")
 
-    def compare_score_test(self, submodel: Any) -> TestResult:
+    def compare_score_test(self, submodel: FittedModel) -> TestResult:
         """The same as the model's ``compare_score_test``."""
         return self.model.compare_score_test(submodel)
 

@@ -2,9 +2,10 @@
 
 import csv
 import io
+from collections.abc import Sequence
 from copy import copy, deepcopy
 from html import escape
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from statsmodels.iolib import summary2
@@ -14,9 +15,12 @@ from statsmodels.iolib.table import SimpleTable
 from survey_ee._report import wrap_notes
 from survey_ee._text import csv_cell
 
+if TYPE_CHECKING:
+    from survey_ee.models.statsmodels_compat.results import SurveyResults
+
 
 class _Table(SimpleTable):
-    def as_html(self, **fmt_dict: Any) -> str:
+    def as_html(self, **fmt_dict: object) -> str:
         safe = deepcopy(self)
         safe.title = safe.title and escape(safe.title)
         for row in safe:
@@ -24,7 +28,7 @@ class _Table(SimpleTable):
                 cell.data = escape(cell.data) if isinstance(cell.data, str) else cell.data
         return SimpleTable.as_html(safe, **fmt_dict)
 
-    def as_csv(self, **fmt_dict: Any) -> str:
+    def as_csv(self, **fmt_dict: object) -> str:
         """statsmodels' own quotes nothing, so a comma in a number or a term would split its cell."""
         rows = [[self.title]] * bool(self.title) + [[str(cell.data).strip() for cell in row] for row in self]
         return _csv(rows)
@@ -61,7 +65,7 @@ _LATEX = str.maketrans(
 
 class _Summary2(summary2.Summary):
     def as_html(self) -> str:
-        def text(value: Any) -> Any:
+        def text(value: object) -> object:
             return escape(value) if isinstance(value, str) else value
 
         safe = copy(self)
@@ -70,7 +74,9 @@ class _Summary2(summary2.Summary):
         return summary2.Summary.as_html(safe)
 
 
-def _columns(results: Any, yname: Any) -> tuple[dict[str, Any], dict[str, Any], list[str]]:
+def _columns(
+    results: "SurveyResults", yname: str | None
+) -> tuple[dict[str, object], dict[str, object], list[str]]:
     model, description = results.model, results._description
     left = {
         "Dep. Variable": yname or np.atleast_1d(model.endog_names)[0],
@@ -87,14 +93,12 @@ def _columns(results: Any, yname: Any) -> tuple[dict[str, Any], dict[str, Any], 
         "Df Residuals": results.df_resid,
     }
     right |= {"Df Model": results.df_model, "No. Iterations": results.fit_history["iteration"]}
-    return (
-        left,
-        right,
-        results._notes + results._variance_notes,
-    )
+    return left, right, results._notes + results._variance_notes
 
 
-def summary(results: Any, yname: Any, xname: Any, title: str, alpha: float) -> Summary:
+def summary(
+    results: "SurveyResults", yname: str | None, xname: Sequence[str] | None, title: str, alpha: float
+) -> Summary:
     left, right, remarks = _columns(results, yname)
     gleft, gright = ([(f"{name}:", [str(value)]) for name, value in side.items()] for side in (left, right))
     page = _Summary()
@@ -107,7 +111,12 @@ def summary(results: Any, yname: Any, xname: Any, title: str, alpha: float) -> S
 
 
 def summary_2(
-    results: Any, yname: Any, xname: Any, title: str, alpha: float, float_format: str
+    results: "SurveyResults",
+    yname: str | None,
+    xname: Sequence[str] | None,
+    title: str,
+    alpha: float,
+    float_format: str,
 ) -> summary2.Summary:
     left, right, remarks = _columns(results, yname)
     page, table = _Summary2(), summary2.summary_params(results, alpha=alpha, use_t=True)
