@@ -199,9 +199,7 @@ class Averages:
         self, known: Variables, variables: Settings | Mapping[Hashable, object]
     ) -> dict[Hashable, list[Hashable]]:
         wanted: dict[Hashable, Any] = (
-            {name: at for name, at in variables.items()}
-            if isinstance(variables, Mapping)
-            else dict.fromkeys(as_list(variables))
+            dict(variables.items()) if isinstance(variables, Mapping) else dict.fromkeys(as_list(variables))
         )
         if not wanted:
             raise SurveyError("predictive_margins needs one of the formula's variables.")
