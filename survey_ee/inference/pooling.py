@@ -234,6 +234,8 @@ def _pooled_rao_scott(tests: Sequence[TestResult], tested: Sequence[Tested], fir
     effects, m = inverse @ (within + between), len(tests)
     total = np.trace(effects)
     nu, fraction = float(total**2 / np.sum(effects * effects.T)), np.trace(inverse @ between) / total
+    if corrected := [one.df_num for one in tested if one.df_num is not None]:
+        nu = float(np.mean(corrected))  # the correction needs a file's known degrees of freedom
     complete = float(np.mean([test.df_denom for test in tests]))
     df_denom = 1 / ((1 - fraction) / complete + fraction**2 / (nu * (m - 1)))
     fvalue, method = value @ inverse @ value / total, f"{tests[0].method}, pooled over {m} files"

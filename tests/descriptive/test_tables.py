@@ -154,3 +154,27 @@ def test_the_simulation_runs():
 def test_errors(call, message):
     with pytest.raises(se.SurveyError, match=message):
         call(clustered().impute("y", method="mean"))
+
+
+def test_huynh_and_feldts_degrees_of_freedom_come_from_unbiased_traces():
+    table = se.crosstab("stype", "band", schools())
+    usual, test = table.test(), table.test(df="huynh-feldt")
+    effects, d = np.linalg.solve(usual._tested.working, usual._tested.cov), 14
+    # The expectations of tr(S)^2 and tr(S^2) for a Wishart matrix, in terms of its mean's.
+    moments = [[1, 2 / d], [1 / d, 1 + 1 / d]]
+    squared_sum, sum_of_squares = np.linalg.solve(
+        moments, [np.trace(effects) ** 2, np.trace(effects @ effects)]
+    )
+    nu = squared_sum / sum_of_squares
+    assert usual.df_num < nu < 4
+    assert_allclose([test.fvalue, test.df_num, test.df_denom], [usual.fvalue, nu, nu * d])
+    assert_allclose(test.pvalue, stats.f.sf(usual.fvalue, nu, nu * d))
+    two_by_two = se.crosstab("awards", "sch_wide", schools())
+    assert_allclose(two_by_two.test(df="huynh-feldt").pvalue, two_by_two.test().pvalue)
+
+
+def test_pooling_equal_files_keeps_huynh_and_feldts_test():
+    design = schools()
+    pooled = se.crosstab("stype", "band", design.declare_multiple([design.data] * 3)).test(df="huynh-feldt")
+    test = se.crosstab("stype", "band", design).test(df="huynh-feldt")
+    assert_allclose([pooled.df_num, pooled.pvalue], [test.df_num, test.pvalue])

@@ -1,7 +1,8 @@
 """The size of the table and rank tests with 15 degrees of freedom, and the coverage of small domains.
 
 The table test is held to 3 to 7% on Huynh and Feldt's degrees of freedom. On Satterthwaite's, the default,
-it is conservative for large or sparse tables, and is held to at most 7%.
+it is conservative for large or sparse tables, and is held to at most 7%. The sparse table's warnings are the
+rank test's, of a group in few PSUs.
 """
 
 import sys
