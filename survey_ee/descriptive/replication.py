@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from survey_ee._arrays import Array
-from survey_ee._errors import ColumnFailure, SurveyError, warn
+from survey_ee._errors import ColumnFailure, SurveyError, preview, warn
 from survey_ee._types import CovKwds, CovType
 from survey_ee.descriptive.tabulation import Tabulation
 from survey_ee.design.base import Design, file_of
@@ -27,7 +27,9 @@ Function = Callable[[pd.DataFrame, Array], object]
 
 _STEP = 1e-4  # of a weight, or of a variable's spread, in a central difference
 _SAME = 1e-9  # two results that differ by less than this share of their size differ by rounding
+_SHAKE = 4.0  # of a weight's logarithm: enough to move a median out of its ties
 _MOST_DIFFERENTIATED = 20_000  # rows, each of which costs two calls
+_MOST_FOR_DESIGN_EFFECT = 1_000  # rows; nobody waits minutes for one more column of a summary
 
 
 class UserStatistic(Statistic):
@@ -90,6 +92,17 @@ class UserStatistic(Statistic):
             [self.at(self.weights * (1 + size * noise), {}) == self.value for size in (1e-9, -1e-9)], axis=0
         )
 
+    def moves_with(self, name: Hashable | None) -> Array:
+        """Mask of the estimates that change with a large change of a column, or if None of the weights."""
+        factors = np.random.default_rng(0).lognormal(sigma=_SHAKE, size=len(self.weights))
+        try:
+            if name is None:
+                return self.at(self.weights * factors, {}) != self.value
+            moved = self.at(self.weights, {name: self._values(name) * factors})
+        except Exception:  # so it read them
+            return np.ones(len(self.value), dtype=bool)
+        return ~np.isclose(moved, self.value, rtol=_SAME, atol=0)
+
     def _derivatives(self, moved: Callable[[Array], Array], sizes: Array) -> Influence:
         """Rows by estimates. ``moved`` gives the statistic after a change in each row."""
         slopes, change = np.zeros((len(sizes), len(self.value))), np.zeros(len(sizes))
@@ -120,7 +133,7 @@ class UserStatistic(Statistic):
         return self._adjoint
 
     def srs_variance(self) -> Array:
-        if len(self.weights) > _MOST_DIFFERENTIATED:
+        if len(self.weights) > _MOST_FOR_DESIGN_EFFECT:
             return np.full(len(self.value), np.nan)
         return super().srs_variance()
 
@@ -186,6 +199,25 @@ def _follow_imputations(table: Tabulation, statistic: UserStatistic) -> None:
         table.notes += file.warn_if_imputed([name], role, rows)
 
 
+def _misses_the_weights(statistic: UserStatistic, weights_column: Hashable | None, finite: Array) -> Array:
+    """Mask of the estimates whose replicates would not show their variance, with a warning."""
+    fixed = np.zeros(len(finite), dtype=bool)
+    if weights_column is not None and weights_column in statistic.frame.columns:
+        fixed = statistic.moves_with(weights_column) & finite
+    if fixed.any():
+        warn(
+            f"{preview(statistic.labels[fixed])} reads the column {weights_column!r}, which no step or "
+            "replicate changes, so its standard error is NaN. Take the weights from function's second "
+            "argument. To use the column as a variable, copy it with design.assign."
+        )
+    if (unweighted := ~statistic.moves_with(None) & finite & ~fixed).any():
+        warn(
+            f"{preview(statistic.labels[unweighted])} does not depend on the weights, so its standard error "
+            "is NaN. Weight it by function's second argument."
+        )
+    return fixed | unweighted
+
+
 @estimator
 def replicate(
     function: Function, design: Design, *, cov_type: CovType | None = None, cov_kwds: CovKwds = None
@@ -200,6 +232,7 @@ def replicate(
     function : callable
         ``function(frame, weights)`` returns a number, or a Series or dict of numbers. ``frame`` has the rows
         that the design's steps have left with a weight, gaps included, and ``weights`` is an array.
+        Weight by that: the frame's own column of weights is the same in every replicate.
     design : SurveyDesign or ReplicateDesign
     cov_type : {"jackknife_rao_shao", "replicate", "jl_greg"}, optional
         The default is the design's replicates if it has any, else the jackknife. ``"jl_greg"`` differentiates
@@ -239,8 +272,9 @@ def replicate(
     _follow_imputations(table, statistic)
     chain, options = table.chain, table.options
     blank = ~finite | table.without_variance(table.domains.codes[None], 1, None, np.zeros(1, dtype=bool))[0]
+    blank |= _misses_the_weights(statistic, design._arguments.get("weights"), finite)
     scheme = chain.scheme() if options.cov_type == "replicate" else None
-    if (scheme is None or scheme.deletes_one) and (steps := statistic.steps & finite).any():
+    if (scheme is None or scheme.deletes_one) and (steps := statistic.steps & ~blank).any():
         warn(
             f"{steps.sum():,} of the values of function do not move with a small change of the weights. If "
             "they move in steps, as a median does, neither the jackknife nor linearization can find their "

@@ -156,3 +156,34 @@ def test_a_function_may_return_labels_change_its_arguments_and_be_pickled():
 def test_errors(call, message):
     with pytest.raises(se.SurveyError, match=message):
         call(clustered().impute("y", method="mean"))
+
+
+@pytest.mark.parametrize("method", ["jackknife", "bootstrap"])
+@pytest.mark.parametrize(
+    "function, message",
+    [
+        (lambda frame, w: np.average(frame["api00"], weights=frame["pw"]), "reads the column 'pw'"),
+        (lambda frame, w: w @ frame["api00"] / frame["pw"].sum(), "reads the column 'pw'"),
+        (lambda frame, w: frame["api00"].mean(), "does not depend on the weights"),
+    ],
+)
+def test_a_function_that_misses_the_replicates_weights_gets_no_standard_error(function, message, method):
+    design = schools().to_replicates(
+        method, **({"n_replicates": 5, "seed": 1} if method == "bootstrap" else {})
+    )
+    with pytest.warns(se.SurveyWarning, match=message):
+        result = se.replicate(lambda f, w: {"bad": function(f, w), "good": w @ f["api00"]}, design)
+    assert np.isnan(result.bse["bad"])
+    assert_allclose(result.bse["good"], se.total("api00", design).bse.item())
+
+
+def test_details_do_not_call_a_function_for_each_row_of_a_large_file():
+    calls = []
+
+    def total(frame, weights):
+        calls.append(None)
+        return weights @ frame["race"]
+
+    nhanes = se.SurveyDesign(se.datasets.load_nhanes(), weights="WTMEC2YR", strata="SDMVSTRA", psu="SDMVPSU")
+    assert se.replicate(total, nhanes).summary_frame(details=True)["deff"].isna().all()
+    assert len(calls) < 50
