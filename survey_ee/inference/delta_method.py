@@ -6,12 +6,14 @@ import numpy as np
 import pandas as pd
 
 from survey_ee._arrays import Array
-from survey_ee._errors import SurveyError, preview
+from survey_ee._errors import SurveyError, preview, warn
 
 _FIRST_STEP = 1e-3  # of a standard error: a function that bends within less has no useful delta method
 _LEAST_STEP = 1e-7  # of the estimate, below which a difference is mostly rounding
 _AGREEMENT = 1e-5  # between the slopes over a step and over its half; extrapolation then squares it
 _TRIES = 6
+_NEARBY = 2.0  # standard errors, within which a function that seemed flat must stay so
+_ROUNDING = 1e-12  # of a value or an estimate
 
 
 def as_numbers(result: object, default_label: str) -> pd.Series:
@@ -65,9 +67,27 @@ def differentiate(
             step /= 10
         return best
 
-    jacobian = np.zeros((len(value), len(at)))
+    def jumps(column: int, flat: Array, step: float) -> Array:
+        """Mask of the ``flat`` values that move over a longer step."""
+        if not (flat.any() and step > 0):
+            return np.zeros(len(value), dtype=bool)
+        try:
+            change = np.abs(slope(column, step)) * step
+        except (ArithmeticError, ValueError):  # the step left the function's domain
+            return np.zeros(len(value), dtype=bool)
+        return flat & (change > _ROUNDING * (np.abs(value.to_numpy()) + abs(at[column])))
+
+    jacobian, rough = np.zeros((len(value), len(at))), np.zeros(len(value), dtype=bool)
     with np.errstate(all="ignore"):
-        for column in np.flatnonzero(np.isfinite(at)):
-            jacobian[:, column] = derivative(int(column))
-    jacobian[~np.isfinite(value.to_numpy())] = np.nan
+        for column in (known := np.flatnonzero(np.isfinite(at)).tolist()):
+            jacobian[:, column] = derivative(column)
+            rough |= jumps(column, jacobian[:, column] == 0, _NEARBY * errors[column])
+        for column in known:  # coarse rounding hides a change of several standard errors
+            rough |= jumps(column, ~jacobian.any(axis=1), abs(at[column]) / 2 * (errors[column] > 0))
+    if rough.any():
+        warn(
+            f"{preview(value.index[rough])} has a jump or a corner near the estimates, as from round or max, "
+            "so the delta method fails and its standard error is NaN. Round the result, not the function."
+        )
+    jacobian[rough | ~np.isfinite(value.to_numpy())] = np.nan
     return value, jacobian

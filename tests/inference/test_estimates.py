@@ -154,3 +154,23 @@ def test_results_survive_pickling(means):
 def test_errors(means, call, message):
     with pytest.raises(se.SurveyError, match=message):
         call(means)
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda p: round(p["E"] / p["H"], 3),
+        lambda p: round(p["E"] / p["H"], 7),
+        lambda p: round(p["E"] / p["H"]),
+        lambda p: round(p["E"]) / p["H"],
+        lambda p: max(p["H"], p["M"]),
+    ],
+)
+def test_a_function_with_a_jump_or_a_corner_gets_no_standard_error(function):
+    design = se.SurveyDesign(se.datasets.load_schools("stratified"), weights="pw", strata="stype")
+    means = se.mean("api00", design, by="stype")
+    with pytest.warns(se.SurveyWarning, match="'rough' has a jump"):
+        result = means.transform(
+            lambda p: {"rough": function(p), "E": p["E"], "one": p["H"] / p["H"], "all": (p / p.sum()).sum()}
+        )
+    np.testing.assert_allclose(result.bse, [np.nan, means.bse["E"], 0, 0], atol=1e-9)
