@@ -137,7 +137,7 @@ def test_a_table_survives_pickling_and_keeps_labels_as_text():
 
 def test_the_simulation_runs():
     outcome = tables.one_table(*tables.TABLES["2 by 2"], np.random.default_rng(0))
-    assert set(tables.IMPUTATIONS) < set(outcome)
+    assert [len(outcome[df]) for df in tables.LEAST_SIZE] == [len(tables.IMPUTATIONS)] * 2
 
 
 @pytest.mark.parametrize(
@@ -175,6 +175,7 @@ def test_huynh_and_feldts_degrees_of_freedom_come_from_unbiased_traces():
 
 def test_pooling_equal_files_keeps_huynh_and_feldts_test():
     design = schools()
-    pooled = se.crosstab("stype", "band", design.declare_multiple([design.data] * 3)).test(df="huynh-feldt")
+    files = design.declare_multiple([design.data.assign(ell=design.data["ell"] + k) for k in range(3)])
+    pooled = se.crosstab("stype", "band", files).test(df="huynh-feldt")
     test = se.crosstab("stype", "band", design).test(df="huynh-feldt")
     assert_allclose([pooled.df_num, pooled.pvalue], [test.df_num, test.pvalue])

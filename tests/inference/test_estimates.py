@@ -160,7 +160,7 @@ def test_errors(means, call, message):
     "function",
     [
         lambda p: round(p["E"] / p["H"], 3),
-        lambda p: round(p["E"] / p["H"], 7),
+        lambda p: round(p["E"] / p["H"], 5),
         lambda p: round(p["E"] / p["H"]),
         lambda p: round(p["E"]) / p["H"],
         lambda p: max(p["H"], p["M"]),
