@@ -1,6 +1,6 @@
 """Any result as a table: estimates, subgroups, a cross-tabulation or a frame."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import product
 
@@ -174,6 +174,24 @@ def _rows(index: pd.Index, labeller: Labeller) -> list[Row]:
     ]
 
 
+def _rows_under_their_variables(index: pd.Index, labeller: Labeller) -> list[Row]:
+    """For results by different variables, whose levels must not share a row because they are both 1."""
+    if (by := _by(index)) == ():
+        return _rows(index, labeller)
+    names = (
+        [labeller.level(index.name, key) for key in index] if index.nlevels == 1 else labeller.index(index)
+    )
+    return [
+        Row(by, (key, k if index.has_duplicates else 0), _stub(index, labeller), name, k)
+        for k, (key, name) in enumerate(zip(index, names, strict=True))
+    ]
+
+
+def _by(index: pd.Index) -> tuple[Hashable, ...]:
+    """The variables whose levels label some estimates."""
+    return tuple(name for name in index.names if name not in (None, "variable"))
+
+
 def _stub(index: pd.Index, labeller: Labeller) -> str:
     return " / ".join(labeller.variable(name) for name in index.names if name is not None)
 
@@ -184,15 +202,21 @@ def _test_note(name: str, test: TestResult) -> str:
     )
 
 
-def _estimates(results: Mapping[str, object], style: _Style) -> _Parts:
+def _read_estimates(result: object) -> Estimates:
+    if not isinstance(result, Estimates):
+        hint = "Use se.regression_table for a model." if hasattr(result, "model") else ""
+        raise SurveyError(
+            f"table takes estimates, subgroups, a cross-tabulation or a DataFrame, and only estimates "
+            f"side by side. It got a {type(result).__name__}. {hint}".strip()
+        )
+    return result
+
+
+def _estimates(given: Mapping[str, object], style: _Style) -> _Parts:
+    results = {name: _read_estimates(result) for name, result in given.items()}
+    alike = len({_by(result.params.index) for result in results.values()}) == 1
     sides, frames, notes = [], [], []
     for name, result in results.items():
-        if not isinstance(result, Estimates):
-            hint = "Use se.regression_table for a model." if hasattr(result, "model") else ""
-            raise SurveyError(
-                f"table takes estimates, subgroups, a cross-tabulation or a DataFrame, and only estimates "
-                f"side by side. It got a {type(result).__name__}. {hint}".strip()
-            )
         frame, percent = style.numbers(result), isinstance(result, Proportions)
         quantity = "Weighted %" if percent else result._quantity
         texts = {style.heading(quantity, getattr(result, "_ratio", None)): style.intervals(frame, percent)}
@@ -210,13 +234,14 @@ def _estimates(results: Mapping[str, object], style: _Style) -> _Parts:
             frame.insert(0, "n", result.counts.to_numpy())
             texts = {"n": [f"{n:,.0f}" for n in frame["n"]], **texts}
         side = Side(name, list(texts))
-        for row, *own in zip(_rows(frame.index, style.labeller), *texts.values(), strict=True):
+        rows = (_rows if alike else _rows_under_their_variables)(frame.index, style.labeller)
+        for row, *own in zip(rows, *texts.values(), strict=True):
             side.add(row, own)
         sides.append(side)
         frames.append(frame)
         notes.append(remarks + report_notes(result._report))
     columns, lines = side_by_side(sides)
-    stub, remarks = _stub(frames[0].index, style.labeller), merged(notes, list(results))
+    stub, remarks = _stub(frames[0].index, style.labeller) if alike else "", merged(notes, list(results))
     if len(frames) > 1:
         labels = [(name, label) for name, one in zip(results, frames, strict=True) for label in one.index]
         frame = pd.concat([one.reset_index(drop=True) for one in frames]).set_axis(

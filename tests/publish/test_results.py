@@ -89,3 +89,11 @@ def test_bad_input(design, fit):
     ]:
         with pytest.raises(se.SurveyError, match=message):
             se.table(result, **arguments)
+
+
+def test_results_by_different_variables_never_share_a_row(design):
+    results = [se.mean("ell", design, by=name) for name in ("awards", "sch_wide")]
+    cells = se.table(results).formatted
+    assert list(cells.index) == ["awards", "No", "Yes", "sch_wide", "No", "Yes"]
+    assert cells["Result 1: n"].tolist() == ["", "87", "113", "", "", ""]
+    assert cells["Result 2: n"].tolist() == ["", "", "", "", "48", "152"]
