@@ -11,7 +11,7 @@ from survey_ee._arrays import Array
 from survey_ee._errors import NotAvailableError
 from survey_ee.design.summary import sampling_facts
 from survey_ee.inference import plots
-from survey_ee.inference.labels import Labels
+from survey_ee.inference.labels import Labeller, Labels
 from survey_ee.variance.analysis import Analysis, mapped_cov
 from survey_ee.variance.registry import describe
 
@@ -163,6 +163,9 @@ class VarianceViews:
     conf_int: Any
     _quantity = "Estimate"  # what an axis or a table calls them
     _is_ratio = False
+    _compared: tuple[pd.Index, Array] | None = (
+        None  # of contrasts: their source's labels, and each one's pair
+    )
 
     @property
     def cov_components(self) -> dict[str, pd.DataFrame]:
@@ -237,8 +240,22 @@ class VarianceViews:
         table["estimate"] = np.asarray(self.params)
         shown = [intercept or len(table) == 1 or label not in ("Intercept", "const") for label in table.index]
         return plots.coefficients(
-            table[shown], alpha, ax, quantity=self._quantity, ratio=self._is_ratio, labels=labels
+            table[shown],
+            alpha,
+            ax,
+            quantity=self._quantity,
+            ratio=self._is_ratio,
+            labels=self._with_own(labels),
         )
+
+    def _with_own(self, labels: Labels) -> Labels:
+        """The user's labels, with a name such as ``Women vs Men`` for each contrast that they leave out."""
+        if self._compared is None:
+            return labels
+        source, pairs = self._compared
+        names = Labeller(labels).index(source)
+        own = {label: f"{names[j]} vs {names[i]}" for label, (i, j) in zip(self._labels, pairs, strict=True)}
+        return {**own, **(labels or {})}
 
     def plot_variance_decomposition(self, *, ax: "Axes | None" = None) -> "Figure":
         """Plot each component as a share of each estimate's variance.

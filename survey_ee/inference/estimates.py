@@ -303,11 +303,12 @@ class Estimates(VarianceViews):
         pairs, names = contrast_pairs(self._labels, reference, pairwise), self._names
         labels = pd.Index([f"{names[j]} {'/' if ratio else '-'} {names[i]}" for i, j in pairs])
         matrix, title = differences(pairs, len(names)), self._report.title
+        cls, value = RatioEstimates if ratio else Coefficients, None
         if ratio:
             value, gradient = log_ratio_gradient(self.params, pairs, matrix)
-            return self._linear(value[:, None] * gradient, labels, f"{title}: ratios", RatioEstimates, value)
-        result = self._linear(matrix, labels, f"{title}: contrasts", Coefficients)
-        result._quantity = "Difference"
+            matrix = value[:, None] * gradient
+        result = self._linear(matrix, labels, f"{title}: {'ratios' if ratio else 'contrasts'}", cls, value)
+        result._quantity, result._compared = "Ratio" if ratio else "Difference", (self._labels, pairs)
         return result
 
     def transform(self, function: Callable[[pd.Series], object]) -> "Coefficients":

@@ -97,3 +97,13 @@ def test_results_by_different_variables_never_share_a_row(design):
     assert list(cells.index) == ["awards", "No", "Yes", "sch_wide", "No", "Yes"]
     assert cells["Result 1: n"].tolist() == ["", "87", "113", "", "", ""]
     assert cells["Result 2: n"].tolist() == ["", "", "", "", "48", "152"]
+
+
+def test_contrasts_are_named_by_their_levels_labels(design):
+    ratios = se.mean("ell", design, by="stype").contrasts("H", ratio=True)
+    labels = {"stype": {"E": "Elementary", "H": "High"}, "M / H": "Mine"}
+    table = se.table(ratios, labels=labels)
+    assert list(table.formatted.index) == ["Elementary vs High", "Mine"]
+    assert list(table.frame.index) == ["E / H", "M / H"]
+    ticks = ratios.plot_coefficients(labels=labels).axes[0].get_yticklabels()
+    assert [tick.get_text() for tick in ticks] == ["Elementary vs High", "Mine"]
