@@ -150,12 +150,14 @@ def quantile(
         within = pd.Index(names, name="variable", tupleize_cols=False)
         within = crossed(within, wanted) if np.ndim(q) else within
     title = f"Quantiles of {', '.join(map(str, names))} at {', '.join(map(str, wanted))}"
+    # A quantile has no bias_adjust.
+    notes = [note.replace("bias_adjust=True", "impute_multiple") for note in table.notes]
     result = Quantiles(
         pd.Series(values.ravel(), table.labels(within)),
         None,
         df,
         ScaledVariance(analysis, slope),
-        Report(title, analysis_facts(analysis, df), notes=table.notes),
+        Report(title, analysis_facts(analysis, df), notes=notes),
         int(np.count_nonzero(table.weights)),
         analysis.options.cov_type,
     )

@@ -259,5 +259,4 @@ def _notes(sample: Sample, variables: list[Described], labeller: Labeller) -> li
     remarks = report_notes(
         Report("", facts, notes=list(dict.fromkeys(n for one in variables for n in one.report.notes)))
     )
-    # The remedy for attenuation is an argument of the single estimators, and not of this table.
-    return notes + [note.partition(" bias_adjust")[0] for note in remarks if not _COUNTED.search(note)]
+    return notes + [note for note in remarks if not _COUNTED.search(note)]

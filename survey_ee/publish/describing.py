@@ -86,9 +86,12 @@ class Sample:
         keys = self.groups if level is _WHOLE else [(group, level) for group in self.groups]
         return np.array([first, *(grouped.get(key, absent) for key in keys)], dtype=float)
 
-    def _pvalue(self, name: str, test: Callable[[str], TestResult]) -> float | None:
+    def _pvalue(self, name: str, numbers: pd.DataFrame, test: Callable[[str], TestResult]) -> float | None:
         if not self.tested or self.by is None:
             return None
+        if np.count_nonzero(numbers["n"].iloc[1:]) < 2:
+            warn(f"{name!r} has no p-value, since fewer than two groups of {self.by!r} have a value of it.")
+            return np.nan
         try:
             return float(test(self.by).pvalue)
         except SurveyError as error:
@@ -111,7 +114,7 @@ class Sample:
         if with_sd:
             sds = [descriptive.std(name, self.design, by=split, **self._options) for split in self._splits]
             numbers["sd"] = self._across([one.params for one in sds])
-        pvalue = self._pvalue(name, lambda _: means[-1].test_equal())
+        pvalue = self._pvalue(name, numbers, lambda _: means[-1].test_equal())
         return Described(name, "mean", numbers, means[-1]._report, pvalue)
 
     def _medians(self, name: str, numbers: pd.DataFrame) -> Described:
@@ -119,7 +122,7 @@ class Sample:
         results = [descriptive.quantile(name, design, q=q, by=split, **options) for split in self._splits]
         for key, level in _QUARTILES.items():
             numbers[key] = self._across([one.params for one in results], level)
-        pvalue = self._pvalue(name, lambda by: descriptive.rank_test(name, design, by=by, **options))
+        pvalue = self._pvalue(name, numbers, lambda by: descriptive.rank_test(name, design, by=by, **options))
         return Described(name, "median", numbers, results[-1]._report, pvalue)
 
     def _levels(self, name: str, numbers: pd.DataFrame) -> Described:
@@ -140,5 +143,7 @@ class Sample:
                     "std_err": 100 * self._across([one.bse for one in shares], level),
                 }
             )
-        pvalue = self._pvalue(name, lambda by: descriptive.crosstab(name, by, design, **options).test())
+        pvalue = self._pvalue(
+            name, numbers, lambda by: descriptive.crosstab(name, by, design, **options).test()
+        )
         return Described(name, "categorical", numbers, shares[-1]._report, pvalue, levels)

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping, Sequence
+from itertools import takewhile
 
 from survey_ee._errors import SurveyError
 from survey_ee._report import Report
@@ -13,6 +14,7 @@ _WORDS = {
     "Imputations": "imputations pooled by Rubin's rules",
 }
 _COUNTED = {"Strata": ("stratum", "strata"), "PSUs": ("PSU", "PSUs")}
+_ADVICE = re.compile(r"\b(bias_adjust|impute_multiple|cov_kwds|cov_type)\b|^Add them to predictors")
 
 
 def _design(facts: Mapping[str, str]) -> str:
@@ -26,6 +28,12 @@ def _design(facts: Mapping[str, str]) -> str:
     return f"Survey design: {', '.join(parts)}." if parts else ""
 
 
+def _without_advice(note: str) -> str:
+    """A paper's reader needs the caveat, and not the call that would remove it."""
+    first, *rest = re.split(r"(?<=\.) ", note)
+    return " ".join([first, *takewhile(lambda sentence: not _ADVICE.search(sentence), rest)])
+
+
 def report_notes(report: Report) -> list[str]:
     """A summary's facts and notes as a paper gives them: the design, the steps, and then any other remark."""
     variance, steps, others = report.facts.get("Variance", ""), [], []
@@ -36,7 +44,7 @@ def report_notes(report: Report) -> list[str]:
         elif re.fullmatch(r"Step \d+", start):
             steps.append(rest.removesuffix("."))
         elif start not in ("Reference level", "Reference levels"):  # a table has rows for those
-            others.append(note)
+            others.append(_without_advice(note))
     # A summary has "jl_greg (its description)", and a paper needs only the description.
     method = variance.partition("(")[2].removesuffix(")") or variance
     design = " ".join(filter(None, [_design(report.facts), method and f"Variance: {method}."]))

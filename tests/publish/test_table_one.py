@@ -155,3 +155,19 @@ def test_a_warning_about_the_groups_is_given_once(design):
 def test_bad_input(design, arguments, message):
     with pytest.raises(se.SurveyError, match=message):
         se.table_one(**{"design": design, "variables": "ell"} | arguments)
+
+
+def test_a_variable_that_only_one_group_has_is_not_tested(design):
+    only = design.assign(asked=lambda f: f["api00"].where(f["stype"] == "E"))
+    with pytest.warns(se.SurveyWarning, match="fewer than two groups of 'stype'"):
+        table = se.table_one(only, "asked", by="stype")
+    assert table.formatted["p-value"].iloc[1] == "n/a"
+
+
+def test_footnotes_keep_a_caveat_without_its_code(design):
+    imputed = design.impute("ell", method="hotdeck", seed=1)
+    assert se.table(se.mean("ell", imputed, by="stype")).notes[-1].endswith("(biased towards zero).")
+    with pytest.warns(se.SurveyWarning, match="impute_multiple"):
+        table = se.table_one(imputed.assign(many=lambda f: f["ell"] > 20), "api00", by="many")
+    assert table.notes[-1].endswith("not in the variance.")
+    assert "bias_adjust" not in str(se.quantile("ell", imputed, q=0.5, by="stype"))
