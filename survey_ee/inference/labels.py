@@ -140,6 +140,8 @@ class Row:
     heading, label : the term's name and the row's; the second is empty for a term of one plain column
     position : among the coefficients; None for a reference level
     variables : the data's columns that the term reads
+    is_level : whether the row is a level of a factor that is alone in its term
+    spline : whether the term has one, so that its coefficients mean nothing one by one
     """
 
     term: Hashable
@@ -148,6 +150,8 @@ class Row:
     label: str
     position: int | None
     variables: tuple[str, ...] = ()
+    is_level: bool = False
+    spline: bool = False
 
     @property
     def name(self) -> str:
@@ -179,7 +183,7 @@ def term_rows(coding: Coding, labeller: Labeller) -> list[Row]:
         identity, default = frozenset(map(bare, factors)), TIMES.join(map(labeller.expression, factors))
         heading = labeller.get(term, labeller.get(":".join(map(bare, factors)), default or "Intercept"))
         own: dict[Hashable, Row] = {}
-        if len(factors) == 1 and columns[0].parts[0].level is not None:
+        if is_level := len(factors) == 1 and columns[0].parts[0].level is not None:
             # A level that keeps no coefficient, the reference or a dropped column, is a baseline.
             for level in cast(pd.Index, levels[factors[0]]):
                 part, label = _level(factors[0], level, labeller)
@@ -191,7 +195,8 @@ def term_rows(coding: Coding, labeller: Labeller) -> list[Row]:
                 key |= {column.name}
             own[key] = Row(identity, key, heading, label and labeller.get(column.name, label), int(position))
         variables = tuple(name for part in columns[-1].parts for name in part.variables)
-        rows += [replace(row, variables=variables) for row in own.values()]
+        spline = any(_is_spline(_unwrap(factor)) for factor in factors)
+        rows += [replace(row, variables=variables, is_level=is_level, spline=spline) for row in own.values()]
     # patsy puts factors before numbers. Readers expect the formula's order, with the exposure first.
     written = [frozenset(bare(coding.factors[code].name()) for code in term) for term in coding.terms]
     return sorted(rows, key=lambda row: written.index(row.term) if row.term in written else len(written))

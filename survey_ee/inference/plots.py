@@ -153,8 +153,14 @@ def model(
                 Line(f"{labeller.variable(response)}: {labeller.level(response, predictor)}", heading=True)
             )
         term: Hashable = None
+        # A spline's coefficients are no ratios of anything, and would stretch the axis.
+        folded = ratio and any(not (row.spline or is_intercept(row.term)) for row in rows)
         for row in rows:
             if is_intercept(row.term) and not intercept and len(rows) > 1:
+                continue
+            if folded and row.spline:
+                lines += [Line(row.heading, text="Not shown", heading=True)] * (row.term != term)
+                term = row.term
                 continue
             if row.label and row.term != term and predictor is None:
                 lines.append(Line(row.heading, heading=True))

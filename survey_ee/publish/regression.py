@@ -2,7 +2,8 @@
 
 import re
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import groupby
 from typing import Literal
 
 import numpy as np
@@ -21,6 +22,8 @@ from survey_ee.publish.tables import Table, index_of, read_digits
 
 _CUTS = frozenset([("cut points",)])  # a term that no formula can spell
 _TOTALS = ("Observations", "Events")
+_JOINT = "The p-value on a term's own row is the adjusted Wald test of all its coefficients."
+_FOLDED = "A spline has no single ratio, so its coefficients are not shown."
 _LOGGED = re.compile(r"(np\.|numpy\.)?log\([^()]*\)")
 
 
@@ -33,6 +36,7 @@ def regression_table(
     intercept: bool | None = None,
     spread: Literal["ci", "se"] = "ci",
     pvalues: bool = True,
+    joint: bool = False,
     alpha: float = 0.05,
     digits: int | None = None,
     title: str | None = None,
@@ -41,7 +45,7 @@ def regression_table(
     """Put models side by side, with readable labels and a row for each reference level.
 
     A variable keeps one set of rows, however each formula spells it. A multinomial model gets columns for
-    each level of its response.
+    each level of its response. Among ratios a spline has one row, with the test of all its coefficients.
 
     Parameters
     ----------
@@ -59,6 +63,9 @@ def regression_table(
     spread : {"ci", "se"}
         What follows an estimate: its confidence interval or its standard error.
     pvalues : bool
+        Whether each coefficient has one.
+    joint : bool
+        Give each term of several coefficients, such as a factor, the adjusted Wald test of them all.
     alpha : float
     digits : int, optional
         The decimals. The default is two, and more in a row whose interval they would hide.
@@ -71,6 +78,7 @@ def regression_table(
     Table
         Its ``frame`` has every coefficient of every model, shown or not. With ``exponentiate`` its
         ``estimate`` and limits are ratios, and ``coefficient`` and ``std_err`` stay on the link's scale.
+        ``joint_pvalue`` has each term's test, if the table shows any.
 
     Examples
     --------
@@ -96,7 +104,7 @@ def regression_table(
         raise SurveyError(
             "A ratio's interval is not symmetric, so its standard error would mislead. Use spread='ci'."
         )
-    style = _Style(alpha, spread, bool(pvalues), read_digits(digits))
+    style = _Style(alpha, spread, bool(pvalues), bool(joint), not any(flags), read_digits(digits))
     models = [
         _Model(name, fit, bool(flag), alpha) for (name, fit), flag in zip(given.items(), flags, strict=True)
     ]
@@ -137,20 +145,22 @@ class _Style:
     alpha: float
     spread: str
     pvalues: bool
+    joint: bool
+    spline_rows: bool
     digits: int | None
 
     def headings(self, quantity: str) -> list[str]:
-        return [f"{quantity} ({confidence(self.alpha) if self.spread == 'ci' else 'SE'})"] + [
-            "p-value"
-        ] * self.pvalues
+        spread = confidence(self.alpha) if self.spread == "ci" else "SE"
+        return [f"{quantity} ({spread})"] + ["p-value"] * (self.pvalues or self.joint)
 
-    def cells(self, row: pd.Series) -> list[str]:
+    def cells(self, row: pd.Series, alone: bool = False) -> list[str]:
+        """The p-value of a coefficient that is ``alone`` in its term is that term's joint test."""
         if self.spread == "ci":
             text = interval_text(row["estimate"], row["ci_lower"], row["ci_upper"], self.digits)
         else:
             digits = decimals_for(row["std_err"] / 2, 2) if self.digits is None else self.digits
             text = f"{number_text(row['estimate'], digits)} ({number_text(row['std_err'], digits)})"
-        return [text] + [p_text(row["pvalue"])] * self.pvalues
+        return [text] + [p_text(row["pvalue"])] * (self.pvalues or (self.joint and alone))
 
 
 class _Model:
@@ -167,6 +177,7 @@ class _Model:
         self._response: str = getattr(fit, "_response_name", "")
         model = getattr(fit, "model", None)
         self._reference, self._subjects = getattr(model, "reference", None), getattr(model, "num_group", None)
+        self._estimates, self._remarks = estimates, dict[Hashable, list[str]]()
         self._index, self._terms = estimates.params.index, dict[Hashable, str]()
         self._quantity = self._ratio_name(getattr(fit, "_ratio", None)) if exponentiate else "Coefficient"
         slopes = np.concatenate(list(self._predictors.values()))
@@ -201,11 +212,9 @@ class _Model:
         constants, sides = not self._exponentiate if intercept is None else intercept, []
         for outcome, rows in predictors.items():
             side = Side(self._heading(outcome, labeller), style.headings(self._quantity))
-            for row in rows:
-                if row.position is None:
-                    side.add(row, ["Reference"])
-                elif constants or not is_intercept(row.term) or len(rows) == 1:
-                    side.add(row, style.cells(self.numbers.iloc[row.position]))
+            for term, own in groupby(rows, lambda row: row.term):
+                if constants or not is_intercept(term) or len(rows) == 1:
+                    self._add_term(side, list(own), style)
             for position in self._cuts if constants else []:
                 label, heading = (
                     str(self._index[position]),
@@ -219,6 +228,33 @@ class _Model:
             sides[0].totals["Subjects"] = f"{self._subjects:,}"
         self._terms = {row.term: row.heading for row in sides[0].rows}
         return sides
+
+    def _add_term(self, side: Side, rows: list[Row], style: _Style) -> None:
+        first, positions = rows[0], [row.position for row in rows if row.position is not None]
+        folded, test = first.spline and not style.spline_rows, []
+        remarks = self._remarks[first.term] = [_FOLDED] * folded
+        if positions and ((style.joint and len(rows) > 1) or (folded and (style.pvalues or style.joint))):
+            test = ["", p_text(self._joint_pvalue(rows, positions))]
+            remarks.append(_JOINT)
+        if folded:
+            side.add(replace(first, key="spline", label=""), test)
+            return
+        side.beside_heading[first.term] = test
+        for row in rows:
+            numbers = None if row.position is None else self.numbers.iloc[row.position]
+            side.add(row, ["Reference"] if numbers is None else style.cells(numbers, len(rows) == 1))
+
+    def _joint_pvalue(self, rows: list[Row], positions: list[int]) -> float:
+        matrix = np.eye(len(self._index))[positions]
+        if len(rows) == len(positions) and all(row.is_level for row in rows):
+            matrix = matrix[1:] - matrix[0]  # without an intercept, no effect means equal coefficients
+        try:
+            pvalue = self._estimates._joint_test(matrix, np.zeros(len(matrix)), rows[0].heading).pvalue
+        except SurveyError as error:
+            warn(f"{rows[0].heading!r} has no joint p-value. {error}")
+            pvalue = np.nan
+        self.numbers.loc[positions, "joint_pvalue"] = pvalue
+        return pvalue
 
     def _heading(self, outcome: Hashable, labeller: Labeller) -> str:
         if outcome is None:
@@ -236,4 +272,5 @@ class _Model:
         role = "Time to the event" if "Events" in self._report.facts else "Outcome"
         notes = [f"{role}: {labeller.expression(self._response)}."] * bool(self._response)
         notes += [f"Also adjusted for {'; '.join(hidden)}."] * bool(hidden)
+        notes += [remark for term in shown for remark in self._remarks.get(term, [])]
         return notes + report_notes(self._report)

@@ -16,6 +16,7 @@ class Side:
     headings: list[str]
     rows: list[Row] = field(default_factory=list)
     cells: dict[tuple[Hashable, Hashable], list[str]] = field(default_factory=dict)
+    beside_heading: dict[Hashable, list[str]] = field(default_factory=dict)  # by term
     totals: dict[str, str] = field(default_factory=dict)  # under the rows, such as the observations
 
     def add(self, row: Row, cells: list[str]) -> None:
@@ -55,7 +56,8 @@ def side_by_side(
     for term in terms if order is None else order:
         rows = list(terms[term].values())
         grouped = any(row.label for row in rows)
-        lines += [Line(rows[0].heading)] * grouped
+        if grouped:
+            lines.append(Line(rows[0].heading, across([side.beside_heading.get(term, []) for side in sides])))
         for row in rows:
             cells = across([side.cells.get((term, row.key), []) for side in sides])
             lines.append(Line(row.label or row.heading, cells, indented=grouped))

@@ -66,7 +66,7 @@ def test_ratios_get_a_log_axis_reference_rows_and_their_numbers(logit):
     figure.draw_without_rendering()
     assert names(figure)[:4] == ["$_ Type $", "E", "High", "M"]
     assert ax.get_xscale() == "log" and ax.get_xlabel() == "Odds ratio (95% CI, log scale)"
-    assert_allclose(ax.lines[0].get_xdata(), ratios["odds_ratio"].iloc[1:])
+    assert_allclose(ax.lines[0].get_xdata(), ratios["odds_ratio"].iloc[[1, 2, -1]])  # not the spline's
     assert ax.lines[1].get_xydata().tolist() == [[1, 1]]
     high = "{:.2f} ({:.2f}, {:.2f})".format(*ratios.iloc[1])
     assert [text.get_text() for text in ax.texts[1:3]] == ["Reference", high]

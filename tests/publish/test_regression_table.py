@@ -5,8 +5,10 @@ import numpy as np
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
+from scipy import stats
 
 import survey_ee as se
+from survey_ee._text import p_text
 
 BINOMIAL = sm.families.Binomial()
 
@@ -177,3 +179,39 @@ def test_bad_input(design, logit):
     ]:
         with pytest.raises(se.SurveyError, match=message):
             se.regression_table(fits, **arguments)
+
+
+def adjusted_wald(fit, columns):
+    value, cov = np.asarray(fit.params)[columns], np.asarray(fit.cov_params())[np.ix_(columns, columns)]
+    q, d = len(columns), fit.df_resid
+    return stats.f.sf(value @ np.linalg.solve(cov, value) * (d - q + 1) / (d * q), q, d - q + 1)
+
+
+def test_a_factor_gets_a_joint_test_whatever_its_coding(design):
+    formulas = ["ell ~ stype + api99", "ell ~ C(stype, Sum) + api99", "ell ~ 0 + stype + api99"]
+    fits = [se.glm(formula, design=design).fit() for formula in formulas]
+    table, expected = se.regression_table(fits, joint=True, pvalues=False), adjusted_wald(fits[0], [1, 2])
+    assert_allclose(table.frame["joint_pvalue"].dropna(), [expected] * 7)
+    cells = table.formatted["Model 1: p-value"]
+    assert (cells["stype"], cells["H"], cells["api99"]) == (p_text(expected), "", "<0.001")
+    assert any("adjusted Wald" in note for note in table.notes)
+
+
+def test_a_spline_among_ratios_is_one_row_with_its_test(design):
+    fit = se.glm("won ~ bs(meals, df=3) + api99", design=design, family=BINOMIAL).fit()
+    cells = se.regression_table(fit, exponentiate=True).formatted
+    assert list(cells.index) == ["meals (spline)", "api99", "Observations"]
+    assert cells.iloc[0].tolist() == ["", f"{adjusted_wald(fit, [1, 2, 3]):.3f}"]
+    assert "Basis 3" in se.regression_table(fit).formatted.index
+    ticks = fit.plot_coefficients(exponentiate=True).axes[0].get_yticklabels()
+    assert [tick.get_text() for tick in ticks] == ["meals (spline)", "api99"]
+
+
+def test_joint_tests_of_pooled_and_multinomial_models(design):
+    files = design.impute_multiple("gappy", predictors=["stype", "meals"], m=2, iterations=1, seed=1)
+    fit = se.glm("meals ~ stype + gappy", design=files).fit()
+    joint = se.regression_table(fit, joint=True).frame["joint_pvalue"].dropna()
+    assert_allclose(joint, float(fit.f_test("stype").pvalue))
+    fit = se.mnlogit("band ~ stype", design=design).fit()
+    joint = se.regression_table(fit, joint=True).frame["joint_pvalue"].dropna()
+    assert_allclose(joint, np.repeat([adjusted_wald(fit, [1, 2]), adjusted_wald(fit, [4, 5])], 2))
