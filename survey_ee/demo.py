@@ -26,6 +26,15 @@ def main() -> None:
     print("\nVariance decomposition\n", fit.variance_decomposition().round(4), sep="")
     print("\n", fit.quasi_score_test("agecat"), sep="")
 
+    labels = {
+        "HI_CHOL": "High cholesterol",
+        "agecat": "Age",
+        "RIAGENDR": "Sex",
+        ("RIAGENDR", 1): "Men",
+        ("RIAGENDR", 2): "Women",
+    }
+    print("\n", se.regression_table(fit, exponentiate=True, labels=labels), sep="")
+
 
 if __name__ == "__main__":
     main()

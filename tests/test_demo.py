@@ -19,7 +19,13 @@ def output(tmp_path_factory):
 
 
 def test_it_shows_each_part_of_the_job(output):
-    for part in ("PSUs:", "745 values of HI_CHOL", "Variance decomposition", "Quasi-score test"):
+    for part in (
+        "PSUs:",
+        "745 values of HI_CHOL",
+        "Variance decomposition",
+        "Quasi-score test",
+        "Odds ratio",
+    ):
         assert part in output
 
 

@@ -94,11 +94,14 @@ def test_the_api_page_names_everything_public():
 def test_the_api_page_names_every_method_and_every_statsmodels_name():
     design = se.SurveyDesign(se.datasets.load_schools("cluster"), weights="pw", psu="dnum")
     glm = se.glm("api00 ~ meals", design=design).fit()
-    objects = [design, design.to_replicates("jackknife"), design.summary(), glm.model, glm._results]
-    objects += [glm.get_margeff(), se.proportion("stype", design)]
-    classes = [*map(type, objects), se.SurveyGEE, se.SurveyGEE._results_class, se.SurveyEE]
-    public = {name for cls in classes for name in dir(cls) if not name.startswith("_")}
-    public |= {name for name in vars(glm.quasi_score_test("meals")) if not name.startswith("_")}
+    objects = [design.summary(), glm.get_margeff()]
+    exported = [getattr(se, name) for name in se.__all__]
+    inherit_elsewhere = (se.SurveyError, se.SurveyWarning, se.PairwiseOddsRatio)
+    classes = [one for one in exported if isinstance(one, type) and one not in inherit_elsewhere]
+    public = {name for cls in [*classes, *map(type, objects)] for name in dir(cls)}
+    public |= {*vars(glm.quasi_score_test("meals")), *vars(se.regression_table(glm))}
+    public = {name for name in public if not name.startswith("_")}
+    public -= {"adjusted_f", "plain_f", "satterthwaite"}  # how the package itself builds a TestResult
     classed = {*refused.MODEL_INHERITED, *refused.RESULTS_INHERITED}
     classed |= {*refused.MODEL_REFUSED, *refused.GEE_RESULTS_REFUSED}
     assert (public | classed) - named_in_api() == set()
