@@ -23,10 +23,11 @@ MAX_WORK = 3e10  # multiplications, as `_work` counts them: about a minute
 _ONE_CONTRAST = 5e6  # the fixed cost of a contrast between domains, in the same units
 _NOTE_WORK = 3e8  # a summary does not wait more than about half a second for its note
 
-# A summary says that a few PSUs dominate an estimate when the jackknife's effective degrees of freedom are
-# below both _FEW and _SHARE of the design's. Most models of one NHANES cycle stay above 7.5, and
-# tests/simulations/few_psus.py gives the default intervals' coverage on either side.
-_FEW, _SHARE = 7.5, 0.5
+# A few PSUs dominate an estimate if its effective degrees of freedom under the jackknife are below both _FEW
+# and _SHARE of the design's. A summary says so if that holds for half of its estimates, or if one is below
+# _VERY_FEW: in one NHANES cycle a small racial group often has 4 to 7, and the other coefficients about 11.
+# tests/simulations/few_psus.py gives the default intervals' coverage with the note and without it.
+_FEW, _VERY_FEW, _SHARE = 7.0, 3.0, 0.5
 _JACKKNIFE = "jackknife_rao_shao"
 
 
@@ -54,8 +55,7 @@ def few_psus_note(
         effective = sample.degrees_of_freedom(matrix)
     except SurveyError:  # too large to work out unasked
         return []
-    few = np.flatnonzero(effective < np.minimum(_FEW, _SHARE * sample.design_df(matrix)))
-    if not few.size:
+    if not (few := worth_a_note(effective, sample.design_df(matrix))).size:
         return []
     few, method = few[np.argsort(effective[few], kind="stable")], f"cov_type={_JACKKNIFE!r} with "
     names = preview([labels[j] for j in few.tolist()], 3)
@@ -64,6 +64,12 @@ def few_psus_note(
         "effective degrees of freedom), so intervals are too narrow. Use "
         f"{'' if _is_jackknife(chain, options) else method}cov_kwds={{'df': 'effective'}}."
     ]
+
+
+def worth_a_note(effective: Array, design_df: Array | int) -> Array:
+    """The positions of the estimates that a summary names, given their jackknife degrees of freedom."""
+    few = np.flatnonzero(effective < np.minimum(_FEW, _SHARE * design_df))
+    return few if 2 * len(few) >= len(effective) or (effective[few] < _VERY_FEW).any() else few[:0]
 
 
 def _is_jackknife(chain: Chain, options: Options) -> bool:

@@ -14,6 +14,7 @@ import statsmodels.formula.api as smf
 from scipy import stats
 
 import survey_ee as se
+from survey_ee.variance.effective_df import worth_a_note
 from tests.simulations.common import Bounds, parser, print_table, run_samples
 
 FORMULA = "api00 ~ ell + meals + mobility"
@@ -21,7 +22,7 @@ STRATA = {8: 4, 15: 5, 30: 10}  # by the number of districts
 MISSING = 0.2
 COV_TYPES = {"jl_greg": "linearization", "jackknife_rao_shao": "jackknife"}
 CHOICES = list(product(COV_TYPES, ("design", "effective")))
-CUTS = (0, 2.5, 5, 7.5, 10, np.inf)  # of the effective degrees of freedom
+CUTS = (0, 3, 5, 7, 10, np.inf)  # of the effective degrees of freedom
 
 
 @cache
@@ -58,7 +59,10 @@ def one_sample(count, stratified, steps, rng):
         options = {"cov_type": cov_type, "cov_kwds": {"df": "effective"}}
         results = se.mean("api00", design, bias_adjust=steps, **options), model.fit(**options)
         params, bse, df = (np.concatenate([getattr(r, a) for r in results]) for a in ("params", "bse", "df"))
-        outcome[cov_type, "df"], outcome[cov_type, "low"] = df, df < design.degrees_of_freedom / 2
+        noted = [
+            [worth_a_note(np.asarray(r.df), design.degrees_of_freedom).size > 0] * len(r.df) for r in results
+        ]
+        outcome[cov_type, "df"], outcome[cov_type, "noted"] = df, np.concatenate(noted)
         for name, used in (("design", design.degrees_of_freedom), ("effective", df)):
             half = outcome[cov_type, name, "half"] = stats.t.ppf(0.975, used) * bse
             outcome[cov_type, name, "covers"] = np.abs(params - population()[2]) <= half
@@ -73,9 +77,9 @@ def _cell(run, choice):
 
 
 def _by_df(runs):
-    keys = ("jackknife_rao_shao", "df"), ("jackknife_rao_shao", "low"), (*CHOICES[0], "covers")
-    df, low, covers = (np.concatenate([run[key].ravel() for run in runs]) for key in keys)
-    table = pd.Series(covers).groupby([pd.cut(df, CUTS), low > 0], observed=True).agg(["size", "mean"])
+    keys = ("jackknife_rao_shao", "df"), ("jackknife_rao_shao", "noted"), (*CHOICES[0], "covers")
+    df, noted, covers = (np.concatenate([run[key].ravel() for run in runs]) for key in keys)
+    table = pd.Series(covers).groupby([pd.cut(df, CUTS), noted > 0], observed=True).agg(["size", "mean"])
     return [[*labels, count, f"{100 * share:.0f}"] for labels, count, share in table.itertuples()]
 
 
@@ -92,7 +96,7 @@ def main(argv=None):
     print("Coverage in % of the mean; of the coefficients; and the median width against the default's\n")
     print_table(["districts", "strata", "steps", *(f"{COV_TYPES[c]}, {df} df" for c, df in CHOICES)], rows)
     print("The default's coverage in %, by the jackknife's effective degrees of freedom\n")
-    print_table(["effective df", "below half the design's", "estimates", "coverage"], _by_df(runs))
+    print_table(["effective df", "the summary has the note", "estimates", "coverage"], _by_df(runs))
     return bounds.report()
 
 

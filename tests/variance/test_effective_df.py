@@ -242,6 +242,14 @@ def test_the_note_names_the_remedy_only_where_it_is_needed():
     assert "few PSUs" not in text(ordinary.fit())
 
 
+@pytest.mark.parametrize(("psus", "noted"), [(2, True), (6, False)])
+def test_one_coefficient_among_several_gets_the_note_only_if_it_rests_on_very_few_psus(psus, noted):
+    frame = sample(strata=1, psus=60).eval(f"rare = psu <= {psus}")
+    model = se.glm("full ~ x + kind + rare", design=clustered(frame))
+    assert model.fit(**options(JACKKNIFE)).df["rare[T.True]"] < 7.5
+    assert ("dominate 'rare[T.True]' (" in " ".join(str(model.fit().summary()).split())) == noted
+
+
 def test_the_simulation_runs():
     outcome = few_psus.one_sample(15, True, True, np.random.default_rng(0))
     assert (outcome[JACKKNIFE, "effective", "half"] > outcome[JACKKNIFE, "design", "half"]).all()
