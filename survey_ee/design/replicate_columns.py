@@ -17,6 +17,7 @@ from survey_ee.inputs.frames import as_list, column, flush_to_zero, is_numeric, 
 _SAMPLED_ROWS = 2000  # enough to see whether a column follows the full weight
 _ROUNDING = 1e-3  # a relative difference that a file's rounding can explain
 _FEW_ROWS = 20  # on fewer, weights can be equal, or off to one side, by chance
+_STRAY_ROWS = 0.1  # the share of rows on which a column must leave the other columns' range of factors
 _FALSE_ALARMS = 1e-5  # how often, on each side, sound replicates may be taken to be off centre
 
 
@@ -105,7 +106,7 @@ def check_weights(names: list[str], columns: list[Array], base: Array, by_patter
     factors = sample / full
     # In a few rows, or in one PSU, a sound replicate can have any factor, zero included.
     too_small = len(base) < _FEW_ROWS or np.allclose(factors, factors[:, :1], _ROUNDING, 0)
-    odd = _is_flag(sample, full) | _is_outlier(totals, columns, base)
+    odd = _is_flag(sample, full) | _is_outlier(totals, columns, base) | _is_unrelated(sample, full)
     if odd.any() and not odd.all() and not too_small:
         refuse(
             f"Among the replicates, {preview(names[k] for k in np.flatnonzero(odd))} cannot be a replicate "
@@ -164,6 +165,28 @@ def _is_outlier(totals: Array, columns: list[Array], base: Array) -> Array:
         factors = columns[k][kept] / base[kept]
         far[k] = not kept.any() or not 0.5 < np.median(factors) < 2.5
     return far
+
+
+def _is_unrelated(sample: Array, full: Array) -> Array:
+    """Mask of the columns, such as an id or an age, that are as large as weights and do not follow them.
+
+    Many of their factors lie beyond those of all other columns, and beyond the halving or doubling that any
+    replicate may do. A bootstrap's can too, in a PSU that it drew often; but they take few values, or else
+    the replicate still rises with the full weight. So can those of a jackknife that was calibrated after
+    losing a large PSU; but it has that PSU's zeros.
+    """
+    factors = np.where(sample > 0, sample / full, np.nan)
+    low = min(np.sort(np.fmin.reduce(factors, axis=1, initial=1.0))[1], 0.5)
+    high = max(np.sort(np.fmax.reduce(factors, axis=1, initial=1.0))[-2], 2.0)
+    beyond = (factors < low * (1 - _ROUNDING)) | (factors > high * (1 + _ROUNDING))
+    unrelated = beyond.sum(axis=1) >= max(_FEW_ROWS, _STRAY_ROWS * len(full))
+    deletes = (sample == 0).any(axis=1).mean() > 0.5
+    for k in np.flatnonzero(unrelated):
+        x, y = (np.log(values[sample[k] > 0]) for values in (full, sample[k]))
+        varied = len(np.unique(np.log(factors[k, beyond[k]]).round(2))) >= _FEW_ROWS / 2
+        follows = np.cov(x, y)[0, 1] > np.var(x) / 2 + _ROUNDING**2
+        unrelated[k] = varied and not follows and not (deletes and (sample[k] == 0).any())
+    return unrelated & (len(sample) >= _FEW_ROWS / 2)  # fewer columns do not show the range
 
 
 def _is_off_centre(sample: Array, full: Array, totals: Array) -> bool:

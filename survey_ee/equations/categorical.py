@@ -164,7 +164,7 @@ class _LevelEquation(Equation):
         if (empty := np.flatnonzero(other.y @ other.weights <= 0)).size:
             raise ColumnFailure(
                 f"It has no weight left in the response's level {preview(self.levels[k] for k in empty)}. "
-                "Merge sparse levels, or use cov_type='jl_greg' or Fay's replicates.",
+                "Merge sparse levels.",
                 column,
             )
         return other

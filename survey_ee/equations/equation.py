@@ -211,7 +211,7 @@ class Estimate(Statistic):
             if sizes[-1] < 1e-9 * max(sizes[0], 1.0):
                 raise ColumnFailure(
                     f"It has no rows left to estimate {self.equation.culprits(directions[-1] / unit)}. Merge "
-                    "sparse levels, or use cov_type='jl_greg' or Fay's replicates.",
+                    "sparse levels.",
                     first_column + column,
                 )
 
@@ -237,7 +237,7 @@ class Estimate(Statistic):
                 estimate = self.equation.in_replicate(block, column).solve(self.theta, tune=False)
             except ColumnFailure as failure:
                 raise ColumnFailure(
-                    f"{failure} One-step replicates or 'jl_greg' need no refit.", column
+                    f"{failure} cov_kwds={{'one_step': True}} needs no refit.", column
                 ) from None
             if estimate.root.status != "converged":
                 raise ColumnFailure(self.equation.explain(estimate.root), column)

@@ -211,3 +211,33 @@ def test_too_many_replicates(method, count):
 def test_effective_degrees_of_freedom_need_psus():
     with pytest.raises(se.SurveyError, match="df='effective' needs strata and PSUs"):
         se.mean("full", supplied(bootstrapped()), cov_kwds={"df": "effective"})
+
+
+@pytest.mark.parametrize("name", ["age", "rep61"])
+def test_a_listed_column_of_the_weights_size_that_does_not_follow_them_is_refused(name):
+    frame = sample(size=40).eval("w = w * x")
+    factors = np.random.default_rng(1).choice([0.5, 1.5], (60, 12))[:, np.arange(len(frame)) // 40]
+    frame = frame.assign(**{f"rep{k + 1}": frame["w"] * factors[k] for k in range(60)})
+    frame[name] = np.random.default_rng(0).integers(1, 60, len(frame))
+    names = [f"rep{k + 1}" for k in range(60)]
+    with pytest.raises(se.SurveyError, match=f"'{name}' cannot be a replicate weight"):
+        supplied(frame, replicates=[*names, name])
+
+
+@pytest.mark.parametrize(("model", "formula"), [(se.glm, "full ~ rare"), (se.mnlogit, "level ~ 1")])
+def test_a_failed_replicate_names_no_way_out_that_needs_psus(model, formula):
+    frame = bootstrapped().eval("rare = id < 20")
+    frame["level"] = frame["kind"].mask(frame["rare"], "c")
+    with pytest.raises(se.SurveyError, match="drop_replicates") as caught:
+        model(formula, design=supplied(frame)).fit()
+    assert "jl_greg" not in str(caught.value) and "Fay" not in str(caught.value)
+
+
+def test_a_jackknife_calibrated_after_losing_a_large_psu_is_accepted():
+    frame = sample(strata=1, psus=40).assign(psu=lambda t: t.psu.clip(upper=16), w=3.0)
+    frame["x"] += 1.5 * (frame["psu"] == 16)
+    totals = {"Intercept": 1200, "x": 3 * frame["x"].sum()}
+    made = clustered(frame).calibrate("~ x", totals, method="raking").to_replicates("jackknife")
+    weights = made.replicate_weights()
+    design = supplied(frame.join(weights), replicates=list(weights), method="jk1")
+    assert_same(se.mean("full", design), se.mean("full", made))
