@@ -12,7 +12,8 @@ from survey_ee._arrays import Array, divide
 from survey_ee.design.structure import Structure
 from survey_ee.steps.influence import Influence
 
-# Responses count as independent unless their correlation is this many standard errors above zero.
+# Where units respond in part, responses count as independent unless their correlation is this many standard
+# errors above zero. Its noise would otherwise enter every variance, and only ever add to it.
 _STANDARD_ERRORS = 3.0
 
 
@@ -40,13 +41,17 @@ class Responses:
         residual = divide(self.responded - self.chance, spread)[varies]
         # Over the ordered pairs within a unit: their number, their products, and their first one's square.
         sums = np.zeros((len(self.structure.stages) + 1, 3))
+        whole = np.zeros(len(self.structure.stages), dtype=bool)  # units refuse as one, and never in part
         for level, stage in enumerate(self.structure.stages):
             unit = stage.unit[self.origin[varies]]
             size, total, own = (np.bincount(unit, values) for values in (None, residual, residual**2))
             sums[level] = size @ (size - 1), (total**2 - own).sum(), own @ (size - 1)
+            answers = np.bincount(unit, self.responded[varies])
+            whole[level] = (size[answers == 0] > 1).any() and (answers == size)[answers > 0].all()
         pairs, products, squares = -np.diff(sums, axis=0).T
         clear = (pairs > 0) & (products > _STANDARD_ERRORS * np.sqrt(2 * pairs))
-        return np.maximum.accumulate(np.where(clear, np.minimum(divide(products, squares), 1.0), 0.0))
+        estimated = np.where(clear, np.minimum(divide(products, squares), 1.0), 0.0)
+        return np.maximum.accumulate(np.where(whole, 1.0, estimated))
 
     def pair_terms(self, surprise: Influence, weights: Array, diagonal: bool) -> Array | float:
         """What pairs of different rows add, given each respondent's ``surprise`` for a unit of weight."""

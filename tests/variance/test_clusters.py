@@ -56,6 +56,15 @@ def test_nonresponse_of_whole_psus_is_that_of_a_file_of_psus(frame, options, ste
     assert_allclose(*(se.mean("y", d, **options).variance_decomposition() for d in (rows, units)), atol=1e-15)
 
 
+def test_that_holds_for_too_few_psus_to_estimate_a_correlation(frame):
+    frame = frame[(frame["psu"] < 8) & (frame.index % 6 < 2)]
+    rows, units = (
+        se.SurveyDesign(f, psu="psu", fpc="f").adjust_nonresponse("took_part")
+        for f in (frame, frame.groupby("psu").mean().reset_index())
+    )
+    assert_allclose(*(se.mean("y", d).bse for d in (rows, units)))
+
+
 def test_items_missing_for_whole_psus_are_those_of_a_file_of_psus(frame):
     frame["y"] = frame["y"].where(frame["took_part"])
     rows, units = (
