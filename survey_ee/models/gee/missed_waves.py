@@ -7,6 +7,7 @@ waves it missed. So under such weights every subject gets every wave, with no we
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
 from survey_ee._arrays import Array, divide, is_constant_within, representatives
 from survey_ee._errors import preview, warn
@@ -65,13 +66,49 @@ def read_panel(selection: Selection, waves: Waves, independent: bool) -> PanelRo
             "Set cov_struct=Independence(), or give missed waves a row with zero weight and every covariate.",
         )
     elif by_wave and not timed and np.ptp(rows.panel.sizes) > 0:
-        advice = (
-            "The weights vary within groups of unequal size. If they correct for missed waves, give time: "
-            "without it the working correlation biases the estimates."
-        )
-        _note(rows.sample, advice, also_warn=_likely_wave(rows.sample, rows.panel) is not None)
+        rows = _without_time(selection, rows)
     _note_pooled_waves(selection, rows.sample, rows.panel, timed)
     return rows
+
+
+def _without_time(selection: Selection, rows: PanelRows) -> PanelRows:
+    """Groups of unequal size with unequal weights are clusters, unless something shows them to be a panel."""
+    sample, panel = rows.sample, rows.panel
+    is_panel = _likely_wave(sample, panel) is not None or _weights_restore_waves(selection, sample, panel)
+    outcome = (
+        "They seem to correct for missed waves, so the estimates use independence, which is valid. To use "
+        "the working correlation, give time."
+        if is_panel
+        else "If they correct for missed waves, give time: without it the working correlation biases the "
+        "estimates."
+    )
+    _note(sample, f"The weights vary within groups of unequal size. {outcome}", also_warn=is_panel)
+    return replace(rows, uncorrelated=is_panel)
+
+
+def _weights_restore_waves(selection: Selection, sample: AnalysedRows, panel: Panel) -> bool:
+    """Whether some column of the file numbers each group's rows, and the weights make up for those it lacks.
+
+    A household's members may be numbered too, but there the weights' total falls with the count.
+    """
+    longest = sample.rows[panel.subject == np.argmax(panel.sizes)]
+    weights = np.abs(sample.data.weights)
+    for _, values in selection.file.frame.items():
+        try:
+            if not values.iloc[longest].is_unique:
+                continue
+            codes = pd.factorize(values.iloc[sample.rows])[0] + 1
+        except (TypeError, NotImplementedError):  # such as lists
+            continue
+        if codes.max() > 2 * len(longest) or combine(panel.subject, codes)[1] < len(codes):
+            continue
+        counts, totals = np.bincount(codes, weights != 0), np.bincount(codes, weights)
+        fullest = np.argmax(counts)
+        counts, totals = counts / counts[fullest], totals / totals[fullest]
+        gappy = (counts > 0) & (counts < 1 - _MANY_GAPS)
+        if np.abs(totals - 1)[gappy].sum() < np.abs(totals - counts)[gappy].sum():
+            return True
+    return False
 
 
 def _note(sample: AnalysedRows, text: str, also_warn: bool = True) -> None:

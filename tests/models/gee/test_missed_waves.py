@@ -94,14 +94,19 @@ def test_a_covariate_that_is_unknown_at_missed_waves_leaves_independence():
     assert 0.5 < fit.cov_struct.dep_params < 0.9 and "independence" in str(fit.summary())
 
 
-def test_without_time_there_is_a_warning():
-    with pytest.warns(se.SurveyWarning, match="give time"):
-        se.gee(
-            "y ~ wave",
-            "id",
-            design=clustered(dropouts().query("seen")),
-            cov_struct=STRUCTURES["exchangeable"](),
-        )
+@pytest.mark.parametrize("formula", ["y ~ wave", "y ~ x"])
+def test_without_time_a_panel_is_fitted_under_independence(formula):
+    design = clustered(dropouts().query("seen").sample(frac=1, random_state=0))
+    with pytest.warns(se.SurveyWarning, match="use independence.* give time"):
+        fit = se.gee(formula, "id", design=design, cov_struct=STRUCTURES["exchangeable"]()).fit()
+    assert_same(fit, se.glm(formula, design=design).fit(), 1e-7)
+
+
+def test_numbered_members_with_unequal_weights_are_no_panel():
+    members = dropouts().query("seen").rename(columns={"wave": "member"}).eval("w = 5 + x")
+    fit = se.gee("y ~ x", "id", design=clustered(members), cov_struct=STRUCTURES["exchangeable"]()).fit()
+    assert "If they correct for missed waves" in " ".join(str(fit.summary()).split())
+    assert not np.allclose(fit.params, se.glm("y ~ x", design=clustered(members)).fit().params, rtol=0.01)
 
 
 def alternating(rho=-0.5):
