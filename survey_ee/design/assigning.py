@@ -18,7 +18,7 @@ import pandas as pd
 from survey_ee._arrays import Array
 from survey_ee._errors import SurveyError, nearest, preview
 from survey_ee.design.completing import with_columns
-from survey_ee.design.derived import agrees_on_ties, looks_derived
+from survey_ee.design.derived import agrees_on_ties, is_sum_or_product, looks_derived
 from survey_ee.design.file import ImputedVariable, StepRecord, SurveyFile
 from survey_ee.inputs.alignment import same_values
 from survey_ee.inputs.frames import detached, from_polars, is_numeric, numbers, plain
@@ -157,6 +157,10 @@ def _find_tie(file: SurveyFile, given: object, values: pd.Series) -> Tie | None:
             rows = np.flatnonzero(one.now(one.step.in_classes))
             if looks_derived(values.iloc[rows], file.frame[name], one.step, one.parent, rows):
                 return Tie(name, one.problem or _problem(one, values))
+        for name, one in imputed.items():
+            kin = [other for other in imputed if imputed[other].step is one.step]  # any can stand in for it
+            if is_sum_or_product(values, file.frame, kin, np.flatnonzero(one.mask)):
+                return Tie(name, _mixes([name]))
         return None
     if broken := [name for name in used if imputed[name].problem]:
         return Tie(broken[0], imputed[broken[0]].problem)

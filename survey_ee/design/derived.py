@@ -1,15 +1,20 @@
 """Recognize, from its values alone, a column that was computed from an imputed variable."""
 
+from collections.abc import Hashable
+
 import numpy as np
 import pandas as pd
 from scipy.special import gammaln
 
-from survey_ee._arrays import Array
+from survey_ee._arrays import Array, divide
 from survey_ee.inputs.frames import is_numeric, numbers, plain
 from survey_ee.steps.imputation import Imputation
 
 _CHANCE = 1e-6  # an unrelated column is taken for a derived one less often than this
 _FIRST_LOOK = 5000  # rows; nearly every unrelated column is cleared on these
+_SPARE_ROWS = 20  # beyond the number of columns, so that an exact fit is no accident
+_MOST_COLUMNS = 500  # in the search for a sum or product, whose cost is their cube
+_EXACT = 1e-6  # a residual, relative to the values' spread, that single precision can explain
 
 
 def agrees_on_ties(values: pd.Series, source: pd.Series) -> bool:
@@ -62,6 +67,41 @@ def looks_derived(
     return bool(arrangements > -np.log(_CHANCE / 2)) and _is_monotone(
         values.iloc[inside], source.iloc[inside]
     )
+
+
+def is_sum_or_product(values: pd.Series, frame: pd.DataFrame, imputed: list[Hashable], rows: Array) -> bool:
+    """Whether ``values`` are a weighted sum, or a product of powers, of columns that include imputed ones.
+
+    That covers totals, differences, ratios and indexes such as the BMI. It is judged on ``rows``, where
+    ``imputed`` were filled in, and on enough other rows to make an exact fit evidence.
+    """
+    names = [name for name, dtype in frame.dtypes.items() if pd.api.types.is_numeric_dtype(dtype)]
+    if not is_numeric(values := plain(values)) or len(names) > _MOST_COLUMNS or not frame.columns.is_unique:
+        return False
+    most, y = 2 * (len(names) + _SPARE_ROWS), numbers(values, "")
+    known, rows = np.flatnonzero(np.isfinite(y)), rows[np.isfinite(y[rows])]
+    if not rows.size:  # computed before the gaps were filled
+        return False
+    rows = np.union1d(rows[:: len(rows) // most + 1], known[:: len(known) // most + 1])
+    table = np.column_stack([y[rows], *(numbers(plain(frame[name].iloc[rows]), "") for name in names)])
+    is_imputed = np.array([name in imputed for name in names], dtype=bool)
+    with np.errstate(all="ignore"):
+        scales = table, np.log(np.abs(table))
+    for scaled in scales:
+        scaled = scaled[np.isfinite(scaled[:, 0])]
+        usable = np.isfinite(scaled[:, 1:]).all(axis=0)
+        if len(scaled) >= usable.sum() + _SPARE_ROWS:
+            with_them, without = (scaled[:, 1:][:, mask] for mask in (usable, usable & ~is_imputed))
+            if _fits_exactly(scaled[:, 0], with_them) and not _fits_exactly(scaled[:, 0], without):
+                return True
+    return False
+
+
+def _fits_exactly(y: Array, columns: Array) -> bool:
+    y, columns = y - y.mean(), columns - columns.mean(axis=0)
+    columns = divide(columns, np.linalg.norm(columns, axis=0))
+    residual = y - columns @ np.linalg.lstsq(columns, y, rcond=None)[0]
+    return bool(np.linalg.norm(residual) <= _EXACT * np.linalg.norm(y))
 
 
 def _is_monotone(values: pd.Series, source: pd.Series) -> bool:

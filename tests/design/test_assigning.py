@@ -5,6 +5,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
+from numpy.testing import assert_allclose
 
 import survey_ee as se
 from tests.design.samples import SIZES, assert_same, clustered, sample
@@ -145,3 +146,17 @@ def test_a_change_of_units_is_followed_under_any_method(method, predictors):
 def test_bad_columns(columns, message):
     with pytest.raises(se.SurveyError, match=message):
         hot().assign(**columns)
+
+
+@pytest.mark.parametrize("mixture", ["y / x", "y - full", "y + x + w", "703 * y / x ** 2"])
+@pytest.mark.parametrize("method", ["hotdeck", "mean"])
+def test_a_mixture_computed_beforehand_is_refused_as_its_function_is(mixture, method):
+    design = clustered().impute("y", method=method, classes="kind").assign(twice=lambda t: 2 * t.y)
+    with pytest.raises(se.SurveyError, match="combines the imputed 'y'"):
+        se.mean("z", design.assign(z=design.data.eval(mixture)))
+
+
+@pytest.mark.parametrize("observed", ["full / x", "x + w", "sin(x)", "x * 0", "y / x"])
+def test_values_computed_from_observed_columns_stay_observed(observed):
+    values = sample().eval(observed)
+    assert_allclose(*(se.mean("z", design.assign(z=values)).bse for design in (hot(), clustered())))
