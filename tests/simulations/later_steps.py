@@ -12,6 +12,9 @@ from tests.simulations.common import Bounds, parser, print_table, run_samples
 SIZE = 2000  # of the simulated population
 CELLS = ["wave", "age", "depression", "gender"]
 JACKKNIFE = {"cov_type": "jackknife_rao_shao", "cov_kwds": {"one_step": True}}
+# Here the calibration's own noise decides whether any row is cut, so the estimator has a kink. The mean
+# squared derivative of a kinked function exceeds its variance (Poincare's inequality), so check coverage.
+KINKED = "calibration of nearly equal weights, then `trim` near their mean"
 
 
 def population():
@@ -33,13 +36,15 @@ def chains(schools, fraction, rng):
     design = se.SurveyDesign(sample, strata="stype", fpc="N")
     weights, bands = design.weights, schools["band"].value_counts()
     adjusted = design.adjust_nonresponse("visited", classes="band")
-    calibrated = design.calibrate("~ api99", {"Intercept": SIZE, "api99": schools["api99"].sum()})
+    totals = {"Intercept": SIZE, "api99": schools["api99"].sum()}
+    calibrated, both = design.calibrate("~ api99", totals), adjusted.calibrate("~ api99", totals)
     hot = {"method": "hotdeck", "seed": rng}
     unweighted = design.poststratify("band", bands).impute("y", weighted=False, **hot)
     assigned = design.impute("y", classes="band", **hot).assign(high=lambda t: 1.0 * (t.y > 700))
     return {
         "nonresponse, then `trim`": se.mean("api00", adjusted.trim(upper=2.6 * weights.mean())),
-        "calibration, then `trim`": se.mean("api00", calibrated.trim(upper=1.15 * weights.mean())),
+        "nonresponse, calibration, then `trim`": se.mean("api00", both.trim(upper=2.6 * weights.mean())),
+        KINKED: se.mean("api00", calibrated.trim(upper=1.15 * weights.mean())),
         "`subsample`": se.mean("api00", design.subsample("visited", strata="band")),
         "ratio of linked items": se.ratio("y", "x", design.impute(["y", "x"], classes="band", **hot)),
         "poststrata, then an unweighted hot deck": se.mean("y", unweighted),
@@ -93,9 +98,13 @@ def study_steps(arguments, bounds):
         run = run_samples(draw, arguments.samples, seed=[11, number], n_jobs=arguments.jobs)
         for name, values in bounds.count(f"fraction {fraction}", run).values.items():
             bias = 100 * (values[:, 1].mean() / values[:, 0].var() - 1)
-            bounds.check(f"{name}, fraction {fraction}", bias, -10, 10)
-            table.setdefault(name, []).append(f"{bias:.1f}")
-    print("Relative bias of the linearized variance, in %.\n")
+            errors = (values[:, 0] - values[:, 0].mean()) / np.sqrt(values[:, 1])
+            coverage = 100 * np.mean(np.abs(errors) < 1.96)
+            bounds.check(f"{name}, fraction {fraction}", bias, -10, np.inf if name == KINKED else 10)
+            if name == KINKED:
+                bounds.check(f"{name}, fraction {fraction}: coverage", coverage, 93, 97)
+            table.setdefault(name, []).append(f"{bias:.1f}; {coverage:.1f}")
+    print("Relative bias of the linearized variance; coverage of the estimator's own mean; in %.\n")
     print_table(["chain", "10 to 15% sampled", "50 to 75% sampled"], [[k, *row] for k, row in table.items()])
 
 
