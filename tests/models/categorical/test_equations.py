@@ -38,6 +38,13 @@ def test_unit_weights_give_statsmodels_mnlogit():
     assert_allclose(ours.predict(FRAME), theirs.predict(FRAME), rtol=1e-8)
 
 
+def test_the_cloglog_of_r_survey_is_ours_with_the_levels_reversed():
+    """``svyolr(factor(grade) ~ x, design, method="cloglog")`` in survey 4.1, with ``reltol=1e-14``."""
+    fit = se.ordinal("I(-grade) ~ x", design=clustered(cases.graded()), link="cloglog").fit()
+    assert_allclose(-fit.params.iloc[[0, 2, 1]], [0.9117774, 2.8218832, 3.6827705], rtol=1e-5)
+    assert_allclose(fit.bse.iloc[[0, 2, 1]], [0.1564877, 0.5912333, 0.5929884], rtol=1e-4)
+
+
 def test_r_survey():
     """The numbers are svyolr's in survey 4.1, whose optimizer stops at about four digits."""
     schools = se.datasets.load_schools("stratified")
