@@ -5,11 +5,15 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
 from survey_ee._arrays import Array, divide
 from survey_ee.multiple.specification import Specification, Target
 
 PERCENTILES = np.arange(1, 100)
+# Chains are stuck if r_hat is this large, and independent rounds would all but never make it so. The traces
+# of very few gaps are too coarse to tell.
+_STUCK, _CHANCE, _LEAST_GAPS = 2.0, 1e-6, 10
 
 
 @dataclass(frozen=True)
@@ -25,7 +29,9 @@ class Scores:
         if target.kind == "numeric":
             return cls(data, None)
         seen = np.unique(data[target.observed])
-        return cls(np.searchsorted(seen, data), pd.Index(seen) if levels is None else levels[seen])
+        if levels is None:
+            return cls(np.searchsorted(seen, data), pd.Index([int(v) if v % 1 == 0 else v for v in seen]))
+        return cls(np.searchsorted(seen, data), levels[seen])
 
     @property
     def statistics(self) -> list[Hashable]:
@@ -114,4 +120,16 @@ class Diagnostics:
         count = rounds.max() - rounds.max() // 2
         chains = self.traces[rounds > rounds.max() // 2].groupby(level="imputation")
         within, between = chains.var().mean().to_numpy(), chains.mean().var().to_numpy()
-        return float(pd.Series(np.sqrt((count - 1) / count + divide(between, within, np.nan))).max())
+        frozen = np.where((between > 0) & (within == 0) & (self.n_imputed >= _LEAST_GAPS), np.inf, np.nan)
+        ratio = np.where(within > 0, divide(between, within), frozen)
+        return float(pd.Series(np.sqrt((count - 1) / count + ratio)).max())
+
+    @property
+    def is_stuck(self) -> bool:
+        """Whether the files plainly still depend on where their chains started."""
+        m, rounds = self.traces.index.levshape
+        count = rounds - rounds // 2
+        if count < 2 or self.n_imputed < _LEAST_GAPS:
+            return False
+        fvalue = count * self.r_hat**2 - (count - 1)  # of the analysis of variance between the chains
+        return bool(self.r_hat > _STUCK and stats.f.sf(fvalue, m - 1, m * (count - 1)) < _CHANCE)

@@ -9,7 +9,7 @@ from joblib import Parallel, delayed
 from tqdm import tqdm
 
 from survey_ee._arrays import Array
-from survey_ee._errors import SurveyError, warn
+from survey_ee._errors import SurveyError, preview, warn
 from survey_ee._types import Seed
 from survey_ee.design.base import Design
 from survey_ee.design.supplied import check_count, read_seed
@@ -135,7 +135,14 @@ def impute_multiple(
         position=len(model.file.log),
         warned_of_panel=expanded,
     )
-    return MultipleDesign._following(design, completed, record, Diagnostics.of(models, results))
+    diagnostics = Diagnostics.of(models, results)
+    if stuck := [name for name, one in diagnostics.items() if one.is_stuck]:
+        warn(
+            f"The imputations of {preview(stuck)} have not converged: they still depend on their random "
+            "start, as when variables all but determine one another. Impute the parts and assign their sum "
+            "or recode afterwards, or raise iterations. See plot_traces()."
+        )
+    return MultipleDesign._following(design, completed, record, diagnostics)
 
 
 def _is_taken_as_a_line(data: Array, levels: object, rows: Array) -> bool:
