@@ -87,6 +87,7 @@ class MultipleDesign(Design):
     def _forward(self, name: str, /, *args: object, **kwargs: Any) -> Any:
         """Call a method of the files' designs. One that returns a design is a step."""
         files, method = self._files, getattr(type(self._files.outlines[0]), name)
+        files.warn_if_computed_beforehand((*args, *kwargs.values()))
         seed = kwargs.get("seed")
         if "seed" in inspect.signature(method).parameters and (
             seed is not None or _is_random(name, args, kwargs)

@@ -35,6 +35,7 @@ def run_estimator(
 ) -> object:
     """A model is returned unfitted, with one for each file inside it. Anything else is pooled."""
     call = inspect.signature(function).bind(*args, **kwargs)
+    design._files.warn_if_computed_beforehand((*args, *kwargs.values()))
     if call.arguments.get("data") is not None:
         call.arguments["data"] = _without_imputed(call.arguments["data"], design)
     # A class that is made from a design marks its __new__, and only calling the class completes that.

@@ -55,6 +55,19 @@ def differing_rows(first: pd.Series, other: pd.Series) -> Array:
     return np.flatnonzero(differs)
 
 
+def _require_one_set_of_intervals(first: pd.DataFrame, other: pd.DataFrame) -> None:
+    """Estimates are pooled by label, and a file's own quartiles label none of another's."""
+    for name, ours, theirs in zip(first.columns, first.dtypes, other.dtypes, strict=True):
+        if ours == theirs or not all(isinstance(dtype, pd.CategoricalDtype) for dtype in (ours, theirs)):
+            continue
+        levels = ours.categories.append(theirs.categories).unique()
+        if isinstance(levels, pd.IntervalIndex) and levels.is_overlapping:
+            raise SurveyError(
+                f"Each completed file cuts {name!r} at other points, so its levels cannot be matched. Name "
+                "them, as in pd.qcut(x, 4, labels=['Q1', 'Q2', 'Q3', 'Q4']), or give pd.cut the points."
+            )
+
+
 def _same_memory(left: Array, right: Array) -> bool:
     return left.__array_interface__ == right.__array_interface__
 
@@ -145,15 +158,37 @@ class Files:
 
     @cached_property
     def imputed_cells(self) -> dict[Hashable, Array]:
-        """`varying`, and also the imputed cells in which all files happen to agree."""
-        masks, log = {name: mask.copy() for name, mask in self.varying.items()}, self.first.log
-        for position, record in enumerate(log):
-            if record.name == "complete" and all(later.name != "expand" for later in log[position:]):
-                replaced = [later.arguments["column"] for later in log[position:] if later.name == "assign"]
+        """`varying`, and also the imputed cells in which all files happen to agree.
+
+        A column assigned from imputed variables alone is imputed wherever one of them is.
+        """
+        masks: dict[Hashable, Array] = {}
+        log, none = self.first.log, np.zeros(len(self.first.frame), dtype=bool)
+        start = max((k + 1 for k, record in enumerate(log) if record.name == "expand"), default=0)
+        for record in log[start:]:
+            if record.name == "complete":
                 for name, (rows, _) in record.arguments["cells"].items():
-                    if name not in replaced:
-                        masks.setdefault(name, np.zeros(len(self.first.frame), dtype=bool))[rows] = True
-        return masks
+                    masks.setdefault(name, none.copy())[rows] = True
+            elif record.name == "assign":
+                name, sources = record.arguments["column"], [masks.get(n) for n in record.arguments["reads"]]
+                masks.pop(name, None)
+                if name in self.varying and sources and all(mask is not None for mask in sources):
+                    masks[name] = np.logical_or.reduce(np.array(sources))
+        return masks | {name: mask | masks.get(name, none) for name, mask in self.varying.items()}
+
+    def warn_if_computed_beforehand(self, arguments: Iterable[object]) -> None:
+        """Warn of a Series that has an imputed variable's name, as ``frame["bmi"] > 30`` has."""
+        for values in arguments:
+            if not isinstance(values, pd.Series) or values.name not in self.varying:
+                continue
+            known = ~self.imputed_cells[values.name]
+            # One that is constant where the variable is observed only marks its gaps.
+            if len(values) == len(known) and (not known.any() or values[known].nunique() > 1):
+                warn(
+                    f"These values come from {values.name!r}, but are the same in every completed file, so "
+                    "they miss its imputed values and their variance. Give subset a query, or assign a "
+                    "function; or if that is meant, give an array."
+                )
 
     def after(self, designs: Iterable[Design]) -> "Files":
         """The ``designs`` that one more step makes of these files. They are read one at a time."""
@@ -165,6 +200,7 @@ class Files:
                 file.frame.columns.equals(first.frame.columns) and file.frame.index.equals(first.frame.index)
             ):
                 raise SurveyError("This step gives the completed files different rows or columns.")
+            _require_one_set_of_intervals(first.frame, file.frame)
             changed = {name: differing_rows(first.frame[name], values) for name, values in file.frame.items()}
             cells.append(
                 {name: cells_of(file.frame[name], rows) for name, rows in changed.items() if rows.size}
