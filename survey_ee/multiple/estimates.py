@@ -8,15 +8,17 @@ from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
+from statsmodels.stats.contrast import ContrastResults
 
 from survey_ee._arrays import Array, divide
 from survey_ee._errors import SurveyError, preview, warn
 from survey_ee._report import Report
-from survey_ee.inference.contrasts import combine
+from survey_ee.inference.contrasts import combine, warn_of_small_domains
 from survey_ee.inference.estimates import Estimates
-from survey_ee.inference.hypotheses import TestResult
+from survey_ee.inference.hypotheses import Hypothesis, TestResult
 from survey_ee.inference.intervals import Proportions, Quantiles
 from survey_ee.inference.pooling import Aligned, RubinVariance
+from survey_ee.models.statsmodels_compat.column_effects import MarginalEffects
 
 Result = TypeVar("Result", bound=Estimates)
 
@@ -108,7 +110,22 @@ class PooledEstimates(Estimates):
 
     def _joint_test(self, matrix: Array, values: Array, hypothesis: str, adjusted: bool = True) -> TestResult:
         """Always adjusted for the design's degrees of freedom."""
-        return self._variance.joint_test(matrix, values - self._shifted(matrix), hypothesis)
+        test = self._variance.joint_test(matrix, values - self._shifted(matrix), hypothesis)
+        if len(matrix) > 1 and self._counts is not None:
+            self._warn_of_small_domains((matrix != 0).any(axis=0))
+        return test
+
+    def _warn_of_small_domains(self, tested: Array | slice = slice(None)) -> None:
+        """By their PSUs. A joint test allows for the degrees of freedom that the imputation takes."""
+        own = pd.Series(self._variance.complete_df(), self._labels)[tested]
+        warn_of_small_domains(own, min(file.result.df_resid for file in self._variance.files))
+
+    def t_test(self, r_matrix: Hypothesis) -> ContrastResults:
+        """Test linear combinations one by one, each on its own degrees of freedom."""
+        test = super().t_test(r_matrix)
+        if self._pooling.by_hand:  # `pool` has always given one for each
+            test.df_denom = test.df_denom * np.ones(len(test.effect))
+        return test
 
     def _linear(
         self, matrix: Array, labels: pd.Index, title: str, cls: type[Result], value: Array | None = None
@@ -179,8 +196,16 @@ def _pooled_class(kind: type[Estimates], reruns: bool) -> type[PooledEstimates]:
     members |= members_from_each_file(kind) if reruns else {}
     if issubclass(kind, Quantiles):  # Woodruff's interval belongs to one distribution function
         members["conf_int"] = Estimates.conf_int
+    if issubclass(kind, MarginalEffects):
+        members["summary_frame"] = _effects_frame
     bases = (PooledEstimates,) if kind is Estimates else (PooledEstimates, kind)
     return type(f"Pooled{kind.__name__}", bases, members)
+
+
+def _effects_frame(self: PooledEstimates, alpha: float = 0.05, *, details: bool = False) -> pd.DataFrame:
+    """The effects, with statsmodels' headings; from `pool`, with those that it gives every result."""
+    kind = Estimates if self._as_from_pool else self._kind
+    return kind.summary_frame(self, alpha, details=details)
 
 
 def all_labels(results: Sequence[Estimates]) -> pd.Index:
@@ -227,9 +252,11 @@ def align(results: Sequence[Estimates], pooling: Pooling) -> tuple[pd.Index, Rub
         files.append(file)
     lost = list(labels[unknown])
     if lost and pooling.by_hand:
-        other = next(k for k, one in enumerate(results, 1) if set(one._labels) != set(results[0]._labels))
+        differences = (set(one._labels) ^ set(results[0]._labels) for one in results)
+        other, odd = next((k, odd) for k, odd in enumerate(differences, 1) if odd & set(lost))
+        names = preview([label for label in labels if label in odd])
         raise SurveyError(
-            f"The terms of fits 1 and {other} differ: only one has {preview(lost)}. Use one formula, and "
+            f"The terms of fits 1 and {other} differ: only one has {names}. Use one formula, and "
             "merge levels that some imputations lack. For plausible values, or completed frames, "
             "design.declare_multiple gives all files one name and one set of levels."
         )

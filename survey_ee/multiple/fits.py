@@ -10,12 +10,14 @@ from pathlib import Path
 from typing import IO, TYPE_CHECKING, Any, Literal, Self
 
 import pandas as pd
+from statsmodels.genmod.cov_struct import CovStruct
 from statsmodels.stats.contrast import ContrastResults, t_test_pairwise
 
+from survey_ee._arrays import Array
 from survey_ee._errors import NotAvailableError, SurveyError, choose, loading
 from survey_ee._report import Report
 from survey_ee.inference.estimates import Coefficients
-from survey_ee.inference.hypotheses import Hypothesis, read_constraints
+from survey_ee.inference.hypotheses import Hypothesis, TestResult, read_constraints
 from survey_ee.inputs import portable
 from survey_ee.models.common.coefficients import CoefficientViews
 from survey_ee.models.statsmodels_compat.results import patsy_engine
@@ -30,7 +32,8 @@ if TYPE_CHECKING:
 # The plain numbers of a fit that may be averaged over the files, by the start of their names. Others, such as
 # a GEE's model-based covariance, would leave out the variance between the files.
 _AVERAGED = (
-    *("predict", "fittedvalues", "mu", "null", "resid", "response_probabilities", "baseline"),
+    *("predict", "fittedvalues", "mu", "null", "resid", "centered_resid", "response_probabilities"),
+    "baseline",
     *("scale", "deviance", "pearson_chi2", "pseudo_rsquared", "aic", "info_criteria"),
 )
 
@@ -127,8 +130,18 @@ class PooledFit(CoefficientViews, PooledEstimates, Coefficients):
             raise NotAvailableError(f"{name} shows one file's rows. Ask one of the pooled fit's fits.")
         return self._method(name, member)
 
+    def _require_one_order(self, name: str) -> None:
+        """The files' tests are pooled by position, where their estimates are matched by label."""
+        if not all(file.result._labels.equals(self._labels) for file in self._variance.files):
+            raise SurveyError(
+                f"{name} needs the fits' coefficients in one order. Give every file the same formula, and "
+                "its factors the same order of levels; or use f_test."
+            )
+
     def _method(self, name: str, member: Callable[..., object]) -> Callable[..., object]:
         def call(*args: object, **kwargs: object) -> object:
+            if "TestResult" in returned_names(member):
+                self._require_one_order(name)
             pooling, design = self._pooling, self.model.design
             if design is not None:
                 given = inspect.signature(member).bind(self, *args, **kwargs).arguments
@@ -146,6 +159,34 @@ class PooledFit(CoefficientViews, PooledEstimates, Coefficients):
     def family(self) -> object:
         """The family of a GLM or GEE."""
         return self.fits[0].family
+
+    @property
+    def cov_struct(self) -> CovStruct:
+        """A GEE's working structure, with the average of the files' ``dep_params``."""
+        structure = copy(self.fits[0].cov_struct)
+        if structure.dep_params is not None:
+            each = [fit.cov_struct.dep_params for fit in self.fits]
+            structure.dep_params = pooled(each, self._pooling, "dep_params", average=True)
+        return structure
+
+    @property
+    def cov_params_default(self) -> Array:
+        """`cov_params` as an array, under statsmodels' name for it."""
+        return self._cov.copy()
+
+    cov_robust = cov_params_default
+
+    def compare_score_test(self, submodel: "PooledFit") -> TestResult:
+        """The quasi-score test of a smaller pooled fit, to the same completed files, against this model."""
+        if not isinstance(submodel, PooledFit) or submodel.m != self.m:
+            raise SurveyError("submodel must be a pooled fit to the same completed files.")
+        self._require_one_order("compare_score_test")
+        pairs = list(zip(self.model.models, submodel.fits, strict=True))
+        if self.model.design is not None and self.model.design is submodel.model.design:
+            # A completed file is put together anew for each model, and the two must share one.
+            pairs = [(model._on(small.model.design), small) for model, small in pairs]
+        tests = list(on_each(lambda pair: pair[0].compare_score_test(pair[1]), pairs))
+        return pooled(tests, self._pooling, "compare_score_test")
 
     def summary2(self, alpha: float = 0.05) -> Report:
         """The same as `summary`."""
@@ -183,9 +224,8 @@ class PooledFit(CoefficientViews, PooledEstimates, Coefficients):
 
     def remove_data(self) -> None:
         """Forget every respondent's data. The estimates, Wald tests and predictions for new rows remain."""
-        fits = [
-            copy(unwrapped(fit)) if self._pooling.by_hand else fit for fit in self.fits
-        ]  # those are the user's
+        # Fits that were pooled by hand are the user's, and must keep their data.
+        fits = [copy(unwrapped(fit)) if self._pooling.by_hand else fit for fit in self.fits]
         for fit in fits:
             fit.remove_data()
         self._become([_wrapped_like(self.fits[0], unwrapped(fit)) for fit in fits], self._pooling)

@@ -112,6 +112,7 @@ def pool(results: Iterable[object]) -> Any:
                 f"Fits 1 and {number} may not estimate the same thing: {_estimand(own[0])!r}, "
                 f"{_estimand(one)!r}. For plausible values, use design.declare_multiple."
             )
+            break
     _warn_if_counted_twice(*own[:2])
     if fits := [one for one in own if isinstance(one, FittedModel)]:
         _warn_if_coded_differently(fits)

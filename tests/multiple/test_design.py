@@ -135,8 +135,9 @@ def test_predictions_are_pooled():
         assert ((table[:, 2] > 0) & (table[:, 2] < table[:, 0]) & (table[:, 3] < 1)).all()
     linear = fit.get_prediction(new, which="linear")
     assert_allclose(linear.conf_int(), fit.t_test(fit._coding.transform(new)).conf_int())
+    assert_allclose(fit.cov_params_default, fit.cov_params())
     with pytest.raises(se.SurveyError, match="no rule pools it"):
-        fit.cov_params_default  # noqa: B018  # an average would leave out the variance between the files
+        fit.normalized_cov_params  # noqa: B018  # an average would leave out the variance between the files
 
 
 @pytest.mark.parametrize("by_hand", [False, True])

@@ -127,7 +127,7 @@ def test_a_nonlinear_function_is_taken_of_the_pooled_estimates(files):
     ratio, (a, b, _) = means.transform(lambda p: p.iloc[1] / p.iloc[0]), means.params
     linear = means.t_test([[-b / a**2, 1 / a, 0]])
     assert_allclose(
-        [ratio.params.iloc[0], ratio.bse.iloc[0], ratio.df.iloc[0]], [b / a, linear.sd[0], linear.df_denom]
+        [ratio.params.iloc[0], ratio.bse.iloc[0], ratio.df.iloc[0]], [b / a, linear.sd[0], *linear.df_denom]
     )
     assert_allclose(ratio.f_test(([[1]], [b / a])).fvalue, 0, atol=1e-20)
 
@@ -178,3 +178,30 @@ def test_against_mice():
     assert_allclose(
         np.ravel(ours), [9.574838141719, 0.336946707981, 2.131868287238, 0.612449100505], rtol=1e-8
     )
+
+
+def test_the_shapes_of_the_first_release_are_kept(files):
+    assert se.pool(se.mean("y", file) for file in files).t_test([[1]]).df_denom.shape == (1,)
+    effects = se.pool(se.glm("y ~ x", design=file).fit().get_margeff() for file in files)
+    assert list(effects.summary_frame()) == [
+        "estimate",
+        "std_err",
+        "t",
+        "pvalue",
+        "ci_lower",
+        "ci_upper",
+        "df",
+    ]
+
+
+def test_score_tests_refuse_coefficients_in_different_orders(files):
+    formulas = ["full ~ x + y", "full ~ y + x"] * 2
+    fit = se.pool(se.glm(formula, design=file).fit() for formula, file in zip(formulas, files, strict=True))
+    with pytest.raises(se.SurveyError, match="in one order"):
+        fit.quasi_score_test([[0, 1, 0]])
+    assert_allclose(fit.f_test([[0, 1, 0]]).pvalue, fit.pvalues["x"])
+
+
+def test_the_error_for_plausible_values_names_the_two_that_it_compares(files):
+    with pytest.raises(se.SurveyError, match=r"fits 1 and 2 differ: only one has '\w+', '\w+'\. .*declare_m"):
+        se.pool(se.mean(name, files[0]) for name in ("x", "y", "full"))

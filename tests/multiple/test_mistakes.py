@@ -1,0 +1,72 @@
+"""What goes wrong easily with several files, and must not do so without a word."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+from numpy.testing import assert_allclose
+
+import survey_ee as se
+from tests.multiple.cases import complete, describe, imputed, sample
+
+
+def test_each_files_own_quartiles_need_names():
+    with pytest.raises(se.SurveyError, match="cuts 'q' at other points"):
+        imputed().assign(q=lambda t: pd.qcut(t.x, 4))
+    named = imputed().assign(q=lambda t: pd.qcut(t.x, 4, labels=list("abcd")))
+    assert_allclose(se.total(None, named, by="q").counts, 80, atol=2)
+
+
+@pytest.mark.parametrize(
+    "use",
+    [
+        lambda design, mask: design.subset(mask),
+        lambda design, mask: design.assign(high=mask),
+        lambda design, mask: se.glm("y ~ age", subset=mask, design=design),
+    ],
+)
+def test_a_mask_made_from_an_imputed_variable_gets_a_warning(use):
+    design = imputed()
+    with pytest.warns(se.SurveyWarning, match="come from 'x', but are the same in every"):
+        use(design, design.data["x"] > 0)
+    use(design, design.data["x"].isna())
+    use(design, design.data["age"] > 40)
+
+
+def test_a_recode_is_imputed_wherever_its_variable_is():
+    design = imputed().assign(high=lambda t: 1.0 * (t.x > 0))
+    assert design.data["high"].isna().equals(sample()["x"].isna())
+
+
+def test_chains_that_cannot_leave_their_start_get_a_warning():
+    frame = complete().assign(x=sample()["x"], twice=lambda t: 2 * t.x)
+    with pytest.warns(se.SurveyWarning, match="'x', 'twice' have not converged"):
+        describe(frame).impute_multiple(["x", "twice"], predictors="y", m=5, seed=1)
+    describe(frame).impute_multiple("x", predictors="y", m=5, seed=1)
+
+
+def test_a_joint_test_warns_of_domains_in_few_psus_not_of_missing_information():
+    design = imputed().assign(part=lambda t: np.where(t.psu < 2, "few", t.region))
+    with pytest.warns(se.SurveyWarning, match="'few' has only 1"):
+        se.mean("x", design, by="part").test_equal()
+    far_apart = describe().assign(u=lambda t: t.y + (t.grade == "low")).declare_multiple({"v": ["y", "u"]})
+    means = se.mean("v", far_apart, by="grade")
+    assert means.df.min() < 2
+    means.test_equal()
+
+
+def test_a_smaller_pooled_fit_is_tested_against_a_larger():
+    small, large = (se.glm(formula, design=imputed()).fit() for formula in ("y ~ x", "y ~ x + kind"))
+    assert_allclose(large.compare_score_test(small).pvalue, large.quasi_score_test("kind").pvalue)
+    with pytest.raises(se.SurveyError, match="must be a pooled fit"):
+        large.compare_score_test(small.fits[0])
+
+
+def test_a_pooled_gee_has_its_working_structure_and_covariance():
+    with pytest.warns(se.SurveyWarning, match="long panel"):
+        fit = se.gee("y ~ x", "psu", design=imputed(), cov_struct=sm.cov_struct.Exchangeable()).fit()
+    each = [one.cov_struct.dep_params for one in fit.fits]
+    assert_allclose(fit.cov_struct.dep_params, np.mean(each))
+    assert fit.fits[0].cov_struct.dep_params == each[0] != each[1]
+    assert_allclose(fit.cov_robust, fit.cov_params())
+    assert not hasattr(se.glm("y ~ x", design=imputed()).fit(), "cov_struct")
