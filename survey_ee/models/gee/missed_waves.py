@@ -16,8 +16,8 @@ from survey_ee.inference.notes import ignored_columns
 from survey_ee.inputs.groups import combine, drop_unused, factorize
 from survey_ee.models.common.rows import AnalysedRows, RowReader
 from survey_ee.models.common.selection import Selection
+from survey_ee.models.common.subjects import Waves
 from survey_ee.models.gee.grid import Grid
-from survey_ee.models.gee.subjects import Waves
 from survey_ee.steps.base import Subset
 
 _SAME_WEIGHT = 1e-6  # relative; rounding in single precision stays below it

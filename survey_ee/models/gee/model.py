@@ -24,6 +24,7 @@ from survey_ee.inputs.factors import caller_namespace
 from survey_ee.models.common.arguments import ModelArguments, formula_call
 from survey_ee.models.common.rows import AnalysedRows
 from survey_ee.models.common.selection import Selection
+from survey_ee.models.common.subjects import read_waves
 from survey_ee.models.gee.cov_structs import describe_cov_struct, make_correlation, make_cov_struct
 from survey_ee.models.gee.missed_waves import read_panel
 from survey_ee.models.gee.response_model import (
@@ -33,7 +34,6 @@ from survey_ee.models.gee.response_model import (
     response_model_codes,
 )
 from survey_ee.models.gee.results import SurveyGEEResults
-from survey_ee.models.gee.subjects import read_waves
 from survey_ee.models.statsmodels_compat.arrays import call_from_arrays
 from survey_ee.models.statsmodels_compat.model import (
     WEIGHTS_BELONG_IN_DESIGN,

@@ -19,9 +19,9 @@ from survey_ee.inputs.frames import require
 from survey_ee.inputs.groups import drop_unused
 from survey_ee.models.common.rows import RowReader
 from survey_ee.models.common.selection import Selection
+from survey_ee.models.common.subjects import Waves, require_whole_subjects
 from survey_ee.models.gee.grid import Grid
 from survey_ee.models.gee.missed_waves import PanelRows
-from survey_ee.models.gee.subjects import Waves, require_whole_subjects
 
 Pattern = Literal["monotone", "intermittent"]
 

@@ -1,15 +1,17 @@
 """Cox's proportional hazards model."""
 
 import re
+import warnings
 from collections.abc import Hashable
-from typing import Any, Literal
+from dataclasses import replace
+from typing import Any, Literal, Self
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from survey_ee._arrays import Array, divide, spread
-from survey_ee._errors import SurveyError, choose
+from survey_ee._errors import SurveyError, choose, reject_keywords
 from survey_ee._types import CovKwds, CovType, Frame, Subset
 from survey_ee.design.base import Design, file_of
 from survey_ee.design.dispatch import estimator
@@ -21,11 +23,18 @@ from survey_ee.inputs.alignment import aligned
 from survey_ee.inputs.factors import caller_namespace
 from survey_ee.inputs.frames import plain
 from survey_ee.models.common.arguments import ModelArguments, formula_call
+from survey_ee.models.common.fitting import FIT_KEYWORDS, SOLVER_KEYWORDS
 from survey_ee.models.common.model import Model
 from survey_ee.models.common.rows import AnalysedRows, ResponseValues, RowReader, read_rows
 from survey_ee.models.common.selection import Selection
+from survey_ee.models.common.subjects import read_waves
 from survey_ee.models.survival.cox_results import SurveyPHRegResults
-from survey_ee.models.survival.follow_up import check_follow_up, refuse_imputed, require_events
+from survey_ee.models.survival.follow_up import (
+    check_follow_up,
+    refuse_imputed,
+    require_events,
+    warn_of_separate_draws,
+)
 
 _FROM_R = {
     "Surv": "Write 'time ~ terms', and give the other columns as status= and entry=.",
@@ -33,6 +42,7 @@ _FROM_R = {
     "offset": "Give that column as offset=.",
     "cluster": "Make that column the design's psu.",
 }
+_LARGEST_LOG = 300.0  # of a relative hazard whose variance neither overflows nor underflows
 
 
 class _RelativeHazard(Prediction):
@@ -45,10 +55,15 @@ class _RelativeHazard(Prediction):
         self.layout = Layout(np.arange(width)[None])
 
     def __call__(self, eta: Array) -> Array:
+        if (np.abs(eta) > _LARGEST_LOG).any():
+            raise SurveyError(
+                "A relative hazard is against a row whose columns are all zero, and these rows are too far "
+                "from that for it to be computed. Centre the variables, as in I(year - 2000)."
+            )
         return np.exp(eta)
 
     def derivative(self, eta: Array) -> Array:
-        return np.exp(eta)[None]
+        return self(eta)[None]
 
 
 def _read_time(reader: RowReader) -> ResponseValues:
@@ -100,6 +115,9 @@ class SurveyPHReg(Model):
         )
         if not sample.data.names:
             raise SurveyError("A Cox model needs a term. For the curve alone, use se.survival.")
+        if "groups" in selection.call.vectors:
+            structure = read_waves(selection, derived_weights=False, ordered=False).chain.structure
+            sample = replace(sample, chain=replace(sample.chain, structure=structure))
         vectors, stratum = sample.vectors, None
         if "strata" in vectors:
             _, first, stratum = np.unique(vectors["strata"], return_index=True, return_inverse=True)
@@ -114,6 +132,17 @@ class SurveyPHReg(Model):
         count = 1 if self._strata is None else len(self._strata)
         self._restore({**call.options, "n_events": int(event[sample.shown].sum()), "n_strata": count})
         return selection, sample
+
+    def _grouped(self, groups: str | ArrayLike) -> Self:
+        """The same model, with each group's rows in one sampling unit."""
+        with warnings.catch_warnings():
+            for note in self._sample.notes:  # they were given when this model was made
+                warnings.filterwarnings("ignore", re.escape(note))
+            assert self.design is not None
+            call = replace(self._call, vectors=self._call.vectors | {"groups": groups})
+            other = self._from_call(self.design, call)
+        other._query = self._query
+        return other
 
     def _extras(self) -> dict[str, Any]:
         return {"ties": self.ties, "n_events": self.n_events, "n_strata": self._n_strata}
@@ -163,7 +192,8 @@ class SurveyPHReg(Model):
         *,
         cov_type: CovType | None = None,
         cov_kwds: CovKwds = None,
-        groups: None = None,
+        groups: str | ArrayLike | None = None,
+        **kwargs: object,
     ) -> SurveyPHRegResults:
         """Fit the model, and estimate its variance through every step of the design.
 
@@ -171,8 +201,11 @@ class SurveyPHReg(Model):
         ----------
         start_params, maxiter, tol, cov_type, cov_kwds
             As in `SurveyGLM.fit`.
-        groups : None
-            statsmodels' clusters are refused, since the design's PSUs are the clusters.
+        groups : str or array, optional
+            Each row's person, as in `gee`. They become the PSUs of a design that has none, and otherwise
+            must each lie in one PSU.
+        **kwargs
+            statsmodels' settings for its own solver, such as ``method`` and ``disp``, have no effect.
 
         Examples
         --------
@@ -181,10 +214,13 @@ class SurveyPHReg(Model):
         >>> se.phreg("edrel ~ histol", status="rel", design=design).fit().bse.round(3).tolist()
         [0.09]
         """
-        if groups is not None:
-            raise SurveyError("fit takes no groups: the design holds the clusters. Make that column its psu.")
-        analysis = self._analyse(cov_type, cov_kwds, start_params, maxiter, tol)
-        return SurveyPHRegResults(self, self._record(analysis, cov_kwds), analysis)
+        reject_keywords("fit", kwargs, ("groups", *FIT_KEYWORDS, *SOLVER_KEYWORDS))
+        model = self if groups is None else self._grouped(groups)
+        analysis = model._analyse(cov_type, cov_kwds, start_params, maxiter, tol)
+        if "groups" not in model._call.vectors:
+            way_out = "Give the person's id as the design's psu, or as fit(groups=...)."
+            warn_of_separate_draws(model._sample.chain, model._risk_sets.follow_up, way_out)
+        return SurveyPHRegResults(model, model._record(analysis, cov_kwds), analysis)
 
 
 @estimator
@@ -215,7 +251,7 @@ def phreg(
     entry : str or array, optional
         A row is at risk after its entry, up to and including its time. So one person may have several
         rows whose covariates differ. They must share a PSU: make them with ``design.expand``, or give the
-        person as ``psu`` if the sample has no clusters.
+        person as ``psu`` or as ``fit(groups=...)`` if the sample has no clusters.
     strata : str or array, optional
         Groups that each have their own baseline hazard. They need not be the design's strata.
     offset : str or array, optional

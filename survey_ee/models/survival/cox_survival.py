@@ -21,7 +21,7 @@ from survey_ee.inputs.frames import as_list, column
 from survey_ee.models.common.new_rows import as_rows
 from survey_ee.models.survival.cox_curves import CoxSurvivalCurves, CurveSource
 from survey_ee.models.survival.curves import SurvivalCurves, curve_labels
-from survey_ee.models.survival.follow_up import last_times, read_times
+from survey_ee.models.survival.follow_up import in_periods, last_times, read_times
 
 if TYPE_CHECKING:
     from survey_ee.models.survival.cox_results import SurveyPHRegResults
@@ -233,7 +233,7 @@ def adjusted(
     strata = [int(_stratum_codes(fit, [one[by]])[0]) if by in given else None for one in settings]
     if not settings or -1 in strata:
         raise SurveyError(f"The values of {by!r} must be some of the model's strata, or None for all.")
-    _warn_of_spells(fit)
+    _warn_of_periods(fit)
     names = (
         pd.MultiIndex.from_tuples([tuple(one.values()) for one in settings], names=list(given))
         if given
@@ -244,12 +244,12 @@ def adjusted(
     return _curves(fit, people, names, times, used, "Adjusted survival")
 
 
-def _warn_of_spells(fit: "SurveyPHRegResults") -> None:
+def _warn_of_periods(fit: "SurveyPHRegResults") -> None:
     """An average over rows counts a person once for each row, and so favours those who lived longer."""
     sample = fit.model._sample
     people = sample.chain.base_rows(sample.shown)
-    if np.bincount(people).max() > 1:
+    if np.bincount(people).max() > 1 or in_periods(fit.model._risk_sets.follow_up):
         warn(
-            "Some people have several rows, and an adjusted curve averages over rows, as if each held its "
-            "covariates from time 0. For given values of the covariates, use survival_curves."
+            "Some people seem to have several rows, and an adjusted curve averages over rows, as if each "
+            "held its covariates from time 0. For given values of the covariates, use survival_curves."
         )

@@ -7,10 +7,13 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from survey_ee._arrays import Array
-from survey_ee._errors import SurveyError
+from survey_ee._errors import SurveyError, warn
+from survey_ee.design.chain import Chain
 from survey_ee.design.file import SurveyFile
 from survey_ee.equations.risk_sets import SAME_TIME, FollowUp, RiskSets, is_after
 from survey_ee.inputs.frames import require
+
+_FEW_PERIODS = 10  # so few rows could follow on from one another by chance
 
 
 def check_follow_up(index: pd.Index, time: Array, status: Array, entry: Array | None) -> None:
@@ -60,6 +63,26 @@ def refuse_imputed(file: SurveyFile, columns: Iterable[Hashable], rows: Array) -
                 "nothing of censoring. Leave its gaps in the design, and weight for them with "
                 "adjust_nonresponse."
             )
+
+
+def in_periods(follow_up: FollowUp) -> bool:
+    """Whether the rows look like people's periods: most that enter late do so as the row above ends."""
+    if (entry := follow_up.entry) is None:
+        return False
+    late = entry[1:] > entry.min()
+    following = np.count_nonzero(late & (entry[1:] == follow_up.time[:-1]))
+    return bool(following >= max(_FEW_PERIODS, np.count_nonzero(late) / 2))
+
+
+def warn_of_separate_draws(chain: Chain, follow_up: FollowUp, way_out: str) -> None:
+    """Without PSUs or ``expand``, nothing in a design says that two rows are one person's."""
+    if chain.structure is None or chain.structure.psu_labels is not None or not in_periods(follow_up):
+        return
+    if np.bincount(chain.base_rows(np.arange(len(follow_up.time)))).max() == 1:
+        warn(
+            "Many rows enter just as the row above ends, as one person's periods do, but the design has no "
+            f"psu, so the standard errors count each row as a separate draw. {way_out}"
+        )
 
 
 def read_times(times: ArrayLike) -> Array:

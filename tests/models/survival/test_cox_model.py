@@ -90,6 +90,61 @@ def test_several_rows_for_a_person_change_nothing(options):
         fit.adjusted_survival(times=[3])
 
 
+def long_file():
+    frame = cohort()
+    return frame, split(frame, [0, 2, 5, 99]).merge(frame, on="id")
+
+
+def by_periods(long, **design):
+    design = se.SurveyDesign(long, weights="w", **design)
+    return model(formula="stop ~ x + z", status="event", entry="low", design=design)
+
+
+@pytest.mark.parametrize("options", [{}, JACKKNIFE])
+def test_groups_make_the_person_the_unit(options):
+    frame, long = long_file()
+    expected = model(design=se.SurveyDesign(frame, weights="w")).fit(**options)
+    fit = by_periods(long).fit(groups=long["id"].to_numpy(), disp=False, method="bfgs", **options)
+    for one in (fit, pickle.loads(pickle.dumps(fit))):
+        assert_same(one, expected, 1e-7)
+        assert_allclose(one.quasi_score_test("z").pvalue, expected.quasi_score_test("z").pvalue)
+        assert_allclose(one.subgroups("x", by="z").bse, expected.subgroups("x", by="z").bse, rtol=1e-6)
+
+
+def test_groups_must_lie_in_the_psus():
+    long = long_file()[1]
+    paired = by_periods(long.assign(pair=pd.factorize(long["id"])[0] // 2), psu="pair")
+    assert_same(paired.fit(groups="id"), paired.fit(), 1e-12)
+    with pytest.raises(se.SurveyError, match="in two PSUs"):
+        paired.fit(groups="low")
+
+
+def test_a_long_file_that_the_design_takes_for_people_is_warned_of():
+    frame, long = long_file()
+    with pytest.warns(se.SurveyWarning, match="each row as a separate draw"):
+        by_periods(long).fit()
+    with pytest.warns(se.SurveyWarning, match="each row as a separate draw"):
+        se.survival("stop", "event", se.SurveyDesign(long), entry="low", times=[3])
+    fit = by_periods(long, psu="id").fit()
+    with pytest.warns(se.SurveyWarning, match="several rows"):
+        fit.adjusted_survival(times=[3])
+    # Neither delayed entry at tied times nor `expand` is in doubt.
+    model(design=se.SurveyDesign(frame.sort_values("time")), entry="start").fit().adjusted_survival(times=[3])
+    expanded = se.SurveyDesign(frame).expand(split(frame, [0, 2, 5, 99]), on="id")
+    se.survival("stop", "event", expanded, entry="low", times=[3])
+
+
+@pytest.mark.parametrize("shift", [-2000, 2000])
+def test_relative_hazards_that_leave_the_floats_are_refused(shift):
+    frame = cohort().assign(x=lambda d: d["x"] + shift)
+    fit = model(frame).fit()
+    for call in (fit.predict, partial(fit.predictive_margins, "z"), fit.marginal_effects):
+        with pytest.raises(se.SurveyError, match="Centre the variables"):
+            call()
+    assert_allclose(fit.predict(which="linear"), frame[["x", "z"]] @ fit.params)
+    assert_same(fit.adjusted_survival("z", times=[3]), model().fit().adjusted_survival("z", times=[3]), 1e-7)
+
+
 @pytest.mark.parametrize("method", ["quasi_score", "rao_scott"])
 @pytest.mark.parametrize("options", [{}, JACKKNIFE])
 def test_proportional_hazards_is_the_test_of_added_products_with_time(method, options):

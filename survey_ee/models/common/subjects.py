@@ -1,4 +1,4 @@
-"""A GEE's subjects and waves, and how they sit in the design."""
+"""Subjects that have several rows, their waves, and how they sit in the design."""
 
 from dataclasses import dataclass, replace
 
