@@ -158,8 +158,11 @@ class Estimates(VarianceViews):
         test = TestResult.adjusted_f if adjusted else TestResult.plain_f
         result = test(value - values, cov, df, "Wald test", hypothesis)
         if len(matrix) > 1 and self._counts is not None:
-            warn_of_small_domains(self.df[(matrix != 0).any(axis=0)], self.df_resid)
+            self._warn_of_small_domains((matrix != 0).any(axis=0))
         return result
+
+    def _warn_of_small_domains(self, tested: Array | slice = slice(None)) -> None:
+        warn_of_small_domains(self.df[tested], self.df_resid)
 
     def _linear(
         self, matrix: Array, labels: pd.Index, title: str, cls: type[Result], value: Array | None = None

@@ -3,7 +3,6 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
-from itertools import chain
 from typing import Any, TypeVar
 
 import numpy as np
@@ -19,6 +18,7 @@ from survey_ee.inference.hypotheses import Hypothesis, TestResult
 from survey_ee.inference.intervals import Proportions, Quantiles
 from survey_ee.inference.pooling import Aligned, RubinVariance
 from survey_ee.models.statsmodels_compat.column_effects import MarginalEffects
+from survey_ee.multiple.files import not_yet_said
 
 Result = TypeVar("Result", bound=Estimates)
 
@@ -282,10 +282,10 @@ def pooled_report(results: Sequence[Estimates], pooling: Pooling) -> Report:
 
 def distinct_notes(files: Iterable[Sequence[str]]) -> list[str]:
     """Any file's note holds for the pooled result. Its counts are those of the first file to have it."""
-    notes: dict[str, str] = {}
-    for note in chain.from_iterable(files):
-        notes.setdefault("".join(filter(str.isalpha, note)), note)
-    return list(notes.values())
+    notes: list[str] = []
+    for own in files:
+        notes += not_yet_said(own, notes)
+    return notes
 
 
 def _averaged(variance: RubinVariance, name: str, absent: float) -> Array:

@@ -1,6 +1,5 @@
 """Several completed designs, held as the first and the cells in which the others differ from it."""
 
-import re
 import warnings
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from dataclasses import dataclass, replace
@@ -21,9 +20,19 @@ Result = TypeVar("Result")
 Cells = dict[Hashable, tuple[Array, pd.Series]]
 
 
+def not_yet_said(messages: Iterable[str], earlier: Iterable[str]) -> list[str]:
+    """Those of one file's ``messages`` that differ from the earlier files' in more than their numbers."""
+
+    def words(message: str) -> str:
+        return "".join(filter(str.isalpha, message))
+
+    known = set(map(words, earlier))
+    return [message for message in messages if words(message) not in known]
+
+
 def on_each(function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
     """``function`` of each file's item. An error names its file, and a repeated warning is given once."""
-    said: set[str] = set()
+    said: list[str] = []
     for number, item in enumerate(items, 1):
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
@@ -33,10 +42,10 @@ def on_each(function: Callable[[Item], Result], items: Iterable[Item]) -> Iterat
                 if number == 1:
                     raise
                 raise type(error)(f"In completed file {number}: {error}") from None
-        for warning in caught:
-            if (gist := re.sub(r"\d[\d,.]*", "", str(warning.message))) not in said:
-                said.add(gist)
-                warn(f"In completed file {number}: " * (number > 1) + str(warning.message), warning.category)
+        categories = {str(warning.message): warning.category for warning in caught}
+        for message in not_yet_said(categories, said):
+            said.append(message)
+            warn(f"In completed file {number}: " * (number > 1) + message, categories[message])
         yield result
 
 

@@ -70,3 +70,10 @@ def test_a_pooled_gee_has_its_working_structure_and_covariance():
     assert fit.fits[0].cov_struct.dep_params == each[0] != each[1]
     assert_allclose(fit.cov_robust, fit.cov_params())
     assert not hasattr(se.glm("y ~ x", design=imputed()).fit(), "cov_struct")
+
+
+def test_notes_that_differ_only_in_their_numbers_are_all_kept():
+    design = imputed().subset("age > 25").subset("age > 30")
+    notes = se.mean("x", design).summary().notes
+    assert notes[:3] == se.mean("x", design.completed(0)).summary().notes[:3]
+    assert "Step 3: subset age > 30." in notes
