@@ -114,7 +114,7 @@ class Model:
         if ours != theirs:
             raise SurveyError(
                 f"Only some of the completed files have rows for {preview(sorted(map(str, ours ^ theirs)))}. "
-                "Merge that level with another."
+                "Merge that level with another. If the levels come from pd.qcut, give it labels."
             )
         return other
 

@@ -13,7 +13,6 @@ from survey_ee._errors import SurveyError, nearest, preview, warn
 from survey_ee._report import Report
 from survey_ee.equations.glm import Regression
 from survey_ee.inference import plots
-from survey_ee.inference.contrasts import warn_of_small_domains
 from survey_ee.inference.estimates import Coefficients
 from survey_ee.inference.hypotheses import TestTable
 from survey_ee.inference.labels import Labels
@@ -126,7 +125,7 @@ class Subgroups:
                 test = part._joint_test(matrix, np.zeros(len(matrix)), f"no interaction with {name}")
                 rows.append([test.statistic, test.fvalue, test.pvalue, test.df_num, test.df_denom])
                 if len(matrix) > 1:
-                    warn_of_small_domains(part.df, part.df_resid)
+                    part._warn_of_small_domains()
             except SurveyError as error:
                 warn(f"The interaction with {name!r} is not tested. {error}")
                 rows.append([np.nan, np.nan, np.nan, len(matrix), np.nan])
