@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from survey_ee._arrays import Array
-from survey_ee._errors import SurveyError, warn
+from survey_ee._errors import SurveyError, preview, warn
 from survey_ee._types import Frame
 from survey_ee.design.file import SurveyFile
 from survey_ee.inputs.alignment import aligned, as_mask, same_values
@@ -53,6 +53,10 @@ def expand(file: SurveyFile, long_data: Frame, on: Columns) -> SurveyFile:
     )
     parent = subjects.get_indexer(keys)
     way_out = "Drop those rows, or add the subjects to the design."
+    if (parent < 0).all():
+        way_out = (
+            f"The design's are such as {preview(subjects[:3])}. Give {on} one type and spelling in both."
+        )
     require(parent >= 0, long.index, "long_data has subjects that the design lacks", way_out, keys.to_numpy())
     if absent := int((file.alive & (np.bincount(parent, minlength=len(subjects)) == 0)).sum()):
         warn(

@@ -38,10 +38,9 @@ def rows_where(
                 if name in namespace
                 else no_such_column(name, frame.columns)
             )
-        elif isinstance(error, SyntaxError):
-            hint = advice_on_syntax(condition.replace("`", ""))
         else:
-            hint = advice_on_text({str(name): table[name] for name in used})
+            columns = {str(name): table[name] for name in used}
+            hint = advice_on_syntax(re.sub("`.*?`", "x", condition)) or advice_on_text(columns)
         cause = str(error).rstrip(".")
         raise SurveyError(
             f"{what} cannot be evaluated: {cause}. {hint or 'It is read by DataFrame.query.'}"

@@ -15,12 +15,12 @@ import patsy
 import patsy.builtins
 
 from survey_ee._arrays import Array
-from survey_ee._errors import SurveyError, caller, preview, warn
+from survey_ee._errors import SurveyError, caller, preview, refuse, warn
 from survey_ee.inputs.expressions import Expression, Outcome
 from survey_ee.inputs.frames import advice_on_text, no_such_column, plain
 from survey_ee.inputs.groups import codes_and_levels
 from survey_ee.inputs.operands import BOX, Value, as_floats, standard
-from survey_ee.inputs.syntax import free_names, names_in, parse_expression, quoted
+from survey_ee.inputs.syntax import free_names, misread, names_in, parse_expression, quoted
 from survey_ee.inputs.translations import advice_on_error, advice_on_name
 from survey_ee.inputs.whole_column import works_by_row
 
@@ -179,6 +179,8 @@ class Factor:
         self.variables, self._is_evaluated, self._is_new = tuple(columns), True, False
         if self.column in columns:
             return self._classify(plain(columns[self.column]))
+        if advise and (advice := misread(self._tree)):
+            refuse(f"{self.name!r} in the formula does not mean what it does in R. {advice}")
         outcome = self._run(columns, table.index, advise, first)
         values, findings = self._classify(outcome.value), outcome.findings
         if advise and (lost := int((findings.hidden & ~values.known).sum())):

@@ -1,6 +1,7 @@
 """Formulas, read and evaluated on a table."""
 
 import math
+import re
 import tokenize
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
@@ -22,6 +23,7 @@ from survey_ee.inputs.labels import check_labels, check_not_numbers
 from survey_ee.inputs.translations import advice_on_syntax
 
 MAX_COLUMNS = 2000
+_MEANT_AS_LABELS = re.compile(r"\b(C|Categorical|astype|cut|qcut)\(|\.str\[")
 
 
 def parse(formula: object) -> tuple[list[Term], list[Term]]:
@@ -147,9 +149,11 @@ class Evaluated:
 
     def coding(self) -> "Coding":
         for code, values in self.values.items():
-            name = self.factors[code].column
-            if values.levels is not None and name in self.table and self.table[name].dtype != "category":
-                check_not_numbers(values.levels, self.factors[code].name)
+            factor = self.factors[code]
+            if values.levels is not None and not _MEANT_AS_LABELS.search(code):
+                dtypes = [self.table[name].dtype for name in factor.columns(self.table)]
+                if text := [dtype for dtype in dtypes if dtype.kind in "OUS"]:
+                    check_not_numbers(values.levels, factor.name, all(dtype == "category" for dtype in text))
         self.check_size()
         coded = {code: CodedFactor.of(self.factors[code], values) for code, values in self.values.items()}
         return Coding(self.terms, coded)

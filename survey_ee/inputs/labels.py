@@ -13,6 +13,7 @@ from survey_ee._errors import preview, refuse, warn
 _MOST_CODES = 10  # a longer list of numbers is more likely a measurement than the codes of a question
 _MISSING_MARK = re.compile(r"\W*|\.[a-z_]|#?n/?a|<na>|nan|null|missing", re.IGNORECASE)
 _NUMBER = re.compile(r"[-+\u2212]?[$€£]?\s?(\d[\d,.' ]*|\.\d+)(e[-+]?\d+)?\s?[%€]?", re.IGNORECASE)
+_PADDED_CODE = re.compile(r"0\d+")  # as of states and postal districts
 _SEPARATOR = "\0"
 
 
@@ -56,6 +57,7 @@ def check_labels(labels: pd.Index, name: Hashable, blanks: bool = True) -> None:
     if labels.dtype.kind not in "OUS" or isinstance(labels, pd.IntervalIndex | pd.PeriodIndex):
         return
     values, what = labels.tolist(), "A grouping column" if name is None else repr(name)
+    what = re.sub(r"^'<(\w+)>'$", r"\1", what)  # a model's argument, such as groups
     printed, loose = _keys(values)
     if clashes := _clashes(values, printed):
         refuse(
@@ -75,13 +77,21 @@ def check_labels(labels: pd.Index, name: Hashable, blanks: bool = True) -> None:
         )
 
 
-def check_not_numbers(labels: pd.Index, name: str) -> None:
-    """Warn when a text column that becomes a factor looks like numbers."""
+def check_not_numbers(labels: pd.Index, name: str, categorical: bool = False) -> None:
+    """Warn when text that becomes a factor looks like numbers.
+
+    A ``categorical`` is meant as a factor, unless a few labels stand among many numbers: that is how pandas
+    reads a Stata or SPSS measurement of which only the special codes have labels.
+    """
     texts = [_text(label).strip() for label in labels]
     numbers = [text for text in texts if _NUMBER.fullmatch(text)]
     others = [text for text in texts if not _NUMBER.fullmatch(text)]
     only_marks = all(map(_MISSING_MARK.fullmatch, others))
-    if len(numbers) > _MOST_CODES:
+    if categorical:
+        suspect = bool(others) and len(numbers) > max(_MOST_CODES, 2 * len(others))
+    elif not others and len(set(map(len, texts))) == 1 and any(map(_PADDED_CODE.fullmatch, texts)):
+        suspect = False
+    elif len(numbers) > _MOST_CODES:
         suspect = only_marks or len(numbers) > 2 * len(others)
     else:
         decimals = any(re.search(r"[.,]\d", text) for text in numbers)

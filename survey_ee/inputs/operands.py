@@ -53,6 +53,11 @@ def has_unknown_truth(value: Value) -> bool:
     return isinstance(value, pd.Series) and isinstance(value.dtype, pd.BooleanDtype)
 
 
+def is_indicator(value: Value) -> bool:
+    """Whether a `standard` value holds truths, or whole numbers that are all 0 or 1."""
+    return kind(value) == "b" or (kind(value) in "iu" and bool(np.isin(value, (0, 1)).all()))
+
+
 def standard(value: Value) -> Value:
     """One dtype for each kind of value, since each of pandas' has its own logic for gaps and overflow.
 

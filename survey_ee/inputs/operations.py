@@ -40,6 +40,7 @@ from survey_ee.inputs.operands import (
     has_unknown_truth,
     in_rows,
     is_array,
+    is_indicator,
     is_missing,
     kind,
     like,
@@ -177,7 +178,7 @@ class Run:
         as_objects = "O" in (kind(left), kind(right))  # pandas adds truths held as objects as numbers
         sides = self._operands(left, right)
         truths = [kind(side) == "b" for side in sides]
-        if name == "xor" and not all(truths) and (self._advise or "f" in map(kind, sides)):
+        if name == "xor" and not all(map(is_indicator, sides)) and (self._advise or "f" in map(kind, sides)):
             refuse(POWER)
         if name in ("and_", "or_", "xor"):
             if any(truths):
@@ -199,6 +200,10 @@ class Run:
         if name == "invert" and has_unknown_truth(value):
             return ~value
         return getattr(operator, name)(as_floats(value) if has_unknown_truth(value) else value)
+
+    def and_not(self, site: int, value: Value) -> Value:
+        """``~b`` in ``a & ~b``, where ``a`` masks the other bits, so that 0 and 1 do as truths."""
+        return ~value if is_indicator(value := standard(value)) else self.unary(site, "invert", value)
 
     def attribute(self, site: int, owner: Value, path: tuple[str, ...]) -> Value:
         if not self.has_rows(owner) or isinstance(owner, pd.DataFrame):

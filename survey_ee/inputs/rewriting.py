@@ -6,6 +6,7 @@ from copy import deepcopy
 from dataclasses import dataclass
 from itertools import count
 from types import CodeType
+from typing import TypeGuard
 
 from survey_ee.inputs import syntax
 from survey_ee.inputs.calls import SOURCE
@@ -87,7 +88,13 @@ class Rewriter(ast.NodeTransformer):
         return ast.Call(ast.Attribute(_load(RUN), method, ast.Load()), [*site, *nodes], [])
 
     def visit_BinOp(self, node: ast.BinOp) -> ast.expr:
+        if isinstance(node.op, ast.BitAnd) and _is_inverted(node.left) != _is_inverted(node.right):
+            return self._step("binary", "and_", self._masked(node.left), self._masked(node.right))
         return self._step("binary", _OPERATORS[type(node.op)], self.visit(node.left), self.visit(node.right))
+
+    def _masked(self, node: ast.expr) -> ast.expr:
+        """A side of ``a & ~b``."""
+        return self._step("and_not", self.visit(node.operand)) if _is_inverted(node) else self.visit(node)
 
     def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.expr:
         if isinstance(node.op, ast.Not):
@@ -170,6 +177,10 @@ class Rewriter(ast.NodeTransformer):
             Part(name, code, self._transforms[place(node)], tuple(rows), _compile(_dict(settings)))
         )
         return _load(name)
+
+
+def _is_inverted(node: ast.expr) -> TypeGuard[ast.UnaryOp]:
+    return isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.Invert)
 
 
 def _dict(keywords: list[ast.keyword]) -> ast.Call:

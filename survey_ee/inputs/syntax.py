@@ -2,6 +2,7 @@
 
 import ast
 from collections.abc import Iterator
+from typing import TypeGuard
 
 import patsy.builtins
 
@@ -37,6 +38,34 @@ def parse_expression(code: str) -> ast.expr:
             f"Write a column with spaces or punctuation in its name as Q({code!r})."
         )
         raise SurveyError(f"{code!r} in the formula is not a Python expression. {advice}") from None
+
+
+def misread(tree: ast.expr) -> str:
+    """Advice if ``&`` or ``|`` is written as in R, which Python would read as an operation on bits."""
+    if _is_logic(tree) and isinstance(tree.left, ast.Constant) and isinstance(tree.op, ast.BitOr):
+        return "A formula has no random effects. Give clusters to the design as psu=, or to se.gee as groups."
+    for node in ast.walk(tree):
+        if not isinstance(node, ast.Compare):
+            continue
+        first, (*middle, last) = node.left, node.comparators
+        # Without brackets an operand starts or ends where the comparison does. flags & 4 > 0 tests a bit.
+        opens = _is_logic(first) and first.col_offset == node.col_offset and not _is_constant(first.right)
+        closes = _is_logic(last) and last.end_col_offset == node.end_col_offset
+        if opens or closes or any(map(_is_logic, middle)):
+            return (
+                "In Python & and | bind more tightly than a comparison. Put each comparison in brackets, as "
+                "in (a > 0) & (b > 0), or write x.isin([1, 2])."
+            )
+    return ""
+
+
+def _is_logic(node: ast.expr) -> TypeGuard[ast.BinOp]:
+    return isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitAnd | ast.BitOr)
+
+
+def _is_constant(node: ast.expr) -> bool:
+    """Whether it is a number, or arithmetic on numbers such as ``1 << 3``."""
+    return not free_names(node)
 
 
 def called(node: ast.AST) -> str:

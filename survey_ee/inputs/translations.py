@@ -71,6 +71,6 @@ def advice_on_error(error: Exception) -> str:
     if "truth value of a" in str(error):
         return (
             "On columns, write (a > 0) & (b > 0) with its brackets, | for 'or', ~ for 'not', "
-            "np.where for 'if', and np.minimum or np.maximum."
+            "x.isin for 'in', np.where for 'if', and np.minimum or np.maximum."
         )
     return ""
