@@ -83,7 +83,9 @@ def differentiate(
             jacobian[:, column] = derivative(column)
             rough |= jumps(column, jacobian[:, column] == 0, _NEARBY * errors[column])
         for column in known:  # coarse rounding hides a change of several standard errors
-            rough |= jumps(column, ~jacobian.any(axis=1), abs(at[column]) / 2 * (errors[column] > 0))
+            rough |= jumps(
+                column, np.count_nonzero(jacobian, axis=1) == 0, abs(at[column]) / 2 * (errors[column] > 0)
+            )
     if rough.any():
         warn(
             f"{preview(value.index[rough])} has a jump or a corner near the estimates, as from round or max, "
