@@ -16,17 +16,19 @@ from typing import Self
 import numpy as np
 from scipy import special
 
-from survey_ee._arrays import Array, Rows, cross
+from survey_ee._arrays import Array, Rows, chunks, cross, product_rows
 from survey_ee._errors import ColumnFailure, preview
 from survey_ee.equations.conditioning import is_ill_conditioned, orthogonalizing
-from survey_ee.equations.equation import Equation, Point
+from survey_ee.equations.equation import Equation, Estimate, Point
 from survey_ee.equations.glm import Regression
-from survey_ee.equations.solver import ParameterMetric, Root
+from survey_ee.equations.solver import ParameterMetric, Root, chord
+from survey_ee.equations.spanning_rows import SpanningRows
 from survey_ee.equations.statistic import RowSums
 from survey_ee.steps.base import Adjoint, Block
 from survey_ee.steps.influence import Influence
 
 _TINY = 1e-300  # stands in for a probability that has underflowed, whose density has too
+_FAR = 300  # stands in for the cuts at infinity, without the slow arithmetic of underflowing numbers
 
 
 @dataclass(frozen=True)
@@ -169,6 +171,27 @@ class _LevelEquation(Equation):
             )
         return other
 
+    def _scores(self, thetas: Array, weights: Array, rows: slice) -> Array:
+        """Of some rows in several replicates. All three arrays have a row for each replicate."""
+        raise NotImplementedError
+
+    @cached_property
+    def _spanning_rows(self) -> SpanningRows:
+        return SpanningRows(self.exog, cross(self.exog, np.abs(self.weights)))
+
+    def refit(self, estimate: Estimate, block: Block) -> tuple[Array, Array]:
+        weights, sums = block.weights, estimate.point.sums(with_jacobian=False)
+        if block.shifts or sums is None:
+            return super().refit(estimate, block)
+        empty = np.flatnonzero((self.y @ weights <= 0).any(axis=0)).tolist()
+        self._require_identified(estimate, block, sorted({*empty, *self._spanning_rows.doubtful(weights)}))
+
+        def scores(thetas: Array, which: Array) -> Array:
+            parts = chunks(len(weights), 1, product_rows(self.exog.shape[1], len(which)))
+            return np.sum([self._scores(thetas.T, weights[rows].T[which], rows) for rows in parts], axis=0).T
+
+        return chord(scores, estimate.theta, sums.evaluate(block).T, estimate.inverse, self.metric)
+
 
 class _OrdinalScores(_LevelScores):
     equation: "OrdinalEquation"
@@ -280,6 +303,27 @@ class OrdinalEquation(_LevelEquation):
             cuts[1:] += theta[p + count :].reshape(count - 1, -1) @ self.varying.T
         return _OrdinalScores(self, cuts)
 
+    @cached_property
+    def _spanning_rows(self) -> SpanningRows:
+        with_constant = np.vstack([np.ones(len(self.weights)), self.exog.T]).T
+        return SpanningRows(with_constant, cross(with_constant, np.abs(self.weights)))
+
+    def refit(self, estimate: Estimate, block: Block) -> tuple[Array, Array]:
+        ordinary = not self.varying.size and np.isin(self.y, (0, 1)).all()
+        return super().refit(estimate, block) if ordinary else Equation.refit(self, estimate, block)
+
+    def _scores(self, thetas: Array, weights: Array, rows: slice) -> Array:
+        """A row that has one level needs only the cut on each side of it."""
+        x, y = self.exog[rows], self.y[:, rows]
+        cuts, eta = thetas[:, x.shape[1] :], thetas[:, : x.shape[1]] @ x.T
+        cuts = np.where((cuts[:, 1:] > cuts[:, :-1]).all(axis=1, keepdims=True), cuts, np.nan)
+        sides = np.array(
+            [np.where(y[0], -_FAR, cuts @ y[1:] - eta), np.where(y[-1], _FAR, cuts @ y[:-1] - eta)]
+        )
+        chance, density = self.distribution.probabilities(sides)
+        lower, upper = density * (weights * y.sum(axis=0) / np.maximum(chance[1], _TINY))
+        return np.hstack([(lower - upper) @ x, upper @ y[:-1].T - lower @ y[1:].T])
+
 
 class _MultinomialScores(_LevelScores):
     equation: "MultinomialEquation"
@@ -330,3 +374,9 @@ class MultinomialEquation(_LevelEquation):
 
     def at(self, theta: Array) -> Point:
         return _MultinomialScores(self, theta.reshape(len(self.others), -1) @ self.exog.T)
+
+    def _scores(self, thetas: Array, weights: Array, rows: slice) -> Array:
+        x, y = self.exog[rows], self.y[:, rows]
+        odds = np.exp(thetas.reshape(len(thetas), len(self.others), -1).transpose(1, 0, 2) @ x.T)
+        odds *= y.sum(axis=0) * weights / (1 + odds.sum(axis=0))
+        return np.hstack((y[self.others, None] * weights - odds) @ x)

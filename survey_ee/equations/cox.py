@@ -304,9 +304,7 @@ class CoxEquation(Equation):
         weights = block.weights
         with np.errstate(all="ignore"):
             first = self.scores(estimate.theta[:, None], weights)
-        for column in self._depleted(weights):
-            point = self.in_replicate(block, column).at(estimate.theta)
-            estimate.require_identified(point.jacobian[None], column)
+        self._require_identified(estimate, block, self._depleted(weights))
 
         def scores(thetas: Array, which: Array) -> Array:
             return self.scores(thetas, weights if len(which) == weights.shape[1] else weights[:, which])

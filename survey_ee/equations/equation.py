@@ -1,6 +1,6 @@
 """An estimating equation, and its solution as a statistic."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -98,6 +98,12 @@ class Equation:
             roots.append(root)
             slow += [column] * len(failed)
         return np.hstack(roots), np.array(slow, dtype=int)
+
+    def _require_identified(self, estimate: "Estimate", block: Block, doubtful: Iterable[int]) -> None:
+        """For a `refit` whose replicates share one Jacobian, which would hide that their own is singular."""
+        for column in doubtful:
+            jacobian = self.in_replicate(block, column).at(estimate.theta).jacobian
+            estimate.require_identified(jacobian[None], column)
 
     def solve(
         self,

@@ -15,11 +15,9 @@ from survey_ee._arrays import (
     Rows,
     chunks,
     dense,
-    grams,
     inner,
     invert,
     outer_rows,
-    product_rows,
 )
 from survey_ee._errors import SurveyError
 from survey_ee._wide_matrix import WideMatrix, row_chunks, weighted_cross
@@ -29,6 +27,7 @@ from survey_ee.equations.equation import Equation, Estimate, Point
 from survey_ee.equations.families import Mean
 from survey_ee.equations.psu_moments import Batches, PsuMoments
 from survey_ee.equations.solver import ParameterMetric, chord
+from survey_ee.equations.spanning_rows import SpanningRows
 from survey_ee.equations.statistic import RowSums
 from survey_ee.steps.base import Adjoint, Block
 from survey_ee.steps.influence import Influence
@@ -211,7 +210,7 @@ class GLMEquation(Equation):
     def refit(self, estimate: Estimate, block: Block) -> tuple[Array, Array]:
         point, weights, theta = estimate.point, block.weights, estimate.theta[:, None]
         assert isinstance(point, Scores)
-        self._require_identified(estimate, block)
+        self._require_identified(estimate, block, self._spanning_rows.doubtful(weights))
         shift = block.shifts[RESPONSE].toarray() if RESPONSE in block.shifts else None
         residual, first = point.gain * point.residual, np.zeros((len(theta), weights.shape[1]))
         for rows in chunks(len(weights), weights.shape[1], 2 * CACHE_CELLS):
@@ -239,31 +238,5 @@ class GLMEquation(Equation):
         return chord(scores, estimate.theta, first, estimate.inverse, self.metric)
 
     @cached_property
-    def _spanning_rows(self) -> tuple[Array, Array]:
-        """A few rows that span the columns many times over, and their whitened covariates."""
-        white = invert(np.linalg.cholesky(self.metric.information)).T
-        count = 20 * len(white) + 200
-        rows = np.arange(len(self.exog))
-        if len(rows) > 2 * count:
-            parts = chunks(len(rows), 1, product_rows(*white.shape))
-            leverage = np.concatenate([np.square(white.T @ self.exog[part].T).sum(axis=0) for part in parts])
-            rows = np.union1d(np.argpartition(-leverage, count)[:count], rows[:: len(rows) // count])
-        x = self.exog[rows] @ white
-        return rows, x / np.maximum(np.linalg.norm(x, axis=1, keepdims=True), 1e-300)
-
-    def _require_identified(self, estimate: Estimate, block: Block) -> None:
-        """The shared Jacobian would hide a replicate whose own is singular, so look for one."""
-        for column in np.flatnonzero(self._may_lose_rank(block.weights)).tolist():
-            jacobian = self.in_replicate(block, column).at(estimate.theta).jacobian
-            estimate.require_identified(jacobian[None], column)
-
-    def _may_lose_rank(self, weights: Array) -> Array:
-        if isinstance(self.exog, WideMatrix):
-            return (weights == 0).any(axis=0)
-        if weights.min() > 0:
-            return np.zeros(weights.shape[1], dtype=bool)
-        rows, x = self._spanning_rows
-        lost = weights[rows] == 0
-        if not (some := lost.any(axis=1)).any():
-            return np.zeros(weights.shape[1], dtype=bool)
-        return np.linalg.eigvalsh(x.T @ x - grams(x[some], lost[some].astype(float)))[:, 0] < 1e-8
+    def _spanning_rows(self) -> SpanningRows:
+        return SpanningRows(self.exog, self.metric.information)

@@ -11,7 +11,7 @@ from scipy import stats
 from statsmodels.miscmodels.ordinal_model import OrderedModel
 
 import survey_ee as se
-from tests.design.samples import assert_same, clustered, variance_of_total
+from tests.design.samples import assert_same, assert_same_cov, clustered, variance_of_total
 from tests.models.categorical import cases
 from tests.steps.chains import JACKKNIFE, Chain, builders, check
 
@@ -166,3 +166,19 @@ def test_the_test_of_proportional_odds_is_its_definition(link):
         test.statistic, total @ np.linalg.solve(variance_of_total(frame, efficient), total), rtol=1e-6
     )
     assert (test.df_num, fit.proportional_odds_test().df_num) == (2, 4)
+
+
+@pytest.mark.parametrize("link", [*cases.LINKS, None])
+def test_replicates_fitted_together_are_those_fitted_alone(link):
+    """Without a link it is the multinomial model."""
+    frame, names = cases.graded(size=40), [f"r{k}" for k in range(4)]
+    frame[names] = frame[["w"]].to_numpy() * np.random.default_rng(1).choice([0, 1, 1, 2], (len(frame), 4))
+
+    def fit(design):
+        if link is None:
+            return se.mnlogit("grade ~ x + kind", design=design, reference=1).fit()
+        return se.ordinal("grade ~ x + kind", design=design, link=link).fit()
+
+    found = fit(se.ReplicateDesign(frame, weights="w", replicates=names, method="other", scale=1))
+    moves = np.array([fit(se.SurveyDesign(frame, weights=name)).params - found.params for name in names])
+    assert_same_cov(found.cov_params(), moves.T @ moves, 1e-6)
