@@ -1,5 +1,6 @@
 """Array helpers for the numerical core."""
 
+import sys
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -15,6 +16,7 @@ Rows = slice | Array
 
 CACHE_CELLS = 40_000  # a few float64 arrays of this size stay in a core's L2 cache
 MAX_CELLS = 500_000_000
+_WORKING_COPIES = 5  # of its matrix, that a fit may hold at its peak, with the data
 _CHUNK_CELLS = 1_000_000
 _ONE_THREAD = 230_000  # multiplications
 
@@ -29,12 +31,24 @@ def dense(matrix: Matrix) -> Array:
     return matrix.toarray() if hasattr(matrix, "toarray") else matrix
 
 
+def _address_space() -> float:
+    """The bytes that this process may allocate, where ``ulimit -v`` or a job scheduler has capped them."""
+    if sys.platform == "win32":
+        return np.inf
+    import resource
+
+    cap = resource.getrlimit(resource.RLIMIT_AS)[0]
+    return np.inf if cap == resource.RLIM_INFINITY else cap
+
+
 def require_cells(rows: int, columns: int) -> None:
     """Refuse a dense model matrix that would not fit beside its working copies."""
-    if rows * columns > MAX_CELLS:
+    most = min(MAX_CELLS, _address_space() / 8 / _WORKING_COPIES)
+    if rows * columns > most:
+        why = "" if most == MAX_CELLS else ", given the cap on this process's memory"
         raise SurveyError(
             f"This needs a matrix of {rows:,} rows by {columns:,} columns, "
-            f"{rows * columns * 8 / 1e9:.1f} GB, and the limit is {MAX_CELLS * 8 / 1e9:g} GB. "
+            f"{rows * columns * 8 / 1e9:.1f} GB, and the limit is {most * 8 / 1e9:.2g} GB{why}. "
             "Merge levels, or take fewer rows. se.glm fits, tests and predicts without it if a factor with "
             "many levels has the default coding."
         )

@@ -1,7 +1,7 @@
 """A model matrix whose factors of many levels are held without their zeros."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -105,6 +105,54 @@ class WideMatrix(NDArrayOperatorsMixin):
         out[np.ix_(first, second)] = between.T
         out[np.ix_(second, second)] = (scaled @ indicators).toarray()
         return out
+
+    def take_columns(self, columns: Array) -> "WideMatrix":
+        source, width = np.argsort(self.order)[columns], self.ordinary.shape[1]
+        own = source < width
+        indicators = self.indicators[:, source[~own] - width]
+        return WideMatrix(self.ordinary.T[source[own]].T, indicators, np.argsort(~own, kind="stable"))
+
+    def transformed(self, transform: Array) -> "WideMatrix | None":
+        """``self @ transform``, if that changes only the ordinary columns."""
+        (ordinary, first), _ = self.parts()
+        own, expected = transform[np.ix_(first, first)], np.eye(len(transform))
+        expected[np.ix_(first, first)] = own
+        return replace(self, ordinary=ordinary @ own) if np.array_equal(transform, expected) else None
+
+    def quadratic_forms(self, symmetric: Array) -> Array:
+        """``x' symmetric x`` for each row x."""
+        (ordinary, first), (indicators, second) = self.parts()
+        left = ordinary @ symmetric[np.ix_(first, first)] + 2 * (
+            indicators @ symmetric[np.ix_(second, first)]
+        )
+        out, counts = np.einsum("ij,ij->i", left, ordinary), np.diff(indicators.indptr)
+        for count in np.unique(counts):
+            rows = np.flatnonzero(counts == count)
+            entries = indicators.indptr[rows] + np.arange(count)[:, None]
+            values, columns = indicators.data[entries], second[indicators.indices[entries]]
+            for value, column in zip(values, columns, strict=True):
+                out[rows] += value * (symmetric[column, columns] * values).sum(axis=0)
+        return out
+
+
+def take_columns(matrix: Matrix, columns: Array) -> Matrix:
+    """The columns at some positions, in the matrix's own form."""
+    return matrix.take_columns(columns) if isinstance(matrix, WideMatrix) else matrix.T[columns].T
+
+
+def side_by_side(*matrices: Matrix) -> Matrix:
+    """``hstack``, which keeps a wide matrix wide."""
+    ends = np.cumsum([matrix.shape[1] for matrix in matrices])
+    ordinary, indicators = [], []
+    for matrix, end in zip(matrices, ends, strict=True):
+        places = np.arange(end - matrix.shape[1], end)
+        for part, columns in matrix.parts() if isinstance(matrix, WideMatrix) else [(matrix, slice(None))]:
+            (indicators if sparse.issparse(part) else ordinary).append((part, places[columns]))
+    joined = np.vstack([part.T for part, _ in ordinary]).T
+    if not indicators:
+        return joined
+    order = np.concatenate([places for _, places in ordinary + indicators])
+    return WideMatrix(joined, sparse.csr_array(sparse.hstack([part for part, _ in indicators])), order)
 
 
 def row_chunks(matrix: Matrix, others: int) -> Iterator[slice]:

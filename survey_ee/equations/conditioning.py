@@ -14,6 +14,7 @@ from survey_ee._arrays import (
     invert,
     smallest_eigenvalue,
     triangle,
+    whitening,
 )
 from survey_ee._errors import SurveyError, preview
 from survey_ee._wide_matrix import WideMatrix
@@ -22,6 +23,7 @@ from survey_ee._wide_matrix import WideMatrix
 _WELL_CONDITIONED = 1e-6
 _WORKABLE = 1e-8  # fewer digits are worth keeping a wide matrix sparse
 _ROUNDING = 1e-13  # below it, the eigenvalue of a cross-product is zero
+_NOTHING_LEFT = 1e-10  # of a column's sum of squares: the rounding error of eliminating thousands of others
 
 
 def is_ill_conditioned(information: Array) -> bool:
@@ -60,6 +62,24 @@ def conditioned(exog: Matrix, weights: Array, names: Sequence[str]) -> tuple[Mat
                 raise SurveyError(_aliasing(root, keep, np.array(names)))
     transform = orthogonalizing(exog, weights, names)
     return (transform.T @ exog.T).T, transform
+
+
+def unaliased(matrix: Matrix, weights: Array) -> Array:
+    """Mask of the columns that those before them do not span."""
+    if not isinstance(matrix, WideMatrix):
+        return independent_columns(triangle(matrix, weights))
+    # Cross-products lose half the digits. Indicators can spare them, and so can orthogonal columns.
+    ordinary, white = matrix.ordinary, np.zeros((matrix.ordinary.shape[1],) * 2)
+    if ordinary.size:
+        transform = whitening(ordinary, weights)
+        white[:, transform.any(axis=1)] = transform
+    gram = replace(matrix, ordinary=ordinary @ white).gram(weights)
+    root = np.zeros_like(gram)
+    for j, column in enumerate(gram):  # Cholesky's method, passing over the columns with nothing left
+        left = column[j:] - root[j:, :j] @ root[j, :j]
+        if left[0] > _NOTHING_LEFT * column[j]:
+            root[j:, j] = left / np.sqrt(left[0])
+    return np.diag(root) > 0
 
 
 def _aliasing(root: Array, keep: Array, names: Array) -> str:

@@ -8,7 +8,14 @@ import numpy as np
 from survey_ee._arrays import Array, invert
 from survey_ee._errors import ColumnFailure, NotAvailableError, SurveyError, choose, warn
 from survey_ee.equations.equation import Constraint, Equation, Estimate, ScoreTotal
-from survey_ee.inference.hypotheses import Hypothesis, Tested, TestResult, TestTable, read_hypothesis
+from survey_ee.inference.hypotheses import (
+    Hypothesis,
+    Tested,
+    TestResult,
+    TestTable,
+    read_hypothesis,
+    require_few,
+)
 from survey_ee.inference.working_scale import in_given_rows, orthonormal
 from survey_ee.variance.analysis import Analysis
 
@@ -41,6 +48,8 @@ def score_test(
 ) -> TestResult:
     """Fit ``equation`` under ``matrix @ params = values``, and test that with the method of ``analysis``."""
     choose("method", method, ("quasi_score", "rao_scott"))
+    if method == "quasi_score":
+        require_few(len(values), df)
     null = fit_null(equation, start, matrix, values)
     rows, _, back = orthonormal(matrix, values, equation.transform)
     return in_given_rows(_score_test(analysis, null, rows, df, method, label), back)

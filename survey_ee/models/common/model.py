@@ -9,10 +9,12 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from survey_ee._arrays import Array, independent_columns, invert, triangle
+from survey_ee._arrays import Array, invert
 from survey_ee._errors import NotAvailableError, SurveyError, SurveyWarning, preview, warn
 from survey_ee._types import CovKwds
+from survey_ee._wide_matrix import side_by_side
 from survey_ee.design.base import Design, file_of
+from survey_ee.equations.conditioning import unaliased
 from survey_ee.equations.equation import Equation, Estimate
 from survey_ee.equations.glm import Regression
 from survey_ee.equations.solver import TOLERANCE
@@ -235,9 +237,8 @@ class Model:
         data = self._sample.data
         known = data.exog if known is None else known
         if self._sample.own_intercept:
-            known = np.hstack([known, np.ones((len(known), 1))])
-        root = triangle(np.hstack([known, candidates]), np.abs(data.weights))
-        return independent_columns(root)[known.shape[1] :]
+            known = side_by_side(known, np.ones((len(known), 1)))
+        return unaliased(side_by_side(known, candidates), np.abs(data.weights))[known.shape[1] :]
 
     def __reduce__(self) -> tuple[object, ...]:
         return saving.restore, (saving.pack(self),)

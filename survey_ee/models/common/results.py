@@ -12,6 +12,7 @@ import numpy as np
 from survey_ee._arrays import Array, Matrix, chunks
 from survey_ee._errors import SurveyError, warn
 from survey_ee._report import Report
+from survey_ee._wide_matrix import WideMatrix, side_by_side, take_columns
 from survey_ee.equations.equation import Equation
 from survey_ee.inference.decomposition import KnownVariance, Variance
 from survey_ee.inference.hypotheses import TestResult
@@ -63,6 +64,8 @@ class FittedModel(CoefficientViews, Averages, ScoreTests):
     def _variances_of(self, gradients: Matrix) -> Array:
         """Of functions of the coefficients, a row each."""
         transform, _, cov = self._working
+        if isinstance(gradients, WideMatrix) and (working := gradients.transformed(transform)) is not None:
+            return working.quadratic_forms(cov)
         scaled, variances = transform @ cov, np.empty(len(gradients))
         for rows in chunks(*gradients.shape):
             variances[rows] = np.einsum("ij,ij->i", gradients[rows] @ scaled, gradients[rows] @ transform)
@@ -115,7 +118,10 @@ class FittedModel(CoefficientViews, Averages, ScoreTests):
                 "add takes terms as text, such as 'x:z'. For columns use score_test(exog_extra=...)."
             )
         wider = self.model._same_rows(self.model._with_terms(terms, caller_namespace(), "add")._sample)
-        return self._test_columns(wider.data.exog, method, f"{' + '.join(terms)} adds nothing")
+        others = np.flatnonzero(~np.isin(wider.data.names, self.model._sample.data.names))
+        return self._test_columns(
+            take_columns(wider.data.exog, others), method, f"{' + '.join(terms)} adds nothing"
+        )
 
     def _test_columns(self, candidates: Array, method: str, label: str) -> TestResult:
         """Test that more columns of the model matrix add nothing, to any linear predictor."""
@@ -125,7 +131,9 @@ class FittedModel(CoefficientViews, Averages, ScoreTests):
                 "The added terms are already in the model. Test them with quasi_score_test(term)."
             )
         names = data.names + [f"added column {j + 1}" for j in range(new.sum())]
-        wider = replace(data, exog=np.vstack([data.exog.T, candidates.T[new]]).T, names=names)
+        wider = replace(
+            data, exog=side_by_side(data.exog, take_columns(candidates, np.flatnonzero(new))), names=names
+        )
         added = np.concatenate([own[len(data.names) :] for own in model._predictors_for(len(names)).values()])
         return self._test_extension(model._equation(wider), added, method, label)
 

@@ -65,12 +65,32 @@ def test_what_follows_a_fit_needs_no_dense_matrix(monkeypatch):
             fit.dose_response("x", reference=2).bse,
         ]
         parts += [fit.quasi_score_test("kind").pvalue, fit.likelihood_ratio_test("x").pvalue]
+        parts += [fit.quasi_score_test(add=["C(state)", "year", "I(year ** 2)"]).pvalue]
         return np.hstack([*parts, pickle.loads(pickle.dumps(fit)).predict()])
 
     monkeypatch.setattr("survey_ee._arrays.MAX_CELLS", 10_000)
     wide = run()
     monkeypatch.undo()
     assert_allclose(wide, both(monkeypatch, run)[1], rtol=1e-6)
+
+
+def test_a_wide_factor_can_be_added(monkeypatch):
+    def run():
+        fit = se.glm("y ~ x + C(state)", design=DESIGN).fit()
+        test = fit.quasi_score_test(add="area", method="rao_scott")
+        return [test.statistic, test.pvalue, len(test._tested.value)]
+
+    wide, dense = both(monkeypatch, run)
+    assert wide[-1] == 43 - 5
+    assert_allclose(wide, dense, rtol=1e-6)
+
+
+@pytest.mark.parametrize("terms", ["area * x", "area + year + I(year ** 2)", "0 + area"])
+def test_predictions_have_the_same_errors(monkeypatch, terms):
+    def run():
+        return se.glm(f"y ~ {terms}", design=DESIGN).fit().get_prediction(FRAME).se
+
+    assert_allclose(*both(monkeypatch, run), rtol=1e-6)
 
 
 def test_the_dense_matrix_is_there_when_asked_for(monkeypatch):
@@ -98,4 +118,11 @@ def test_a_cell_of_a_wide_interaction_inside_one_psu():
 def test_a_dense_matrix_that_cannot_fit_is_refused():
     frame = pd.DataFrame({"y": np.arange(400_000) % 3, "county": np.arange(400_000) % 1500})
     with pytest.raises(se.SurveyError, match="limit is 4 GB"):
+        se.ordinal("y ~ C(county)", design=se.SurveyDesign(frame))
+
+
+def test_the_limit_follows_a_cap_on_memory(monkeypatch):
+    monkeypatch.setattr("survey_ee._arrays._address_space", lambda: 5e9)
+    frame = pd.DataFrame({"y": np.arange(100_000) % 3, "county": np.arange(100_000) % 1500})
+    with pytest.raises(se.SurveyError, match="limit is 1 GB, given the cap"):
         se.ordinal("y ~ C(county)", design=se.SurveyDesign(frame))
