@@ -17,7 +17,7 @@ _TOLERANCE = 1e-5
 _SVY_TOLERANCES = {"replicates": 1e-2, "jackknife": 1e-4}
 # svyolr stops its optimizer early, and differences the gradient for its Hessian. Imputations are random.
 _TOLERANCES = {"ordinal": 1e-3, "multiple": 0.25}
-_AREA_OR_CUT = re.compile(r"area\d+|\d\|\d")
+_AREA_OR_CUT = re.compile(r"area\d+|\d[|/]\d")
 _LEVEL = re.compile(rf"({'|'.join(LEVELS)})(?:\)\[T\.)?(\d)")
 
 
@@ -67,6 +67,6 @@ def _errors(case, result):
 def _term(name):
     """One spelling for age[T.age1], C(age)[T.1], age_age1 and ageage1, and likewise for the other terms."""
     if found := _AREA_OR_CUT.search(name):
-        return found[0]
+        return found[0].replace("|", "/")
     level = _LEVEL.search(name)
     return level[1] + level[2] if level else name.strip("_()").lower()

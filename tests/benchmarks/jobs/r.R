@@ -51,9 +51,8 @@ job <- switch(workload,
     errors_of(svycoxph(update(model, Surv(time, event) ~ .), clustered(), method = "breslow"))
   },
   multiple = function() {
-    # As in survey_ee, the imputation models hold the weight and the PSUs, here as a factor.
-    frame <- cbind(data[all.vars(model)], log_w = log(data$w), cluster = factor(data$psu))
-    imputed <- mice(frame, m = 20, maxit = 10, printFlag = FALSE, seed = 1)
+    # mice's defaults, which is less work: survey_ee's models also hold the weight, strata and PSUs.
+    imputed <- mice(data[all.vars(model)], m = 20, maxit = 10, printFlag = FALSE, seed = 1)
     fits <- lapply(complete(imputed, "all"), function(file) {
       svyglm(model, clustered(cbind(file, data[c("stratum", "psu", "w")])), family = quasibinomial())
     })
