@@ -7,14 +7,14 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import hadamard
 
-from survey_ee._arrays import CACHE_CELLS, Array, chunks
+from survey_ee._arrays import Array
 from survey_ee._errors import ColumnFailure, SurveyError
 from survey_ee.design.replicate_rank import ReplicateRank
 from survey_ee.design.structure import Structure
 
 # A block of replicates has about _BLOCK_CELLS weights. Matrix products are slow with fewer than _FEWEST
 # replicates, so a large file takes that many, as long as they stay below _MOST_CELLS.
-_BLOCK_CELLS, _FEWEST, _MOST_CELLS = 1_000_000, 20, 100_000_000
+_BLOCK_CELLS, _FEWEST, _MOST_CELLS = 1_000_000, 16, 100_000_000
 
 
 class Scheme:
@@ -81,11 +81,7 @@ class Supplied(Scheme):
         return total
 
     def weights(self, which: slice) -> Array:
-        columns = self.columns[which]
-        block = np.empty((len(columns[0]), len(columns)))
-        for rows in chunks(len(block), len(columns), CACHE_CELLS):
-            block[rows] = np.array([column[rows] for column in columns]).T
-        return block
+        return np.array(self.columns[which], dtype=float).T
 
     def name(self, number: int) -> str:
         return f"Replicate {number + 1} ({self.names[number]!r})"

@@ -200,3 +200,26 @@ class Averaged(FromFit):
 
     def _in_replicates(self, params: Array, weights: Array) -> Array:
         return np.array([self._at(*one) for one in zip(params.T, weights.T, strict=True)])
+
+
+class Spliced(FromFit):
+    """The estimates of ``whole``, with those at ``places`` taken from ``part``."""
+
+    def __init__(self, whole: FromFit, part: FromFit, places: Array) -> None:
+        super().__init__(whole.fit)
+        self._parts, count = (whole, part), len(whole.value)
+        self._source = np.arange(count)
+        self._source[places] = count + np.arange(len(places))
+        self.value = np.concatenate([one.value for one in self._parts])[self._source]
+
+    @property
+    def gradient(self) -> Array:
+        return np.vstack([one.gradient for one in self._parts])[self._source]
+
+    def _own_influence(self) -> Influence:
+        (whole, part), count = self._parts, len(self.value)
+        picks = np.eye(count + len(part.value))[:, self._source]
+        return whole._own_influence().times(picks[:count]) + part._own_influence().times(picks[count:])
+
+    def _in_replicates(self, params: Array, weights: Array) -> Array:
+        return np.hstack([one._in_replicates(params, weights) for one in self._parts])[:, self._source]

@@ -31,7 +31,12 @@ class Layout:
     def linear(self, params: Array, exog: Array, offset: Array | None = None) -> Array:
         """Linear predictors by rows; and then by replicates, if ``params`` has a column for each."""
         slopes = self.slopes(params)
-        eta = np.ascontiguousarray((exog @ slopes.T).T) if params.ndim == 1 else exog @ slopes
+        if params.ndim == 1:
+            eta = np.ascontiguousarray((exog @ slopes.T).T)
+        elif isinstance(exog, np.ndarray):  # each replicate's rows lie together, as supplied weights do
+            eta = (slopes.transpose(0, 2, 1) @ exog.T).transpose(0, 2, 1)
+        else:
+            eta = exog @ slopes
         if self.constants is not None:
             eta += params[self.constants][:, None]
         if offset is not None:

@@ -4,6 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import ClassVar
 
+import numpy as np
+
 from survey_ee._arrays import Array, Matrix, divide
 from survey_ee.steps.influence import Influence
 
@@ -159,6 +161,8 @@ class Take(Step):
     parent: Array
 
     def forward(self, block: Block) -> Block:
+        if len(self.parent) == len(self.entering) and (np.diff(self.parent) == 1).all():
+            return block
         shifts = {key: Shift(shift.basis[self.parent], shift.coef) for key, shift in block.shifts.items()}
         return replace(block, weights=block.weights.take(self.parent, axis=0), shifts=shifts)
 

@@ -88,7 +88,7 @@ class Variables:
 
     def levels(self, name: Hashable, rows: Array) -> pd.Index:
         codes, levels = factorize(self.table[name].iloc[rows])
-        return levels[np.unique(codes[codes >= 0])]
+        return levels[np.flatnonzero(np.bincount(codes[codes >= 0]))]
 
     def is_discrete(self, name: Hashable, rows: Array) -> bool:
         """Whether it is not a number, has two values, or enters as a factor with a level for each value."""

@@ -12,7 +12,7 @@ from survey_ee._errors import SurveyError, choose, nearest, preview, warn
 from survey_ee.equations.glm import Regression
 from survey_ee.inference.estimates import Coefficients
 from survey_ee.inference.intervals import Distributions
-from survey_ee.inference.margins import Averaged
+from survey_ee.inference.margins import Averaged, FromFit, Margins, Scenario, Spliced
 from survey_ee.models.common.results import FittedModel
 from survey_ee.models.common.variables import Variables
 
@@ -106,12 +106,19 @@ def column_effects(
         _rows(data, at, fixed, varying),
         np.zeros(len(data.y)) if data.offset is None else data.offset,
     )
+    statistic: FromFit
     if at == "overall":
+        # Differences of average predictions are margins, which share their work and have exact derivatives.
+        as_margins = method == "dydx" and bool(dummies)
+        effects.dummies = {} if as_margins else dummies
         statistic = Averaged(
             fit._estimate,
             lambda b: effects.of_rows(exog, offset, b),
             lambda m, b: effects.of_means(m, b)[varying],
         )
+        if as_margins:
+            places = (np.cumsum(varying) - 1)[list(dummies)]
+            statistic = Spliced(statistic, _differences(fit, exog, data.offset, dummies), places)
     else:
         rows = np.column_stack([exog, _median(offset, data.weights) if at == "median" else offset])
         statistic = Averaged(
@@ -123,6 +130,22 @@ def column_effects(
     result = fit._derived(MarginalEffects, statistic, pd.Index(data.names)[varying], title)
     result._heading = _HEADINGS[method]
     return result
+
+
+def _differences(fit: FittedModel, exog: Array, offset: Array | None, dummies: dict[int, Array]) -> Margins:
+    """The average prediction with each dummy at one, less that at its factor's reference."""
+    unit = np.eye(exog.shape[1])
+    scenarios: list[Scenario] = []
+    references: dict[tuple[int, ...], int] = {}
+    combination = np.zeros((len(dummies), 2 * len(dummies)))
+    for row, (j, factor) in zip(combination, dummies.items(), strict=True):
+        if (cleared := tuple(factor.tolist())) not in references:
+            references[cleared] = len(scenarios)
+            scenarios.append(Scenario(cleared, 0 * unit[j]))
+        row[[len(scenarios), references[cleared]]] = 1, -1
+        scenarios.append(Scenario(cleared, unit[j]))
+    combination = combination[:, : len(scenarios)]
+    return Margins(fit._estimate, fit.model._prediction, exog, offset, scenarios, combination)
 
 
 def _factors(fit: FittedModel, exog: Array, binary: Array, exact: bool) -> dict[int, Array]:

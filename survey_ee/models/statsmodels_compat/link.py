@@ -25,17 +25,26 @@ class LinkPrediction(Prediction):
         return self.link.inverse_deriv(eta)[None]
 
     def totals(self, eta: Array, shifts: Sequence[Array], weights: Array) -> list[Array]:
-        """Under the logit link, shifts that are the same in all rows can share one exponential."""
-        if type(self.link) is not links.Logit or any(
-            shift.shape[1] > 1 or np.abs(shift).max() > _LARGEST_EXPONENT for shift in shifts
+        """Under the usual links, shifts that are the same in all rows can share the costly work."""
+        link = type(self.link)
+        if link not in (links.Identity, links.Log, links.Logit) or any(
+            shift.shape[1] > 1 for shift in shifts
         ):
             return super().totals(eta, shifts, weights)
-        odds = np.exp(np.minimum(-eta[0], _LARGEST_EXPONENT))
-        totals, work, ones = [], np.empty_like(odds), np.ones(len(odds))
-        for shift in shifts:
-            factor = np.exp(shift[0])
-            np.divide(weights, np.add(odds, factor, out=work), out=work)
-            totals.append(ones @ work * factor)
+        moves = np.array(shifts)[:, 0]
+        if link is links.Identity:
+            return list(np.einsum("nr,nr->r", eta[0], weights) + moves * weights.sum(axis=0))
+        if np.abs(moves).max() > _LARGEST_EXPONENT:
+            return super().totals(eta, shifts, weights)
+        if link is links.Log:
+            return list(np.einsum("nr,nr->r", np.exp(eta[0]), weights) * np.exp(moves))
+        # With a row for each replicate, the loops below run along memory.
+        odds, weights = np.negative(eta[0].T, order="C"), np.ascontiguousarray(weights.T)
+        np.exp(np.minimum(odds, _LARGEST_EXPONENT, out=odds), out=odds)
+        totals, work, ones = [], np.empty_like(odds), np.ones(odds.shape[1])
+        for factor in np.exp(moves):
+            np.divide(weights, np.add(odds, factor.T, out=work), out=work)
+            totals.append(work @ ones * factor)
         return totals
 
 

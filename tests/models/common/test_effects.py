@@ -216,3 +216,18 @@ def test_a_curve_of_a_variable_whose_gaps_the_formula_fills():
     design = DESIGN.assign(v=FRAME["x"].mask(FRAME["id"] % 7 == 0))
     result = fit("event ~ v.fillna(0) + v.isna()", design=design)
     assert_allclose(result.dose_response("v", reference=1, at=3).params, 2 * result.params["v.fillna(0)"])
+
+
+@pytest.mark.parametrize("family", [BINOMIAL, sm.families.Poisson(), sm.families.Gaussian()])
+def test_replicates_of_dummies_effects_are_those_of_refits(family):
+    names, frame = [f"r{k}" for k in range(3)], FRAME.copy()
+    frame[names] = frame[["w"]].to_numpy() * np.random.default_rng(0).uniform(0.5, 1.5, (len(frame), 3))
+
+    def effects(design):
+        return se.glm("event ~ C(code) + x", design=design, family=family).fit().get_margeff(dummy=True)
+
+    found = effects(se.ReplicateDesign(frame, weights="w", replicates=names, method="other", scale=1))
+    moves = np.array(
+        [effects(se.SurveyDesign(frame, weights=name)).margeff - found.margeff for name in names]
+    )
+    assert_same_cov(found.margeff_cov, moves.T @ moves, 1e-6)
