@@ -2,6 +2,7 @@
 
 import warnings
 
+from scipy.stats import rv_continuous
 from statsmodels.genmod import families
 
 from survey_ee._errors import SurveyError
@@ -61,4 +62,11 @@ def _others(family: families.Family) -> list[object]:
 
 
 def _same(made: object, given: object) -> bool:
-    return type(made) is type(given) and vars(made) == vars(given)
+    return type(made) is type(given) and _settings(made) == _settings(given)
+
+
+def _settings(part: object) -> dict[str, object]:
+    """A copy of the probit link's distribution is not equal to it, so that goes by its class."""
+    return {
+        name: type(value) if isinstance(value, rv_continuous) else value for name, value in vars(part).items()
+    }
