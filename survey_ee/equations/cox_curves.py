@@ -97,12 +97,8 @@ class _Curve:
                 sets.start[rows, None] < until, so_far[stratum] - before_entry[rows, None], 0.0
             )
             ended = sets.stop[rows, None] <= until
-            yield (
-                rows,
-                np.where(
-                    ended, (event[rows] + risk[rows] * exposure[rows])[:, None], risk[rows, None] * at_risk
-                ),
-            )
+            final = event[rows] + risk[rows] * exposure[rows]
+            yield rows, np.where(ended, final[:, None], risk[rows, None] * at_risk)
 
 
 class CoxCurves(Statistic):
@@ -111,13 +107,9 @@ class CoxCurves(Statistic):
     fit: Estimate
 
     def __init__(self, fit: Estimate, people: Callable[[int], People], curves: Array, times: Array) -> None:
-        self.fit, self.weights, self._people, self.curves, self.times = (
-            fit,
-            fit.weights,
-            people,
-            curves,
-            times,
-        )
+        assert isinstance(fit.equation, CoxEquation)
+        self.fit, self.weights, self.risk_sets = fit, fit.weights, fit.equation.risk_sets
+        self._people, self.curves, self.times = people, curves, times
         self.value = np.concatenate([curve.value for curve in self._each()])
 
     def _each(self) -> Iterator[_Curve]:

@@ -66,10 +66,8 @@ class Cohort:
         """Each domain's event times. One that has none gets its last time."""
         used = self.sets.events @ (self.weights != 0) > 0
         flat = np.setdiff1d(np.arange(self.count), self.sets.strata[used])
-        domains, times = (
-            np.append(self.sets.strata[used], flat),
-            np.append(self.sets.times[used], self.ends[flat]),
-        )
+        domains = np.append(self.sets.strata[used], flat)
+        times = np.append(self.sets.times[used], self.ends[flat])
         order = np.argsort(domains, kind="stable")
         return domains[order], times[order]
 

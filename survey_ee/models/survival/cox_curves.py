@@ -1,7 +1,7 @@
 """A Cox model's curves as estimates, whose variances are found a few at a time."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
@@ -32,7 +32,11 @@ class _InParts(Variance):
         size, count = max(_AT_ONCE // len(curves.weights), 1), len(curves.value)
         if count <= size:
             return [self.whole]
-        return [self.whole.of(curves.part(slice(start, start + size))) for start in range(0, count, size)]
+        parts = [slice(start, start + size) for start in range(0, count, size)]
+        return [
+            replace(self.whole, statistic=curves.part(part), blank=self.whole.blank[part], domains=None)
+            for part in parts
+        ]
 
     @property
     def _joint(self) -> Analysis:
@@ -57,7 +61,7 @@ class _InParts(Variance):
 
     def own_df(self, matrix: Array | None = None) -> Array | None:
         if self.whole.options.df != "effective":
-            return None
+            return self.whole.own_df(matrix)
         return self._own_df if matrix is None else self._joint.df_of(matrix)
 
     @cached_property
@@ -67,13 +71,21 @@ class _InParts(Variance):
 
 @dataclass(frozen=True)
 class CurveSource:
-    """What makes some curves, at any times."""
+    """What makes some curves, at any times.
+
+    Attributes
+    ----------
+    blank : mask of the curves whose variance cannot be estimated
+    strata : of each curve, if each rests on one of several baseline hazards
+    """
 
     analysis: Analysis
     people: Callable[[int], People]
     names: pd.Index | None
     time: str
     report: Report
+    blank: Array
+    strata: Array | None
 
 
 class CoxSurvivalCurves(SurvivalCurves):
@@ -87,11 +99,14 @@ class CoxSurvivalCurves(SurvivalCurves):
         assert isinstance(analysis.statistic, Estimate)
         numbers = np.repeat(np.arange(count), len(times))
         curves = CoxCurves(analysis.statistic, source.people, numbers, np.tile(times, count))
+        own = replace(analysis.of(curves), blank=source.blank[numbers])
+        if source.strata is not None:  # a stratum is a domain, with its own degrees of freedom
+            own = replace(own, domains=(curves.risk_sets.stratum, source.strata[numbers]))
         result = cls(
             pd.Series(curves.value, curve_labels(source.names, numbers, curves.times, source.time)),
             None,
             analysis.degrees_of_freedom(),
-            _InParts(analysis.of(curves)),
+            _InParts(own),
             source.report,
             int(np.count_nonzero(curves.weights)),
             analysis.options.cov_type,

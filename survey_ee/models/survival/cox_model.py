@@ -31,6 +31,7 @@ from survey_ee.models.common.subjects import read_waves
 from survey_ee.models.survival.cox_results import SurveyPHRegResults
 from survey_ee.models.survival.follow_up import (
     check_follow_up,
+    copied_columns,
     refuse_imputed,
     require_events,
     warn_of_separate_draws,
@@ -75,13 +76,18 @@ def _read_time(reader: RowReader) -> ResponseValues:
             f"The left of the formula must be one numeric time, and {name!r} is not. "
             "Give the event as status=, and a duration as a number, such as its .dt.days."
         )
-    vectors = [reader.selection.vector_name(one) for one in ("status", "entry") if one in reader.vectors]
-    refuse_imputed(file, [*left.columns, *vectors], reader.rows[counted])
+    rows, columns = reader.rows[counted], list[Hashable](left.columns)
+    vectors = {one: reader.vectors[one][counted] for one in ("status", "entry") if one in reader.vectors}
+    for one, given in vectors.items():
+        column = reader.selection.vector_name(one)
+        columns += copied_columns(file, given, rows) if column is None else [column]
+    refuse_imputed(file, columns, rows)
     status, entry = reader.vectors.get("status", np.ones(len(counted))), reader.vectors.get("entry")
     time, index = values.data[:, 0], reader.table.index[counted]
     check_follow_up(index, time[counted], status[counted], None if entry is None else entry[counted])
-    require_events(status[counted], file.weights[reader.rows[counted]])
-    file.warn_if_derived("status", status[counted], reader.rows[counted])
+    require_events(status[counted], file.weights[rows])
+    for one, given in vectors.items():
+        file.warn_if_derived(one, given, rows)
     return ResponseValues(name, values.data, [name], time)
 
 

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from survey_ee._arrays import Array
 from survey_ee._errors import SurveyError, preview, warn
 from survey_ee._types import Frame
+from survey_ee.design.donor_psus import informed_by_one_psu
 from survey_ee.equations.cox import CoxEquation
 from survey_ee.equations.cox_curves import People
 from survey_ee.equations.risk_sets import is_after
@@ -139,17 +140,53 @@ def _curves(
     people: Callable[[int], People],
     names: pd.Index | None,
     times: ArrayLike | None,
-    strata: Array,
+    strata: Array | None,
     quantity: str,
 ) -> SurvivalCurves:
-    grid, whole = _times(fit, times, strata)
+    """``strata`` has each curve's, unless the rows keep their own."""
+    everyone = fit._cox[0].risk_sets.stratum[fit.model._sample.shown]
+    grid, whole = _times(fit, times, everyone if strata is None else strata)
+    blank = np.full(1 if names is None else len(names), fit._analysis.blank.any())
+    if fit.model._n_strata == 1 or blank.all():
+        strata = None
+    if strata is not None:
+        blank = _without_variance(fit, strata)
     _require_table(fit, len(grid) * (len(fit.params) + 1))
     report = replace(fit._fitted_report, title=quantity)
     result = CoxSurvivalCurves._at(
-        CurveSource(fit._analysis, people, names, fit._response_name, report), grid
+        CurveSource(fit._analysis, people, names, fit._response_name, report, blank, strata), grid
     )
     result._whole = whole
     return result
+
+
+def _without_variance(fit: "SurveyPHRegResults", strata: Array) -> Array:
+    """Mask of the ``strata`` whose baseline hazard has no variance that the design can see."""
+    (equation, point), chain, labels = fit._cox, fit._analysis.chain, fit.model._strata
+    assert labels is not None
+    sets, rows, count = equation.risk_sets, np.flatnonzero(equation.weights), len(labels)
+    codes = sets.stratum[rows]
+    reasons = {
+        "no events": np.bincount(sets.strata, point.hazards.deaths != 0, count) == 0,
+        "rows in one PSU only": informed_by_one_psu(chain, rows, codes, count),
+        "rows in lonely PSUs only": chain.within_lonely_psus(rows, codes, count),
+    }
+    blank = np.zeros(len(strata), dtype=bool)
+    for reason, mask in reasons.items():
+        if (new := mask[strata] & ~blank).any():
+            warn(
+                f"The model's strata {preview(labels[np.unique(strata[new])])} have {reason}, so the "
+                "standard errors of their curves are NaN. Merge them with others."
+            )
+        blank |= new
+    bare = (chain.domain_degrees_of_freedom(rows, codes, count) == 0)[strata] & ~blank
+    if bare.any() and fit._analysis.options.df in ("design", "residual"):
+        warn(
+            f"The model's strata {preview(labels[np.unique(strata[bare])])} have one PSU in each of the "
+            "design's, which leaves no degrees of freedom, so the intervals of their curves are NaN. "
+            "Merge them with others, or set cov_kwds={'df': ...}."
+        )
+    return blank
 
 
 def _require_table(fit: "SurveyPHRegResults", each: int, rows: int = 0) -> None:
@@ -240,8 +277,7 @@ def adjusted(
         else None
     )
     people = _Everyone(equation, data.exog, data.offset, columns, values, strata)
-    used = np.array(strata) if by in given else equation.risk_sets.stratum[model._sample.shown]
-    return _curves(fit, people, names, times, used, "Adjusted survival")
+    return _curves(fit, people, names, times, np.array(strata) if by in given else None, "Adjusted survival")
 
 
 def _warn_of_periods(fit: "SurveyPHRegResults") -> None:

@@ -65,6 +65,16 @@ def refuse_imputed(file: SurveyFile, columns: Iterable[Hashable], rows: Array) -
             )
 
 
+def copied_columns(file: SurveyFile, values: Array, rows: Array) -> list[Hashable]:
+    """The imputed columns that have these ``values`` in ``rows``: an array does not say where it is from."""
+    columns = {name: file.frame[name].iloc[rows] for name in file.imputed}
+    return [
+        name
+        for name, column in columns.items()
+        if pd.api.types.is_numeric_dtype(column) and (column.to_numpy(float, na_value=np.nan) == values).all()
+    ]
+
+
 def in_periods(follow_up: FollowUp) -> bool:
     """Whether the rows look like people's periods: most that enter late do so as the row above ends."""
     if (entry := follow_up.entry) is None:

@@ -264,12 +264,8 @@ def _estimate(cohort: Cohort, domains: Array, times: Array, whole: bool) -> Kapl
         KaplanMeierCurves, cohort.analysis(curve, unknown), labels, cohort.title, cohort.sizes[domains]
     )
     result.params[unknown] = np.nan
-    result._cohort, result._pairs, result._whole, result._quantity = (
-        cohort,
-        (domains, times),
-        whole,
-        "Survival",
-    )
+    result._cohort, result._pairs = cohort, (domains, times)
+    result._whole, result._quantity = whole, "Survival"
     result._sizes = np.where(curve.value == 0, cohort.peto_sizes(curve), cohort.at_risk(domains, times))
     return result
 
@@ -311,10 +307,8 @@ def survival(
     """
     given = {"time": time, "status": status} | ({} if entry is None else {"entry": entry})
     names = [one_name(name, design, argument) for argument, name in given.items()]
-    wanted, table = (
-        None if times is None else read_times(times),
-        Tabulation(design, names, by, False, cov_type, cov_kwds),
-    )
+    wanted = None if times is None else read_times(times)
+    table = Tabulation(design, names, by, False, cov_type, cov_kwds)
     refuse_imputed(file_of(design), names, table.rows)
     cohort = Cohort(table, time, status, entry)
     return _estimate(cohort, *(cohort.steps() if wanted is None else cohort.grid(wanted)), wanted is None)

@@ -90,6 +90,37 @@ def test_several_rows_for_a_person_change_nothing(options):
         fit.adjusted_survival(times=[3])
 
 
+def test_a_curve_has_the_variance_and_degrees_of_freedom_that_its_stratum_allows(monkeypatch):
+    frame = cohort()
+    unit = frame.groupby(["stratum", "psu"]).ngroup()
+    few = (frame["stratum"] == frame["stratum"].max()) & (frame["z"] == 1)
+    spared = (frame["died"] == 0) & (frame["time"] > 12)
+    frame["centre"] = np.select([unit == 0, few, spared], ["alone", "few", "spared"], "rest")
+    design = clustered(frame)
+    fit = model(formula="time ~ x", strata="centre", design=design).fit()
+    monkeypatch.setattr(cox_curves, "_AT_ONCE", len(frame))
+    rows = pd.DataFrame({"x": 0.0, "centre": ["alone", "few", "rest", "spared"]})
+    for call in (partial(fit.adjusted_survival, "centre"), partial(fit.survival_curves, rows)):
+        with pytest.warns(
+            se.SurveyWarning, match="'alone' have rows in one PSU|'spared' have no events"
+        ) as said:
+            curves = call(times=[5])
+        assert len(said) == 2
+        assert curves.bse.isna().tolist() == [True, False, False, True]
+        psus = unit[frame["centre"] == "few"].nunique()
+        assert curves.df.iloc[1] == psus - 1 < curves.df.iloc[2]
+    assert fit.adjusted_survival(times=[5]).bse.notna().all()
+
+
+def test_an_array_of_an_imputed_status_is_refused():
+    frame = cohort()
+    design = clustered(frame.assign(died=frame["died"].mask(frame["id"] % 9 == 0)))
+    design = design.impute("died", method="hotdeck", seed=0)
+    with pytest.raises(se.SurveyError, match="'died' is imputed"):
+        model(design=design, status=design.data["died"].to_numpy() == 1)
+    assert model(design=design, status=frame["died"].to_numpy()).n_events == frame["died"].sum()
+
+
 def long_file():
     frame = cohort()
     return frame, split(frame, [0, 2, 5, 99]).merge(frame, on="id")
