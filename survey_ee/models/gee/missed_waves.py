@@ -4,6 +4,7 @@ Weights by wave correct for missed waves only if a subject's working covariance 
 waves it missed. So under such weights every subject gets every wave, with no weight where it was missed.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -74,7 +75,9 @@ def read_panel(selection: Selection, waves: Waves, independent: bool) -> PanelRo
 def _without_time(selection: Selection, rows: PanelRows) -> PanelRows:
     """Groups of unequal size with unequal weights are clusters, unless something shows them to be a panel."""
     sample, panel = rows.sample, rows.panel
-    is_panel = _likely_wave(sample, panel) is not None or _weights_restore_waves(selection, sample, panel)
+    is_panel = _likely_wave(sample, panel) is not None or any(
+        _weights_restore(wave, sample.data.weights) for wave in _numberings(selection, sample, panel)
+    )
     outcome = (
         "They seem to correct for missed waves, so the estimates use independence, which is valid. To use "
         "the working correlation, give time."
@@ -86,13 +89,10 @@ def _without_time(selection: Selection, rows: PanelRows) -> PanelRows:
     return replace(rows, uncorrelated=is_panel)
 
 
-def _weights_restore_waves(selection: Selection, sample: AnalysedRows, panel: Panel) -> bool:
-    """Whether some column of the file numbers each group's rows, and the weights make up for those it lacks.
-
-    A household's members may be numbered too, but there the weights' total falls with the count.
-    """
+def _numberings(selection: Selection, sample: AnalysedRows, panel: Panel) -> Iterator[Array]:
+    """Ways to number each group's rows: their order, and the file's columns that no group repeats."""
+    yield panel.wave
     longest = sample.rows[panel.subject == np.argmax(panel.sizes)]
-    weights = np.abs(sample.data.weights)
     for _, values in selection.file.frame.items():
         try:
             if not values.iloc[longest].is_unique:
@@ -100,15 +100,20 @@ def _weights_restore_waves(selection: Selection, sample: AnalysedRows, panel: Pa
             codes = pd.factorize(values.iloc[sample.rows])[0] + 1
         except (TypeError, NotImplementedError):  # such as lists
             continue
-        if codes.max() > 2 * len(longest) or combine(panel.subject, codes)[1] < len(codes):
-            continue
-        counts, totals = np.bincount(codes, weights != 0), np.bincount(codes, weights)
-        fullest = np.argmax(counts)
-        counts, totals = counts / counts[fullest], totals / totals[fullest]
-        gappy = (counts > 0) & (counts < 1 - _MANY_GAPS)
-        if np.abs(totals - 1)[gappy].sum() < np.abs(totals - counts)[gappy].sum():
-            return True
-    return False
+        if codes.max() <= 2 * len(longest) and combine(panel.subject, codes)[1] == len(codes):
+            yield codes
+
+
+def _weights_restore(wave: Array, weights: Array) -> bool:
+    """Whether the waves' totals stay nearer to the fullest wave's than to their share of its rows.
+
+    A household's members may be numbered too, but there the total falls with the count.
+    """
+    counts, totals = np.bincount(wave, weights != 0), np.bincount(wave, np.abs(weights))
+    fullest = np.argmax(counts)
+    counts, totals = counts / counts[fullest], totals / totals[fullest]
+    gappy = (counts > 0) & (counts < 1 - _MANY_GAPS)
+    return bool(np.abs(totals - 1)[gappy].sum() < np.abs(totals - counts)[gappy].sum())
 
 
 def _note(sample: AnalysedRows, text: str, also_warn: bool = True) -> None:

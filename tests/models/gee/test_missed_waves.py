@@ -102,6 +102,12 @@ def test_without_time_a_panel_is_fitted_under_independence(formula):
     assert_same(fit, se.glm(formula, design=design).fit(), 1e-7)
 
 
+def test_the_rows_order_can_show_a_panel():
+    design = clustered(dropouts().query("seen").drop(columns=["wave", "age"]))
+    with pytest.warns(se.SurveyWarning, match="use independence"):
+        se.gee("y ~ x", "id", design=design, cov_struct=STRUCTURES["exchangeable"]())
+
+
 def test_numbered_members_with_unequal_weights_are_no_panel():
     members = dropouts().query("seen").rename(columns={"wave": "member"}).eval("w = 5 + x")
     fit = se.gee("y ~ x", "id", design=clustered(members), cov_struct=STRUCTURES["exchangeable"]()).fit()
