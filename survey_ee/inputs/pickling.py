@@ -4,6 +4,7 @@ import copyreg
 import io
 import pickle
 import sys
+from collections.abc import Sized
 from dataclasses import dataclass
 from operator import methodcaller
 from types import CodeType
@@ -88,7 +89,11 @@ class _ByValue(cloudpickle.CloudPickler):
             self.n_values += value.size
         elif isinstance(value, list | tuple | set | frozenset | dict) and len(value) > _PLAIN_CONTAINER:
             self.n_values += len(value)
-        elif type(value).__module__.startswith(("survey_ee.", "polars", "pyarrow")):  # it hides its rows
+        elif type(value).__module__.startswith("pyarrow"):  # as behind pandas' own text
+            # A slice is pickled with the whole of its buffers, so they count by their size.
+            is_buffer = type(value).__name__.endswith("Buffer")
+            self.n_values += len(value) / (8 if is_buffer else 1) if isinstance(value, Sized) else 0
+        elif type(value).__module__.startswith(("survey_ee.", "polars")):  # it hides its rows
             self.n_values = np.inf
 
     def reducer_override(self, value: object) -> object:

@@ -87,7 +87,8 @@ def _encode(value: Stored, most_values: float) -> Stored:
         return value
     if isinstance(value, pd.DataFrame):
         columns = [_encode_array(column) for _, column in value.items()]
-        return {_TAG: "frame", "index": _encode_index(value.index), "names": list(value), "columns": columns}
+        index, attrs = _encode_index(value.index), _encode(dict(value.attrs), most_values)
+        return {_TAG: "frame", "index": index, "names": list(value), "columns": columns, "attrs": attrs}
     if isinstance(value, pd.Series):
         index = _encode_index(value.index)
         return {_TAG: "series", "index": index, "name": value.name, "values": _encode_array(value)}
@@ -197,7 +198,9 @@ class _Decoder:
             frame = pd.DataFrame(dict(enumerate(map(_decode_array, value["columns"]))), copy=False)
             index = self.decode(value["index"])
             frame = frame.set_axis(index) if value["names"] else pd.DataFrame(index=index)
-            return frame.set_axis(value["names"], axis=1)
+            frame = frame.set_axis(value["names"], axis=1)
+            frame.attrs = self.decode(value.get("attrs", {}))
+            return frame
         if kind == "series":
             series = _decode_array(value["values"]).set_axis(self.decode(value["index"]))
             series.name = value["name"]

@@ -18,6 +18,8 @@ from survey_ee.inputs.frames import as_frame, detached, from_polars
 from survey_ee.inputs.syntax import names_in, parse_expression, roles
 from survey_ee.models.common.arguments import ModelArguments
 
+_EDITABLE = np.ndarray, pd.Series, list, dict, set  # copied, so that a later edit cannot change the model
+
 
 class Selection:
     """The caller's frame with the design's columns and imputed values, and its ``rows`` in the design."""
@@ -41,8 +43,7 @@ class Selection:
         self._codes = codes_of(self.left + self.right) + (more_codes or [])
         self._columns, objects = resolve(self._codes, self.frame.columns, call.namespace)
         objects = {
-            name: value.copy() if isinstance(value, np.ndarray | pd.Series) else value
-            for name, value in objects.items()
+            name: value.copy() if isinstance(value, _EDITABLE) else value for name, value in objects.items()
         }
         mask = self._mask(call)
         vectors = {
