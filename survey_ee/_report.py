@@ -44,6 +44,7 @@ def column_format(values: pd.Series) -> Format:
 def _formats(table: pd.DataFrame) -> list[Format]:
     """Estimates and their limits get the decimals that give the smallest standard error three digits."""
     own: dict[Hashable, Format] = {"t": "{:z.2f}".format, "df": lambda df: f"{df:,.1f}".removesuffix(".0")}
+    own["fmi"] = "{:.3f}".format
     own |= dict.fromkeys(
         ["pvalue", "p_interaction", "Pr(>|t|)"], lambda p: "<0.0001" if p < 1e-4 else f"{p:.4f}"
     )

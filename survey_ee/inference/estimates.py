@@ -40,14 +40,7 @@ from survey_ee.inference.hypotheses import (
 from survey_ee.inference.scales import SCALES, ScaleName, critical_value, plain_number, standard_errors
 from survey_ee.variance.analysis import Analysis, require_joint, smallest_df
 
-__all__ = [
-    "Coefficients",
-    "Estimates",
-    "RatioEstimates",
-    "analysis_facts",
-    "critical_value",
-    "standard_errors",
-]
+__all__ = ["Coefficients", "Estimates", "RatioEstimates", "critical_value"]
 
 Result = TypeVar("Result", bound="Estimates")
 
