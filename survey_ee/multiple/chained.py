@@ -7,10 +7,13 @@ import numpy as np
 
 from survey_ee._arrays import Array, representatives
 from survey_ee.multiple.conditionals import MODELS, Kind, Rows
+from survey_ee.multiple.posterior import run_starts
 
 # A logistic model's curvature is most of the work, and changes little from one round to the next. It is
 # found again this often, counting back from the last round, whose draws are the ones that are kept.
 REFRESH = 3
+# A variable belongs to its groups if the rows of each agree on it, and would by chance less often than this.
+_CHANCE = 1e-6
 
 
 @dataclass(frozen=True)
@@ -79,6 +82,25 @@ class Equations:
             for term in self.terms
         ]
 
+    def owners(self, variable: Variable) -> tuple[Array, int] | None:
+        """For a variable of whole groups, as a school's size is: each row's group, and its level from 1."""
+        values, group, found = variable.values[variable.observed], self.group, None
+        agreeing = np.square(np.unique(values, return_counts=True)[1] / len(values)).sum()
+        for depth, parents in enumerate(self.parents, 1):
+            together = np.diff(group[variable.observed]) == 0
+            if np.diff(values)[together].any():
+                break
+            if agreeing ** together.sum() < _CHANCE:
+                found = group, depth
+            group = parents[group]
+        return found
+
+    def lacks_whole_groups(self, variable: Variable) -> bool:
+        """Whether most gaps are in groups of several rows with no value to tell their intercept."""
+        empty = np.bincount(self.group) > 1
+        empty[self.group[variable.observed]] = False
+        return 2 * empty[self.group[variable.missing]].sum() > len(variable.missing)
+
     def run(self, iterations: int, random: np.random.Generator) -> list[Array]:
         """For each variable, rounds by gaps: the row whose observed value fills the gap after that round."""
         chain = _Chain(self, random)
@@ -88,6 +110,57 @@ class Equations:
                 chain.visit(number, afresh=(iterations - 1 - round_) % REFRESH == 0)
                 history[number][round_] = chain.donors[number]
         return history
+
+
+def _group_means(x: Array, columns: Array, group: Array) -> Array:
+    return np.add.reduceat(x, run_starts(group), axis=1)[columns] / np.bincount(group)
+
+
+class _ByRow:
+    """Draws each gap of a variable. Where whole groups lack it, their mean predictors are predictors too.
+
+    The slopes come mostly from differences within groups, and so say little of a group's level.
+    """
+
+    def __init__(self, equations: Equations, variable: Variable, n_columns: int) -> None:
+        self.variable, self.group = variable, equations.group
+        self.with_means = equations.lacks_whole_groups(variable)
+        width = n_columns + self.with_means * (n_columns - 1)
+        self.model = MODELS[variable.kind](variable.values[variable.observed], width, equations.parents)
+
+    def _rows(self, x: Array, columns: Array, rows: Array, means: Array | None) -> Rows:
+        own, group = np.empty((len(columns), len(rows))), self.group[rows]
+        for column, out in zip(columns, own, strict=True):
+            x[column].take(rows, out=out, mode="clip")  # "clip" only spares numpy a buffer
+        return Rows(own if means is None else np.vstack([own, means[:, group]]), group)
+
+    def donors(self, x: Array, columns: Array, random: np.random.Generator, afresh: bool) -> Array:
+        one = self.variable
+        means = _group_means(x, columns[1:], self.group) if self.with_means else None
+        observed, missing = (self._rows(x, columns, rows, means) for rows in (one.observed, one.missing))
+        return one.observed[self.model.impute(observed, missing, random, afresh)]
+
+
+class _ByGroup:
+    """Draws one value for each group that has none, from the groups' mean predictors."""
+
+    def __init__(
+        self, equations: Equations, variable: Variable, n_columns: int, group: Array, depth: int
+    ) -> None:
+        self.group, self.outer, self.gaps = group, equations.parents[depth - 1], group[variable.missing]
+        self.donor = np.full(len(self.outer), -1)
+        self.donor[group[variable.observed]] = variable.observed
+        self.known = self.donor >= 0
+        values = variable.values[self.donor[self.known]]
+        self.model = MODELS[variable.kind](values, n_columns, equations.parents[depth:])
+
+    def donors(self, x: Array, columns: Array, random: np.random.Generator, afresh: bool) -> Array:
+        if not self.known.all():
+            means = _group_means(x, columns, self.group)
+            observed, missing = (Rows(means[:, part], self.outer[part]) for part in (self.known, ~self.known))
+            chosen = self.model.impute(observed, missing, random, afresh)
+            self.donor[~self.known] = self.donor[self.known][chosen]
+        return self.donor[self.gaps]
 
 
 class _Chain:
@@ -104,7 +177,8 @@ class _Chain:
         self.x = np.concatenate(
             [self._columns(term, np.arange(len(equations.group))) for term in equations.terms]
         )
-        self.predictors, self.models = {}, {}
+        self.predictors: dict[int, Array] = {}
+        self.models: dict[int, _ByRow | _ByGroup] = {}
         for number in np.argsort([len(one.missing) for one in variables], kind="stable"):
             one = variables[number]
             if one.missing.size and not one.is_constant:
@@ -112,8 +186,11 @@ class _Chain:
                     [number not in term.variables for term in equations.terms], equations.widths
                 )
                 self.predictors[number] = np.flatnonzero(others)
-                self.models[number] = MODELS[one.kind](
-                    one.values[one.observed], others.sum(), equations.parents
+                owners = equations.owners(one)
+                self.models[number] = (
+                    _ByRow(equations, one, others.sum())
+                    if owners is None
+                    else _ByGroup(equations, one, others.sum(), *owners)
                 )
 
     def _columns(self, term: Term, rows: Array) -> Array:
@@ -123,16 +200,9 @@ class _Chain:
             product = (product[:, None] * columns).reshape(-1, len(rows))
         return product
 
-    def _rows(self, columns: Array, rows: Array) -> Rows:
-        x = np.empty((len(columns), len(rows)))
-        for column, out in zip(columns, x, strict=True):
-            self.x[column].take(rows, out=out, mode="clip")  # "clip" only spares numpy a buffer
-        return Rows(x, self.equations.group[rows])
-
     def visit(self, number: int, afresh: bool) -> None:
         one, columns = self.equations.variables[number], self.predictors[number]
-        observed, missing = self._rows(columns, one.observed), self._rows(columns, one.missing)
-        self.donors[number] = one.observed[self.models[number].impute(observed, missing, self.random, afresh)]
+        self.donors[number] = self.models[number].donors(self.x, columns, self.random, afresh)
         self.values[number][one.missing] = one.values[self.donors[number]]
         for term, span in zip(self.equations.terms, self.spans, strict=True):
             if number in term.variables:

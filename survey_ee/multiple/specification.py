@@ -125,7 +125,7 @@ def _check_size(equations: Equations, names: list[Hashable]) -> None:
     rows, groups, width = len(equations.group), equations.group[-1] + 1, sum(equations.widths)
     for name, variable in zip(names, equations.variables, strict=True):
         count = variable.width if variable.kind == "nominal" else 1
-        columns = width - variable.width
+        columns = (width - variable.width) * (1 + equations.lacks_whole_groups(variable))
         size = 8 * (rows * (2 * width + 2 * count**2 + 4 * variable.width) + 4 * groups * count**2 * columns)
         if variable.missing.size and (count * columns > MAX_COEFFICIENTS or size > MAX_BYTES):
             raise SurveyError(
