@@ -17,9 +17,12 @@ from survey_ee.variance.analysis import mapped_cov, require_joint
 
 
 def barnard_rubin(fraction: Array, complete: Array | float, m: int) -> Array:
-    """The degrees of freedom, from the ``fraction`` of missing information and those of complete data."""
+    """The degrees of freedom, from the ``fraction`` of missing information and those of complete data.
+
+    With no sampling variance, as in a census, only the files' own ``m - 1`` limit them.
+    """
     observed = (complete + 1) / (complete + 3) * complete * (1 - fraction)
-    return observed / (1 + observed * fraction**2 / (m - 1))
+    return np.where(fraction == 1, m - 1, observed / (1 + observed * fraction**2 / (m - 1)))
 
 
 def deviations(values: Array) -> Array:

@@ -26,6 +26,7 @@ def declare_multiple(design: Design, completed: object, within: str) -> Multiple
         frames = completed.values() if isinstance(completed, Mapping) else completed
         versions, source = _from_frames(file.frame, frames, reserved), "completed frames"
     count = len(next(iter(versions.values())))
+    _require_completed(versions)
     files = files_to_complete(design, count, "the number of files declared")
     if again := [name for name in versions if name in file.imputed or name in files.varying]:
         raise SurveyError(
@@ -47,6 +48,20 @@ def declare_multiple(design: Design, completed: object, within: str) -> Multiple
         for one, own in zip(files, cells, strict=True)
     )
     return MultipleDesign._following(design, files.after(designs), first_only=within == "first")
+
+
+def _require_completed(versions: Versions) -> None:
+    """mice and Stata can list the original data first, among the completed files."""
+    unfilled, differ = np.ones(len(next(iter(versions.values()))), dtype=bool), False
+    for columns in versions.values():
+        varying = ~np.all([same_values(columns[0], other) for other in columns[1:]], axis=0)
+        unfilled &= [one[varying].isna().all() for one in columns]
+        differ |= varying.any()
+    if differ and unfilled.any():
+        raise SurveyError(
+            f"File {unfilled.argmax() + 1} has a gap wherever the files differ, so it is not completed. If "
+            "it is the original data, often numbered 0, leave it out."
+        )
 
 
 def _overwritten(frame: pd.DataFrame, versions: Versions) -> list[Hashable]:

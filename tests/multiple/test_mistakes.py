@@ -77,3 +77,38 @@ def test_notes_that_differ_only_in_their_numbers_are_all_kept():
     notes = se.mean("x", design).summary().notes
     assert notes[:3] == se.mean("x", design.completed(0)).summary().notes[:3]
     assert "Step 3: subset age > 30." in notes
+
+
+def schools(noise=0.0):
+    """A third of 150 schools lack their own variables. The slope of y on size is 1."""
+    rng, school = np.random.default_rng(0), np.arange(150).repeat(8)
+    size, lost = rng.normal(size=150)[school], school % 3 == 0
+    frame = pd.DataFrame({"school": school, "stratum": school // 10, "y": size + rng.normal(size=1200)})
+    own = {"size": size + noise * rng.normal(size=1200), "large": 1.0 * (size > 0)}
+    return frame.assign(**{name: np.where(lost, np.nan, values) for name, values in own.items()})
+
+
+@pytest.mark.parametrize("noise", [0.0, 0.01])
+def test_a_variable_that_whole_psus_lack_keeps_its_slope(noise):
+    design = se.SurveyDesign(schools(noise), strata="stratum", psu="school")
+    design = design.impute_multiple("size", predictors="y", m=5, iterations=2, seed=1)
+    assert_allclose(se.glm("y ~ size", design=design).fit().params["size"], 1, atol=0.1)
+
+
+def test_a_psus_own_variable_gets_one_value_in_each():
+    frame = schools().assign(size=lambda t: t["size"].mask(t.index % 5 == 0))
+    design = se.SurveyDesign(frame, psu="school")
+    filled = design.impute_multiple(["size", "large"], predictors="y", m=2, seed=1).completed(1).data
+    assert (filled.groupby("school")[["size", "large"]].nunique(dropna=False) == 1).all().all()
+    assert not filled.isna().any().any()
+
+
+def test_the_original_data_among_completed_frames_are_refused():
+    with pytest.raises(se.SurveyError, match="File 1 has a gap wherever the files differ"):
+        describe().declare_multiple([sample(), *(file.data for file in imputed().completed())])
+
+
+def test_a_census_has_the_degrees_of_freedom_of_its_imputations():
+    census = se.SurveyDesign(sample().assign(size=320), fpc="size")
+    result = se.mean("x", census.impute_multiple("x", m=5, iterations=1, seed=1))
+    assert result.df.tolist() == [4] and np.isfinite(result.conf_int()).all().all()
