@@ -1,7 +1,10 @@
 """A GLM's family in a saved file: statsmodels' own parts by name, and any other part as it is."""
 
 import warnings
+from numbers import Real
+from types import FunctionType, MethodType
 
+import numpy as np
 from scipy.stats import rv_continuous
 from statsmodels.genmod import families
 
@@ -61,12 +64,22 @@ def _others(family: families.Family) -> list[object]:
     return [value for name, value in vars(family).items() if name not in ("link", "_link", "variance")]
 
 
-def _same(made: object, given: object) -> bool:
-    return type(made) is type(given) and _settings(made) == _settings(given)
+def same_family(first: families.Family, second: families.Family) -> bool:
+    return _same(describe_family(first), describe_family(second))
 
 
-def _settings(part: object) -> dict[str, object]:
-    """A copy of the probit link's distribution is not equal to it, so that goes by its class."""
-    return {
-        name: type(value) if isinstance(value, rv_continuous) else value for name, value in vars(part).items()
-    }
+def _same(first: object, second: object) -> bool:
+    """Equal in class and in every setting. A copy of a link or a distribution is not ``==`` to it."""
+    if first is second or type(first) is not type(second):
+        return first is second or (isinstance(first, Real) and first == second)
+    if isinstance(first, rv_continuous):  # its class says which it is, and it holds a random state
+        return True
+    if isinstance(first, dict) and isinstance(second, dict):
+        return first.keys() == second.keys() and all(_same(first[key], second[key]) for key in first)
+    if isinstance(first, tuple | list) and isinstance(second, tuple | list):
+        return len(first) == len(second) and all(map(_same, first, second))
+    if isinstance(first, MethodType) and isinstance(second, MethodType):  # its object may refer back to it
+        return first.__func__ is second.__func__
+    if hasattr(first, "__dict__") and not isinstance(first, FunctionType | type | np.ufunc):
+        return _same(vars(first), vars(second))
+    return np.array_equal(np.asarray(first), np.asarray(second))

@@ -21,11 +21,11 @@ from survey_ee.equations.equation import Estimate
 from survey_ee.inference.hypotheses import TestResult
 from survey_ee.inputs.formulas import Coding
 from survey_ee.inputs.frames import detached
-from survey_ee.models.common import saving
 from survey_ee.models.common.model import Model
 from survey_ee.models.common.record import Record
 from survey_ee.models.common.results import FittedModel
 from survey_ee.models.common.rows import AnalysedRows
+from survey_ee.models.common.saved_families import same_family
 from survey_ee.models.common.selection import Selection
 from survey_ee.models.statsmodels_compat.link import LinkPrediction, ratio_name
 from survey_ee.variance.analysis import Analysis
@@ -227,11 +227,7 @@ class SurveyModel(Model):
             np.array_equal(getattr(ours, name), getattr(theirs, name))
             for name in ("y", "weights", "offset", "precision")
         )
-        if (
-            not same
-            or saving.describe_family(small.family) != saving.describe_family(self.family)
-            or self._new_columns(theirs.exog).any()
-        ):
+        if not same or not same_family(small.family, self.family) or self._new_columns(theirs.exog).any():
             raise SurveyError(
                 "submodel is not nested in this model: it needs the same response, family and offset, and "
                 "fewer terms."
