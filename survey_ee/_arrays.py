@@ -41,9 +41,14 @@ def _address_space() -> float:
     return np.inf if cap == resource.RLIM_INFINITY else cap
 
 
+def most_cells(limit: int) -> int:
+    """A ``limit`` on the numbers in one array, lowered if this process's memory is capped."""
+    return int(min(limit, _address_space() / 8 / _WORKING_COPIES))
+
+
 def require_cells(rows: int, columns: int) -> None:
     """Refuse a dense model matrix that would not fit beside its working copies."""
-    most = min(MAX_CELLS, _address_space() / 8 / _WORKING_COPIES)
+    most = most_cells(MAX_CELLS)
     if rows * columns > most:
         why = "" if most == MAX_CELLS else ", given the cap on this process's memory"
         raise SurveyError(

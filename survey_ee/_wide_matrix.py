@@ -143,7 +143,8 @@ def take_columns(matrix: Matrix, columns: Array) -> Matrix:
 def side_by_side(*matrices: Matrix) -> Matrix:
     """``hstack``, which keeps a wide matrix wide."""
     ends = np.cumsum([matrix.shape[1] for matrix in matrices])
-    ordinary, indicators = [], []
+    ordinary: list[tuple[Array, Array]] = []
+    indicators: list[tuple[Matrix, Array]] = []
     for matrix, end in zip(matrices, ends, strict=True):
         places = np.arange(end - matrix.shape[1], end)
         for part, columns in matrix.parts() if isinstance(matrix, WideMatrix) else [(matrix, slice(None))]:

@@ -21,11 +21,12 @@ class Columns:
 
     def __init__(self, exog: Matrix, information: Array) -> None:
         """``information`` is a weighted mean of the rows' outer products."""
-        self.values, self.dtype = exog, np.dtype(np.float64)
+        self.values = exog
+        self.dtype: type[np.floating] = np.float64
         self.root: Array | None = None
         if isinstance(exog, WideMatrix) or len(exog) < SINGLE_FROM:
             return
-        self.root, self.dtype = np.linalg.cholesky(information).T, np.dtype(np.float32)
+        self.root, self.dtype = np.linalg.cholesky(information).T, np.float32
         white, self.values = invert(self.root).T, np.empty(exog.shape, self.dtype, order="F")
         for rows in chunks(len(exog), 1, product_rows(*white.shape)):
             self.values[rows] = (white @ exog[rows].T).T

@@ -9,7 +9,7 @@ from itertools import groupby
 
 import numpy as np
 
-from survey_ee._arrays import CACHE_CELLS, Array, chunks
+from survey_ee._arrays import CACHE_CELLS, Array, chunks, most_cells
 from survey_ee._errors import SurveyError
 from survey_ee.equations.equation import Estimate
 from survey_ee.equations.statistic import Statistic
@@ -151,9 +151,9 @@ class Margins(FromFit):
 
 
 def require_room(rows: int, count: int) -> None:
-    if rows * count > MAX_CELLS:
+    if rows * count > (most := most_cells(MAX_CELLS)):
         raise SurveyError(
-            f"{count:,} margins on {rows:,} rows need {rows * count:,} numbers; the limit is {MAX_CELLS:,}. "
+            f"{count:,} margins on {rows:,} rows need {rows * count:,} numbers; the limit is {most:,}. "
             "Ask for fewer values at a time."
         )
 

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from survey_ee._arrays import Array
+from survey_ee._arrays import Array, most_cells
 from survey_ee._errors import SurveyError, preview, warn
 from survey_ee._types import Frame
 from survey_ee.design.donor_psus import informed_by_one_psu
@@ -190,9 +190,9 @@ def _without_variance(fit: "SurveyPHRegResults", strata: Array) -> Array:
 
 
 def _require_table(fit: "SurveyPHRegResults", each: int, rows: int = 0) -> None:
-    if (cells := max(fit.model._n_strata, rows) * each) > MAX_CELLS:
+    if (cells := max(fit.model._n_strata, rows) * each) > (most := most_cells(MAX_CELLS)):
         raise SurveyError(
-            f"These predictions need {cells:,} numbers, and the limit is {MAX_CELLS:,}. Ask for fewer times."
+            f"These predictions need {cells:,} numbers, and the limit is {most:,}. Ask for fewer times."
         )
 
 
