@@ -8,7 +8,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from survey_ee._arrays import Array
-from survey_ee._errors import SurveyError, choose, loading
+from survey_ee._errors import SurveyError, choose, loading, warn
 from survey_ee._types import Frame, Seed
 from survey_ee.design.base import Design
 from survey_ee.design.chain import Chain
@@ -60,7 +60,7 @@ def _base_weights(frame: pd.DataFrame, name: str, missing: MissingWeights) -> Ar
 
 class _Picklable(Design):
     def __reduce__(self) -> tuple[object, ...]:
-        return restore, (portable.pack(self._recipe()),)
+        return restore, (portable.pack(self._recipe() | {"weights": self._file.weights}),)
 
 
 class SurveyDesign(_Picklable):
@@ -273,4 +273,12 @@ def from_recipe(recipe: dict[str, Any]) -> Design:
 
 def restore(packed: dict[str, Any]) -> Design:
     """Pickles name this function, so it must stay here."""
-    return from_recipe(portable.unpack(packed))
+    recipe = portable.unpack(packed)
+    design, saved = from_recipe(recipe), recipe.get("weights")  # 0.1.0 did not keep them
+    weights = design._file.weights
+    if saved is not None and not (weights.shape == saved.shape and np.allclose(weights, saved, 1e-6, 0)):
+        warn(
+            "The steps no longer give the saved weights: an object that a formula uses has changed since "
+            "the step, or this release reads it differently. Make the design again."
+        )
+    return design

@@ -1,5 +1,7 @@
 """Calibration and nonresponse: what they achieve, and what they refuse."""
 
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -251,3 +253,16 @@ def test_a_frame_that_may_be_a_table_of_counts_is_pointed_out(weights, name):
 def test_a_real_population_frame_is_not_pointed_out(weights):
     design = se.SurveyDesign(se.datasets.load_schools("two_stage"), weights=weights, psu="dnum")
     assert_allclose(design.poststratify("stype", se.datasets.load_schools("population")).weights.sum(), 6194)
+
+
+def test_a_pickled_design_warns_if_its_formula_has_changed_its_meaning():
+    power = 1
+
+    def curve(values):
+        return values**power
+
+    design = clustered().adjust_nonresponse("responded", model="~ curve(x)")
+    assert_allclose(pickle.loads(pickle.dumps(design)).weights, design.weights)
+    power = 2
+    with pytest.warns(se.SurveyWarning, match="no longer give the saved weights"):
+        pickle.loads(pickle.dumps(design))
