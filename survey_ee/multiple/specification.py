@@ -9,7 +9,7 @@ from itertools import combinations
 import numpy as np
 import pandas as pd
 
-from survey_ee._arrays import Array
+from survey_ee._arrays import Array, most_cells
 from survey_ee._errors import SurveyError, nearest, preview
 from survey_ee.design.file import SurveyFile
 from survey_ee.inputs.factors import Factor, Values, resolve
@@ -247,10 +247,11 @@ def _check_width(terms: list[tuple[Hashable, ...]], sources: Mapping[Hashable, S
     }
     sizes = {":".join(map(str, term)): math.prod(widths[name] for name in term) for term in terms}
     total, worst = sum(sizes.values()), max(sizes, key=lambda name: sizes[name])
-    if total > MAX_COEFFICIENTS or 24 * total * rows.sum() > MAX_BYTES:
+    most = 24 * most_cells(int(MAX_BYTES / 24))  # bytes, for three copies of the matrix
+    if total > MAX_COEFFICIENTS or 24 * total * rows.sum() > most:
         raise SurveyError(
             f"The imputation model needs {total:,} columns of {rows.sum():,} rows, {sizes[worst]:,} of them "
-            f"for {worst!r}; the limits are {MAX_COEFFICIENTS:,} columns and {MAX_BYTES / 1e9:g} GB. Is that "
+            f"for {worst!r}; the limits are {MAX_COEFFICIENTS:,} columns and {most / 1e9:.2g} GB. Is that "
             "an identifier, or a number stored as text?"
         )
 
