@@ -9,7 +9,7 @@ from itertools import combinations
 import numpy as np
 import pandas as pd
 
-from survey_ee._arrays import Array, most_cells
+from survey_ee._arrays import Array
 from survey_ee._errors import SurveyError, nearest, preview
 from survey_ee.design.file import SurveyFile
 from survey_ee.inputs.factors import Factor, Values, resolve
@@ -23,6 +23,7 @@ from survey_ee.multiple.conditionals import Kind
 MAX_LEVELS = 50  # of an imputed category, as of a model's response
 MAX_COEFFICIENTS = 2000
 MAX_BYTES = 4e9
+_COPIES = 5  # of the predictors' matrix, held while a chain is set up
 # n whole numbers within a range r are all distinct with a chance of at most exp(-n^2 / 2r).
 _ID_EVIDENCE = -2 * math.log(1e-6)
 
@@ -247,11 +248,10 @@ def _check_width(terms: list[tuple[Hashable, ...]], sources: Mapping[Hashable, S
     }
     sizes = {":".join(map(str, term)): math.prod(widths[name] for name in term) for term in terms}
     total, worst = sum(sizes.values()), max(sizes, key=lambda name: sizes[name])
-    most = 24 * most_cells(int(MAX_BYTES / 24))  # bytes, for three copies of the matrix
-    if total > MAX_COEFFICIENTS or 24 * total * rows.sum() > most:
+    if total > MAX_COEFFICIENTS or 8 * _COPIES * total * rows.sum() > MAX_BYTES:
         raise SurveyError(
             f"The imputation model needs {total:,} columns of {rows.sum():,} rows, {sizes[worst]:,} of them "
-            f"for {worst!r}; the limits are {MAX_COEFFICIENTS:,} columns and {most / 1e9:.2g} GB. Is that "
+            f"for {worst!r}; the limits are {MAX_COEFFICIENTS:,} columns and {MAX_BYTES / 1e9:g} GB. Is that "
             "an identifier, or a number stored as text?"
         )
 
