@@ -6,6 +6,7 @@ waves it missed. So under such weights every subject gets every wave, with no we
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import chain
 
 import numpy as np
 import pandas as pd
@@ -25,6 +26,7 @@ _SAME_WEIGHT = 1e-6  # relative; rounding in single precision stays below it
 _MOST_CELLS_A_ROW = 10  # a sparser grid means that the subjects do not share their times
 _MANY_GAPS = 0.05  # of a wave's weight; with fewer, its total cannot tell whether the weights allow for them
 _VALUES_A_WAVE = 10  # a covariate with more values than this for each wave is no name for the waves
+_STANDARD_ERRORS = 3.0  # by which the subjects' weights must rise, since totals can be made up by chance
 
 
 @dataclass(frozen=True)
@@ -75,9 +77,11 @@ def read_panel(selection: Selection, waves: Waves, independent: bool) -> PanelRo
 def _without_time(selection: Selection, rows: PanelRows) -> PanelRows:
     """Groups of unequal size with unequal weights are clusters, unless something shows them to be a panel."""
     sample, panel = rows.sample, rows.panel
-    is_panel = _likely_wave(sample, panel) is not None or any(
-        _weights_restore(wave, sample.data.weights) for wave in _numberings(selection, sample, panel)
-    )
+    covariates = sample.table.drop(columns=["<groups>", *selection.response_names], errors="ignore")
+    in_file = _numberings(selection.file.frame, sample.rows, panel)
+    is_panel = any(
+        _looks_like_waves(wave, panel) for wave in _numberings(covariates, np.arange(len(covariates)), panel)
+    ) or any(_weights_restore(wave, panel, sample.data.weights) for wave in chain([panel.wave], in_file))
     outcome = (
         "They seem to correct for missed waves, so the estimates use independence, which is valid. To use "
         "the working correlation, give time."
@@ -89,31 +93,44 @@ def _without_time(selection: Selection, rows: PanelRows) -> PanelRows:
     return replace(rows, uncorrelated=is_panel)
 
 
-def _numberings(selection: Selection, sample: AnalysedRows, panel: Panel) -> Iterator[Array]:
-    """Ways to number each group's rows: their order, and the file's columns that no group repeats."""
-    yield panel.wave
-    longest = sample.rows[panel.subject == np.argmax(panel.sizes)]
-    for _, values in selection.file.frame.items():
+def _numberings(frame: pd.DataFrame, rows: Array, panel: Panel) -> Iterator[Array]:
+    """Codes of the columns with few values, none of which a group repeats. ``rows`` are the panel's."""
+    longest = rows[panel.subject == np.argmax(panel.sizes)]
+    for _, values in frame.items():
         try:
             if not values.iloc[longest].is_unique:
                 continue
-            codes = pd.factorize(values.iloc[sample.rows])[0] + 1
+            codes = pd.factorize(values.iloc[rows])[0] + 1
         except (TypeError, NotImplementedError):  # such as lists
             continue
         if codes.max() <= 2 * len(longest) and combine(panel.subject, codes)[1] == len(codes):
             yield codes
 
 
-def _weights_restore(wave: Array, weights: Array) -> bool:
-    """Whether the waves' totals stay nearer to the fullest wave's than to their share of its rows.
+def _looks_like_waves(wave: Array, panel: Panel) -> bool:
+    """A covariate with two values may be the sex of couples, unless every group has the same one of them."""
+    counts = np.bincount(wave)
+    return bool(np.count_nonzero(counts) > 2 or counts.max() == len(panel.sizes))
+
+
+def _weights_restore(wave: Array, panel: Panel, weights: Array) -> bool:
+    """Whether subjects' weights rise at the waves that others miss, by about enough to make up the total.
 
     A household's members may be numbered too, but there the total falls with the count.
     """
-    counts, totals = np.bincount(wave, weights != 0), np.bincount(wave, np.abs(weights))
+    weights, count = np.abs(weights), len(panel.sizes)
+    counts, totals = np.bincount(wave, weights != 0), np.bincount(wave, weights)
     fullest = np.argmax(counts)
     counts, totals = counts / counts[fullest], totals / totals[fullest]
     gappy = (counts > 0) & (counts < 1 - _MANY_GAPS)
-    return bool(np.abs(totals - 1)[gappy].sum() < np.abs(totals - counts)[gappy].sum())
+    if np.abs(totals - 1)[gappy].sum() >= min(
+        np.abs(totals - counts)[gappy].sum(), (1 - counts)[gappy].sum()
+    ):
+        return False
+    start = np.bincount(panel.subject, weights * (wave == fullest), count)[panel.subject]
+    later = gappy[wave] & (weights > 0) & (start > 0)
+    rises = np.bincount(panel.subject[later], np.log(weights[later] / start[later]))
+    return bool(rises.sum() > _STANDARD_ERRORS * np.linalg.norm(rises))
 
 
 def _note(sample: AnalysedRows, text: str, also_warn: bool = True) -> None:

@@ -115,6 +115,25 @@ def test_numbered_members_with_unequal_weights_are_no_panel():
     assert not np.allclose(fit.params, se.glm("y ~ x", design=clustered(members)).fit().params, rtol=0.01)
 
 
+@pytest.mark.parametrize("sizes", [[1, 2] * 50, range(10, 26, 2), [9] * 4 + [10] * 36])
+def test_couples_few_clusters_and_a_fixed_take_are_no_panel(sizes):
+    group, structure = np.repeat(np.arange(len(sizes)), sizes), STRUCTURES["exchangeable"]
+    for random in map(np.random.default_rng, range(10)):
+        weights = random.lognormal(0, 0.7, len(sizes))[group] * random.uniform(0.7, 1.4, len(group))
+        frame = pd.DataFrame({"id": group, "w": weights, "y": random.normal(size=len(group))})
+        design = se.SurveyDesign(frame.assign(sex=frame.index % 2), weights="w", psu="id")
+        model = se.gee("y ~ sex", "id", design=design, cov_struct=structure())
+        assert any("If they correct for missed waves" in note for note in model._sample.notes)
+
+
+@pytest.mark.parametrize("waves", [2, 4])
+def test_a_covariate_shows_a_panel_whose_weights_were_scaled_by_wave(waves):
+    frame = dropouts().query(f"seen and wave < {waves}")
+    design = clustered(frame.assign(w=frame["w"] / frame.groupby("wave")["w"].transform("mean")))
+    with pytest.warns(se.SurveyWarning, match="use independence"):
+        se.gee("y ~ wave", "id", design=design, cov_struct=STRUCTURES["exchangeable"]())
+
+
 def alternating(rho=-0.5):
     e = np.random.default_rng(0).normal(size=(200, 4))
     for k in range(1, 4):
