@@ -176,8 +176,9 @@ def _is_unrelated(sample: Array, full: Array) -> Array:
     losing a large PSU; but it has that PSU's zeros.
     """
     factors = np.where(sample > 0, sample / full, np.nan)
-    low = min(np.sort(np.fmin.reduce(factors, axis=1, initial=1.0))[1], 0.5)
-    high = max(np.sort(np.fmax.reduce(factors, axis=1, initial=1.0))[-2], 2.0)
+    lows, highs = (np.sort(end.reduce(factors, axis=1, initial=1.0)) for end in (np.fmin, np.fmax))
+    # Where the columns' extremes differ, as in a Bayesian bootstrap, the next may lie as far out again.
+    low, high = min(lows[1] ** 2 / np.median(lows), 0.5), max(highs[-2] ** 2 / np.median(highs), 2.0)
     beyond = (factors < low * (1 - _ROUNDING)) | (factors > high * (1 + _ROUNDING))
     unrelated = beyond.sum(axis=1) >= max(_FEW_ROWS, _STRAY_ROWS * len(full))
     deletes = (sample == 0).any(axis=1).mean() > 0.5

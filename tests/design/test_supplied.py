@@ -4,6 +4,7 @@ import gc
 import pickle
 
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -241,3 +242,11 @@ def test_a_jackknife_calibrated_after_losing_a_large_psu_is_accepted():
     weights = made.replicate_weights()
     design = supplied(frame.join(weights), replicates=list(weights), method="jk1")
     assert_same(se.mean("full", design), se.mean("full", made))
+
+
+def test_a_calibrated_bayesian_bootstrap_of_few_psus_is_accepted():
+    frame = pd.DataFrame({"w": np.full(240, 3.0)})
+    for random in map(np.random.default_rng, range(10)):
+        tilt = np.exp(random.normal(0, 0.1, 50) * random.normal(size=(240, 1)))
+        weights = pd.DataFrame(3 * random.exponential(size=(8, 50)).repeat(30, axis=0) * tilt).add_prefix("r")
+        se.ReplicateDesign(frame.join(weights), weights="w", replicates=list(weights), method="bootstrap")
