@@ -78,13 +78,22 @@ def is_sum_or_product(values: pd.Series, frame: pd.DataFrame, imputed: list[Hash
     names = [name for name, dtype in frame.dtypes.items() if pd.api.types.is_numeric_dtype(dtype)]
     if not is_numeric(values := plain(values)) or len(names) > _MOST_COLUMNS or not frame.columns.is_unique:
         return False
-    most, y = 2 * (len(names) + _SPARE_ROWS), numbers(values, "")
+    y = numbers(values, "")
     known, rows = np.flatnonzero(np.isfinite(y)), rows[np.isfinite(y[rows])]
     if not rows.size:  # computed before the gaps were filled
         return False
-    rows = np.union1d(rows[:: len(rows) // most + 1], known[:: len(known) // most + 1])
-    table = np.column_stack([y[rows], *(numbers(plain(frame[name].iloc[rows]), "") for name in names)])
     is_imputed = np.array([name in imputed for name in names], dtype=bool)
+    # A few rows clear nearly every column, but two rare indicators can agree on all of them.
+    for most in (2 * (len(names) + _SPARE_ROWS), _FIRST_LOOK):
+        some = np.union1d(rows[:: len(rows) // most + 1], known[:: len(known) // most + 1])
+        table = np.column_stack([y[some], *(numbers(plain(frame[name].iloc[some]), "") for name in names)])
+        if not _needs_imputed(table, is_imputed):
+            return False
+    return True
+
+
+def _needs_imputed(table: Array, is_imputed: Array) -> bool:
+    """Whether the others fit the first column exactly, as they are or as logarithms, and only with those."""
     with np.errstate(all="ignore"):
         scales = table, np.log(np.abs(table))
     for scaled in scales:

@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import survey_ee as se
+from survey_ee.design.derived import is_sum_or_product
 from tests.design.samples import SIZES, assert_same, clustered, sample
 
 HOT = {"method": "hotdeck", "classes": "kind", "seed": 1}
@@ -160,3 +161,10 @@ def test_a_mixture_computed_beforehand_is_refused_as_its_function_is(mixture, me
 def test_values_computed_from_observed_columns_stay_observed(observed):
     values = sample().eval(observed)
     assert_allclose(*(se.mean("z", design.assign(z=values)).bse for design in (hot(), clustered())))
+
+
+def test_a_rare_indicator_that_mostly_agrees_with_an_imputed_one_is_no_sum():
+    frame = pd.DataFrame({"y": 1.0 * (np.arange(3000) % 97 == 0)})
+    other = frame["y"].mask(frame.index == 1, 1.0)
+    assert not is_sum_or_product(other, frame, ["y"], np.arange(300))
+    assert is_sum_or_product(2 * frame["y"], frame, ["y"], np.arange(300))
