@@ -172,6 +172,14 @@ class Factor:
         self._expression.learnt.update(memory)
         self._is_new = False
 
+    def _refuse_if_misread(self, columns: Mapping[str, pd.Series]) -> None:
+        if advice := misread(
+            self._tree,
+            is_indicator=lambda name: name in columns and set(columns[name].dropna().unique()) <= {0, 1},
+            is_number=lambda name: name not in columns and np.isscalar(self.objects.get(name)),
+        ):
+            refuse(f"{self.name!r} in the formula does not mean what it does in R. {advice}")
+
     def evaluate(self, table: pd.DataFrame) -> Values:
         """The factor in each row, by the rule in `survey_ee.inputs.expressions`."""
         columns = {name: as_seen(table[name], self.code) for name in self.columns(table)}
@@ -179,8 +187,8 @@ class Factor:
         self.variables, self._is_evaluated, self._is_new = tuple(columns), True, False
         if self.column in columns:
             return self._classify(plain(columns[self.column]))
-        if advise and (advice := misread(self._tree)):
-            refuse(f"{self.name!r} in the formula does not mean what it does in R. {advice}")
+        if advise:
+            self._refuse_if_misread(columns)
         outcome = self._run(columns, table.index, advise, first)
         values, findings = self._classify(outcome.value), outcome.findings
         if advise and (lost := int((findings.hidden & ~values.known).sum())):

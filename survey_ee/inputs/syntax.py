@@ -1,7 +1,7 @@
 """What can be told about an expression from its text alone."""
 
 import ast
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import TypeGuard
 
 import patsy.builtins
@@ -40,8 +40,17 @@ def parse_expression(code: str) -> ast.expr:
         raise SurveyError(f"{code!r} in the formula is not a Python expression. {advice}") from None
 
 
-def misread(tree: ast.expr) -> str:
-    """Advice if ``&`` or ``|`` is written as in R, which Python would read as an operation on bits."""
+def misread(tree: ast.expr, is_indicator: Callable[[str], bool], is_number: Callable[[str], bool]) -> str:
+    """Advice if ``&`` or ``|`` is written as in R, which Python would read as an operation on bits.
+
+    The functions say whether a name stands for a column of 0 and 1, and for a single number.
+    """
+
+    def is_truth(node: ast.expr) -> bool:
+        if _is_logic(node):
+            return is_truth(node.left) and is_truth(node.right)
+        return isinstance(node, ast.Compare) or (isinstance(node, ast.Name) and is_indicator(node.id))
+
     if _is_logic(tree) and isinstance(tree.left, ast.Constant) and isinstance(tree.op, ast.BitOr):
         return "A formula has no random effects. Give clusters to the design as psu=, or to se.gee as groups."
     for node in ast.walk(tree):
@@ -49,7 +58,12 @@ def misread(tree: ast.expr) -> str:
             continue
         first, (*middle, last) = node.left, node.comparators
         # Without brackets an operand starts or ends where the comparison does. flags & 4 > 0 tests a bit.
-        opens = _is_logic(first) and first.col_offset == node.col_offset and not _is_constant(first.right)
+        opens = (
+            _is_logic(first)
+            and first.col_offset == node.col_offset
+            and not all(map(is_number, free_names(first.right)))
+            and not (is_truth(first) and _asks_if_true(node))  # both readings of a & b == 1 agree
+        )
         closes = _is_logic(last) and last.end_col_offset == node.end_col_offset
         if opens or closes or any(map(_is_logic, middle)):
             return (
@@ -63,9 +77,10 @@ def _is_logic(node: ast.expr) -> TypeGuard[ast.BinOp]:
     return isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitAnd | ast.BitOr)
 
 
-def _is_constant(node: ast.expr) -> bool:
-    """Whether it is a number, or arithmetic on numbers such as ``1 << 3``."""
-    return not free_names(node)
+def _asks_if_true(node: ast.Compare) -> bool:
+    """Whether the comparison leaves 0 and 1 as they are."""
+    test = type(node.ops[0]), getattr(node.comparators[0], "value", None)
+    return len(node.ops) == 1 and test in [(ast.Eq, 1), (ast.GtE, 1), (ast.Gt, 0), (ast.NotEq, 0)]
 
 
 def called(node: ast.AST) -> str:
