@@ -72,9 +72,10 @@ class Predictions(FittedModel):
         supplied, fitted = {name for name in vectors if vectors[name] is not None}, set(model._offsets)
         if given is not None and supplied and fitted and not supplied & fitted:
             warn(
-                f"The model has an {min(fitted)}, which these predictions keep beside the {min(supplied)} "
-                f"given. To replace it, give {min(fitted)}= instead."
+                f"The {min(supplied)} given takes the place of the model's {min(fitted)} in these "
+                f"predictions. To keep both, give {min(fitted)}= too."
             )
+            vectors[min(fitted)] = int("exposure" in fitted)
         return _Rows(given, matrix, *(vector_for(model, *named, given) for named in vectors.items()))
 
     def _predicted(self, rows: _Rows, *args: object, **kwargs: object) -> Array:

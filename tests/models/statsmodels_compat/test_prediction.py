@@ -191,8 +191,8 @@ def test_an_unnamed_offset_belongs_to_the_rows_of_the_data():
         with pytest.warns(se.SurveyWarning, match="take it as 1"):
             rates = model.predict(strangers)
         assert_allclose(rates, model.predict(strangers, exposure=1))
-    with pytest.warns(se.SurveyWarning, match="keep beside the offset"):
-        model.predict(some, offset=np.log(some["u"]))
+    with pytest.warns(se.SurveyWarning, match="takes the place of the model's exposure"):
+        assert_allclose(model.predict(some, offset=np.log(some["u"])), model.fittedvalues[some.index])
     with pytest.raises(se.SurveyError, match="one for each of the 9 rows"):
         model.predict(some, exposure=[1, 2])
 
