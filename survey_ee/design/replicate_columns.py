@@ -177,8 +177,10 @@ def _is_unrelated(sample: Array, full: Array) -> Array:
     """
     factors = np.where(sample > 0, sample / full, np.nan)
     lows, highs = (np.sort(end.reduce(factors, axis=1, initial=1.0)) for end in (np.fmin, np.fmax))
-    # Where the columns' extremes differ, as in a Bayesian bootstrap, the next may lie as far out again.
-    low, high = min(lows[1] ** 2 / np.median(lows), 0.5), max(highs[-2] ** 2 / np.median(highs), 2.0)
+    # Where the columns' extremes differ, as in a Bayesian bootstrap, the next may be as much higher again,
+    # or as near to zero as it likes.
+    low = min(lows[1], 0.5) if lows[1] > np.median(lows) / 2 else 0.0
+    high = max(highs[-2] ** 2 / np.median(highs), 2.0)
     beyond = (factors < low * (1 - _ROUNDING)) | (factors > high * (1 + _ROUNDING))
     unrelated = beyond.sum(axis=1) >= max(_FEW_ROWS, _STRAY_ROWS * len(full))
     deletes = (sample == 0).any(axis=1).mean() > 0.5
