@@ -19,6 +19,7 @@ MAX_CELLS = 500_000_000
 _WORKING_COPIES = 5  # of its matrix, that a fit may hold at its peak, with the data
 _CHUNK_CELLS = 1_000_000
 _ONE_THREAD = 230_000  # multiplications
+_NARROW = 32  # columns: up to here, BLAS's symmetric product is slower than its general one
 
 
 def chunks(length: int, width: int, cells: int = _CHUNK_CELLS) -> Iterator[slice]:
@@ -141,11 +142,12 @@ def cross(left: Array, weights: Array, right: Array | None = None) -> Array:
     """``left' diag(weights) right``, in cache-sized pieces."""
     right = left if right is None else right
     total = np.zeros((left.shape[1], right.shape[1]))
-    root = np.sqrt(weights) if right is left and (weights >= 0).all() else None  # half the work
+    halved = right is left and left.shape[1] > _NARROW and (weights >= 0).all()
+    factor = np.sqrt(weights) if halved else weights
     for rows in chunks(len(left), min(left.shape[1], 40), 3 * CACHE_CELLS):
-        scaled = left[rows] * (weights if root is None else root)[rows, None]
-        total += inner(scaled, right[rows] if root is None else scaled)
-    return total
+        scaled = left[rows] * factor[rows, None]
+        total += inner(scaled, scaled if halved else right[rows])
+    return total / 2 + total.T / 2 if right is left else total
 
 
 def outer_rows(left: Array, right: Array) -> Array:

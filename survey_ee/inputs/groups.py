@@ -51,6 +51,12 @@ def codes_and_levels(values: pd.Series) -> tuple[Array, pd.Index]:
     if isinstance(values.dtype, pd.CategoricalDtype):
         categorical = pd.Categorical(values)
         return categorical.codes.astype(np.intp), categorical.categories
+    if isinstance(values.dtype, np.dtype) and values.dtype.kind == "i" and len(values):
+        whole = np.asarray(values)
+        low, high = int(whole.min()), int(whole.max())
+        if high - low < len(whole):  # ids and codes mostly are this dense, and then need no hashing
+            codes, used = drop_unused(np.subtract(whole, low, dtype=np.intp), high - low + 1)
+            return codes, pd.Index((np.flatnonzero(used) + low).astype(whole.dtype))
     as_objects = values.dtype == object or getattr(values.dtype, "storage", None) == "python"
     try:
         codes, levels = _factorize_objects(values) if as_objects else pd.factorize(values, sort=True)

@@ -57,3 +57,17 @@ def test_equal_strings_that_are_distinct_objects(dtype):
     codes, levels = factorize(pd.Series([f"level {k % 3}" for k in range(2, 602)] + [None], dtype=dtype))
     assert_array_equal(codes, [2, 0, 1] * 200 + [-1])
     assert levels.tolist() == ["level 0", "level 1", "level 2"]
+
+
+@given(
+    st.sampled_from([np.int8, np.int16, np.int32, np.int64]),
+    st.booleans(),
+    st.lists(st.integers(0, 255), min_size=1, max_size=6),
+    st.sampled_from([1, 300]),
+)
+def test_integers_are_coded_as_pandas_codes_them_at_both_ends_of_their_range(dtype, top, steps, repeats):
+    ends = np.iinfo(dtype)
+    values = pd.Series([ends.max - k if top else ends.min + k for k in steps] * repeats, dtype=dtype)
+    (codes, levels), expected = factorize(values), pd.factorize(values, sort=True)
+    assert_array_equal(codes, expected[0])
+    pd.testing.assert_index_equal(levels, expected[1])
