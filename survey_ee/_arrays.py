@@ -19,6 +19,7 @@ MAX_CELLS = 500_000_000
 _WORKING_COPIES = 5  # of its matrix, that a fit may hold at its peak, with the data
 _CHUNK_CELLS = 1_000_000
 _ONE_THREAD = 230_000  # multiplications
+_SINGLE_SUM = 256  # terms: a longer sum in single precision loses its seventh digit
 _NARROW = 32  # columns: up to here, BLAS's symmetric product is slower than its general one
 
 
@@ -131,11 +132,12 @@ def product_rows(columns: int, others: int) -> int:
 def inner(left: Array, right: Array) -> Array:
     """``left' right`` for tall matrices, as a stack of small products."""
     size = max(product_rows(left.shape[1], right.shape[1]), 1)
+    size = min(size, _SINGLE_SUM) if left.dtype == np.float32 else size
     if len(left) <= size:
         return left.T @ right
     count, cut = len(left) // size, len(left) // size * size
     a, b = (matrix[:cut].reshape(count, size, matrix.shape[1]) for matrix in (left, right))
-    return (a.transpose(0, 2, 1) @ b).sum(axis=0) + left[cut:].T @ right[cut:]
+    return (a.transpose(0, 2, 1) @ b).sum(axis=0, dtype=float) + left[cut:].T @ right[cut:]
 
 
 def cross(left: Array, weights: Array, right: Array | None = None) -> Array:

@@ -9,7 +9,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from survey_ee._arrays import Array, Matrix, chunks, invert, product_rows
+from survey_ee._arrays import Array, Matrix, chunks, inner, invert, product_rows
 from survey_ee._wide_matrix import WideMatrix, row_chunks
 
 SINGLE_FROM = 20_000  # rows: with this many, rounding errors average out, and the time saved is felt
@@ -56,7 +56,7 @@ def score_fall(
                 change = _half_coth(change)
                 change += centred[rows]
                 np.divide(factor, change, out=change)
-            total += change @ part
+            total += change @ part if root is None else inner(change.T, part)
         return (total if root is None else total @ root).T
 
     return fall
