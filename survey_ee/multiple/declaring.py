@@ -14,6 +14,7 @@ from survey_ee.multiple.files import Cells, cells_of, differing_rows
 from survey_ee.multiple.scope import design_columns, require_unused, warn_if_stale
 
 Versions = dict[Hashable, list[pd.Series]]  # a variable's column in each file
+MANY_GAPS = 10  # fewer may be one file's by chance, where an imputed answer skips a question
 
 
 def declare_multiple(design: Design, completed: object, within: str) -> MultipleDesign:
@@ -51,17 +52,29 @@ def declare_multiple(design: Design, completed: object, within: str) -> Multiple
 
 
 def _require_completed(versions: Versions) -> None:
-    """mice and Stata can list the original data first, among the completed files."""
-    unfilled, differ = np.ones(len(next(iter(versions.values()))), dtype=bool), False
+    """mice and Stata can list the original data first, among the completed files.
+
+    Only gaps are compared, since the files' own number, or a recode, differs between them in other cells.
+    """
+    count = len(next(iter(versions.values())))
+    unfilled, alone = np.ones(count, dtype=bool), 0
     for columns in versions.values():
-        varying = ~np.all([same_values(columns[0], other) for other in columns[1:]], axis=0)
-        unfilled &= [one[varying].isna().all() for one in columns]
-        differ |= varying.any()
-    if differ and unfilled.any():
+        gaps = np.array([one.isna() for one in columns])
+        unfilled &= gaps[:, ~gaps.all(axis=0) & gaps.any(axis=0)].all(axis=1)
+        alone += int(np.count_nonzero(gaps.sum(axis=0) == 1))
+    if unfilled.any() and alone and (alone >= MANY_GAPS or _differ_only_in_gaps(versions)):
         raise SurveyError(
-            f"File {unfilled.argmax() + 1} has a gap wherever the files differ, so it is not completed. If "
-            "it is the original data, often numbered 0, leave it out."
+            f"File {unfilled.argmax() + 1} has gaps that all the others fill, so it is not completed. If it "
+            "is the original data, often numbered 0, leave it out."
         )
+
+
+def _differ_only_in_gaps(versions: Versions) -> bool:
+    return all(
+        (same_values(columns[0], other) | np.any([one.isna() for one in columns], axis=0)).all()
+        for columns in versions.values()
+        for other in columns[1:]
+    )
 
 
 def _overwritten(frame: pd.DataFrame, versions: Versions) -> list[Hashable]:

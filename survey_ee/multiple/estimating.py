@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from survey_ee._errors import warn
 from survey_ee.design.base import Design
 from survey_ee.inputs.alignment import locate, same_values
 from survey_ee.inputs.factors import Factor
@@ -20,8 +19,8 @@ from survey_ee.multiple import usage
 from survey_ee.multiple.estimates import Pooling
 from survey_ee.multiple.files import on_each
 from survey_ee.multiple.fits import MultipleModel
+from survey_ee.multiple.panels import notes_on_repeated_rows
 from survey_ee.multiple.results import pooled
-from survey_ee.multiple.scope import LONG_PANEL
 
 if TYPE_CHECKING:
     from survey_ee.multiple.design import MultipleDesign
@@ -54,7 +53,7 @@ def run_estimator(
     first = results[0]
     if isinstance(first, Model):
         used = usage.of_model(first)
-        notes = usage.notes_on(design, used) + _panel_notes(first, design, used)
+        notes = usage.notes_on(design, used) + notes_on_repeated_rows(first, design, used.columns)
     else:
         notes = usage.notes_on(design, usage.of_arguments(call.arguments, design))
     pooling = Pooling(design._first_only, tuple(notes))
@@ -99,18 +98,3 @@ def _without_imputed(data: object, design: "MultipleDesign") -> object:
         way_out = "Change an imputed variable with design.assign, so that its imputed values change too."
         require(agree, frame.index, f"Column {name!r} of data disagrees with the design's", way_out)
     return frame.drop(columns=names)
-
-
-def _panel_notes(model: Model, design: "MultipleDesign", used: usage.Usage) -> list[str]:
-    """For a model of repeated rows, whose variables were imputed in those rows and not by subject."""
-    if getattr(model, "num_group", model.nobs) == model.nobs:
-        return []
-    log, sources = design._files.first.log, design._files.varying.keys() & set(used.columns)
-    long = [
-        one
-        for one in design._models
-        if sources and all(step.name != "expand" for step in log[one.position :])
-    ]
-    if long and not any(one.warned_of_panel for one in long):
-        warn(LONG_PANEL)
-    return [LONG_PANEL] if long else []

@@ -11,6 +11,7 @@ from survey_ee._errors import SurveyError, preview, warn
 from survey_ee.inference.estimates import Estimates
 from survey_ee.inference.hypotheses import TestResult
 from survey_ee.models.common.results import FittedModel
+from survey_ee.multiple.declaring import MANY_GAPS
 from survey_ee.multiple.estimates import PooledEstimates, Pooling
 from survey_ee.multiple.fits import PooledFit
 from survey_ee.multiple.results import is_collection, pooled, unwrapped
@@ -43,6 +44,17 @@ def _warn_if_counted_twice(first: object, second: object) -> None:
                 f"Each fit's variance already accounts for the imputation of {name!r}, so pooling counts it "
                 "twice. Report one fit, or pool fits to completed files whose designs have no imputation."
             )
+
+
+def _warn_if_not_completed(results: list[object]) -> None:
+    """mice and Stata can list the original data among the completed files."""
+    sizes = np.array([getattr(one, "nobs", 0) for one in results])
+    fewest, *others = np.sort(sizes)
+    if len(others) > 1 and others[0] == others[-1] >= fewest + MANY_GAPS:
+        warn(
+            f"Fit {sizes.argmin() + 1} has {fewest:,.0f} rows, and all the others {others[0]:,.0f}. If it is "
+            "of the original data, often numbered 0, leave it out."
+        )
 
 
 def _knots(fit: FittedModel) -> dict[str, bytes]:
@@ -114,6 +126,7 @@ def pool(results: Iterable[object]) -> Any:
             )
             break
     _warn_if_counted_twice(*own[:2])
+    _warn_if_not_completed(own)
     if fits := [one for one in own if isinstance(one, FittedModel)]:
         _warn_if_coded_differently(fits)
     if isinstance(result, PooledEstimates):

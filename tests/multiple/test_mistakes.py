@@ -63,8 +63,7 @@ def test_a_smaller_pooled_fit_is_tested_against_a_larger():
 
 
 def test_a_pooled_gee_has_its_working_structure_and_covariance():
-    with pytest.warns(se.SurveyWarning, match="long panel"):
-        fit = se.gee("y ~ x", "psu", design=imputed(), cov_struct=sm.cov_struct.Exchangeable()).fit()
+    fit = se.gee("y ~ x", "psu", design=imputed(), cov_struct=sm.cov_struct.Exchangeable()).fit()
     each = [one.cov_struct.dep_params for one in fit.fits]
     assert_allclose(fit.cov_struct.dep_params, np.mean(each))
     assert fit.fits[0].cov_struct.dep_params == each[0] != each[1]
@@ -103,9 +102,36 @@ def test_a_psus_own_variable_gets_one_value_in_each():
     assert not filled.isna().any().any()
 
 
-def test_the_original_data_among_completed_frames_are_refused():
-    with pytest.raises(se.SurveyError, match="File 1 has a gap wherever the files differ"):
-        describe().declare_multiple([sample(), *(file.data for file in imputed().completed())])
+def test_gaps_that_the_rest_of_a_psu_fills_have_converged():
+    frame = schools().dropna().assign(size=lambda t: t["size"].mask(t.index % 5 == 0))
+    for seed in range(5):
+        design = se.SurveyDesign(frame.sample(frac=0.9, random_state=seed), psu="school")
+        summary = design.impute_multiple("size", predictors="y", m=3, seed=1).summary()
+        assert summary.tables["Imputed variables"]["r_hat"].item() < 1
+
+
+def test_short_chains_of_a_rare_value_may_stand_still_by_chance():
+    frame = complete().assign(rare=lambda t: (1.0 * (t.id % 30 == 1)).mask(t.id % 20 == 0))
+    for seed in range(60):
+        describe(frame).impute_multiple("rare", m=2, iterations=3, seed=seed)
+
+
+@pytest.mark.parametrize(
+    "more", [lambda t, k: t, lambda t, k: t.assign(number=k), lambda t, k: t.assign(high=t.x > 0)]
+)
+def test_the_original_data_among_completed_frames_are_refused(more):
+    frames = [more(one, k) for k, one in enumerate([sample(), *(one.data for one in imputed().completed())])]
+    with pytest.raises(se.SurveyError, match="File 1 has gaps that all the others fill"):
+        describe().declare_multiple(frames)
+    describe().declare_multiple(frames[1:])
+    fits = [se.glm("y ~ x", design=describe(frame)).fit() for frame in frames]
+    with pytest.warns(se.SurveyWarning, match=f"Fit 1 has {sample()['x'].count()} rows, and all the others"):
+        se.pool(fits)
+
+
+def test_a_question_that_an_imputed_answer_skips_is_no_uncompleted_file():
+    frames = [one.data.assign(packs=lambda t: t.age.where(t.smokes == 1)) for one in imputed().completed()]
+    assert describe().declare_multiple(frames).m == 3
 
 
 def test_a_census_has_the_degrees_of_freedom_of_its_imputations():
