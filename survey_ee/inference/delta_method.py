@@ -10,9 +10,12 @@ from survey_ee._errors import SurveyError, preview, warn
 
 _FIRST_STEP = 1e-3  # of a standard error: a function that bends within less has no useful delta method
 _LEAST_STEP = 1e-7  # of the estimate, below which a difference is mostly rounding
-_AGREEMENT = 1e-5  # between the slopes over a step and over its half; extrapolation then squares it
+_AGREEMENT = 1e-5  # between the slopes over a step and over a shorter one; extrapolation then squares it
+_SHORTER = 5**0.5  # irrational, or a rounded function's slopes could agree, as two units do with one
 _TRIES = 6
 _NEARBY = 2.0  # standard errors, within which a function that seemed flat must stay so
+_NEGLIGIBLE = 1e-3  # of a value's standard error; so small a slope may vanish in its last digits
+_LAST_DIGITS = 5e-16  # of a value, by which a constant's arithmetic may move it
 _ROUNDING = 1e-12  # of a value or an estimate
 
 
@@ -52,16 +55,19 @@ def differentiate(
             ends.append(as_numbers(function(pd.Series(moved, params.index)), "transform"))
             if not ends[-1].index.equals(value.index):
                 raise SurveyError("function must return the same labels for any values of the estimates.")
-        return (ends[1].to_numpy() - ends[0].to_numpy()) / (points[1] - points[0])
+        low, high = (end.to_numpy() for end in ends)
+        unmoved = np.abs(high - low) < _LAST_DIGITS * np.abs(high)
+        return np.where(unmoved, 0.0, high - low) / (points[1] - points[0])
 
     def derivative(column: int) -> Array:
         step = np.fmax(_FIRST_STEP * errors[column], _LEAST_STEP * abs(at[column])) or _LEAST_STEP
         best, least = np.full(len(value), np.nan), np.full(len(value), np.inf)
         for _ in range(_TRIES):
-            coarse, fine = slope(column, step), slope(column, step / 2)
+            coarse, fine = slope(column, step), slope(column, step / _SHORTER)
             gap = np.where(coarse == fine, 0.0, np.abs(coarse / fine - 1))
             better = (gap < least) & (least > _AGREEMENT)
-            best[better], least[better] = ((4 * fine - coarse) / 3)[better], gap[better]
+            extrapolated = fine + (fine - coarse) / (_SHORTER**2 - 1)
+            best[better], least[better] = extrapolated[better], gap[better]
             if ((least <= _AGREEMENT) | ~np.isfinite(value.to_numpy())).all():
                 break
             step /= 10
@@ -75,12 +81,14 @@ def differentiate(
             change = np.abs(slope(column, step)) * step
         except (ArithmeticError, ValueError):  # the step left the function's domain
             return np.zeros(len(value), dtype=bool)
-        return flat & (change > _ROUNDING * (np.abs(value.to_numpy()) + abs(at[column])))
+        return flat & (change > _ROUNDING * (np.abs(value.to_numpy()) + abs(at[column])) + negligible)
 
     jacobian, rough = np.zeros((len(value), len(at))), np.zeros(len(value), dtype=bool)
     with np.errstate(all="ignore"):
         for column in (known := np.flatnonzero(np.isfinite(at)).tolist()):
             jacobian[:, column] = derivative(column)
+        negligible = _NEGLIGIBLE * np.linalg.norm(np.nan_to_num(jacobian * errors), axis=1)
+        for column in known:
             rough |= jumps(column, jacobian[:, column] == 0, _NEARBY * errors[column])
         for column in known:  # coarse rounding hides a change of several standard errors
             rough |= jumps(

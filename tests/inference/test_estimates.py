@@ -3,6 +3,7 @@
 import pickle
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
@@ -174,3 +175,16 @@ def test_a_function_with_a_jump_or_a_corner_gets_no_standard_error(function):
             lambda p: {"rough": function(p), "E": p["E"], "one": p["H"] / p["H"], "all": (p / p.sum()).sum()}
         )
     np.testing.assert_allclose(result.bse, [np.nan, means.bse["E"], 0, 0], atol=1e-9)
+
+
+def test_rounding_to_about_the_size_of_a_step_gives_no_false_slope(means):
+    shifts, unit = np.linspace(0, 1, 40), means.bse.iloc[0] / 1000
+    with pytest.warns(se.SurveyWarning, match="has a jump"):
+        result = means.transform(lambda p: pd.Series(np.round(p.iloc[0] / unit / (0.7 + shifts) + shifts)))
+    assert result.bse.isna().all()
+
+
+def test_a_tiny_slope_is_no_jump(means):
+    sizes = np.logspace(-14, -6, 30)
+    result = means.transform(lambda p: pd.Series(p.iloc[0] + sizes * p.iloc[1]))
+    np.testing.assert_allclose(result.bse, means.bse.iloc[0], rtol=1e-5)
