@@ -163,9 +163,7 @@ class VarianceViews:
     conf_int: Any
     _quantity = "Estimate"  # what an axis or a table calls them
     _is_ratio = False
-    _compared: tuple[pd.Index, Array] | None = (
-        None  # of contrasts: their source's labels, and each one's pair
-    )
+    _compared: tuple[pd.Index, Array] | None = None  # of contrasts: the labels compared, and their pairs
 
     @property
     def cov_components(self) -> dict[str, pd.DataFrame]:
@@ -238,24 +236,25 @@ class VarianceViews:
         """
         table = pd.DataFrame(np.asarray(self.conf_int(alpha)), self._labels, ["low", "high"])
         table["estimate"] = np.asarray(self.params)
+        table.index = self._readable(table.index, Labeller(labels))
         shown = [intercept or len(table) == 1 or label not in ("Intercept", "const") for label in table.index]
         return plots.coefficients(
-            table[shown],
-            alpha,
-            ax,
-            quantity=self._quantity,
-            ratio=self._is_ratio,
-            labels=self._with_own(labels),
+            table[shown], alpha, ax, quantity=self._quantity, ratio=self._is_ratio, labels=labels
         )
 
-    def _with_own(self, labels: Labels) -> Labels:
-        """The user's labels, with a name such as ``Women vs Men`` for each contrast that they leave out."""
+    def _readable(self, index: pd.Index, labeller: Labeller) -> pd.Index:
+        """The estimates' ``index``, with a name such as ``Women vs Men`` for each contrast."""
         if self._compared is None:
-            return labels
+            return index
         source, pairs = self._compared
-        names = Labeller(labels).index(source)
-        own = {label: f"{names[j]} vs {names[i]}" for label, (i, j) in zip(self._labels, pairs, strict=True)}
-        return {**own, **(labels or {})}
+        names, each = labeller.index(source), len(index) // len(pairs)
+        own = [
+            labeller.get(label, f"{names[j]} vs {names[i]}")
+            for label, (i, j) in zip(index.get_level_values(0), pairs.repeat(each, axis=0), strict=True)
+        ]
+        if index.nlevels == 1:
+            return pd.Index(own)
+        return pd.MultiIndex.from_arrays([own, index.get_level_values(1)], names=index.names)
 
     def plot_variance_decomposition(self, *, ax: "Axes | None" = None) -> "Figure":
         """Plot each component as a share of each estimate's variance.

@@ -33,15 +33,15 @@ class Labeller:
                 "labels must be a dict, such as {'age': 'Age, years', 'sex': 'Sex', ('sex', 1): 'Men'}, "
                 f"not {type(labels).__name__}."
             )
-        self.given: dict[Hashable, str] = {}
+        self._given: dict[Hashable, str] = {}
         for key, label in (labels or {}).items():
             if isinstance(label, Mapping):
-                self.given |= {(key, level): str(text) for level, text in label.items()}
+                self._given |= {(key, level): str(text) for level, text in label.items()}
             else:
-                self.given[key] = str(label)
+                self._given[key] = str(label)
 
     def get(self, key: Hashable, otherwise: str) -> str:
-        return self.given.get(key, otherwise)
+        return self._given.get(key, otherwise)
 
     def variable(self, name: Hashable) -> str:
         return self.get(name, str(name))
@@ -68,8 +68,8 @@ class Labeller:
     def expression(self, code: str) -> str:
         """A formula's factor without the formula's own syntax: ``C(Q('a b'), Sum)`` is ``a b``."""
         for key in (code, bare(code)):
-            if key in self.given:
-                return self.given[key]
+            if key in self._given:
+                return self._given[key]
         node = _unwrap(code)
         if node is None:
             return code

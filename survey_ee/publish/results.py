@@ -234,8 +234,8 @@ def _estimates(given: Mapping[str, object], style: _Style) -> _Parts:
             frame.insert(0, "n", result.counts.to_numpy())
             texts = {"n": [f"{n:,.0f}" for n in frame["n"]], **texts}
         side = Side(name, list(texts))
-        labeller = Labeller(result._with_own(style.labeller.given))
-        rows = (_rows if alike else _rows_under_their_variables)(frame.index, labeller)
+        index = result._readable(frame.index, style.labeller)
+        rows = (_rows if alike else _rows_under_their_variables)(index, style.labeller)
         for row, *own in zip(rows, *texts.values(), strict=True):
             side.add(row, own)
         sides.append(side)

@@ -107,3 +107,20 @@ def test_contrasts_are_named_by_their_levels_labels(design):
     assert list(table.frame.index) == ["E / H", "M / H"]
     ticks = ratios.plot_coefficients(labels=labels).axes[0].get_yticklabels()
     assert [tick.get_text() for tick in ticks] == ["Elementary vs High", "Mine"]
+
+
+def test_contrasts_share_a_row_when_they_compare_the_same_levels(design):
+    awards, targets = (se.mean("ell", design, by=name) for name in ("awards", "sch_wide"))
+    both = se.table([awards.contrasts(), awards.contrasts(ratio=True)])
+    assert list(both.formatted.index) == ["Yes vs No"]
+    labels = {"awards": {"Yes": "Award"}, "sch_wide": {"Yes": "Target met"}}
+    apart = se.table([awards.contrasts(), targets.contrasts()], labels=labels)
+    assert list(apart.formatted.index) == ["Award vs No", "Target met vs No"]
+
+
+def test_contrasts_within_a_responses_levels_are_named_too(design):
+    contrasts = se.mnlogit("stype ~ awards", design=design).fit().predictive_margins("awards").contrasts()
+    labels = {"awards": {"Yes": "Award", "No": "None"}}
+    assert list(se.table(contrasts, labels=labels).formatted.index) == ["Award vs None", "E", "H", "M"]
+    ticks = contrasts.plot_coefficients(labels=labels).axes[0].get_yticklabels()
+    assert "Award vs None" in ticks[0].get_text()

@@ -68,15 +68,16 @@ class PredictiveMargins(Estimates):
         if self._levels is None:
             return super().contrasts(reference, pairwise=pairwise, ratio=ratio)
         (settings, pairs), count = self._pairs(reference, pairwise), len(self._levels)
-        names = constraint_names(settings)
-        compared = [f"{names[j]} {'/' if ratio else '-'} {names[i]}" for i, j in pairs[::count] // count]
+        names, of_settings = constraint_names(settings), pairs[::count] // count
+        compared = [f"{names[j]} {'/' if ratio else '-'} {names[i]}" for i, j in of_settings]
         labels = pd.MultiIndex.from_product([compared, self._levels], names=["contrast", self._levels.name])
         matrix, title = differences(pairs, len(self._labels)), self._report.title
+        cls, value = RatioEstimates if ratio else Coefficients, None
         if ratio:
             value, gradient = log_ratio_gradient(self.params, pairs, matrix)
-            return self._linear(value[:, None] * gradient, labels, f"{title}: ratios", RatioEstimates, value)
-        result = self._linear(matrix, labels, f"{title}: contrasts", Coefficients)
-        result._quantity = "Difference"
+            matrix = value[:, None] * gradient
+        result = self._linear(matrix, labels, f"{title}: {'ratios' if ratio else 'contrasts'}", cls, value)
+        result._quantity, result._compared = "Ratio" if ratio else "Difference", (settings, of_settings)
         return result
 
     def test_equal(self) -> TestResult:
