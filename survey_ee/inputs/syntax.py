@@ -51,17 +51,21 @@ def misread(tree: ast.expr, is_indicator: Callable[[str], bool], is_number: Call
             return is_truth(node.left) and is_truth(node.right)
         return isinstance(node, ast.Compare) or (isinstance(node, ast.Name) and is_indicator(node.id))
 
+    def are_numbers(node: ast.expr) -> bool:
+        return all(map(is_number, free_names(node)))
+
     if _is_logic(tree) and isinstance(tree.left, ast.Constant) and isinstance(tree.op, ast.BitOr):
         return "A formula has no random effects. Give clusters to the design as psu=, or to se.gee as groups."
     for node in ast.walk(tree):
         if not isinstance(node, ast.Compare):
             continue
         first, (*middle, last) = node.left, node.comparators
-        # Without brackets an operand starts or ends where the comparison does. flags & 4 > 0 tests a bit.
+        # Without brackets an operand starts or ends where the comparison does. flags & 4 > 0 tests a bit,
+        # but (a > 0) & 4 < b does not.
         opens = (
             _is_logic(first)
             and first.col_offset == node.col_offset
-            and not all(map(is_number, free_names(first.right)))
+            and not (are_numbers(first.right) and (are_numbers(last) or not is_truth(first.left)))
             and not (is_truth(first) and _asks_if_true(node))  # both readings of a & b == 1 agree
         )
         closes = _is_logic(last) and last.end_col_offset == node.end_col_offset

@@ -26,7 +26,9 @@ def test_a_term_with_one_reading_is_fitted(term, meaning):
     assert_allclose(se.glm(f"y ~ I({term})", design=DESIGN).exog[:, 1], FRAME.eval(meaning))
 
 
-@pytest.mark.parametrize("term", ["a & b == 0", "a & k == 1", "k & a == 1", "a == 1 & b"])
+@pytest.mark.parametrize(
+    "term", ["a & b == 0", "a & k == 1", "k & a == 1", "a == 1 & b", "(k > 1) & 3 < y", "a & MASK < y"]
+)
 def test_a_term_with_two_readings_is_refused(term):
     with pytest.raises(se.SurveyError, match="in brackets"):
         se.glm(f"y ~ I({term})", design=DESIGN)
