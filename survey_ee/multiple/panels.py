@@ -22,9 +22,9 @@ if TYPE_CHECKING:
 _EXPECTED_TIES = 14  # of which chance leaves none less than once in a million
 
 _PERIODS = (
-    "Many rows enter just as the row above ends, as one person's periods do, but they were imputed row by "
-    "row, so a period's values ignore how that person's follow-up ends. Impute a file with one row for each "
-    "person, then expand it."
+    "Many rows enter just as another ends, as one person's periods do, but they were imputed row by row, so "
+    "a period's values ignore how that person's follow-up ends. Impute a file with one row for each person, "
+    "then expand it."
 )
 _UNKNOWN_GROUPS = (
     "The imputation did not know the groups, so imputed values miss the correlation within them. For a "
@@ -39,7 +39,7 @@ def notes_on_repeated_rows(model: Model, design: "MultipleDesign", columns: Iter
     if not long or design._files.varying.keys().isdisjoint(columns):
         return []
     warned = any(one.warned_of_panel for one in long)
-    if isinstance(model, SurveyPHReg) and in_periods(model._risk_sets.follow_up):
+    if isinstance(model, SurveyPHReg) and in_periods(model._sample.chain, model._risk_sets.follow_up):
         note = _PERIODS
     elif not isinstance(model, SurveyGEE) or model.num_group == model.nobs:
         return []

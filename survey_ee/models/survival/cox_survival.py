@@ -284,7 +284,7 @@ def _warn_of_periods(fit: "SurveyPHRegResults") -> None:
     """An average over rows counts a person once for each row, and so favours those who lived longer."""
     sample = fit.model._sample
     people = sample.chain.base_rows(sample.shown)
-    if np.bincount(people).max() > 1 or in_periods(fit.model._risk_sets.follow_up):
+    if np.bincount(people).max() > 1 or in_periods(sample.chain, fit.model._risk_sets.follow_up):
         warn(
             "Some people seem to have several rows, and an adjusted curve averages over rows, as if each "
             "held its covariates from time 0. For given values of the covariates, use survival_curves."

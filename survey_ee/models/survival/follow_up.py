@@ -12,8 +12,10 @@ from survey_ee.design.chain import Chain
 from survey_ee.design.file import SurveyFile
 from survey_ee.equations.risk_sets import SAME_TIME, FollowUp, RiskSets, is_after
 from survey_ee.inputs.frames import require
+from survey_ee.inputs.groups import combine
 
 _FEW_PERIODS = 10  # so few rows could follow on from one another by chance
+_MANY_LATE = 0.25  # of the rows
 
 
 def check_follow_up(index: pd.Index, time: Array, status: Array, entry: Array | None) -> None:
@@ -75,23 +77,34 @@ def copied_columns(file: SurveyFile, values: Array, rows: Array) -> list[Hashabl
     ]
 
 
-def in_periods(follow_up: FollowUp) -> bool:
-    """Whether the rows look like people's periods: most that enter late do so as the row above ends."""
+def in_periods(chain: Chain, follow_up: FollowUp) -> bool:
+    """Whether the rows look like people's periods: most that enter late do so as the row above ends.
+
+    In any other order it takes more: many enter late, and each as a row of their weight is censored.
+    """
     if (entry := follow_up.entry) is None:
         return False
-    late = entry[1:] > entry.min()
-    following = np.count_nonzero(late & (entry[1:] == follow_up.time[:-1]))
-    return bool(following >= max(_FEW_PERIODS, np.count_nonzero(late) / 2))
+    late, time = entry > entry.min(), follow_up.time
+    count = np.count_nonzero(late)
+    if np.count_nonzero(late[1:] & (entry[1:] == time[:-1])) >= max(_FEW_PERIODS, count / 2):
+        return True
+    if count < max(_FEW_PERIODS, _MANY_LATE * len(entry)):
+        return False
+    weights, censored = chain.base[chain.base_rows(np.arange(len(entry)))], ~follow_up.event
+    keys = (np.append(entry[late], time[censored]), np.append(weights[late], weights[censored]))
+    codes, size = combine(*(pd.factorize(key)[0] for key in keys))
+    entering, leaving = (np.bincount(part, minlength=size) for part in np.split(codes, [count]))
+    return bool((entering <= leaving).all())
 
 
 def warn_of_separate_draws(chain: Chain, follow_up: FollowUp, way_out: str) -> None:
     """Without PSUs or ``expand``, nothing in a design says that two rows are one person's."""
-    if chain.structure is None or chain.structure.psu_labels is not None or not in_periods(follow_up):
+    if chain.structure is None or chain.structure.psu_labels is not None or not in_periods(chain, follow_up):
         return
     if np.bincount(chain.base_rows(np.arange(len(follow_up.time)))).max() == 1:
         warn(
-            "Many rows enter just as the row above ends, as one person's periods do, but the design has no "
-            f"psu, so the standard errors count each row as a separate draw. {way_out}"
+            "Many rows enter just as another ends, as one person's periods do, but the design has no psu, "
+            f"so the standard errors count each row as a separate draw. {way_out}"
         )
 
 
