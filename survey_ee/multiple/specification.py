@@ -126,8 +126,10 @@ def _check_size(equations: Equations, names: list[Hashable]) -> None:
     rows, groups, width = len(equations.group), equations.group[-1] + 1, sum(equations.widths)
     for name, variable in zip(names, equations.variables, strict=True):
         count = variable.width if variable.kind == "nominal" else 1
-        columns = (width - variable.width) * (1 + equations.lacks_whole_groups(variable))
-        size = 8 * (rows * (2 * width + 2 * count**2 + 4 * variable.width) + 4 * groups * count**2 * columns)
+        with_means = equations.lacks_whole_groups(variable)
+        columns = (width - variable.width) * (1 + with_means)
+        a_row = (6 if with_means else 2) * width + 2 * count**2 + 4 * variable.width
+        size = 8 * (rows * a_row + 4 * groups * count**2 * columns)
         if variable.missing.size and (count * columns > MAX_COEFFICIENTS or size > MAX_BYTES):
             raise SurveyError(
                 f"The imputation model of {name!r} has {count * columns:,} coefficients and needs about "

@@ -138,3 +138,16 @@ def test_a_census_has_the_degrees_of_freedom_of_its_imputations():
     census = se.SurveyDesign(sample().assign(size=320), fpc="size")
     result = se.mean("x", census.impute_multiple("x", m=5, iterations=1, seed=1))
     assert result.df.tolist() == [4] and np.isfinite(result.conf_int()).all().all()
+
+
+def test_the_groups_mean_predictors_count_against_the_limit_on_memory(monkeypatch):
+    frame = schools().assign(code=np.arange(1200) % 101)
+    gaps = {
+        "scattered": frame["y"].mask(frame.index % 9 == 0),
+        "whole": frame["y"].mask(frame["stratum"] < 3),
+    }
+    design = se.SurveyDesign(frame.assign(**gaps), psu="stratum")
+    monkeypatch.setattr("survey_ee.multiple.specification.MAX_BYTES", 5.5 * 8 * 1200 * 100)
+    design.impute_multiple("scattered", predictors="C(code)", m=2, iterations=1, seed=1)
+    with pytest.raises(se.SurveyError, match="needs about"):
+        design.impute_multiple("whole", predictors="C(code)", m=2, iterations=1, seed=1)
