@@ -15,6 +15,7 @@ from survey_ee.equations.statistic import RowSums, Statistic
 from survey_ee.steps.base import Adjoint, Block
 
 _DIFFERENCE = 1e-5  # in standard deviations: near the cube root of the machine's precision
+_MOST_SUMMED = 200  # parameters; with more, sums of each row's Jacobian outgrow the memory
 
 
 class Point:
@@ -221,22 +222,23 @@ class Estimate(Statistic):
                     first_column + column,
                 )
 
-    def _one_step(self, sums: Array) -> Array:
+    def _one_step(self, sums: Array, first_column: int = 0) -> Array:
         p = len(self.theta)
         jacobians = sums[:, p:].reshape(-1, p, p)
-        self.require_identified(jacobians)
+        self.require_identified(jacobians, first_column)
         steps = np.linalg.solve(jacobians, sums[:, :p, None])[..., 0]
         return self.theta + steps
 
     def row_sums(self, one_step: bool) -> RowSums | None:
-        sums = self.point.sums(with_jacobian=True) if one_step else None
+        sums = self.point.sums(with_jacobian=True) if one_step and len(self.theta) <= _MOST_SUMMED else None
         return None if sums is None else replace(sums, finish=self._one_step)
 
     def replicate(self, block: Block, one_step: bool) -> Array:
         if (sums := self.row_sums(one_step)) is not None:
             return sums.evaluate(block)
         if one_step:
-            return self._one_step(np.array([np.append(p.score, p.jacobian) for p in self.points_in(block)]))
+            totals = (np.append(point.score, point.jacobian)[None] for point in self.points_in(block))
+            return np.vstack([self._one_step(one, column) for column, one in enumerate(totals)])
         roots, slow = self.equation.refit(self, block)
         for column in slow:
             try:

@@ -8,6 +8,7 @@ from survey_ee._arrays import Array, Matrix, chunks, grams, invert, product_rows
 from survey_ee._wide_matrix import WideMatrix
 
 _LOST = 1e-8  # the least eigenvalue that the remaining rows must have, when each has length one
+_KEPT = 1e-4  # a share of the cross-product, in every direction, that rounding cannot feign
 
 
 class SpanningRows:
@@ -29,12 +30,30 @@ class SpanningRows:
         x = exog[rows] @ white
         return rows, x / np.maximum(np.linalg.norm(x, axis=1, keepdims=True), 1e-300)
 
+    @cached_property
+    def _floor(self) -> Array:
+        return _KEPT * self._exog.gram(np.ones(len(self._exog)))
+
+    def _span(self, kept: Array) -> bool:
+        """Whether the ``kept`` rows of a wide matrix surely span it."""
+        try:
+            np.linalg.cholesky(self._exog.gram(1.0 * kept) - self._floor)
+        except np.linalg.LinAlgError:
+            return False
+        return True
+
+    def _doubtful_in_wide(self, kept: Array) -> list[int]:
+        # In a jackknife, the rows that all of a block's replicates keep mostly answer for them all.
+        if self._span(kept.all(axis=1)):
+            return []
+        return [column for column, own in enumerate(kept.T) if not own.all() and not self._span(own)]
+
     def doubtful(self, weights: Array) -> list[int]:
         """The columns of ``weights`` under which the rows that remain may not span the matrix."""
         if weights.min() > 0:
             return []
         if isinstance(self._exog, WideMatrix):
-            return np.flatnonzero((weights == 0).any(axis=0)).tolist()
+            return self._doubtful_in_wide(weights != 0)
         rows, x = self._sample
         lost = weights[rows] == 0
         if not (some := lost.any(axis=1)).any():

@@ -126,3 +126,40 @@ def test_the_limit_follows_a_cap_on_memory(monkeypatch):
     frame = pd.DataFrame({"y": np.arange(100_000) % 3, "county": np.arange(100_000) % 1500})
     with pytest.raises(se.SurveyError, match="limit is 1 GB, given the cap"):
         se.ordinal("y ~ C(county)", design=se.SurveyDesign(frame))
+
+
+def test_one_step_with_many_columns_is_weighted_least_squares():
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"y": rng.normal(size=1260), "x": rng.normal(size=1260)}).assign(
+        county=np.arange(1260) % 210, psu=np.arange(1260) // 210
+    )
+    design = se.SurveyDesign(frame, psu="psu").to_replicates("jackknife")
+    fit = se.glm("y ~ x + C(county)", design=design).fit(cov_kwds={"one_step": True})
+    refits = [
+        sm.WLS(frame["y"], fit.model.exog, w).fit().params for _, w in design.replicate_weights().items()
+    ]
+    assert_allclose(fit.bse, np.sqrt(5 / 6 * np.sum((np.array(refits) - fit.params.to_numpy()) ** 2, axis=0)))
+
+
+def test_one_step_without_sums_follows_the_imputation(monkeypatch):
+    def run():
+        model = se.glm("y ~ x + area", design=DESIGN, family=FAMILY)
+        return model.fit(cov_type="jackknife_rao_shao", cov_kwds={"one_step": True})
+
+    summed = run()
+    monkeypatch.setattr("survey_ee.equations.equation._MOST_SUMMED", 0)
+    assert_same(run(), summed, 1e-8)
+
+
+@pytest.mark.parametrize("one_step", [False, True])
+@pytest.mark.parametrize("level", [0, 7])
+def test_the_replicate_that_loses_a_level_is_named(level, one_step):
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"y": rng.normal(size=2100), "county": np.arange(2100) % 210, "w": 1.0})
+    for r in range(5):
+        frame[f"r{r}"] = 1.0 * (frame.index // 210 != r) * ((frame["county"] != level) | (r != 3))
+    design = se.ReplicateDesign(
+        frame, weights="w", replicates=[f"r{r}" for r in range(5)], method="bootstrap"
+    )
+    with pytest.raises(se.SurveyError, match=r"'r3'.*no rows left"):
+        se.glm("y ~ C(county)", design=design).fit(cov_kwds={"one_step": one_step})
