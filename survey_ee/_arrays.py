@@ -43,9 +43,9 @@ def _address_space() -> float:
     return np.inf if cap == resource.RLIM_INFINITY else cap
 
 
-def most_cells(limit: int) -> int:
+def most_cells(limit: int, copies: int = _WORKING_COPIES) -> int:
     """A ``limit`` on the numbers in one array, lowered if this process's memory is capped."""
-    return int(min(limit, _address_space() / 8 / _WORKING_COPIES))
+    return int(min(limit, _address_space() / 8 / copies))
 
 
 def require_cells(rows: int, columns: int) -> None:

@@ -11,7 +11,7 @@ from scipy import sparse
 from survey_ee._arrays import Array, Matrix, spread
 from survey_ee._errors import SurveyError, preview
 from survey_ee.design.file import ImputedVariable, SurveyFile
-from survey_ee.inputs.frames import numbers, plain, require
+from survey_ee.inputs.frames import numbers, plain, require, require_short
 from survey_ee.inputs.groups import drop_unused, factorize
 from survey_ee.steps.imputation import ImputedOutcome
 from survey_ee.steps.thresholds import Thresholds
@@ -205,6 +205,7 @@ def _match_levels(name: Hashable, found: pd.Index, levels: Levels) -> tuple[pd.I
     """The user's levels, and the position among them of each level that was ``found``."""
     if not pd.api.types.is_list_like(levels) or isinstance(levels, set | dict):
         raise SurveyError(f"levels must be a list of the values of {name!r}, not {levels!r}.")
+    require_short(levels, "levels", MOST_LEVELS)
     wanted = pd.Index(list(levels), name=name, tupleize_cols=False)
     if wanted.has_duplicates or wanted.hasnans or len(wanted) > MOST_LEVELS:
         raise SurveyError(f"levels must be at most {MOST_LEVELS:,} distinct values, none of them missing.")

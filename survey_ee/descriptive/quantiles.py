@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from survey_ee._arrays import Array, spread
+from survey_ee._arrays import Array, most_cells, spread
 from survey_ee._errors import SurveyError, warn
 from survey_ee._report import Report
 from survey_ee._types import CovKwds, CovType
@@ -26,6 +26,7 @@ from survey_ee.steps.thresholds import Thresholds
 
 _FEW_LIMITS = 10_000_000  # rows times limits; up to here outcomes cost little, and have a faster jackknife
 _MOST_CUTS = 200_000_000  # cuts times estimates, each of about 30 bytes
+_MOST_INDICATORS = 250_000_000  # rows times quantiles, each of about 80 bytes
 _NO_ERROR = 1e-12  # a share's standard error below this is rounding
 
 
@@ -124,6 +125,11 @@ def quantile(
         len(table.domains) * len(names),
     )
     table.require_room(count * len(wanted))
+    if columns.size * len(wanted) > (most := most_cells(_MOST_INDICATORS, copies=16)):
+        raise SurveyError(
+            f"{len(names) * len(wanted):,} quantiles of {len(table.rows):,} rows are too many: the limit of "
+            f"their product is {most:,}. Ask for fewer at a time."
+        )
     groups = table.groups([one_column(values, ~np.isnan(values)) for values in columns])
     weights = np.broadcast_to(table.weights, groups.shape)
     used = (groups >= 0) & (weights != 0)

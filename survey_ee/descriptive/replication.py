@@ -7,7 +7,7 @@ import cloudpickle
 import numpy as np
 import pandas as pd
 
-from survey_ee._arrays import Array
+from survey_ee._arrays import MAX_CELLS, Array, most_cells
 from survey_ee._errors import ColumnFailure, SurveyError, preview, warn
 from survey_ee._types import CovKwds, CovType
 from survey_ee.descriptive.tabulation import Tabulation
@@ -119,6 +119,11 @@ class UserStatistic(Statistic):
                 "Linearization, effective degrees of freedom, and nonresponse under an fpc need the "
                 f"derivative of function in each of the {len(self.weights):,} rows, and the limit is "
                 f"{_MOST_DIFFERENTIATED:,}. Use the jackknife on a design without the fpc, or a SurveyEE."
+            )
+        if len(self.weights) * len(self.value) > (most := most_cells(MAX_CELLS)):
+            raise SurveyError(
+                f"The derivatives of {len(self.value):,} estimates in {len(self.weights):,} rows are too "
+                f"many: the limit of their product is {most:,}. Let function return fewer at a time."
             )
 
         def slope(name: Hashable) -> Influence:

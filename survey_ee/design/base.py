@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from survey_ee._arrays import most_cells
 from survey_ee._errors import ColumnFailure, SurveyError, warn
 from survey_ee._report import Report
 from survey_ee._types import Frame
@@ -23,7 +24,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_MOST_WEIGHTS = 2e9  # 16 GB
+_MOST_WEIGHTS = 2_000_000_000  # 16 GB
 
 
 class Design(WeightingMethods, ImputationMethods, MultipleImputationSteps):
@@ -180,13 +181,15 @@ class Design(WeightingMethods, ImputationMethods, MultipleImputationSteps):
         if (scheme := chain.scheme(active)) is None:
             assert chain.structure is not None
             scheme = Jackknife(chain.base, chain.structure, active)
-        if chain.structure is not None and len(scheme) * len(file.frame) > _MOST_WEIGHTS:
+        most = most_cells(_MOST_WEIGHTS, copies=2)
+        if chain.structure is not None and len(scheme) * len(file.frame) > most:
             raise SurveyError(
-                f"{len(scheme):,} replicates of {len(file.frame):,} rows are too many to hold. "
+                f"{len(scheme):,} replicates of {len(file.frame):,} rows are too many to hold: the limit of "
+                f"their product is {most:,}. "
                 + (
                     "Give other software the inclusion probabilities instead."
                     if chain.structure.pps
-                    else "Call to_replicates('bootstrap', n_replicates=...) on the SurveyDesign."
+                    else "Ask the SurveyDesign for fewer, with to_replicates('bootstrap', n_replicates=...)."
                 )
             )
         if file.imputed:

@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from survey_ee._arrays import Array, dense, independent_columns, representatives, triangle
+from survey_ee._arrays import Array, dense, independent_columns, most_cells, representatives, triangle
 from survey_ee._errors import SurveyError, nearest, preview, warn
 from survey_ee._types import Frame, PolarsFrame
 from survey_ee.inputs.factors import Factor, names_in
@@ -199,10 +199,10 @@ def auxiliaries(margins: list[Margin], totals: Totals, alive: Array, q: Array | 
     if len(names) > MAX_COLUMNS:
         raise SurveyError(f"There are {len(names):,} totals; the limit is {MAX_COLUMNS:,}. Use poststratify.")
     cells, rows = _cells(ordered, alive, q)
-    if len(rows) * len(names) > _MOST_CELLS:
+    if len(rows) * len(names) > (most := most_cells(_MOST_CELLS)):
         raise SurveyError(
             f"Calibrating {len(rows):,} rows to {len(names):,} totals is too large: the limit of their "
-            f"product is {_MOST_CELLS:,}. Use fewer totals, or poststratify on the largest factor."
+            f"product is {most:,}. Use fewer totals, or poststratify on the largest factor."
         )
     z = np.hstack([margin.columns(rows) for margin in ordered]) * alive[rows, None]
     count = sum(len(total) for _, total in given)

@@ -1,13 +1,15 @@
 """First-stage sampling with unequal probabilities and without replacement."""
 
 from dataclasses import replace
+from math import isqrt
+from operator import length_hint
 from typing import Literal
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from survey_ee._arrays import Array, is_constant_within, representatives
+from survey_ee._arrays import Array, is_constant_within, most_cells, representatives
 from survey_ee._errors import SurveyError
 from survey_ee.design.stage import ROUNDING, Stage
 from survey_ee.inputs.frames import column, from_polars, numbers, require
@@ -16,6 +18,7 @@ Pps = Literal["brewer"] | Array | None
 
 # Probabilities that went through a file agree to about four significant digits, or six decimal places.
 _RELATIVE, _ABSOLUTE = 1e-3, 1e-6
+_MOST_PAIRS = 400_000_000  # of PSUs, each of about 50 bytes
 
 
 def read_pps(pps: ArrayLike | pd.DataFrame | None) -> Pps:
@@ -24,6 +27,11 @@ def read_pps(pps: ArrayLike | pd.DataFrame | None) -> Pps:
         return None
     if isinstance(pps, str) and pps == "brewer":
         return "brewer"
+    if (count := length_hint(pps)) > (most := isqrt(most_cells(_MOST_PAIRS, copies=10))):
+        raise SurveyError(
+            f"pps has {count:,} rows, and the limit for a matrix of joint probabilities is {most:,} PSUs. "
+            "Use pps='brewer', with each PSU's own probability in fpc."
+        )
     try:
         joint = np.array(from_polars(pps), dtype=float)
     except (TypeError, ValueError):

@@ -16,6 +16,7 @@ from survey_ee.equations.statistic import Statistic
 from survey_ee.inference.prediction import Prediction
 from survey_ee.steps.base import Adjoint, Block
 from survey_ee.steps.influence import Influence
+from survey_ee.variance.analysis import MOST_JOINT
 
 MAX_CELLS = 250_000_000  # rows times margins: 2 GB
 
@@ -156,6 +157,8 @@ def require_room(rows: int, count: int) -> None:
             f"{count:,} margins on {rows:,} rows need {rows * count:,} numbers; the limit is {most:,}. "
             "Ask for fewer values at a time."
         )
+    if count > MOST_JOINT:
+        raise SurveyError(f"That would be {count:,} margins, and the limit is {MOST_JOINT:,}. Ask for fewer.")
 
 
 _DIFFERENCE = 1e-5  # in standard deviations: near the cube root of the machine's precision

@@ -20,11 +20,11 @@ from survey_ee.inference.estimates import Coefficients, Estimates, RatioEstimate
 from survey_ee.inference.hypotheses import TestResult
 from survey_ee.inference.labels import Labels
 from survey_ee.inference.margins import FromFit, Margins, Scenario, require_room
-from survey_ee.inputs.frames import as_list
+from survey_ee.inputs.frames import as_list, require_short
 from survey_ee.models.common.model import Model
 from survey_ee.models.common.record import Description
 from survey_ee.models.common.variables import MAX_LEVELS, Variables
-from survey_ee.variance.analysis import Analysis
+from survey_ee.variance.analysis import MOST_JOINT, Analysis
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -213,6 +213,7 @@ class Averages:
                         f"{name!r} has {len(values):,} values. Choose some, as in "
                         f"{{{name!r}: [{preview(values[:2])}]}}."
                     )
+            require_short(values, repr(name), MOST_JOINT)
             wanted[name] = list(dict.fromkeys(values)) if is_list_like(values) else [values]
             if not wanted[name]:
                 raise SurveyError(f"No value is given for {name!r}. Give some, or None for all its levels.")

@@ -20,7 +20,7 @@ from survey_ee.inference.estimates import Coefficients, Estimates
 from survey_ee.inference.hypotheses import TestResult
 from survey_ee.inference.intervals import Distributions
 from survey_ee.inference.labels import Labels
-from survey_ee.inputs.frames import numbers
+from survey_ee.inputs.frames import numbers, require_short
 from survey_ee.models.common.scale_of_effects import shown_as
 from survey_ee.models.common.variables import Variables
 
@@ -202,8 +202,9 @@ def _grid(x: Array, weights: Array, at: ArrayLike | None) -> Array:
         ends = distribution.quantiles(np.array([[0.01, 0.99]]))[0]
         low, high = ends if ends[0] < ends[1] else (x.min(), x.max())
         return np.linspace(low, high, _POINTS)
+    require_short(at, "at", MAX_POINTS)
     grid = np.atleast_1d(at)
-    if grid.dtype.kind not in "iuf" or grid.ndim > 1 or not 0 < len(grid) <= MAX_POINTS:
+    if grid.dtype.kind not in "iuf" or grid.ndim > 1 or not len(grid):
         raise SurveyError(f"at must be a list of 1 to {MAX_POINTS:,} numbers.")
     return grid
 

@@ -40,6 +40,8 @@ from survey_ee.models.statsmodels_compat import summary
 from survey_ee.models.statsmodels_compat.prediction import Predictions
 from survey_ee.variance.analysis import Analysis
 
+_MOST_PAIRED = 300  # levels, which make 44,850 tests
+
 
 @contextmanager
 def patsy_engine() -> Iterator[None]:
@@ -198,7 +200,7 @@ class SurveyResults(Predictions, VarianceViews, metaclass=_SeenThroughWrapper):
             matrix = matrix @ transform
         else:
             theta, cov = self._record["params"], np.asarray(cov_p)
-        effect, sd = matrix @ theta, standard_errors(matrix @ cov @ matrix.T)
+        effect, sd = matrix @ theta, standard_errors(np.einsum("ij,ij->i", matrix @ cov, matrix))
         sd = sd if len(sd) > 1 else sd[None]  # as in statsmodels
         statistic = divide(effect - values, sd, np.nan)
         if use_t is None or use_t:
@@ -213,6 +215,12 @@ class SurveyResults(Predictions, VarianceViews, metaclass=_SeenThroughWrapper):
         factor_labels: Sequence[str] | None = None,
     ) -> MultiCompResult:
         """As in statsmodels: t tests between the levels of a factor."""
+        count = len(self._terms.get(term_name, ())) + 1
+        if count > _MOST_PAIRED:
+            raise SurveyError(
+                f"{term_name!r} makes about {count * (count - 1) // 2:,} pairs, and the limit is "
+                f"{_MOST_PAIRED} levels. Compare some with t_test."
+            )
         with patsy_engine():
             return GLMResults.t_test_pairwise(self, term_name, method, alpha, factor_labels)
 

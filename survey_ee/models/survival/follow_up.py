@@ -11,7 +11,7 @@ from survey_ee._errors import SurveyError, warn
 from survey_ee.design.chain import Chain
 from survey_ee.design.file import SurveyFile
 from survey_ee.equations.risk_sets import SAME_TIME, FollowUp, RiskSets, is_after
-from survey_ee.inputs.frames import require
+from survey_ee.inputs.frames import require, require_short
 from survey_ee.inputs.groups import combine
 
 _FEW_PERIODS = 10  # so few rows could follow on from one another by chance
@@ -110,6 +110,7 @@ def warn_of_separate_draws(chain: Chain, follow_up: FollowUp, way_out: str) -> N
 
 def read_times(times: ArrayLike) -> Array:
     """The times at which a curve is asked for, in order."""
+    require_short(times, "times", 2_000_000)
     given = np.ravel(times)
     if given.dtype.kind not in "iuf" or not given.size or not (np.isfinite(given) & (given >= 0)).all():
         raise SurveyError(f"times must be numbers that are not negative, not {times!r}.")
