@@ -90,9 +90,10 @@ def _with_common_knots(model: Model, design: "MultipleDesign") -> Model:
 def _without_imputed(data: object, design: "MultipleDesign") -> object:
     """A model's frame without the columns that each file fills in for itself."""
     frame, own, imputed = as_frame(data), design._files.first.frame, design._files.imputed_cells
-    if not (names := [name for name in frame.columns if name in imputed]):
-        return frame
-    rows = locate(frame.index, own.index)
+    names = [name for name in frame.columns if name in imputed]
+    rows, kept = locate(frame.index, own.index), np.zeros(len(own), dtype=bool)
+    kept[rows] = True
+    design._files.warn_if_only_observed(kept, "data", "give subset an array")
     for name in names:
         agree = imputed[name][rows] | same_values(frame[name], own[name].iloc[rows])
         way_out = "Change an imputed variable with design.assign, so that its imputed values change too."

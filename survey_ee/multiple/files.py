@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from survey_ee._arrays import Array
-from survey_ee._errors import SurveyError, warn
+from survey_ee._errors import SurveyError, preview, warn
 from survey_ee.design.base import Design
 from survey_ee.design.completing import with_columns, with_values
 from survey_ee.design.file import SurveyFile
@@ -18,6 +18,8 @@ from survey_ee.design.file import SurveyFile
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 Cells = dict[Hashable, tuple[Array, pd.Series]]
+
+_NO_CHANCE = 1e-4  # that rows chosen at random miss all the imputed ones
 
 
 def not_yet_said(messages: Iterable[str], earlier: Iterable[str]) -> list[str]:
@@ -188,6 +190,10 @@ class Files:
     def warn_if_computed_beforehand(self, arguments: Iterable[object]) -> None:
         """Warn of a Series that has an imputed variable's name, as ``frame["bmi"] > 30`` has."""
         for values in arguments:
+            if isinstance(values, pd.Series) and values.name is None and values.dtype.kind == "b":
+                mask = values.fillna(False).to_numpy(dtype=bool)
+                if values.index.equals(self.first.frame.index):
+                    self.warn_if_only_observed(mask, "This mask", "give an array")
             if not isinstance(values, pd.Series) or values.name not in self.varying:
                 continue
             known = ~self.imputed_cells[values.name]
@@ -198,6 +204,22 @@ class Files:
                     "they miss its imputed values and their variance. Give subset a query, or assign a "
                     "function; or if that is meant, give an array."
                 )
+
+    def warn_if_only_observed(self, kept: Array, what: str, if_meant: str) -> None:
+        """Warn of rows (a mask) that avoid all of a variable's imputed values, as ``dropna`` leaves them."""
+        alive = self.first.alive
+        share = float(kept[alive].mean())
+        avoided = [
+            name
+            for name, cells in self.imputed_cells.items()
+            if not (kept & cells & alive).any() and (1 - share) ** (cells & alive).sum() < _NO_CHANCE
+        ]
+        if avoided:
+            warn(
+                f"{what} leaves out every row in which {preview(avoided)} was imputed, as a condition on the "
+                "values before imputation does. Give subset a query, which each completed file answers for "
+                f"itself; or if that is meant, {if_meant}."
+            )
 
     def after(self, designs: Iterable[Design]) -> "Files":
         """The ``designs`` that one more step makes of these files. They are read one at a time."""

@@ -1,0 +1,40 @@
+"""Rows chosen on the values before imputation cannot follow the completed files."""
+
+import numpy as np
+import pytest
+
+import survey_ee as se
+
+FORMULA = "api00 ~ meals"
+
+
+@pytest.fixture(scope="module")
+def schools():
+    frame = se.datasets.load_schools("stratified")[["stype", "pw", "api00", "meals"]]
+    frame["meals"] = frame["meals"].mask(np.arange(len(frame)) % 4 == 0)
+    design = se.SurveyDesign(frame, weights="pw", strata="stype")
+    return frame, design.impute_multiple(["meals"], predictors=["api00"], m=3, seed=1)
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda frame, design: se.glm(FORMULA, data=frame.dropna(), design=design),
+        lambda frame, design: se.glm(FORMULA, data=frame[frame["meals"] > 20], design=design),
+        lambda frame, design: se.glm(FORMULA, data=frame.dropna()[["api00"]], design=design),
+        lambda frame, design: se.glm(FORMULA, subset=frame.notna().all(axis=1), design=design),
+        lambda frame, design: design.subset((frame["meals"] > 20) & (frame["api00"] > 500)),
+    ],
+)
+def test_rows_that_avoid_every_imputed_value_get_a_warning(schools, call):
+    with pytest.warns(se.SurveyWarning, match="leaves out every row in which 'meals' was imputed"):
+        call(*schools)
+
+
+def test_other_rows_and_the_ways_out_get_none(schools):
+    frame, design = schools
+    rows = (frame["stype"] != "H") & (frame["api00"] > 500)
+    assert se.glm(FORMULA, data=frame[rows], design=design).fit().nobs == rows.sum()
+    assert se.glm(FORMULA, design=design.subset(rows)).fit().nobs == rows.sum()
+    observed = frame["meals"].notna().to_numpy()
+    assert se.glm(FORMULA, subset=observed, design=design).fit().nobs == 150
