@@ -44,7 +44,7 @@ class SpanningRows:
 
     def _doubtful_in_wide(self, kept: Array) -> list[int]:
         # In a jackknife, the rows that all of a block's replicates keep mostly answer for them all.
-        if self._span(kept.all(axis=1)):
+        if self._span(kept.min(axis=1)):
             return []
         return [column for column, own in enumerate(kept.T) if not own.all() and not self._span(own)]
 

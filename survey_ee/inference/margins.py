@@ -172,18 +172,24 @@ def _jacobian(function: Callable[[Array], Array], at: Array, steps: Array) -> Ar
 class Averaged(FromFit):
     """``outer(m, params)``, where m is the weighted mean of ``inner(params)`` over the model's rows.
 
-    Its derivatives are numerical, so it serves where `Margins` does not.
+    Its derivatives are numerical, so it serves where `Margins` does not. ``totals(params, weights)`` is a
+    faster way to ``weights @ inner(params)``.
     """
 
     def __init__(
-        self, fit: Estimate, inner: Callable[[Array], Array], outer: Callable[[Array, Array], Array]
+        self,
+        fit: Estimate,
+        inner: Callable[[Array], Array],
+        outer: Callable[[Array, Array], Array],
+        totals: Callable[[Array, Array], Array] | None = None,
     ) -> None:
         super().__init__(fit)
-        self._inner, self._outer = inner, outer
+        self._inner, self._outer, self._totals = inner, outer, totals
         self.value = self._at(fit.value, self.weights)
 
     def _at(self, params: Array, weights: Array) -> Array:
-        return self._outer(weights @ self._inner(params) / weights.sum(), params)
+        totals = weights @ self._inner(params) if self._totals is None else self._totals(params, weights)
+        return self._outer(totals / weights.sum(), params)
 
     @property
     def gradient(self) -> Array:

@@ -16,6 +16,7 @@ from survey_ee.inputs.wide_factors import compact_matrix
 MAX_LEVELS = 60  # more distinct values than this are a measurement, not a set of groups
 _STEP = 1e-5  # of a central difference, relative to the variable's size
 _UNSETTLED = 1.05  # growth of a slope when its step shrinks tenfold; a smooth term's is below 1.0001
+_GLANCE = 1000  # rows that mostly show a measurement, without counting all its values
 _PROBES = 12  # rows in which a term of several variables is searched for a jump
 
 
@@ -92,11 +93,12 @@ class Variables:
 
     def is_discrete(self, name: Hashable, rows: Array) -> bool:
         """Whether it is not a number, has two values, or enters as a factor with a level for each value."""
-        count = len(self.levels(name, rows))
-        as_factor = any(
-            coded.levels is not None and len(coded.levels) == count for coded in self.factors(name)
-        )
-        return self.table[name].dtype.kind not in "iuf" or count <= 2 or as_factor
+        if self.table[name].dtype.kind not in "iuf":
+            return True
+        counts = {0, 1, 2, *(len(coded.levels) for coded in self.factors(name) if coded.levels is not None)}
+        if self.table[name].iloc[rows].iloc[:_GLANCE].nunique() > max(counts):
+            return False
+        return len(self.levels(name, rows)) in counts
 
     def reference(self, name: Hashable, levels: pd.Index) -> int:
         """The position of the level that the formula takes as its reference; the first if it has none."""

@@ -58,11 +58,19 @@ class _Effects:
     def __init__(self, link: links.Link, method: str, dummies: dict[int, Array], counts: list[int]) -> None:
         self.link, self.method, self.dummies, self.counts = link, method, dummies, counts
 
+    def _slope(self, eta: Array) -> Array:
+        slope = self.link.inverse_deriv(eta)
+        return slope / self.link.inverse(eta) if "ey" in self.method else slope
+
+    def totals(self, exog: Array, offset: Array, params: Array, weights: Array) -> Array:
+        """The weighted sums of `of_rows`. Elasticities in x need not form their column for each effect."""
+        if "ex" in self.method:
+            return (weights * self._slope(exog @ params + offset)) @ exog
+        return weights @ self.of_rows(exog, offset, params)
+
     def of_rows(self, exog: Array, offset: Array | float, params: Array) -> Array:
         link, eta = self.link, exog @ params + offset
-        slope = (
-            link.inverse_deriv(eta) / link.inverse(eta) if "ey" in self.method else link.inverse_deriv(eta)
-        )
+        slope = self._slope(eta)
         parts = list(exog.T * slope) if "ex" in self.method else [slope]
 
         def level(eta: Array) -> Array:
@@ -115,6 +123,7 @@ def column_effects(
             fit._estimate,
             lambda b: effects.of_rows(exog, offset, b),
             lambda m, b: effects.of_means(m, b)[varying],
+            lambda b, weights: effects.totals(exog, offset, b, weights),
         )
         if as_margins:
             places = (np.cumsum(varying) - 1)[list(dummies)]

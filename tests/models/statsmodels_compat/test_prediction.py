@@ -238,3 +238,18 @@ def test_a_cubic_in_calendar_years_keeps_its_digits(cov_type):
     assert_same(raw.predictive_margins({"year": [1995]}), centred.predictive_margins({"t": [-10]}), 1e-6)
     raw.remove_data()
     assert_allclose(raw.get_prediction(frame).se, centred.get_prediction(frame).se, rtol=1e-6)
+
+
+def test_elasticities_in_replicates_are_those_of_plain_refits():
+    schools = se.datasets.load_schools("cluster")
+    design = se.SurveyDesign(schools, weights="pw", psu="dnum").to_replicates("jackknife")
+    fit = se.glm("api00 ~ meals + ell", design=design).fit()
+    x, weights = fit.model.exog, design.replicate_weights()
+
+    def elasticities(w):
+        params = sm.WLS(schools["api00"].to_numpy(), x, w).fit().params
+        return np.average(x * params / (x @ params)[:, None], axis=0, weights=w)[1:]
+
+    moves = [elasticities(w) - elasticities(schools["pw"].to_numpy()) for w in weights.to_numpy().T]
+    expected = np.sqrt(14 / 15 * np.sum(np.square(moves), axis=0))
+    assert_allclose(fit.get_margeff(method="eyex").margeff_se, expected, rtol=1e-6)
