@@ -9,25 +9,34 @@ from collections.abc import Callable
 
 import numpy as np
 
-from survey_ee._arrays import Array, Matrix, chunks, inner, invert, product_rows
+from survey_ee._arrays import Array, Matrix, chunks, cross, inner, invert, product_rows
 from survey_ee._wide_matrix import WideMatrix, row_chunks
 
 SINGLE_FROM = 20_000  # rows: with this many, rounding errors average out, and the time saved is felt
+_MOST_SPREAD = 10  # between the largest and the smallest standard error of orthonormal columns
 _SERIES_UP_TO = 0.3  # a change of the linear predictor at which the series' next term is below 3e-8
 
 
 class Columns:
     """A model matrix as ``values @ root``, with orthogonal ``values`` in single precision; or as it is."""
 
-    def __init__(self, exog: Matrix, information: Array) -> None:
-        """``information`` is a weighted mean of the rows' outer products."""
+    def __init__(self, exog: Matrix, information: Array, inverse: Array, scores: Array) -> None:
+        """``information`` is a weighted mean of the rows' outer products.
+
+        A row moves the estimate by ``inverse`` times its ``exog`` times its entry of ``scores``.
+        """
         self.values = exog
         self.dtype: type[np.floating] = np.float64
         self.root: Array | None = None
         if isinstance(exog, WideMatrix) or len(exog) < SINGLE_FROM:
             return
-        self.root, self.dtype = np.linalg.cholesky(information).T, np.float32
-        white, self.values = invert(self.root).T, np.empty(exog.shape, self.dtype, order="F")
+        root = np.linalg.cholesky(information).T
+        variances = np.linalg.eigvalsh(root @ inverse @ cross(exog, scores**2) @ inverse.T @ root.T)
+        # Rounding is relative to the whole distance, and would swamp a direction with far less noise.
+        if not variances[0] * _MOST_SPREAD**2 > variances[-1]:
+            return
+        self.root, self.dtype = root, np.float32
+        white, self.values = invert(root).T, np.empty(exog.shape, self.dtype, order="F")
         for rows in chunks(len(exog), 1, product_rows(*white.shape)):
             self.values[rows] = (white @ exog[rows].T).T
 

@@ -119,6 +119,7 @@ class GLMEquation(Equation):
         "With a link that does not keep the mean in range, the solution may lie on the boundary: try the "
         "family's default link, or other start_params."
     )
+    _columns: Columns | None = None  # made for the first block of replicates
 
     def __init__(self, data: Regression, family: Any) -> None:
         self.names, self.weights, self.y, self.mean = data.names, data.weights, data.y, Mean(family)
@@ -203,10 +204,6 @@ class GLMEquation(Equation):
         """Whether ``c`` does not depend on the parameters."""
         return self.mean.canonical
 
-    @cached_property
-    def _columns(self) -> Columns:
-        return Columns(self.exog, self.metric.information / self._start_weights.sum())
-
     def refit(self, estimate: Estimate, block: Block) -> tuple[Array, Array]:
         point, weights, theta = estimate.point, block.weights, estimate.theta[:, None]
         assert isinstance(point, Scores)
@@ -220,6 +217,9 @@ class GLMEquation(Equation):
                 first += _totals(basis, point.gain[rows], shift[rows] * part)
 
         if self._is_canonical():
+            if self._columns is None:
+                information = self.metric.information / self._start_weights.sum()
+                self._columns = Columns(self.exog, information, estimate.inverse, self.weights * residual)
             k = self.mean.saturation(self.y - point.residual)
             fall = score_fall(self._columns, weights, point.gain * point.slope, k)
 

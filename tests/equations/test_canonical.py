@@ -37,6 +37,20 @@ def test_single_precision_keeps_seven_digits(family, scale):
     np.testing.assert_allclose(found.bse, np.sqrt(np.square(moves).sum(axis=0)), rtol=3e-7)
 
 
+@pytest.mark.parametrize("family", [families.Gaussian, families.Poisson])
+def test_a_group_with_little_noise_keeps_its_digits(family):
+    data, rng = sample(1.0), np.random.default_rng(1)
+    data["noisy"] = np.arange(len(data)) % 2
+    data["y"] = 50 * np.exp(rng.normal(size=len(data)) * np.where(data["noisy"], 0.2, 2e-6))
+
+    def errors(rows, formula):
+        design = se.ReplicateDesign(rows, weights="w", replicates=REPLICATES, method="other", scale=1)
+        return se.glm(formula, design=design, family=family()).fit().bse[["Intercept", "x"]]
+
+    alone = errors(data[data["noisy"] == 0], "y ~ x")
+    np.testing.assert_allclose(errors(data, "y ~ x * noisy"), alone, rtol=1e-4)
+
+
 @pytest.mark.parametrize("largest", [1e-6, 0.29, 5.0])
 def test_half_coth(largest):
     d = np.linspace(-largest, largest, 1000, dtype=np.float32)
