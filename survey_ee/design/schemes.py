@@ -14,7 +14,7 @@ from survey_ee.design.structure import Structure
 
 # A block of replicates has about _BLOCK_CELLS weights. Matrix products are slow with fewer than _FEWEST
 # replicates, so a large file takes that many, as long as they stay below _MOST_CELLS.
-_BLOCK_CELLS, _FEWEST, _MOST_CELLS = 1_000_000, 16, 100_000_000
+_BLOCK_CELLS, _FEWEST, _MOST_CELLS = 1_000_000, 10, 100_000_000
 
 
 class Scheme:
