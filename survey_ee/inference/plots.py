@@ -321,7 +321,8 @@ def decomposition(table: pd.DataFrame, ax: "Axes | None") -> "Figure":
         right, left = right + np.maximum(share, 0), left + np.minimum(share, 0)
     ax.axvline(0, color="black", linewidth=0.8)
     total = ax.axvline(100, color="black", linewidth=1, linestyle=":", label="total")
-    ax.set_xlabel("Share of the total variance, %" + " (left of zero: a reduction)" * bool((left < 0).any()))
+    reduced = bool((left < -1e-6).any())  # a component that is zero can round to either side
+    ax.set_xlabel("Share of the total variance, %" + " (left of zero: a reduction)" * reduced)
     ax.legend(
         handles=[*bars, total],
         ncols=len(bars) + 1,
