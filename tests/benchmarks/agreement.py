@@ -14,7 +14,7 @@ from .workloads import LEVELS, WAVES
 _SURVEY_TOOLS = {OURS, "svy", "survey", "mice"}
 _TOLERANCE = 1e-5
 # svy centres the jackknife's estimates on their mean; the others centre them on the full-sample estimate.
-_SVY_TOLERANCES = {"replicates": 1e-2, "jackknife": 1e-4}
+_SVY_TOLERANCES = {"jackknife": 1e-4}
 # svyolr stops its optimizer early, and differences the gradient for its Hessian. Imputations are random.
 _TOLERANCES = {"ordinal": 1e-3, "multiple": 0.25}
 _AREA_OR_CUT = re.compile(r"area\d+|\d[|/]\d")

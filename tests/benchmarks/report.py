@@ -50,9 +50,9 @@ def conditions(tools, repeats):
     versions |= {name: metadata.version(name) for name in ("numpy", "scipy", "pandas", "statsmodels")}
     versions |= {TOOLS[name].package: version(name) for name in tools}
     return (
-        f"Each time is the median of {repeats} runs, or one run if that took over {SLOW} s, from a data "
-        "frame in memory to standard errors. Peak memory is "
-        "the whole process's, imports and data included. smf.glm and smf.gee run without a design.\n\n"
+        f"Each time is the median of {repeats} runs, or of fewer once they pass {SLOW} s in all, from a "
+        "data frame in memory to standard errors. Peak memory is the whole process's, imports and data "
+        "included. smf.glm and smf.gee run without a design.\n\n"
         f"Versions: {', '.join(f'{name} {number}' for name, number in versions.items())}.\n\n"
         f"Hardware: {_hardware()}."
     )

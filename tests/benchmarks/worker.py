@@ -8,7 +8,7 @@ import sys
 import time
 from pathlib import Path
 
-SLOW = 10  # seconds: a job that takes longer is run once
+SLOW = 30  # seconds: a job is not repeated once its runs have taken this long
 
 
 def peak_bytes():
@@ -30,7 +30,7 @@ def main(module, variant, workload, folder, repeats, output):
         errors = job()
         seconds.append(time.perf_counter() - start)
         peaks.append(peak_bytes())
-        if seconds[0] > SLOW:
+        if sum(seconds) > SLOW:
             break
     # Later peaks include what the allocator kept from earlier runs.
     Path(output).write_text(json.dumps({"seconds": seconds, "peak": peaks[0], "errors": dict(errors)}))

@@ -78,7 +78,7 @@ seconds <- numeric()
 for (i in seq_len(as.integer(args[3]))) {
   seconds[i] <- system.time(errors <- job())[["elapsed"]]
   if (i == 1) peak <- peak_bytes()
-  if (seconds[1] > 10) break
+  if (sum(seconds) > 30) break
 }
 writeLines(sprintf(
   '{"seconds": [%s], "peak": %s, "errors": {%s}}',
