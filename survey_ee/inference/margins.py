@@ -102,6 +102,9 @@ class Margins(FromFit):
         self._rows: Array = np.zeros((len(self._combination), levels, len(exog)))
         of_slopes = np.zeros((len(scenarios), levels, *layout.positions.shape))
         of_constants = np.zeros(of_slopes.shape[:-1])
+        # A scenario's sums are held as the first of its group's, and the rows' differences from that one.
+        # Otherwise two scenarios a small step apart would differ in too few digits.
+        of_first: dict[tuple[int, ...], Array] = {}
         for rows in chunks(len(exog), levels * len(layout.positions), 5 * CACHE_CELLS):
             for eta, numbers, shifts in self._linear(fit.value[:, None], rows):
                 for number, shift in zip(numbers, shifts, strict=True):
@@ -111,18 +114,26 @@ class Margins(FromFit):
                         there
                     )
                     slope = prediction.derivative(there) * shares[rows]
-                    sums, total = slope @ exog[rows], slope.sum(axis=-1)
-                    sums[..., list(scenario.cleared)] = 0.0
+                    if number == numbers[0]:
+                        first, sums = slope, self._sums(slope, rows, scenario)
+                        of_first[tuple(numbers)] = of_first.get(tuple(numbers), 0.0) + sums
+                    else:
+                        of_slopes[number] += self._sums(slope - first, rows, scenario)
                     if scenario.values is not None:
-                        sums[..., scenario.columns] += slope @ scenario.values[rows]
-                    of_slopes[number] += sums + total[..., None] * scenario.row
+                        of_slopes[number][..., scenario.columns] += slope @ scenario.values[rows]
+                    of_slopes[number] += (total := slope.sum(axis=-1))[..., None] * scenario.row
                     of_constants[number] += total
         self._rows = self._rows.reshape(-1, len(exog))
         self.value = self._rows @ shares
-        self._gradient = self._combined(layout.gradient(of_slopes, of_constants, len(fit.value)))
+        of_slopes, of_constants = (np.tensordot(self._combination, a, 1) for a in (of_slopes, of_constants))
+        for group, sums in of_first.items():
+            of_slopes += np.multiply.outer(self._combination[:, group].sum(axis=1), sums)
+        self._gradient = layout.gradient(of_slopes, of_constants, len(fit.value)).reshape(len(self.value), -1)
 
-    def _combined(self, by_scenario: Array) -> Array:
-        return np.tensordot(self._combination, by_scenario, 1).reshape(-1, by_scenario.shape[-1])
+    def _sums(self, slope: Array, rows: slice, scenario: Scenario) -> Array:
+        sums = slope @ self._exog[rows]
+        sums[..., list(scenario.cleared)] = 0.0
+        return sums
 
     def _linear(self, params: Array, rows: slice) -> Iterator[tuple[Array, list[int], list[Array]]]:
         """The scenarios that clear the same columns share a linear predictor, which each then shifts."""
@@ -148,7 +159,8 @@ class Margins(FromFit):
         for rows in chunks(len(weights), totals[0].size, CACHE_CELLS):
             for eta, numbers, shifts in self._linear(params, rows):
                 totals[numbers] += self._prediction.totals(eta, shifts, weights[rows])
-        return self._combined(totals / weights.sum(axis=0)).T
+        margins = np.tensordot(self._combination, totals / weights.sum(axis=0), 1)
+        return margins.reshape(-1, weights.shape[1]).T
 
 
 def require_room(rows: int, count: int) -> None:
