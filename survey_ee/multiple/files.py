@@ -14,12 +14,11 @@ from survey_ee._errors import SurveyError, preview, warn
 from survey_ee.design.base import Design
 from survey_ee.design.completing import with_columns, with_values
 from survey_ee.design.file import SurveyFile
+from survey_ee.multiple.chosen_rows import avoided_variables
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 Cells = dict[Hashable, tuple[Array, pd.Series]]
-
-_NO_CHANCE = 1e-4  # that rows chosen at random miss all the imputed ones
 
 
 def not_yet_said(messages: Iterable[str], earlier: Iterable[str]) -> list[str]:
@@ -207,14 +206,7 @@ class Files:
 
     def warn_if_only_observed(self, kept: Array, what: str, if_meant: str) -> None:
         """Warn of rows (a mask) that avoid all of a variable's imputed values, as ``dropna`` leaves them."""
-        alive = self.first.alive
-        share = float(kept[alive].mean())
-        avoided = [
-            name
-            for name, cells in self.imputed_cells.items()
-            if not (kept & cells & alive).any() and (1 - share) ** (cells & alive).sum() < _NO_CHANCE
-        ]
-        if avoided:
+        if avoided := avoided_variables(self.first.frame, self.imputed_cells, self.first.alive, kept):
             warn(
                 f"{what} leaves out every row in which {preview(avoided)} was imputed, as a condition on the "
                 "values before imputation does. Give subset a query, which each completed file answers for "
