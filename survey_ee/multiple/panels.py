@@ -6,10 +6,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from survey_ee._arrays import Array, is_constant_within
+from survey_ee._arrays import is_constant_within
 from survey_ee._errors import warn
+from survey_ee.equations.panel import Panel
 from survey_ee.inputs.groups import combine
 from survey_ee.models.common.model import Model
+from survey_ee.models.gee.missed_waves import looks_like_waves
 from survey_ee.models.gee.model import SurveyGEE
 from survey_ee.models.survival.cox_model import SurveyPHReg
 from survey_ee.models.survival.follow_up import in_periods
@@ -56,16 +58,16 @@ def _has_waves(model: SurveyGEE) -> bool:
     """Whether a covariate tells each group's rows apart beyond chance, as a wave or an age at it does."""
     names = {name for term in model._coding.term_variables.values() for name in term}
     table = model._sample.table
-    return any(_numbers_the_rows(table[name], model._panel.subject) for name in names if name in table)
+    return any(_numbers_the_rows(table[name], model._panel) for name in names if name in table)
 
 
-def _numbers_the_rows(values: pd.Series, group: Array) -> bool:
-    codes, sizes = pd.factorize(values)[0] + 1, np.bincount(group)
-    counts = np.bincount(codes)
-    if np.count_nonzero(counts) <= 2 and counts.max() < len(sizes):  # as the sex of households' adults
+def _numbers_the_rows(values: pd.Series, panel: Panel) -> bool:
+    codes = pd.factorize(values)[0] + 1
+    if not looks_like_waves(codes, panel):
         return False
+    sizes, counts = panel.sizes, np.bincount(codes)
     ties = (sizes @ (sizes - 1) / 2) * (counts @ (counts - 1)) / (len(codes) * (len(codes) - 1))
-    return bool(ties > _EXPECTED_TIES and combine(group, codes)[1] == len(codes))
+    return bool(ties > _EXPECTED_TIES and combine(panel.subject, codes)[1] == len(codes))
 
 
 def _knew_the_groups(model: SurveyGEE, design: "MultipleDesign") -> bool:

@@ -80,7 +80,7 @@ def _without_time(selection: Selection, rows: PanelRows) -> PanelRows:
     covariates = sample.table.drop(columns=["<groups>", *selection.response_names], errors="ignore")
     in_file = _numberings(selection.file.frame, sample.rows, panel)
     is_panel = any(
-        _looks_like_waves(wave, panel) for wave in _numberings(covariates, np.arange(len(covariates)), panel)
+        looks_like_waves(wave, panel) for wave in _numberings(covariates, np.arange(len(covariates)), panel)
     ) or any(_weights_restore(wave, panel, sample.data.weights) for wave in chain([panel.wave], in_file))
     outcome = (
         "They seem to correct for missed waves, so the estimates use independence, which is valid. To use "
@@ -107,7 +107,7 @@ def _numberings(frame: pd.DataFrame, rows: Array, panel: Panel) -> Iterator[Arra
             yield codes
 
 
-def _looks_like_waves(wave: Array, panel: Panel) -> bool:
+def looks_like_waves(wave: Array, panel: Panel) -> bool:
     """A covariate with two values may be the sex of couples, unless every group has the same one of them."""
     counts = np.bincount(wave)
     return bool(np.count_nonzero(counts) > 2 or counts.max() == len(panel.sizes))
