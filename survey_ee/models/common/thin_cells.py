@@ -27,7 +27,8 @@ _MOST = 5  # named in the warning
 
 def thin_cells(sample: "AnalysedRows", factors: dict[str, Values]) -> str | None:
     """A warning, if one is due. ``factors`` are those with levels, in the rows of ``sample``."""
-    chain, data, rows = sample.chain, sample.data, np.sort(sample.shown, kind="stable")
+    chain, data = sample.chain, sample.data
+    rows = np.sort(sample.shown, kind="stable")  # one pass, since they are mostly in order already
     if not data.exog.size or chain.within_one_psu(rows, np.zeros(len(rows), dtype=np.intp), 1)[0]:
         return None
     some = rows[:: len(rows) // (_SAMPLE + 20 * data.exog.shape[1]) + 1]

@@ -16,6 +16,7 @@ from survey_ee.inputs.groups import combine
 
 _FEW_PERIODS = 10  # so few rows could follow on from one another by chance
 _MANY_LATE = 0.25  # of the rows
+_MOST_TIMES = 2_000_000  # at which a curve is asked for
 
 
 def check_follow_up(index: pd.Index, time: Array, status: Array, entry: Array | None) -> None:
@@ -110,7 +111,7 @@ def warn_of_separate_draws(chain: Chain, follow_up: FollowUp, way_out: str) -> N
 
 def read_times(times: ArrayLike) -> Array:
     """The times at which a curve is asked for, in order."""
-    require_short(times, "times", 2_000_000)
+    require_short(times, "times", _MOST_TIMES)
     given = np.ravel(times)
     if given.dtype.kind not in "iuf" or not given.size or not (np.isfinite(given) & (given >= 0)).all():
         raise SurveyError(f"times must be numbers that are not negative, not {times!r}.")
