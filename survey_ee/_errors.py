@@ -7,11 +7,14 @@ import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from numbers import Real
 from pathlib import Path
 from types import FrameType
 from typing import Any, NamedTuple, SupportsInt
 
 import numpy as np
+
+from survey_ee._types import Seed
 
 _PACKAGE = str(Path(__file__).parent / "_")[:-1]
 
@@ -242,3 +245,22 @@ def choose(argument: str, value: Any, choices: Iterable[str]) -> str:
     if not isinstance(value, str) or value not in options:
         raise SurveyError(f"{argument} must be one of {preview(options, 20)}, not {value!r}.")
     return value
+
+
+def check_count(argument: str, value: object, least: int) -> int:
+    """Return ``value`` as an int if it is a whole number of at least ``least``."""
+    number: Any = value
+    is_number = isinstance(value, Real) and not isinstance(value, bool)
+    if is_number and least <= number < np.inf and number % 1 == 0:
+        return int(number)
+    raise SurveyError(f"{argument} must be a whole number of at least {least}, not {value!r}.")
+
+
+def read_seed(seed: Seed) -> np.random.Generator:
+    """The random generator that a ``seed`` argument gives."""
+    try:
+        return np.random.default_rng(seed)
+    except (TypeError, ValueError):
+        raise SurveyError(
+            f"seed must be a non-negative integer or a NumPy Generator, not {seed!r}."
+        ) from None

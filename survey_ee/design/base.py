@@ -1,29 +1,80 @@
-"""What every design offers: the steps that choose rows and columns, and views of the file."""
+"""`Design`: the steps and views that every design has.
 
-from typing import TYPE_CHECKING, Self
+Each method is its documentation and one call. A step's work is in ``operations/``, and a view's in
+``summary.py``.
+"""
+
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Literal, Self, TypeAlias, TypeVar
 
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from survey_ee._errors import SurveyError
+from survey_ee._keywords import ChecksKeywords
 from survey_ee._report import Report
-from survey_ee._types import Frame
+from survey_ee._types import Frame, Seed
 from survey_ee.data.frames import Columns, detached, labels_of
 from survey_ee.design import summary
 from survey_ee.design.file import SurveyFile
-from survey_ee.design.imputation_methods import ImputationMethods
-from survey_ee.design.operations import assigning, reshaping
-from survey_ee.design.propensity_methods import PropensityMethods
-from survey_ee.design.weighting_methods import WeightingMethods
+from survey_ee.design.operations import assigning, calibrating, imputing, propensity, reshaping, weighting
+from survey_ee.design.operations.control_totals import Totals
+from survey_ee.design.operations.estimated_totals import as_source, margins_with_source
+from survey_ee.design.operations.imputing import Method
+from survey_ee.design.operations.merging import SmallClasses
+from survey_ee.design.operations.recipes import Arguments, Operation, apply
 from survey_ee.formula.factors import caller_namespace
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+Result = TypeVar("Result")
+SomeDesign = TypeVar("SomeDesign", bound="Design")
+Estimated: TypeAlias = Literal["first_phase"] | "Design"
 
-class Design(WeightingMethods, PropensityMethods, ImputationMethods):
-    """A frame, its sampling and the steps applied to it. Every step returns a new design."""
+
+class Design(ChecksKeywords):
+    """A frame, its sampling and the steps applied to it. A design never changes: a step returns a new one."""
+
+    _file: SurveyFile
+
+    # `MultipleDesign` overrides the next five methods. A public method that uses them, and does not read
+    # ``_file``, therefore works on several completed files too.
+
+    def _step(
+        self, operation: Operation[Arguments], /, *args: Arguments.args, **kwargs: Arguments.kwargs
+    ) -> Self:
+        """A new design, with an operation applied to its file."""
+        return holding(type(self), apply(operation, self._file, *args, **kwargs))
+
+    def _view(self, name: str, read: Callable[[SurveyFile], Result]) -> Result:
+        """What the public method ``name`` reads from the file."""
+        return read(self._file)
+
+    def _each_file(self) -> Iterable[SurveyFile]:
+        """Each completed file, for a step whose settings are computed from all of them together."""
+        return [self._file]
+
+    def _shared_seed(self, seed: Seed) -> Seed:
+        """The seed for a random step, which must draw the same in every completed file."""
+        return seed
+
+    def _check_given(self, values: Iterable[object], query: str | None = None) -> None:
+        """Warn if a step is given row values, or a query, that ignore multiply imputed values."""
+
+    def __deepcopy__(self, memo: object) -> Self:
+        return self
+
+    def __copy__(self) -> Self:
+        return self
+
+    def __repr__(self) -> str:
+        facts = ", ".join(f"{name}: {value}" for name, value in self.summary().facts.items())
+        return f"<{type(self).__name__} {facts}>"
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
 
     @property
     def data(self) -> pd.DataFrame:
@@ -44,49 +95,7 @@ class Design(WeightingMethods, PropensityMethods, ImputationMethods):
         """
         return self._file.degrees_of_freedom
 
-    def summary(self) -> Report:
-        """Describe the sampling, the weights and totals after each step, and the imputation classes.
-
-        Returns
-        -------
-        Report
-            Prints as text or HTML. Its ``tables`` are DataFrames by caption.
-
-        Examples
-        --------
-        >>> import survey_ee as se
-        >>> design = se.SurveyDesign(se.datasets.load_schools("cluster"), weights="pw", psu="dnum")
-        >>> design.summary().facts["PSUs"]
-        '15'
-        """
-        return summary.summarize(self._file, type(self).__name__)
-
-    def plot_weights(self, *, ax: "Axes | None" = None) -> "Figure":
-        """Plot the spread of the weights at the start and after each step.
-
-        Parameters
-        ----------
-        ax : matplotlib Axes, optional
-            The axes to draw on. The default is a new figure.
-
-        Returns
-        -------
-        matplotlib Figure
-
-        Examples
-        --------
-        >>> import survey_ee as se
-        >>> design = se.SurveyDesign(se.datasets.load_schools("cluster"), weights="pw", psu="dnum")
-        >>> figure = design.poststratify("stype", {"E": 4421, "H": 755, "M": 1018}).plot_weights()
-        """
-        return summary.plot_weights(self._file, ax)
-
-    def __repr__(self) -> str:
-        facts = ", ".join(f"{name}: {value}" for name, value in self.summary().facts.items())
-        return f"<{type(self).__name__} {facts}>"
-
-    def _repr_html_(self) -> str:
-        return self.summary().as_html()
+    # Steps that choose rows and columns
 
     def subset(self, condition: str | pd.Series | ArrayLike, *, label: str | None = None) -> Self:
         """Restrict the design to a domain. The other rows get zero weight and stay in the variance.
@@ -198,6 +207,557 @@ class Design(WeightingMethods, PropensityMethods, ImputationMethods):
         """
         return self._step(reshaping.expand, long_data, on)
 
+    # Steps that change the weights
+
+    def adjust_nonresponse(
+        self,
+        respondent: str,
+        *,
+        classes: Columns = None,
+        model: str | None = None,
+        small_classes: SmallClasses = "raise",
+    ) -> Self:
+        """Move the weight of units that did not respond to those that did.
+
+        Parameters
+        ----------
+        respondent : str
+            A column that is true or 1 for respondents, and false or 0 for the others.
+        classes : str or list of str, optional
+            The columns that define the weighting classes. The default is one class.
+        model : str, optional
+            In place of classes, a one-sided formula for a weighted logit of responding.
+        small_classes : {"raise", "merge"}
+            What to do with a class that has no respondent, or has none left in some replicate of the
+            jackknife or of the design. ``"merge"`` joins it to its neighbour in sorted order, collapsing the
+            last of ``classes`` first. Call ``to_replicates`` before this step, so that those replicates are
+            checked too.
+
+        Returns
+        -------
+        design
+            A new design of the same class, in which nonrespondents have zero weight.
+
+        See Also
+        --------
+        impute, impute_multiple : For missing answers to single questions.
+        calibrate : Match the weights to population totals.
+
+        Notes
+        -----
+        A respondent's weight becomes :math:`w_i / p_i`. Here :math:`p_i` is the weighted response rate of its
+        class, or its fitted probability of responding. Later standard errors allow for having estimated it.
+
+        References
+        ----------
+        Little (1986). Survey nonresponse adjustments for estimates of means.
+
+        Kim and Riddles (2012). Some theory for propensity-score-adjustment estimators in survey sampling.
+
+        Examples
+        --------
+        >>> import survey_ee as se
+        >>> schools = se.datasets.load_schools("stratified").eval("took_part = snum % 7 > 0")
+        >>> design = se.SurveyDesign(schools, weights="pw", strata="stype")
+        >>> round(design.adjust_nonresponse("took_part", classes="stype").weights.sum())
+        6194
+        """
+        namespace = caller_namespace()
+        return self._step(weighting.adjust_nonresponse, respondent, classes, model, namespace, small_classes)
+
+    def subsample(self, selected: str, *, strata: Columns = None) -> Self:
+        """Take the second phase of a two-phase sample: the selected rows stand for the others.
+
+        Make the design from the whole first phase. Standard errors include both phases. As for any step, the
+        ``subsample`` column of the variance decomposition is the change from treating the final weights as
+        fixed, and may be negative.
+
+        Linearization, BRR, Fay's replicates and the bootstrap are corrected for strata with as few as two
+        selected rows. The jackknife overstates the variance from a stratum with m selected rows by a factor
+        of up to m / (m - 1). It warns if the excess comes to over a quarter in all.
+
+        Parameters
+        ----------
+        selected : str
+            A column that is true or 1 for the rows of the second phase, and false or 0 for the others.
+        strata : str or list of str, optional
+            The groups within which rows had the same chance of selection; the default is one group.
+
+        Returns
+        -------
+        design
+            A new design of the same class, in which the rows that were not selected have zero weight.
+
+        See Also
+        --------
+        calibrate : With ``totals="first_phase"``, it uses what is known of the whole first phase.
+
+        Notes
+        -----
+        A selected row's weight is multiplied by the total weight of its stratum, divided by that of the
+        stratum's selected rows.
+
+        References
+        ----------
+        Särndal, Swensson and Wretman (1992). *Model Assisted Survey Sampling*.
+
+        Kim, Navarro and Fuller. Replication variance estimation for two-phase stratified sampling.
+
+        Examples
+        --------
+        >>> import survey_ee as se
+        >>> schools = se.datasets.load_schools("stratified").eval("visited = snum % 3 == 0")
+        >>> design = se.SurveyDesign(schools, weights="pw", strata="stype")
+        >>> design = design.subsample("visited", strata="awards")
+        >>> list(se.mean("api00", design).variance_decomposition())
+        ['sampling', 'subsample', 'total']
+        """
+        return self._step(weighting.subsample, selected, strata)
+
+    def calibrate(
+        self,
+        formula: str,
+        totals: Totals | Estimated,
+        *,
+        method: Literal["linear", "raking", "logit"] = "linear",
+        bounds: tuple[float, float] | None = None,
+        variance: str | None = None,
+        within: Columns = None,
+        weight_bounds: tuple[float | None, float | None] | None = None,
+    ) -> Self:
+        r"""Adjust the weights so that they reproduce population totals, known or estimated.
+
+        Parameters
+        ----------
+        formula : str
+            The calibration variables as a one-sided formula, such as ``"~ stype + api99"``.
+        totals : dict, DataFrame, "first_phase" or a design
+            A dict gives each numeric term's total, and for each categorical term a dict of counts by level
+            (by tuple of levels for ``a:b``). A frame has a row for each unit of the population, and is
+            summed. The population size comes from a categorical term, else from ``"Intercept"``. These are
+            taken as known.
+
+            ``"first_phase"`` estimates them with the weights from just before the latest `subsample` or
+            `adjust_nonresponse`. Standard errors include the error of those estimates.
+
+            The design of an independent survey, with any steps, estimates them from its columns of the same
+            names. Every variance then has a ``controls`` component, and each estimate has Satterthwaite's
+            degrees of freedom for the two surveys, at most the sample's own. Only the totals and their
+            covariance are kept. If several steps get the same design, the covariance between their totals
+            counts; designs that give different totals are taken as independent.
+        method : {"linear", "raking", "logit"}
+            The distance between the old and the new weights. ``"linear"`` is the GREG estimator.
+        bounds : (float, float), optional
+            Limits on the factor that multiplies a weight. ``"logit"`` needs them. The other methods truncate
+            the factors at these limits. A panel without weights starts at 1, so its factors average the
+            population's size over its own.
+        variance : str, optional
+            A column proportional to the working model's variance.
+        within : str or list of str, optional
+            The column or columns that identify a cluster in the whole file, such as a household. Its rows all
+            get one factor, so weights that were equal within it stay equal. This is Lemaître and Dufour's
+            method.
+        weight_bounds : (float, float), optional
+            Limits on the final weights; either may be None. They become limits on each row's factor, which
+            stay the same in replicates. ``"logit"`` needs every weight to start inside them.
+
+        Returns
+        -------
+        design
+            A new design of the same class, with the calibrated weights.
+
+        See Also
+        --------
+        poststratify, rake : Calibration to counts.
+        trim : Cut extreme weights.
+
+        Notes
+        -----
+        With calibration variables :math:`z_i` and ``variance`` :math:`q_i`, the new weights are
+
+        .. math:: \tilde w_i = w_i F(z_i'\lambda / q_i), \qquad \sum_i \tilde w_i z_i = \text{totals}
+
+        :math:`F(u)` is :math:`1 + u` for ``"linear"``, :math:`e^u` for ``"raking"``, and a logistic curve
+        between the bounds for ``"logit"``.
+
+        References
+        ----------
+        Deville and Särndal (1992). Calibration estimators in survey sampling.
+
+        Lemaître and Dufour (1987). An integrated method for weighting persons and families.
+
+        Examples
+        --------
+        >>> import survey_ee as se
+        >>> design = se.SurveyDesign(se.datasets.load_schools("cluster"), weights="pw", psu="dnum")
+        >>> totals = {"stype": {"E": 4421, "H": 755, "M": 1018}, "api99": 3914069}
+        >>> round(design.calibrate("~ stype + api99", totals).weights.sum())
+        6194
+        >>> other = se.SurveyDesign(se.datasets.load_schools("stratified"), weights="pw", strata="stype")
+        >>> list(se.mean("api00", design.calibrate("~ api99", other)).variance_decomposition())
+        ['sampling', 'calibration', 'controls', 'total']
+        """
+        options = (method, bounds, variance, caller_namespace(), within, weight_bounds)
+        return self._step(calibrating.calibrate, formula, as_source(totals), *options)
+
+    def poststratify(self, by: Columns, totals: Totals | Estimated) -> Self:
+        r"""Scale the weights in each cell to its population count.
+
+        Parameters
+        ----------
+        by : str or list of str
+            The columns whose combinations of levels are the cells.
+        totals : dict, Series, DataFrame, "first_phase" or a design
+            Counts by level (by tuple of levels for several columns), or a population frame; or estimated
+            counts, as in `calibrate`.
+
+        Returns
+        -------
+        design
+            A new design of the same class, with the poststratified weights.
+
+        See Also
+        --------
+        rake : When only the margins are known.
+        calibrate : For totals of numeric variables too.
+
+        Notes
+        -----
+        In cell :math:`g`, each weight is multiplied by :math:`N_g / \sum_{i \in g} w_i`, where :math:`N_g` is
+        the population count.
+
+        References
+        ----------
+        Holt and Smith (1979). Post stratification.
+
+        Valliant (1993). Poststratification and conditional variance estimation.
+
+        Examples
+        --------
+        >>> import survey_ee as se
+        >>> design = se.SurveyDesign(se.datasets.load_schools("cluster"), weights="pw", psu="dnum")
+        >>> round(design.poststratify("stype", {"E": 4421, "H": 755, "M": 1018}).weights.sum())
+        6194
+        """
+        return self._step(calibrating.poststratify, by, as_source(totals))
+
+    def rake(
+        self,
+        margins: Mapping[Any, Mapping[Any, float] | pd.Series | Frame | Estimated],
+        *,
+        shares: bool = False,
+        bounds: tuple[float, float] | None = None,
+        weight_bounds: tuple[float | None, float | None] | None = None,
+    ) -> Self:
+        """Rake the weights to several margins.
+
+        Parameters
+        ----------
+        margins : dict
+            For each column, or tuple of columns, its population counts by level, or a frame with a row for
+            each unit of the population. To estimate the counts, give ``"first_phase"`` or another survey's
+            design, as in `calibrate`; every margin must then have that same source.
+        shares : bool
+            Whether the margins are shares or percentages. Each is divided by its own sum, so rounded ones
+            will do. The weights keep their sum, so the population size is still an estimate. If false,
+            margins that sum to about 1 or 100 get a warning unless the weights do too.
+        bounds, weight_bounds : (float, float), optional
+            Limits on the factors and on the final weights, as in `calibrate`.
+
+        Returns
+        -------
+        design
+            A new design of the same class, with the raked weights.
+
+        See Also
+        --------
+        poststratify : When the count of every cell is known.
+        calibrate : For totals of numeric variables too.
+
+        Notes
+        -----
+        Each weight is multiplied by one factor for each margin, such that the weights reproduce all the
+        margins. This is `calibrate` with ``method="raking"``. Without bounds, it equals iterative
+        proportional fitting.
+
+        References
+        ----------
+        Deming and Stephan (1940). On a least squares adjustment of a sampled frequency table when the
+        expected marginal totals are known.
+
+        Deville, Särndal and Sautory (1993). Generalized raking procedures in survey sampling.
+
+        Examples
+        --------
+        >>> import survey_ee as se
+        >>> design = se.SurveyDesign(se.datasets.load_schools("cluster"), weights="pw", psu="dnum")
+        >>> margins = {"stype": {"E": 4421, "H": 755, "M": 1018}, "sch_wide": {"No": 1072, "Yes": 5122}}
+        >>> round(design.rake(margins).weights.sum())
+        6194
+        >>> percentages = {"stype": {"E": 71, "H": 12, "M": 16}, "sch_wide": {"No": 17, "Yes": 83}}
+        >>> round(design.rake(percentages, shares=True, weight_bounds=(None, 55)).weights.max())
+        55
+        """
+        return self._step(calibrating.rake, margins_with_source(margins), shares, bounds, weight_bounds)
+
+    def trim(self, *, lower: float | None = None, upper: float | None = None) -> Self:
+        r"""Cut extreme weights to bounds, and scale the others so that the sum stays the same.
+
+        Weights of zero stay zero. The other totals of an earlier calibration are no longer met. Calibrate
+        again afterwards, or give `calibrate` its ``weight_bounds`` in place of trimming.
+
+        Parameters
+        ----------
+        lower, upper : float, optional
+            The least and the greatest weight. They must lie on either side of the mean weight.
+
+        Returns
+        -------
+        design
+            A new design of the same class, with the trimmed weights.
+
+        See Also
+        --------
+        calibrate : Bound the weights and keep the totals.
+        plot_weights : The spread of the weights after each step.
+
+        Notes
+        -----
+        The new weight is :math:`\min(\max(c w_i, \text{lower}), \text{upper})`, with :math:`c` chosen to keep
+        the sum.
+
+        References
+        ----------
+        Potter (1990). A study of procedures to identify and trim extreme sampling weights.
+
+        Examples
+        --------
+        >>> import survey_ee as se
+        >>> design = se.SurveyDesign(se.datasets.load_schools("stratified"), weights="pw", strata="stype")
+        >>> weights = design.trim(upper=40).weights
+        >>> round(weights.max()), round(weights.sum())
+        (40, 6194)
+        """
+        return self._step(weighting.trim, lower, upper)
+
+    def weight_by_propensity(
+        self, formula: str, *, estimand: Literal["ate", "att", "overlap"] = "ate", treated: Hashable = None
+    ) -> Self:
+        """Weight the treated and the untreated so that they are alike in some covariates.
+
+        A logit with the design's weights gives each row's propensity e. The weights are multiplied by h / e
+        for the treated, and by h / (1 - e) for the others, where ``estimand`` sets h. Every later estimate
+        allows for having estimated e, in the ``propensity`` column of its variance decomposition, which is
+        often negative. Replicates fit the logit again, and each completed file has its own.
+
+        Take this step after nonresponse adjustment and calibration. Each treatment group then stands for
+        the estimand's whole population, so a total over both counts it twice.
+
+        Parameters
+        ----------
+        formula : str
+            The treatment and its covariates, such as ``"smoker ~ age + sex"``. None may be missing in a row
+            with a weight, and the treatment must have two levels.
+        estimand : {"ate", "att", "overlap"}
+            Whose effect to estimate: everyone's (h = 1); that of the treated (h = e); or that of those who
+            could have had either treatment (h = e (1 - e)), whose factors are never above 1. A propensity
+            over 0.99 gets a warning unless this is ``"overlap"``, as does one under 0.01 for ``"ate"``.
+        treated : label, optional
+            The level that is the treatment, which matters for ``"att"`` and for the signs in `balance`. The
+            default is the second in order: 1, True, the later category, or the later text in the alphabet.
+            The summary names it.
+
+        Returns
+        -------
+        design
+            A new design of the same class, with the propensity weights.
+
+        See Also
+        --------
+        balance, plot_balance : Check that the groups are now alike.
+        trim : Cut extreme weights.
+
+        References
+        ----------
+        Lunceford and Davidian (2004). Stratification and weighting via the propensity score in estimation of
+        causal treatment effects: a comparative study.
+
+        Li, Morgan and Zaslavsky (2018). Balancing covariates via propensity score weighting.
+
+        Examples
+        --------
+        >>> import survey_ee as se
+        >>> design = se.SurveyDesign(se.datasets.load_schools("stratified"), weights="pw", strata="stype")
+        >>> weighted = design.weight_by_propensity("awards ~ meals + stype")
+        >>> effect = se.mean("api00", weighted, by="awards").contrasts()
+        >>> list(effect.variance_decomposition())
+        ['sampling', 'propensity', 'total']
+        """
+        return self._step(propensity.weight_by_propensity, formula, estimand, treated, caller_namespace())
+
+    # Steps that impute once
+
+    def impute(
+        self,
+        variable: str | Sequence[str],
+        *,
+        method: Method,
+        classes: Columns = None,
+        predictors: str | None = None,
+        weighted: bool = True,
+        seed: Seed = None,
+        small_classes: SmallClasses = "raise",
+    ) -> Self:
+        r"""Fill the missing values of a variable once. Later standard errors account for the imputation.
+
+        Parameters
+        ----------
+        variable : str or list of str
+            The column to impute. A hot deck also takes a list of columns. A row then gets all its missing
+            values from one donor who answered them all, which keeps their association.
+        method : {"mean", "hotdeck", "ratio", "regression"}
+            A hot deck draws donors with replacement, and also fills text and categories.
+        classes : str or list of str, optional
+            The columns that define the imputation classes. The default is one class.
+        predictors : str, optional
+            A column for ``"ratio"``, a one-sided formula for ``"regression"``.
+        weighted : bool
+            Whether to use the current weights in the fit, and to draw donors with probability proportional to
+            them.
+        seed : int or numpy.random.Generator, optional
+            Makes the hot deck reproducible.
+        small_classes : {"raise", "merge"}
+            What to do with a class that has no donor, or has none left in some replicate of the jackknife
+            or of the design. ``"merge"`` joins it to its neighbour in sorted order, collapsing the last of
+            ``classes`` first. Call ``to_replicates`` before this step, so that those replicates are checked
+            too.
+
+        Returns
+        -------
+        design
+            A new design of the same class, whose `data` has the imputed values.
+
+        See Also
+        --------
+        impute_multiple : For several variables, and for covariates of a model.
+        declare_imputed : For a file that comes imputed.
+        imputation_diagnostics, donors : What the imputation did.
+
+        Notes
+        -----
+        An imputed value is :math:`z_i'\hat\beta + e_i`, with :math:`\hat\beta` fitted to the respondents of
+        its class. The predictor :math:`z_i` is 1 for a mean or a hot deck. The residual :math:`e_i` is the
+        donor's in a hot deck, and otherwise zero. Standard errors let :math:`\hat\beta` vary with the sample
+        and keep :math:`e_i` fixed, which is Rao and Shao's adjustment.
+
+        References
+        ----------
+        Rao and Shao (1992). Jackknife variance estimation with survey data under hot deck imputation.
+
+        Andridge and Little (2010). A review of hot deck imputation for survey non-response.
+
+        Examples
+        --------
+        >>> import survey_ee as se
+        >>> design = se.SurveyDesign(se.datasets.load_nhanes(), weights="WTMEC2YR")
+        >>> design.impute("HI_CHOL", method="hotdeck", classes="agecat", seed=1).data["HI_CHOL"].hasnans
+        False
+        """
+        how = imputing.arguments(method, classes, predictors, weighted, small_classes)
+        seed = self._shared_seed(seed) if method == "hotdeck" else seed
+        return self._step(imputing.impute, variable, how, seed)
+
+    def declare_imputed(
+        self,
+        variable: str,
+        *,
+        flag: str,
+        method: Method,
+        classes: Columns = None,
+        predictors: str | None = None,
+        weighted: bool = True,
+        small_classes: SmallClasses = "raise",
+    ) -> Self:
+        """Declare how a file's values were imputed, so that standard errors account for it.
+
+        The values themselves are kept.
+
+        Parameters
+        ----------
+        variable : str
+            The column that has imputed values.
+        flag : str
+            A column that is non-zero where the value was imputed.
+        method, classes, predictors, weighted
+            As in `impute`; take them from the survey's documentation.
+        small_classes : {"raise", "merge"}
+            As in `impute`. Here merging changes only the variance.
+
+        Returns
+        -------
+        design
+            A new design of the same class, with the same data.
+
+        See Also
+        --------
+        impute : The methods and their formula.
+        impute_multiple : With ``flags``, it imputes the flagged values again.
+        declare_multiple : For a file that comes multiply imputed.
+
+        References
+        ----------
+        Rao and Shao (1992). Jackknife variance estimation with survey data under hot deck imputation.
+
+        Examples
+        --------
+        >>> import survey_ee as se
+        >>> design = se.SurveyDesign(se.datasets.load_nhanes(imputed=True), weights="WTMEC2YR")
+        >>> design = design.declare_imputed("HI_CHOL", flag="imputed", method="hotdeck", classes="agecat")
+        >>> int(design.imputation_diagnostics("HI_CHOL")["recipients"].sum())
+        745
+        """
+        how = imputing.arguments(method, classes, predictors, weighted, small_classes)
+        return self._step(imputing.declare_imputed, variable, flag, how)
+
+    # Views
+
+    def summary(self) -> Report:
+        """Describe the sampling, the weights and totals after each step, and the imputation classes.
+
+        Returns
+        -------
+        Report
+            Prints as text or HTML. Its ``tables`` are DataFrames by caption.
+
+        Examples
+        --------
+        >>> import survey_ee as se
+        >>> design = se.SurveyDesign(se.datasets.load_schools("cluster"), weights="pw", psu="dnum")
+        >>> design.summary().facts["PSUs"]
+        '15'
+        """
+        return summary.summarize(self._file, type(self).__name__)
+
+    def plot_weights(self, *, ax: "Axes | None" = None) -> "Figure":
+        """Plot the spread of the weights at the start and after each step.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+            The axes to draw on. The default is a new figure.
+
+        Returns
+        -------
+        matplotlib Figure
+
+        Examples
+        --------
+        >>> import survey_ee as se
+        >>> design = se.SurveyDesign(se.datasets.load_schools("cluster"), weights="pw", psu="dnum")
+        >>> figure = design.poststratify("stype", {"E": 4421, "H": 755, "M": 1018}).plot_weights()
+        """
+        return summary.plot_weights(self._file, ax)
+
     def replicate_weights(self) -> pd.DataFrame:
         """The replicate weights after every step, for other software.
 
@@ -221,6 +781,50 @@ class Design(WeightingMethods, PropensityMethods, ImputationMethods):
         (183, 15)
         """
         return self._view("replicate_weights", summary.replicate_weights)
+
+    def balance(self) -> pd.DataFrame:
+        """Each covariate's standardized difference, just before and just after `weight_by_propensity`.
+
+        For a number it is the weighted mean of the treated less that of the others, over the root of their
+        average variance. For a factor it is Yang and Dalton's difference, which is never negative. After
+        multiple imputation it is averaged over the completed files. For other variables, or after later
+        steps, use ``se.table_one(..., smd=True)``.
+
+        Returns
+        -------
+        DataFrame
+            A row for each variable of the propensity model, and the columns ``before`` and ``after``.
+
+        Examples
+        --------
+        >>> import survey_ee as se
+        >>> design = se.SurveyDesign(se.datasets.load_schools("stratified"), weights="pw", strata="stype")
+        >>> balance = design.weight_by_propensity("awards ~ meals + stype").balance()
+        >>> (balance.abs().max() < 0.1).to_dict()
+        {'before': False, 'after': True}
+        """
+        return self._view("balance", propensity.balance)
+
+    def plot_balance(self, *, ax: "Axes | None" = None) -> "Figure":
+        """Plot the sizes of the differences in `balance`, with a line at the customary limit of 0.1.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+            The axes to draw on. The default is a new figure.
+
+        Returns
+        -------
+        matplotlib Figure
+
+        Examples
+        --------
+        >>> import survey_ee as se
+        >>> design = se.SurveyDesign(se.datasets.load_schools("stratified"), weights="pw", strata="stype")
+        >>> figure = design.weight_by_propensity("awards ~ meals + stype").plot_balance()
+        """
+        labels = self._view("plot_balance", lambda file: file.chain.variable_labels)
+        return summary.plot_balance(self.balance(), labels or {}, ax)
 
     def missing_patterns(self, variables: Columns = None) -> pd.DataFrame:
         """Which variables are missing together, among the rows with a weight.
@@ -266,9 +870,61 @@ class Design(WeightingMethods, PropensityMethods, ImputationMethods):
         """
         return summary.plot_missing_patterns(self.missing_patterns(variables), labels_of(self.data), ax)
 
+    def imputation_diagnostics(self, variable: str | None = None) -> pd.DataFrame:
+        """Describe each imputation class of a variable.
+
+        Parameters
+        ----------
+        variable : str, optional
+            The imputed variable. It is needed only if there are several.
+
+        Returns
+        -------
+        DataFrame
+            A row for each class, with its numbers of respondents and recipients and its weighted response
+            rate. For a hot deck made by `impute`, it also has the most times that one donor was used.
+
+        Examples
+        --------
+        >>> import survey_ee as se
+        >>> design = se.SurveyDesign(se.datasets.load_nhanes(), weights="WTMEC2YR")
+        >>> list(design.impute("HI_CHOL", method="hotdeck", seed=1).imputation_diagnostics())
+        ['respondents', 'recipients', 'response_rate', 'max_donor_uses']
+        """
+        return self._view("imputation_diagnostics", lambda file: summary.imputation_classes(file, variable))
+
+    def donors(self, variable: str | None = None) -> pd.Series:
+        """The index label of each recipient's donor, for a hot deck made by `impute`.
+
+        Parameters
+        ----------
+        variable : str, optional
+            The imputed variable. It is needed only if there are several.
+
+        Returns
+        -------
+        Series
+            Indexed by the recipients' labels.
+
+        Examples
+        --------
+        >>> import survey_ee as se
+        >>> design = se.SurveyDesign(se.datasets.load_nhanes(), weights="WTMEC2YR")
+        >>> len(design.impute("HI_CHOL", method="hotdeck", seed=1).donors())
+        745
+        """
+        return self._view("donors", lambda file: summary.donors(file, variable))
+
 
 def file_of(design: object) -> SurveyFile:
     """The `SurveyFile` behind a design: its frame, chain, weights and recorded steps."""
     if not isinstance(design, Design):
         raise SurveyError(f"design must be a SurveyDesign or a ReplicateDesign, not {type(design).__name__}.")
     return design._file  # noqa: SLF001
+
+
+def holding(kind: type[SomeDesign], file: SurveyFile) -> SomeDesign:
+    """A design of the class ``kind`` that wraps ``file``."""
+    design = object.__new__(kind)
+    design._file = file
+    return design

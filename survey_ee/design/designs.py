@@ -11,7 +11,7 @@ from survey_ee._arrays import Array
 from survey_ee._errors import NotAvailableError, SavedFileWarning, SurveyError, loading, warn
 from survey_ee._types import Frame, Seed
 from survey_ee.data.frames import Columns
-from survey_ee.design.base import Design, file_of
+from survey_ee.design.base import Design, file_of, holding
 from survey_ee.design.file import SurveyFile
 from survey_ee.design.multiple import declaring, imputing
 from survey_ee.design.multiple.files import CompletedFiles
@@ -22,7 +22,6 @@ from survey_ee.design.operations.recipes import Recipe, follow_recipe, write_rec
 from survey_ee.design.replicates.arguments import Center, MissingWeights, ReplicateArguments, ReplicateMethod
 from survey_ee.design.replicates.schemes import Scheme
 from survey_ee.design.sampling.stage import LonelyRule
-from survey_ee.design.shell import holding
 from survey_ee.saving import portable
 
 __all__ = [

@@ -7,14 +7,13 @@ import numpy as np
 import pandas as pd
 
 from survey_ee._arrays import Array, chunks, representatives
-from survey_ee._errors import ColumnFailure, SurveyError, SurveyWarning, warn
-from survey_ee._figures import figure_of, labelled_axes
+from survey_ee._errors import ColumnFailure, SurveyError, SurveyWarning, nearest, preview, warn
+from survey_ee._figures import PALETTE, figure_of, labelled_axes, legend
 from survey_ee._limits import MAX_REPLICATE_WEIGHTS, most_cells, too_large
 from survey_ee._report import Report
 from survey_ee.data.frames import Columns, as_list, column
 from survey_ee.design.chain import Chain
-from survey_ee.design.file import SurveyFile
-from survey_ee.design.operations.imputing import diagnostics
+from survey_ee.design.file import ImputedVariable, SurveyFile
 from survey_ee.design.replicates.schemes import Jackknife
 
 if TYPE_CHECKING:
@@ -22,6 +21,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 PLOTTED = 20  # patterns
+_BALANCED = 0.1  # the customary limit of a standardized difference
 _CONTROL_MOVE = 0.1  # standard errors: little enough to stay linear, and enough to survive rounded weights
 
 
@@ -65,9 +65,7 @@ def summarize(file: SurveyFile, title: str) -> Report:
     assigned = {r.arguments["column"]: r.description for r in file.log if r.name == "assign"}
     if assigned:
         facts["Assigned"] = ", ".join(assigned.values())
-    tables |= {
-        f"Imputation classes of {name}": diagnostics(imputed) for name, imputed in file.imputations.items()
-    }
+    tables |= {f"Imputation classes of {name}": imputation_classes(file, name) for name in file.imputations}
     tables = {"Weights": pd.DataFrame.from_dict(weights, orient="index"), **tables}
     return Report(title, facts, tables, list(file.origin.notes))
 
@@ -167,3 +165,59 @@ def plot_missing_patterns(
     axes.grid(False, axis="x")
     axes.legend(frameon=False, ncols=2, loc="lower right", bbox_to_anchor=(1, 1))
     return figure_of(axes)
+
+
+def plot_balance(balance: pd.DataFrame, labels: Mapping[Hashable, str], ax: "Axes | None") -> "Figure":
+    sizes = balance.abs().sort_values("before", ascending=False, kind="stable")
+    names = [
+        labels.get(name, labels.get(name.removeprefix("C(").removesuffix(")"), name)) for name in sizes.index
+    ]
+    ax, rows = labelled_axes(ax, names or [""]), np.arange(len(sizes))
+    ax.axvline(0, color="0.5", linewidth=0.8)
+    ax.axvline(_BALANCED, color="0.5", linewidth=0.8, linestyle="--")
+    before = ax.plot(sizes["before"], rows, "o", color=PALETTE[1], markerfacecolor="white")
+    after = ax.plot(sizes["after"], rows, "o", color=PALETTE[0])
+    ax.set_xlabel("Absolute standardized difference")
+    legend(ax, [*before, *after], ["Before", "After"])
+    return figure_of(ax)
+
+
+def _imputed(file: SurveyFile, variable: Hashable) -> ImputedVariable:
+    known = file.imputed
+    if variable is None and len(file.imputations) == 1:
+        return next(iter(file.imputations.values()))
+    if variable is None and known:
+        raise SurveyError(f"Name one of the imputed variables: {preview(file.imputations, 10)}.")
+    if variable not in known:
+        raise SurveyError(
+            f"{variable!r} is not an imputed variable of this design. {nearest(variable, known)}"
+        )
+    return known[variable]
+
+
+def imputation_classes(file: SurveyFile, variable: Hashable) -> pd.DataFrame:
+    """Counts and rates for each imputation class."""
+    imputed = _imputed(file, variable)
+    step, classes = imputed.step, imputed.step.classes
+    table = pd.DataFrame(
+        {
+            "respondents": classes.sums(step.observed).astype(int),
+            "recipients": classes.sums(step.imputed).astype(int),
+            "response_rate": step.rate,
+            "max_donor_uses": np.nan,
+        },
+        classes.labels,
+    )
+    if imputed.donors is not None:
+        most = np.zeros(len(classes), dtype=int)
+        np.maximum.at(most, classes.codes[imputed.donors], np.bincount(imputed.donors)[imputed.donors])
+        table["max_donor_uses"] = most
+    return table
+
+
+def donors(file: SurveyFile, variable: Hashable) -> pd.Series:
+    imputed = _imputed(file, variable)
+    if imputed.donors is None:
+        raise SurveyError("Donors are known only for a hot deck made by impute(method='hotdeck').")
+    index = imputed.completed.index
+    return pd.Series(index[imputed.donors].to_flat_index(), index[imputed.step.imputed], name="donor")

@@ -12,11 +12,10 @@ import pandas as pd
 from scipy import sparse
 
 from survey_ee._arrays import Array, divide, spread
-from survey_ee._errors import NotAvailableError, SurveyError
+from survey_ee._errors import NotAvailableError, SurveyError, check_count
 from survey_ee._limits import MAX_RISK_GROUPS
 from survey_ee._tolerances import ARITHMETIC_ERROR
 from survey_ee.data.groups import drop_unused
-from survey_ee.design.replicates.arguments import check_count
 from survey_ee.effects import figures
 from survey_ee.effects.interface import FitLike
 from survey_ee.equations.equation import Estimate

@@ -9,10 +9,17 @@ import pandas as pd
 from scipy.linalg.lapack import dpstrf
 
 from survey_ee._arrays import Array, divide, independent_columns
-from survey_ee._errors import InputWarning, NotEstimableWarning, SurveyError, nearest, preview, warn
+from survey_ee._errors import (
+    InputWarning,
+    NotEstimableWarning,
+    SurveyError,
+    check_count,
+    nearest,
+    preview,
+    warn,
+)
 from survey_ee.data.frames import as_list
 from survey_ee.data.groups import in_order
-from survey_ee.design.replicates.arguments import check_count
 from survey_ee.inference.combinations import Inference
 from survey_ee.inference.contrasts import (
     compare,

@@ -20,10 +20,9 @@ from survey_ee.data.frames import (
     require,
     with_columns,
 )
-from survey_ee.design.base import file_of
+from survey_ee.design.base import file_of, holding
 from survey_ee.design.designs import ReplicateDesign, SurveyDesign
 from survey_ee.design.operations.starting import with_notes
-from survey_ee.design.shell import holding
 from survey_ee.surveys._facts import NamedSurvey, PlausibleValues, ShippedReplicates, ZoneJackknife
 from survey_ee.surveys._stacking import find_column, spelling, stack, unused_name
 from survey_ee.surveys._years import UNKNOWN, WeightRequest, YearPlan, read_years

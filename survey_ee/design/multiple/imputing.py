@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from survey_ee._arrays import Array
-from survey_ee._errors import EstimationWarning, SurveyError, preview, warn
+from survey_ee._errors import EstimationWarning, SurveyError, check_count, preview, read_seed, warn
 from survey_ee._limits import MAX_IMPUTATION_BYTES, MAX_IMPUTATION_ROUNDS, MAX_IMPUTATIONS, too_large
 from survey_ee._types import Seed
 from survey_ee.data.frames import Columns, as_list
@@ -22,7 +22,6 @@ from survey_ee.design.multiple.imputation_record import (
 )
 from survey_ee.design.multiple.specification import Specification, Target, read_specification
 from survey_ee.design.operations.imputing import complete
-from survey_ee.design.replicates.arguments import check_count, read_seed
 from survey_ee.formula.factors import caller_namespace
 from survey_ee.imputation.chained import Draws, ImputationTask, run_imputations
 from survey_ee.imputation.diagnostics import Diagnostics, TracedVariable

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from survey_ee._arrays import Array, divide, whitening
-from survey_ee._errors import InputWarning, SurveyError, SurveyWarning, choose, preview, warn
+from survey_ee._errors import InputWarning, SurveyError, SurveyWarning, choose, preview, read_seed, warn
 from survey_ee._types import Seed
 from survey_ee.data.frames import (
     Columns,
@@ -28,7 +28,7 @@ from survey_ee.design.file import ImputedVariable, StepRecord, SurveyFile
 from survey_ee.design.operations import merging
 from survey_ee.design.operations.assigning import derive_earlier_columns
 from survey_ee.design.operations.weighting import evaluate, objects_of
-from survey_ee.design.replicates.arguments import read_seed
+from survey_ee.formula.factors import caller_namespace
 from survey_ee.steps.base import Reweighting
 from survey_ee.steps.imputation import Imputation, ImputedOutcome
 
@@ -45,6 +45,24 @@ class ImputationArguments(TypedDict):
     namespace: Mapping[str, object]
     small_classes: NotRequired[merging.SmallClasses]
     merged: NotRequired[Array | None]
+
+
+def arguments(
+    method: Method,
+    classes: Columns,
+    predictors: str | None,
+    weighted: bool,
+    small_classes: merging.SmallClasses,
+) -> ImputationArguments:
+    """The given arguments, with the caller's variables, which a formula may use."""
+    return ImputationArguments(
+        method=method,
+        classes=classes,
+        predictors=predictors,
+        weighted=weighted,
+        namespace=caller_namespace(),
+        small_classes=small_classes,
+    )
 
 
 def impute(
@@ -288,25 +306,6 @@ def _describe(steps: list[Imputation], how: ImputationArguments) -> str:
     within = f" within {', '.join(map(str, how['classes']))}" if how["classes"] else ""
     linked = ", from one donor a row" * (len(steps) > 1)
     return f"{counts} imputed by {method}{on}{within}{merging.describe(how.get('merged'))}{linked}"
-
-
-def diagnostics(imputed: ImputedVariable) -> pd.DataFrame:
-    """Counts and rates for each imputation class."""
-    step, classes = imputed.step, imputed.step.classes
-    table = pd.DataFrame(
-        {
-            "respondents": classes.sums(step.observed).astype(int),
-            "recipients": classes.sums(step.imputed).astype(int),
-            "response_rate": step.rate,
-            "max_donor_uses": np.nan,
-        },
-        classes.labels,
-    )
-    if imputed.donors is not None:
-        most = np.zeros(len(classes), dtype=int)
-        np.maximum.at(most, classes.codes[imputed.donors], np.bincount(imputed.donors)[imputed.donors])
-        table["max_donor_uses"] = most
-    return table
 
 
 def with_values(column: pd.Series, rows: Array, values: pd.Series) -> pd.Series:

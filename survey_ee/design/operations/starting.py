@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from survey_ee._arrays import Array
-from survey_ee._errors import SurveyError, choose
+from survey_ee._errors import SurveyError, check_count, choose, read_seed
 from survey_ee._limits import MAX_REPLICATES, too_large
 from survey_ee._types import Frame, Seed
 from survey_ee.data.frames import (
@@ -28,10 +28,8 @@ from survey_ee.design.file import Origin, SurveyFile
 from survey_ee.design.replicates.arguments import (
     MissingWeights,
     ReplicateArguments,
-    check_count,
     check_rho,
     read_replicate_columns,
-    read_seed,
 )
 from survey_ee.design.replicates.schemes import Plan
 from survey_ee.design.sampling.pps import read_pps

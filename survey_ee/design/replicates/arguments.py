@@ -4,15 +4,14 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any, Literal, get_args
+from typing import Literal, get_args
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from survey_ee._arrays import Array
-from survey_ee._errors import SurveyError, choose
-from survey_ee._types import Seed
+from survey_ee._errors import SurveyError, check_count, choose
 from survey_ee.design.replicates import columns as replicate_columns
 from survey_ee.design.replicates.schemes import ReplicateColumns
 
@@ -46,23 +45,6 @@ def check_rho(method: str, rho: object, needed: bool = True) -> float:
     if not isinstance(rho, Real) or not 0 <= float(rho) < 1:
         raise SurveyError(f"method='fay' needs rho, at least 0 and below 1 (often 0.5 or 0.3), not {rho!r}.")
     return float(rho)
-
-
-def check_count(argument: str, value: object, least: int) -> int:
-    number: Any = value
-    is_number = isinstance(value, Real) and not isinstance(value, bool)
-    if is_number and least <= number < np.inf and number % 1 == 0:
-        return int(number)
-    raise SurveyError(f"{argument} must be a whole number of at least {least}, not {value!r}.")
-
-
-def read_seed(seed: Seed) -> np.random.Generator:
-    try:
-        return np.random.default_rng(seed)
-    except (TypeError, ValueError):
-        raise SurveyError(
-            f"seed must be a non-negative integer or a NumPy Generator, not {seed!r}."
-        ) from None
 
 
 def read_replicate_columns(frame: pd.DataFrame, base: Array, given: ReplicateArguments) -> ReplicateColumns:

@@ -12,10 +12,9 @@ from numpy.typing import ArrayLike
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from survey_ee._arrays import Array
-from survey_ee._errors import ColumnFailure, NotAvailableError, SurveyError, warn
+from survey_ee._errors import ColumnFailure, NotAvailableError, SurveyError, check_count, warn
 from survey_ee._types import CovKwds
 from survey_ee.design.base import Design
-from survey_ee.design.replicates.arguments import check_count
 from survey_ee.effects.interface import Description, Record
 from survey_ee.equations.equation import Equation, Estimate
 from survey_ee.equations.solver import TOLERANCE
