@@ -32,7 +32,7 @@ class GEESpec(FamilySpec):
         )
         by_position = structure["kind"] not in ("Independence", "Exchangeable")
         by_order = structure["kind"] in ("Autoregressive", "Stationary") or bool(missingness)
-        ordered = by_order or (by_position and call.vectors["time"] is None)
+        ordered = by_order or (by_position and call.vectors.get("time") is None)
         waves = read_waves(model_frame, file_of(design).origin.arguments["weights"] is None, ordered)
         independent = structure["kind"] == "Independence"
         if missingness:

@@ -1,5 +1,7 @@
 """Panels as people have them."""
 
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -109,6 +111,17 @@ def test_a_grid_needs_a_quarter_of_successive_rows_to_be_neighbours():
     with_neighbours(18)
     with pytest.warns(se.SurveyWarning, match="few of a subject's successive rows are one step apart"):
         with_neighbours(17)
+
+
+def test_an_unstructured_fit_without_time_can_be_read_again():
+    design = clustered(panel())
+    with pytest.warns(se.SurveyWarning, match="No time was given"):
+        fit = se.gee(FORMULA, "id", design=design, cov_struct=cov_struct.Unstructured()).fit()
+        loaded = pickle.loads(pickle.dumps(fit))
+        test = loaded.quasi_score_test(add="kind")
+    with_time = gee(design, cov_struct.Unstructured()).fit()
+    assert_same(loaded, with_time)
+    assert_allclose(test.pvalue, with_time.quasi_score_test(add="kind").pvalue)
 
 
 def test_an_ordered_structure_without_time_warns():
