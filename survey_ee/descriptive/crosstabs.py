@@ -22,12 +22,12 @@ from survey_ee.descriptive.independence import independence_test, with_huynh_fel
 from survey_ee.descriptive.tabulation import TOTALS, Tabulation, crossed, one_name, ratios_of
 from survey_ee.design.base import Design
 from survey_ee.inference.combinations import Meaning, ShareSets
-from survey_ee.inference.estimates import Estimates, inference_of
+from survey_ee.inference.estimates import Estimates, PoolingRules, inference_of
 from survey_ee.inference.hypotheses import TestResult
 from survey_ee.inference.intervals import Proportions
 from survey_ee.inference.quasi_score import TABLE_COLUMNS, table_row
 from survey_ee.pooling.estimator import estimator
-from survey_ee.pooling.results import AVERAGED, ON_EACH_FILE, Pooled
+from survey_ee.pooling.results import FileResults, Pooling, pools
 
 Normalize = Literal["all", "index", "columns"]
 
@@ -48,6 +48,12 @@ class Crosstab(ChecksKeywords):
     >>> table.proportions(normalize="index").params.unstack().round(2).loc["H"].to_dict()
     {'No': 0.57, 'Yes': 0.43}
     """
+
+    _pooling_rules = PoolingRules(
+        on_each_file="totals proportions test",
+        averaged="counts",
+        from_pooled_numbers="summary tests",
+    )
 
     _domains: pd.Index | None = None  # the labels of ``by``
 
@@ -279,12 +285,18 @@ class Crosstab(ChecksKeywords):
         return self.summary().as_html()
 
 
-class PooledCrosstab(Pooled, Crosstab, of=Crosstab):
+@pools(Crosstab)
+class PooledCrosstab(Crosstab):
     """A cross-tabulation of several completed files."""
 
-    totals = proportions = test = ON_EACH_FILE
-    counts = AVERAGED
-    _from_pooled_numbers = "summary tests"
+    def __init__(self, results: Sequence[Crosstab], pooling: Pooling) -> None:
+        self._files = FileResults(list(results), pooling)
+        vars(self).update(self._files.settings)
+
+    def __getattribute__(self, name: str) -> object:
+        if name.startswith("_") or name not in self._files.rules:
+            return super().__getattribute__(name)
+        return self._files.member(self, name)
 
 
 @estimator

@@ -11,10 +11,11 @@ from survey_ee._figures import name_axis
 from survey_ee._limits import MAX_HOT_DECK_WORK, too_large
 from survey_ee.descriptive.tabulation import Tabulation
 from survey_ee.inference import plots
-from survey_ee.inference.estimates import Estimates
+from survey_ee.inference.estimates import Estimates, PoolingRules
 from survey_ee.inference.labels import Labeller, Labels
 from survey_ee.inference.scales import SCALES, ScaleName, critical_value
 from survey_ee.pooling.estimates import PooledEstimates
+from survey_ee.pooling.results import pools
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -99,6 +100,8 @@ class IncomeIndices(Estimates):
     [[0.32, 0.38]]
     """
 
+    _pooling_rules = PoolingRules(from_pooled_numbers="conf_int")
+
     def _limits_in_range(self, value: Array, half_width: Array) -> Array:
         """Limits on the logit or log scale. An estimate at or beyond an end of its range gets Wald's."""
         scale = self._inference.meaning.scale
@@ -149,6 +152,8 @@ class LorenzCurves(IncomeIndices):
     >>> design = se.SurveyDesign(se.datasets.load_schools("stratified"), weights="pw", strata="stype")
     >>> figure = se.lorenz("enroll", design, q=[0.2, 0.4, 0.6, 0.8], by="stype").plot()
     """
+
+    _pooling_rules = PoolingRules(from_pooled_numbers="conf_int plot")
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Pointwise confidence limits, which are at most ``q``, and at least 0 unless an income is negative.
@@ -207,13 +212,11 @@ class LorenzCurves(IncomeIndices):
         return figure
 
 
-class PooledIncomeIndices(PooledEstimates, IncomeIndices, of=IncomeIndices):
+@pools(IncomeIndices)
+class PooledIncomeIndices(PooledEstimates, IncomeIndices):
     """The indices of several completed files."""
 
-    _from_pooled_numbers = "conf_int"
 
-
-class PooledLorenzCurves(PooledEstimates, LorenzCurves, of=LorenzCurves):
+@pools(LorenzCurves)
+class PooledLorenzCurves(PooledEstimates, LorenzCurves):
     """The Lorenz curves of several completed files."""
-
-    _from_pooled_numbers = "conf_int plot"

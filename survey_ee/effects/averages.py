@@ -26,10 +26,11 @@ from survey_ee.effects.scenarios import TermVariables
 from survey_ee.inference import plots
 from survey_ee.inference.across import Over
 from survey_ee.inference.contrasts import compare, contrast_names, contrast_pairs, differences
-from survey_ee.inference.estimates import Coefficients, Estimates, as_result, inference_of
+from survey_ee.inference.estimates import Coefficients, Estimates, PoolingRules, as_result, inference_of
 from survey_ee.inference.hypotheses import TestResult
 from survey_ee.inference.labels import Labeller, Labels
-from survey_ee.pooling.estimates import PooledCoefficients, PooledEstimates
+from survey_ee.pooling.estimates import PooledEstimates
+from survey_ee.pooling.results import pools
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -52,6 +53,7 @@ class PredictiveMargins(Estimates):
     >>> figure = fit.predictive_margins({"meals": range(0, 101, 10), "stype": None}).plot()
     """
 
+    _pooling_rules = PoolingRules(from_pooled_numbers="contrasts test_equal plot_coefficients plot")
     _grid: int | None = None  # the level of the labels that holds the values of a measurement
     _levels: pd.Index | None = None  # of the response, if each setting has a margin for each
     _over: list[str] | None = None  # with at or by, the levels of the labels that are compared by default
@@ -167,10 +169,9 @@ class PredictiveMargins(Estimates):
     plot = plot_coefficients
 
 
-class PooledPredictiveMargins(PooledEstimates, PredictiveMargins, of=PredictiveMargins):
+@pools(PredictiveMargins)
+class PooledPredictiveMargins(PooledEstimates, PredictiveMargins):
     """The predictive margins of several completed files."""
-
-    _from_pooled_numbers = "contrasts test_equal plot_coefficients plot"
 
 
 class AverageEffects(Coefficients):
@@ -183,6 +184,7 @@ class AverageEffects(Coefficients):
     >>> figure = se.mnlogit("stype ~ meals + ell", design=design).fit().marginal_effects().plot()
     """
 
+    _pooling_rules = PoolingRules(from_pooled_numbers="plot_coefficients plot")
     _grid: int | None = None  # as in PredictiveMargins
 
     def plot_coefficients(
@@ -217,10 +219,9 @@ class AverageEffects(Coefficients):
     plot = plot_coefficients
 
 
-class PooledAverageEffects(PooledCoefficients, AverageEffects, of=AverageEffects):
+@pools(AverageEffects)
+class PooledAverageEffects(PooledEstimates, AverageEffects):
     """The marginal effects of several completed files."""
-
-    _from_pooled_numbers = "plot_coefficients plot"
 
 
 def _plot(

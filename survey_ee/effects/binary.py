@@ -24,10 +24,10 @@ from survey_ee.equations.ratios import Ratios
 from survey_ee.equations.statistic import Statistic
 from survey_ee.inference import plots
 from survey_ee.inference.contrasts import differences
-from survey_ee.inference.estimates import Estimates, inference_of
+from survey_ee.inference.estimates import Estimates, PoolingRules, inference_of
 from survey_ee.inference.hypotheses import TestResult
 from survey_ee.pooling.estimates import PooledEstimates
-from survey_ee.pooling.results import Pooling
+from survey_ee.pooling.results import Pooling, pools
 from survey_ee.steps.base import Adjoint, Block
 from survey_ee.steps.influence import Influence
 
@@ -122,6 +122,7 @@ class AreaUnderCurve(Estimates):
     >>> figure = area.plot()
     """
 
+    _pooling_rules = PoolingRules(from_pooled_numbers="curve plot")
     curve: pd.DataFrame
 
     def plot(self, alpha: float = 0.05, *, label: str | None = None, ax: "Axes | None" = None) -> "Figure":
@@ -144,10 +145,9 @@ class AreaUnderCurve(Estimates):
         return figures.roc(self.curve, plots.limits_frame(self, alpha).to_numpy()[0], alpha, label, ax)
 
 
-class PooledAreaUnderCurve(PooledEstimates, AreaUnderCurve, of=AreaUnderCurve):
+@pools(AreaUnderCurve)
+class PooledAreaUnderCurve(PooledEstimates, AreaUnderCurve):
     """The areas of several completed files. Their curves are averaged at each threshold of any of them."""
-
-    _from_pooled_numbers = "curve plot"
 
     def __init__(self, results: Sequence[AreaUnderCurve], pooling: Pooling) -> None:
         super().__init__(results, pooling)

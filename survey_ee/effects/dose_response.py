@@ -22,12 +22,12 @@ from survey_ee.effects.interface import EffectScale, SpecLike
 from survey_ee.effects.scenarios import TermVariables
 from survey_ee.inference import plots
 from survey_ee.inference.combinations import Inference, Meaning
-from survey_ee.inference.estimates import Coefficients, Estimates, as_result, inference_of
+from survey_ee.inference.estimates import Coefficients, Estimates, PoolingRules, as_result, inference_of
 from survey_ee.inference.hypotheses import TestResult
 from survey_ee.inference.intervals import Distributions
 from survey_ee.inference.labels import Labels
 from survey_ee.pooling.estimates import PooledEstimates
-from survey_ee.pooling.results import pool_results
+from survey_ee.pooling.results import pool_results, pools
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -58,6 +58,8 @@ class DoseResponse(Estimates):
     >>> fit.dose_response("meals", reference=50).overall.df_num
     2
     """
+
+    _pooling_rules = PoolingRules(from_pooled_numbers="overall nonlinearity plot")
 
     def _keep(self, coefficients: Inference, hypotheses: dict[str, Array], axes: CurveAxes) -> None:
         self._coefficients, self._hypotheses, self._axes = coefficients, hypotheses, axes
@@ -165,16 +167,15 @@ def axes_of(curve: DoseResponse) -> CurveAxes:
     return curve._axes  # noqa: SLF001
 
 
-class PooledDoseResponse(PooledEstimates, DoseResponse, of=DoseResponse):
+@pools(DoseResponse)
+class PooledDoseResponse(PooledEstimates, DoseResponse):
     """The curve of a pooled fit, or the pooled curves of several files' fits."""
 
-    _from_pooled_numbers = "overall nonlinearity plot"
-
     def _test(self, name: str) -> TestResult:
-        if self._inference.is_derived:  # from the pooled coefficients
+        if self._files is None:  # from the pooled coefficients
             return super()._test(name)
-        tests = [DoseResponse._test(one, name) for one in self._file_results]  # noqa: SLF001
-        return pool_results(tests, self._pooling, name)
+        tests = [DoseResponse._test(one, name) for one in self._files.results]  # noqa: SLF001
+        return pool_results(tests, self._files.pooling, name)
 
 
 def dose_response(

@@ -18,11 +18,11 @@ from survey_ee.effects.subgroup_effects import effects, overall_effect
 from survey_ee.formula.coding import Coding, describe_coding, make_coding
 from survey_ee.formula.term_names import find_name
 from survey_ee.inference import plots
-from survey_ee.inference.estimates import Coefficients, inference_of
+from survey_ee.inference.estimates import Coefficients, PoolingRules, inference_of
 from survey_ee.inference.hypotheses import TestTable
 from survey_ee.inference.labels import Labels, result_class
 from survey_ee.pooling.estimates import PooledCoefficients
-from survey_ee.pooling.results import Pooled, Pooling, average
+from survey_ee.pooling.results import FileResults, Pooling, average, pools
 from survey_ee.saving import portable
 
 if TYPE_CHECKING:
@@ -50,6 +50,12 @@ class Subgroups:
     >>> result.params.round(1).tolist()
     [-3.7, -3.5, -4.1]
     """
+
+    _pooling_rules = PoolingRules(
+        from_pooled_numbers="""
+            estimates params bse pvalues df conf_int tests summary_frame summary plot counts overall
+        """
+    )
 
     # Results that an earlier release pickled have neither.
     _overall: Coefficients | None = None
@@ -292,14 +298,12 @@ def scale_and_coding_of(result: Subgroups) -> tuple[EffectScale, Coding]:
     return result._effect_scale, result._coding  # noqa: SLF001
 
 
-class PooledSubgroups(Pooled, Subgroups, of=Subgroups):
+@pools(Subgroups)
+class PooledSubgroups(Subgroups):
     """The effects in subgroups of several completed files. Interactions are tested on the pooled effects."""
 
-    _from_pooled_numbers = "estimates params bse pvalues df conf_int tests summary_frame summary plot"
-    _from_pooled_numbers += " counts overall"
-
     def __init__(self, results: Sequence[Subgroups], pooling: Pooling) -> None:
-        super().__init__(results, pooling)
+        vars(self).update(FileResults(results, pooling).settings)
         self.estimates = {
             name: PooledCoefficients([one.estimates[name] for one in results], pooling)
             for name in self.estimates

@@ -1,7 +1,7 @@
 """Labelled estimates with a covariance: the base class of every result that has standard errors."""
 
 from collections.abc import Callable, Hashable, Mapping
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
@@ -47,6 +47,30 @@ if TYPE_CHECKING:
 Result = TypeVar("Result", bound="Estimates")
 
 
+@dataclass(frozen=True)
+class PoolingRules:
+    """How the public members that a class of results defines are pooled over completed files.
+
+    A class keeps this table as ``_pooling_rules``. Each rule lists names, with spaces between them.
+
+    Attributes
+    ----------
+    from_pooled_numbers : these read only other pooled members, and so work unchanged
+    on_each_file : these give estimates or a test for each file, which are pooled by Rubin's rules
+    averaged : these give plain numbers for each file, such as counts or residuals
+    same_in_all_files : it is an error if the files differ in these
+    refused : these are not available after pooling
+    written : by name, a function or property of the pooled result, for a member that no other rule suits
+    """
+
+    from_pooled_numbers: str = ""
+    on_each_file: str = ""
+    averaged: str = ""
+    same_in_all_files: str = ""
+    refused: str = ""
+    written: Mapping[str, Callable[..., object] | property] = field(default_factory=dict)
+
+
 @result_class
 class Estimates:
     """Estimates with their joint covariance, and t and F inference on the design's degrees of freedom.
@@ -72,6 +96,14 @@ class Estimates:
     >>> round(float(means.t_test("E = H").pvalue), 3)
     0.018
     """
+
+    _pooling_rules = PoolingRules(
+        from_pooled_numbers="""
+            params bse tvalues pvalues df df_resid nobs cov_type counts cov_params conf_int f_test
+            test_equal trend_test contrasts transform summary_frame cov_components variance_decomposition
+            design_effects plot_coefficients plot_variance_decomposition
+        """
+    )
 
     def __init_subclass__(cls, **options: object) -> None:
         super().__init_subclass__(**options)
@@ -553,6 +585,8 @@ class Estimates:
 
 class Coefficients(Estimates):
     """Estimates for which a test against no effect makes sense, so that their tables show t and p."""
+
+    _pooling_rules = PoolingRules(from_pooled_numbers="tvalues")
 
     @property
     def tvalues(self) -> pd.Series:

@@ -11,7 +11,7 @@ from scipy import stats
 from survey_ee._arrays import Array, divide
 from survey_ee._errors import NotEstimableWarning, choose, warn
 from survey_ee._tolerances import ARITHMETIC_ERROR
-from survey_ee.inference.estimates import Estimates, inference_of
+from survey_ee.inference.estimates import Estimates, PoolingRules, inference_of
 from survey_ee.inference.scales import critical_value
 from survey_ee.inference.variances import Variance
 from survey_ee.variance.analysis import Analysis
@@ -53,6 +53,8 @@ class Proportions(Estimates):
     >>> se.proportion("stype", design).counts.to_dict()
     {'E': 144, 'H': 14, 'M': 25}
     """
+
+    _pooling_rules = PoolingRules(from_pooled_numbers="conf_int summary_frame reliability")
 
     @property
     def _sizes(self) -> Array:

@@ -14,7 +14,7 @@ from survey_ee.inference.combinations import Inference
 from survey_ee.inference.estimates import Coefficients, Estimates, as_result, inference_of
 from survey_ee.inference.hypotheses import TestResult
 from survey_ee.pooling.estimates import PooledEstimates, PooledInference, show_as_from_pool
-from survey_ee.pooling.results import Pooled, Pooling, is_prediction, pool_results, pooled_class, unwrapped
+from survey_ee.pooling.results import Pooling, is_pooled, is_prediction, pool_results, pooled_class, unwrapped
 from survey_ee.pooling.rubin import pooled_wald, rubin
 from survey_ee.steps.imputation import ImputedOutcome
 
@@ -149,7 +149,7 @@ def pool(results: Iterable[object]) -> Any:
     own = [unwrapped(one) for one in given]
     if len(own) > 1 and all(isinstance(one, ContrastResults) for one in own):
         return _pool_contrasts(own)
-    if len(own) < 2 or any(isinstance(one, Pooled) for one in own):
+    if len(own) < 2 or any(is_pooled(one) for one in own):
         raise SurveyError(f"{_NEEDS}.")
     for one in own:
         if not (pooled_class(type(one)) or isinstance(one, TestResult) or is_prediction(one)):

@@ -1,8 +1,8 @@
 """Pooled estimates, which keep the class of one file's estimates and so all its methods."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import Self, cast
+from typing import Any, Self, cast
 
 import numpy as np
 import pandas as pd
@@ -17,7 +17,7 @@ from survey_ee.inference.estimates import Coefficients, Estimates, inference_of
 from survey_ee.inference.hypotheses import Hypothesis, TestResult
 from survey_ee.inference.intervals import Distributions, Proportions, Quantiles, WoodruffVariance
 from survey_ee.inference.scales import critical_value
-from survey_ee.pooling.results import Pooled, Pooling, distinct_notes, pooled_class
+from survey_ee.pooling.results import FileResults, Pooling, distinct_notes, pooled_class, pools
 from survey_ee.pooling.rubin import Aligned, RubinVariance, barnard_rubin, deviations
 
 # White, Royston and Wood's rule: with 100 files for each unit of the fraction of missing information, an
@@ -113,7 +113,8 @@ class PooledInference(Inference):
         return result
 
 
-class PooledEstimates(Pooled, Estimates, of=Estimates):
+@pools(Estimates)
+class PooledEstimates(Estimates):
     """Estimates pooled over ``m`` completed files by Rubin's rules. They have all that one file's have.
 
     ``df`` has Barnard and Rubin's degrees of freedom, and the decomposition ``within`` and ``between``.
@@ -129,15 +130,21 @@ class PooledEstimates(Pooled, Estimates, of=Estimates):
     """
 
     _inference: PooledInference
-    _from_pooled_numbers = """
-        params bse tvalues pvalues df df_resid nobs cov_type counts cov_params conf_int f_test test_equal
-        trend_test contrasts transform summary_frame cov_components variance_decomposition design_effects
-        plot_coefficients plot_variance_decomposition
-    """
+    _files: FileResults | None = None  # None in a function of other pooled estimates
+    _pooling_of: Callable[..., Pooling] | None = None  # as in `FileResults.member`
 
     def __init__(self, results: Sequence[Estimates], pooling: Pooling) -> None:
-        Pooled.__init__(self, results, pooling)
+        self._files = FileResults(list(results), pooling)
+        vars(self).update(self._files.settings)
         self._adopt(PooledInference.of_files([inference_of(one) for one in results], pooling))
+
+    def __getattribute__(self, name: str) -> Any:
+        if name.startswith("_") or self._files is None or name not in self._files.rules:
+            return super().__getattribute__(name)
+        return self._files.member(self, name, self._pooling_of)
+
+    def __dir__(self) -> list[str]:
+        return sorted({*super().__dir__(), *(self._files.rules if self._files else ())})
 
     def _adopt(self, inference: Inference) -> None:
         super()._adopt(inference)
@@ -217,19 +224,18 @@ class PooledEstimates(Pooled, Estimates, of=Estimates):
         ]
 
 
-class PooledCoefficients(PooledEstimates, Coefficients, of=Coefficients):
+@pools(Coefficients)
+class PooledCoefficients(PooledEstimates, Coefficients):
     """Pooled estimates with tests."""
 
-    _from_pooled_numbers = "tvalues"
 
-
-class PooledProportions(PooledEstimates, Proportions, of=Proportions):
+@pools(Proportions)
+class PooledProportions(PooledEstimates, Proportions):
     """Pooled shares."""
 
-    _from_pooled_numbers = "conf_int summary_frame reliability"
 
-
-class PooledQuantiles(PooledEstimates, Quantiles, of=Quantiles):
+@pools(Quantiles)
+class PooledQuantiles(PooledEstimates, Quantiles):
     """The averages of the files' quantiles."""
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -255,7 +261,7 @@ class PooledQuantiles(PooledEstimates, Quantiles, of=Quantiles):
         shares = np.array([one.shares_in(own, centre) for one, own in zip(functions, domains, strict=True)])
         between = np.square(deviations(shares)).sum(axis=0)
         # A file whose interval lies within tied values has no standard error, so the others' stand for it.
-        measured = errors[:1] if self._pooling.first_only else errors
+        measured = errors[:1] if variance.first_only else errors
         total = between + divide(np.nansum(measured**2, axis=0), np.isfinite(measured).sum(axis=0), np.nan)
         df = barnard_rubin(divide(between, total), variance.complete_df()[known], len(files))
         half = critical_value(alpha, df) * np.sqrt(total)

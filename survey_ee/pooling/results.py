@@ -1,20 +1,16 @@
-"""How a result pools: the base of the pooled classes, and the rules that their members follow.
+"""How the files' results become one: the pooled class for each class of results, and each member's rule.
 
-Each class of results has a pooled subclass, written beside it, that gives a rule for every public member::
-
-    class PooledCrosstab(Pooled, Crosstab, of=Crosstab):
-        totals = proportions = test = ON_EACH_FILE
-        counts = AVERAGED
-        _from_pooled_numbers = "summary"
+A class of results says how its members pool in a table, `PoolingRules`. A pooled result holds the files'
+results as `FileResults`, and looks there for each public member before it uses the one that it inherits.
 """
 
 from collections.abc import Callable, Iterable, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
-from functools import cached_property, partial, wraps
+from functools import cache, cached_property, partial, wraps
 from inspect import ismethod
 from operator import methodcaller
-from typing import Any, ClassVar
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -24,11 +20,14 @@ from statsmodels.base.wrapper import ResultsWrapper
 from survey_ee._errors import NotAvailableError
 from survey_ee.data.equality import is_same
 from survey_ee.design.multiple.files import not_yet_said, on_each
+from survey_ee.inference.estimates import PoolingRules
 from survey_ee.inference.hypotheses import TestResult
 from survey_ee.pooling.rubin import pool_tests, rubin
 from survey_ee.pooling.workers import on_workers
 
-POOLED_CLASSES: "dict[type, type[Pooled]]" = {}  # by the class of one file's result
+Class = TypeVar("Class", bound=type)
+
+POOLED_CLASSES: dict[type, type] = {}  # by the class of one file's result
 
 _ASK_ONE_FILE = (
     "Get it from each file's own result: a pooled fit has them in .fits, and design.completed() gives the "
@@ -52,54 +51,73 @@ class Pooling:
     by_hand: bool = False
 
 
-class Pooled:
-    """The base of every pooled result. A subclass names the class of one file's result with ``of=``.
+def pools(kind: type) -> Callable[[Class], Class]:
+    """Mark the class that results of this ``kind`` have after pooling. It takes ``(results, pooling)``."""
 
-    Attributes
-    ----------
-    _from_pooled_numbers : the public members that need no rule, because they read only pooled members
-    """
+    def mark(cls: Class) -> Class:
+        POOLED_CLASSES[kind] = cls
+        return cls
 
-    _from_pooled_numbers: ClassVar[str] = ""
+    return mark
 
-    def __init_subclass__(cls, of: type | None = None) -> None:
-        super().__init_subclass__()
-        if of is not None:
-            POOLED_CLASSES[of] = cls
 
-    def __init__(self, results: Sequence[Any], pooling: Pooling) -> None:
-        """Take the labels and settings of the first file's result, but nothing that it has cached."""
-        first = results[0]
-        for name, value in vars(first).items():
-            if not isinstance(getattr(type(first), name, None), cached_property):
-                setattr(self, name, value)
-        self._file_results, self._pooling = list(results), pooling
+@cache
+def rules_of(kind: type) -> dict[str, Any]:
+    """For each member that is not read from pooled numbers, its rule's name or what was written for it."""
+    rules: dict[str, Any] = {}
+    for cls in reversed(kind.__mro__):
+        table: PoolingRules = vars(cls).get("_pooling_rules", PoolingRules())
+        for name in table.from_pooled_numbers.split():
+            rules.pop(name, None)
+        for rule in (*_POOLED_BY, "refused"):
+            rules |= dict.fromkeys(getattr(table, rule).split(), rule)
+        rules |= table.written
+    return rules
 
-    def _member(self, name: str, rule: "Rule") -> Any:
-        """The files' attributes ``name``, pooled by ``rule``; or a method that pools the files' calls."""
-        results, pool = self._file_results, rule.pool
+
+@dataclass(frozen=True)
+class FileResults:
+    """The same result of each completed file, as a pooled result holds them."""
+
+    results: Sequence[Any]
+    pooling: Pooling
+
+    @property
+    def rules(self) -> dict[str, Any]:
+        kind: type = type(unwrapped(self.results[0]))
+        return rules_of(kind)
+
+    @property
+    def settings(self) -> dict[str, object]:
+        """The attributes of the first file's result, without any that it has cached."""
+        first = self.results[0]
+        return {
+            name: value
+            for name, value in vars(first).items()
+            if not isinstance(getattr(type(first), name, None), cached_property)
+        }
+
+    def member(self, pooled: object, name: str, pooling_of: Callable[..., Pooling] | None = None) -> Any:
+        """The attribute or method ``name`` of the ``pooled`` result, by its rule.
+
+        ``pooling_of`` takes a method, its arguments and the files' answers, and says how to pool those.
+        """
+        rule, results = self.rules[name], self.results
+        if not isinstance(rule, str):
+            return rule.__get__(pooled)
         member = getattr(results[0], name)  # if one file's result refuses it too, that says what to use
-        if pool is None:
+        if rule == "refused":
             raise NotAvailableError(f"{name} belongs to one file, and no rule pools it. {_ASK_ONE_FILE}")
+        pool = _POOLED_BY[rule]
         if not ismethod(member):
-            return pool(list(on_each(lambda one: getattr(one, name), results)), self._pooling, name)
+            return pool(list(on_each(lambda one: getattr(one, name), results)), self.pooling, name)
 
         @wraps(member)
         def call(*args: object, **kwargs: object) -> Any:
             each = on_workers(methodcaller(name, *args, **kwargs), results, len(results))
-            return pool(each, self._pooling_of(member, args, kwargs, each), name)
+            return pool(each, pooling_of(member, args, kwargs, each) if pooling_of else self.pooling, name)
 
         return call
-
-    def _pooling_of(
-        self,
-        method: Callable[..., object],
-        args: Sequence[object],
-        kwargs: dict[str, object],
-        each: list[Any],
-    ) -> Pooling:
-        """How to pool what ``each`` file's ``method`` has returned."""
-        return self._pooling
 
 
 def unwrapped(result: object) -> Any:
@@ -107,7 +125,7 @@ def unwrapped(result: object) -> Any:
     return result._results if isinstance(result, ResultsWrapper) else result  # noqa: SLF001
 
 
-def pooled_class(kind: type) -> type[Pooled] | None:
+def pooled_class(kind: type) -> type | None:
     return next((POOLED_CLASSES[base] for base in kind.__mro__ if base in POOLED_CLASSES), None)
 
 
@@ -127,13 +145,19 @@ def pool_results(results: Sequence[Any], pooling: Pooling, what: str) -> Any:
     raise NotAvailableError(f"{what} is a {type(first).__name__}, and no rule pools that. {_ASK_ONE_FILE}")
 
 
+def is_pooled(result: object) -> bool:
+    return isinstance(result, tuple(POOLED_CLASSES.values()))
+
+
 def is_prediction(result: object) -> bool:
-    return any(kind.__name__ == "PredictionResultsBase" for kind in type(result).__mro__)
+    # The module is private, so it is imported only where it is used.
+    from statsmodels.base._prediction_inference import PredictionResultsBase
+
+    return isinstance(result, PredictionResultsBase)
 
 
 def _pool_predictions(results: Sequence[Any], first_only: bool) -> Any:
     """The average of statsmodels' predictions. As for one fit, a mean's interval is on the link's scale."""
-    # The module is private, so it is imported only where it is used.
     from statsmodels.base._prediction_inference import PredictionResultsMean, PredictionResultsMonotonic
 
     first, result = results[0], copy(results[0])
@@ -210,21 +234,4 @@ def distinct_notes(files: Iterable[Sequence[str]]) -> list[str]:
     return notes
 
 
-@dataclass(frozen=True)
-class Rule:
-    """In the body of a pooled class, says how the members that it is assigned to are pooled."""
-
-    pool: Callable[[Sequence[Any], Pooling, str], Any] | None
-    description: str
-
-    def __set_name__(self, owner: type[Pooled], name: str) -> None:
-        # One rule serves many names, so each gets a property that knows its own.
-        getter = partial(owner._member, name=name, rule=self)  # noqa: SLF001
-        setattr(owner, name, property(getter, doc=self.description))
-
-
-# These are typed Any, since they take the place of methods and attributes of any type.
-ON_EACH_FILE: Any = Rule(pool_results, "As for one file. It is found for each file, and then pooled.")
-AVERAGED: Any = Rule(average, "As for one file. It is averaged over the files.")
-SAME_IN_ALL_FILES: Any = Rule(_common_value, "As for one file. It is an error if the files differ in it.")
-REFUSED: Any = Rule(None, "Not available after pooling.")
+_POOLED_BY = {"on_each_file": pool_results, "averaged": average, "same_in_all_files": _common_value}

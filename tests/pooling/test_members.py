@@ -11,9 +11,10 @@ import statsmodels.api as sm
 
 import survey_ee as se
 from survey_ee._errors import NotAvailableError
+from survey_ee.inference.estimates import PoolingRules
 from survey_ee.models.statsmodels_compat.refused import Refused
 from survey_ee.pooling.estimator import estimator
-from survey_ee.pooling.results import POOLED_CLASSES, Pooled, pooled_class, unwrapped
+from survey_ee.pooling.results import POOLED_CLASSES, pooled_class, rules_of, unwrapped
 
 
 @cache
@@ -81,15 +82,20 @@ def family(cls):
     return {cls}.union(*map(family, cls.__subclasses__()))
 
 
+def listed(cls):
+    """The members that a class's own table says are read from pooled numbers."""
+    return vars(cls).get("_pooling_rules", PoolingRules()).from_pooled_numbers.split()
+
+
 def unaccounted(result):
     """The public members that have no rule. An override needs its own, if it is read from pooled numbers."""
     kind = type(result)
-    names = {name for name in dir(result) if not name.startswith("_")}
+    names = {name for name in dir(result) if not name.startswith("_")} - rules_of(kind).keys()
     definer = {name: next((cls for cls in kind.__mro__ if name in vars(cls)), object) for name in names}
-    for of, pooled in POOLED_CLASSES.items():
-        if issubclass(pooled_class(kind), pooled):
-            listed = vars(pooled).get("_from_pooled_numbers", "").split()
-            names -= {*vars(pooled), *(name for name in listed if issubclass(of, definer.get(name, object)))}
+    for cls in kind.__mro__:
+        names -= {name for name in listed(cls) if issubclass(cls, definer.get(name, object))}
+    for cls in set(pooled_class(kind).__mro__) & set(POOLED_CLASSES.values()):
+        names -= vars(cls).keys()
     return sorted(name for name in names if not is_refused_for_one_file(kind, name))
 
 
@@ -100,14 +106,14 @@ def is_refused_for_one_file(kind, name):
 @pytest.mark.parametrize("name", RESULTS)
 def test_every_public_member_says_how_it_pools(name):
     result = of_one_file(name)
-    assert not unaccounted(result), f"Give these a rule in {pooled_class(type(result)).__name__}."
+    assert not unaccounted(result), f"Give these a rule in {type(result).__name__}._pooling_rules."
 
 
 def test_the_examples_cover_every_class_of_results():
     covered = {cls for name in RESULTS for cls in type(of_one_file(name)).__mro__}
     exported = [one for one in vars(se).values() if inspect.isclass(one)]
     results = family(se.Estimates) | {cls for cls in exported if hasattr(cls, "summary")}
-    ours = {cls for cls in results if cls.__module__.startswith("survey_ee") and not issubclass(cls, Pooled)}
+    ours = {cls for cls in results if cls.__module__.startswith("survey_ee")} - set(POOLED_CLASSES.values())
     never_pooled = {cls for cls in ours if cls.__name__.startswith(("_", "Wrapped"))}  # views of a GLM or GEE
     never_pooled |= {se.SurveyDesign, se.ReplicateDesign, se.MultipleDesign, se.PairwiseOddsRatio}
     assert ours - covered - never_pooled == {se.TestResult}  # whose pooled result is a plain TestResult
@@ -126,8 +132,31 @@ def test_a_pooled_result_is_of_a_written_class_and_has_the_members_that_it_lists
     result, cls = RESULTS[name](multiple()), pooled_class(type(of_one_file(name)))
     assert type(result) is cls and f"class {cls.__name__}(" in inspect.getsource(cls)
     assert isinstance(result, se.PooledFit | type(of_one_file(name)))
-    for base in cls.__mro__:
-        assert set(vars(base).get("_from_pooled_numbers", "").split()) <= set(dir(result))
+    kind = type(of_one_file(name))
+    for base in kind.__mro__:
+        assert set(listed(base)) <= set(dir(result))
+    assert rules_of(kind).keys() <= set(dir(result)) & set(dir(of_one_file(name)))
+
+
+@pytest.mark.parametrize("name", RESULTS)
+def test_a_pooled_result_adds_only_the_public_pooled_classes_to_its_ancestors(name):
+    cls, kind = type(RESULTS[name](multiple())), type(of_one_file(name))
+    assert set(cls.__mro__[1:]) - set(kind.__mro__) <= {se.PooledEstimates, se.PooledFit}
+
+
+@pytest.mark.parametrize("name", ["glm", "gee", "mnlogit", "tobit", "ordinal", "ivreg", "equation"])
+def test_a_pooled_fit_has_four_ancestors_unless_it_is_of_another_exported_class_too(name):
+    cls, kind = type(RESULTS[name](multiple())), type(of_one_file(name))
+    assert se.PooledFit.__mro__[1:-1] == (se.PooledEstimates, se.ModelResults, se.Coefficients, se.Estimates)
+    if kind in (se.OrdinalResults, se.IVResults, se.EEResults):
+        assert cls.__bases__ == (se.PooledFit, kind) and kind.__bases__ == (se.ModelResults,)
+    else:
+        assert cls is se.PooledFit
+
+
+@pytest.mark.parametrize("name", ["phreg", "finegray"])
+def test_a_pooled_fit_of_hazards_has_two_exported_parents(name):
+    assert type(RESULTS[name](multiple())).__bases__ == (se.PooledFit, type(of_one_file(name)))
 
 
 def test_plain_numbers_are_not_averaged_unless_a_rule_says_so():

@@ -134,9 +134,9 @@ def test_warnings_and_errors_come_back(design):
 
 def test_what_no_imputation_changes_is_done_once(design, monkeypatch):
     once = se.mean("known", design, by="kind")
-    assert once._file_results[0] is once._file_results[-1]
+    assert once._files.results[0] is once._files.results[-1]
     for other in (se.mean("known", design.subset("x > x.median()")), se.ratio("known", "x", design)):
-        assert other._file_results[0].params.iloc[0] != other._file_results[-1].params.iloc[0]
+        assert other._files.results[0].params.iloc[0] != other._files.results[-1].params.iloc[0]
     monkeypatch.setattr(CallOnFiles, "is_same_in_all_files", False)
     assert_allclose(once.summary_frame(), se.mean("known", design, by="kind").summary_frame(), rtol=0)
 

@@ -29,13 +29,23 @@ from survey_ee.models.base.multiple_model import (
 )
 from survey_ee.models.base.results import ModelResults, fit_of
 from survey_ee.models.base.spec import ModelSpec, shallow_copy
-from survey_ee.pooling.estimates import PooledCoefficients, PooledInference, show_as_from_pool
+from survey_ee.pooling.estimates import (
+    PooledEstimates,
+    PooledInference,
+    show_as_from_pool,
+)
 from survey_ee.pooling.estimator import notes_on
-from survey_ee.pooling.results import AVERAGED, ON_EACH_FILE, SAME_IN_ALL_FILES, Pooling, pool_results
+from survey_ee.pooling.results import (
+    FileResults,
+    Pooling,
+    pool_results,
+    pools,
+)
 from survey_ee.saving import portable
 
 
-class PooledFit(PooledCoefficients, ModelResults, of=ModelResults):
+@pools(ModelResults)
+class PooledFit(PooledEstimates, ModelResults):
     """A model's fits to several completed files, pooled. It has every method of one fit.
 
     Ratios, Wald tests and dose-response curves come from the pooled coefficients. Quasi-score tests,
@@ -58,19 +68,12 @@ class PooledFit(PooledCoefficients, ModelResults, of=ModelResults):
     ('Quasi-score test, pooled over 5 files', 3)
     """
 
-    quasi_score_test = get_prediction = predictive_margins = marginal_effects = subgroups = ON_EACH_FILE
-    trend_test = ON_EACH_FILE
-    likelihood_ratio_test = auc = goodness_of_fit = ON_EACH_FILE
-    predict = aic = AVERAGED
-    cov_kwds = SAME_IN_ALL_FILES
-    _from_pooled_numbers = """
-        odds_ratios rate_ratios hazard_ratios wald_test_terms quasi_score_test_terms dose_response
-        plot_coefficients model save load
-    """
+    _files: FileResults
 
     def __init__(self, fits: Sequence[Any], pooling: Pooling) -> None:
-        self.fits = self._file_results = list(fits)
-        self.model, self._pooling = MultipleModel([fit.model for fit in fits], None, pooling), pooling
+        self.fits = list(fits)
+        self._files = FileResults(self.fits, pooling)
+        self.model = MultipleModel([fit.model for fit in fits], None, pooling)
         self._adopt(PooledInference.of_files([inference_of(fit) for fit in fits], pooling))
 
     @property
@@ -86,26 +89,18 @@ class PooledFit(PooledCoefficients, ModelResults, of=ModelResults):
     ) -> Pooling:
         """With a note on any column that the call adds to the model's, and the imputation left out."""
         if isinstance(each[0], TestResult):
-            self._require_one_order(method.__name__)
+            require_one_order(self, method.__name__)
         if self.model.design is None or (spec := regression_of(self.model.models[0])) is None:
-            return self._pooling
+            return self._files.pooling
         given = inspect.signature(method).bind(*args, **kwargs).arguments
         by = columns_named(given.get("by"), spec.frame.columns)
         check_lost_rows(files_of(self.model.design), spec, by)
         notes = notes_on(self.model.design, usage_of_method(spec, given))
-        return replace(self._pooling, notes=tuple(dict.fromkeys([*self._pooling.notes, *notes])))
+        return replace(self._files.pooling, notes=tuple(dict.fromkeys([*self._files.pooling.notes, *notes])))
 
     def _term_tests(self, names: list[str], method: Method) -> Iterator[Callable[[], TestResult]]:
         test: Any = self.quasi_score_test
         return (partial(test, name, method=method) for name in names)
-
-    def _require_one_order(self, name: str) -> None:
-        """The files' tests are pooled by position, where their estimates are matched by label."""
-        if not all(inference_of(fit).labels.equals(self._labels) for fit in self.fits):
-            raise SurveyError(
-                f"{name} needs the fits' coefficients in one order. Give every file the same formula, and "
-                "its factors the same order of levels; or use f_test."
-            )
 
     @property
     def converged(self) -> bool:  # type: ignore[override]
@@ -159,25 +154,35 @@ class PooledFit(PooledCoefficients, ModelResults, of=ModelResults):
     def remove_data(self) -> None:
         """Forget every respondent's data. The estimates, Wald tests and predictions for new rows remain."""
         # Fits that were pooled by hand are the user's, and must keep their data.
-        fits = [copy(fit) for fit in self.fits] if self._pooling.by_hand else self.fits
+        fits = [copy(fit) for fit in self.fits] if self._files.pooling.by_hand else self.fits
         for fit in fits:
             fit.remove_data()
-        vars(self).update(vars(restore_fits(fits, vars(self._pooling))))
+        vars(self).update(vars(restore_fits(fits, vars(self._files.pooling))))
 
     def __reduce__(self) -> tuple[object, ...]:
         if self.model.design is None or not regression_of(self.model.models[0]):
-            return restore_fits, (self.fits, vars(self._pooling))
+            return restore_fits, (self.fits, vars(self._files.pooling))
         records = [fit_of(fit).saved_record for fit in self.fits]
-        return restore_fit, (self.fits[0], pack_other_files(self.model, self._pooling, records=records))
+        return restore_fit, (self.fits[0], pack_other_files(self.model, self._files.pooling, records=records))
 
     def __copy__(self) -> Self:
         other: Self = shallow_copy(self)
-        other.fits = other._file_results = [copy(fit) for fit in self.fits]
+        other.fits = [copy(fit) for fit in self.fits]
+        other._files = replace(self._files, results=other.fits)
         return other
 
 
+def require_one_order(pooled: PooledFit, name: str) -> None:
+    """The files' tests are pooled by position, where their estimates are matched by label."""
+    if not all(inference_of(fit).labels.equals(pooled.params.index) for fit in pooled.fits):
+        raise SurveyError(
+            f"{name} needs the fits' coefficients in one order. Give every file the same formula, and "
+            "its factors the same order of levels; or use f_test."
+        )
+
+
 def pooling_of(fit: PooledFit) -> Pooling:
-    return fit._pooling  # noqa: SLF001
+    return fit._files.pooling  # noqa: SLF001
 
 
 def restore_fit(first: Any, packed: dict[str, Any]) -> PooledFit:

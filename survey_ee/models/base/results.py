@@ -28,7 +28,7 @@ from survey_ee.effects.dose_response import DoseResponse, dose_response
 from survey_ee.effects.row_predictions import linear_predictions, predictions, row_predictions
 from survey_ee.effects.subgroups import Subgroups, subgroups
 from survey_ee.inference.combinations import Inference
-from survey_ee.inference.estimates import Coefficients, Estimates
+from survey_ee.inference.estimates import Coefficients, Estimates, PoolingRules
 from survey_ee.inference.hypotheses import Hypothesis, TestResult, TestTable
 from survey_ee.inference.labels import Labels
 from survey_ee.inference.quasi_score import TABLE_COLUMNS, Method, hypothesis_test, table_row, term_tests
@@ -62,6 +62,19 @@ class ModelResults(Coefficients):
     >>> isinstance(se.ordinal("race ~ RIAGENDR", design=design).fit(), se.ModelResults)
     True
     """
+
+    _pooling_rules = PoolingRules(
+        from_pooled_numbers="""
+            odds_ratios rate_ratios hazard_ratios wald_test_terms quasi_score_test_terms dose_response
+            plot_coefficients model save load
+        """,
+        on_each_file="""
+            quasi_score_test trend_test likelihood_ratio_test get_prediction predictive_margins
+            marginal_effects subgroups auc goodness_of_fit
+        """,
+        averaged="predict aic",
+        same_in_all_files="cov_kwds",
+    )
 
     def __init__(self, model: Any, fit: Fit[Any]) -> None:
         self.model, self._fit, record = model, fit, fit.record

@@ -17,6 +17,7 @@ from survey_ee.effects.prediction import LinearPredictors, Prediction
 from survey_ee.equations.categorical import DISTRIBUTIONS, OrdinalEquation
 from survey_ee.equations.glm import Regression
 from survey_ee.formula.factors import caller_namespace
+from survey_ee.inference.estimates import PoolingRules
 from survey_ee.inference.hypotheses import TestResult, read_hypothesis
 from survey_ee.inference.quasi_score import Method
 from survey_ee.models.base.fit import score_test_extension
@@ -26,7 +27,7 @@ from survey_ee.models.base.multiple_model import model_maker
 from survey_ee.models.base.pooled import PooledFit
 from survey_ee.models.base.results import ModelResults
 from survey_ee.models.categorical.levels import CategoricalSpec
-from survey_ee.pooling.results import ON_EACH_FILE
+from survey_ee.pooling.results import pools
 from survey_ee.saving.portable import Stored
 
 
@@ -95,6 +96,7 @@ class OrdinalResults(ModelResults):
     ['meals', '1/2', '2/3', '3/4']
     """
 
+    _pooling_rules = PoolingRules(on_each_file="proportional_odds_test")
     model: "SurveyOrdinal"
 
     def proportional_odds_test(
@@ -139,10 +141,9 @@ class OrdinalResults(ModelResults):
         )
 
 
-class PooledOrdinalResults(PooledFit, OrdinalResults, of=OrdinalResults):
+@pools(OrdinalResults)
+class PooledOrdinalResults(PooledFit, OrdinalResults):
     """An ordinal model's fits to several completed files."""
-
-    proportional_odds_test = ON_EACH_FILE
 
 
 class SurveyOrdinal(FormulaModel[OrdinalSpec, OrdinalResults], spec=OrdinalSpec, results=OrdinalResults):

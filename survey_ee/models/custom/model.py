@@ -12,6 +12,7 @@ from survey_ee.models.base.multiple_model import model_maker
 from survey_ee.models.base.pooled import PooledFit
 from survey_ee.models.base.results import ModelResults
 from survey_ee.models.custom.spec import CustomSpec, UserFunction
+from survey_ee.pooling.results import pools
 
 
 class EEResults(ModelResults):
@@ -21,7 +22,8 @@ class EEResults(ModelResults):
     """
 
 
-class PooledEEResults(PooledFit, EEResults, of=EEResults):
+@pools(EEResults)
+class PooledEEResults(PooledFit, EEResults):
     """The solutions for several completed files."""
 
 

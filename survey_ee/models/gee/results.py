@@ -17,10 +17,11 @@ from survey_ee._errors import NotAvailableError, SurveyError, collected_notes
 from survey_ee._report import Report
 from survey_ee.equations.glm import GLMEquation
 from survey_ee.inference.combinations import Inference
-from survey_ee.inference.estimates import Coefficients, as_result, inference_of
+from survey_ee.inference.estimates import Coefficients, PoolingRules, as_result, inference_of
 from survey_ee.inference.scales import critical_value
 from survey_ee.inference.variances import KnownVariance
 from survey_ee.models.base.fit import Fit
+from survey_ee.models.base.pooled import PooledFit, pooling_of
 from survey_ee.models.base.spec import solve
 from survey_ee.models.gee.cov_structs import describe_cov_struct, make_cov_struct
 from survey_ee.models.gee.response_model import Missingness
@@ -31,12 +32,21 @@ from survey_ee.models.statsmodels_compat.refused import (
     Refused,
     guarded,
 )
-from survey_ee.models.statsmodels_compat.results import PooledSurveyResults, SurveyResults
+from survey_ee.models.statsmodels_compat.results import SurveyResults
 from survey_ee.models.statsmodels_compat.wrappers import REPORTED_CLASS
-from survey_ee.pooling.results import AVERAGED, ON_EACH_FILE, REFUSED, SAME_IN_ALL_FILES, average
+from survey_ee.pooling.results import average
 from survey_ee.steps.base import Take
 from survey_ee.variance.analysis import Analysis
 from survey_ee.variance.registry import reported_name
+
+
+def _pooled_cov_struct(pooled: PooledFit) -> CovStruct:
+    """A GEE's working structure, with the average of the files' ``dep_params``."""
+    structure = copy(pooled.fits[0].cov_struct)
+    if structure.dep_params is not None:
+        each = [fit.cov_struct.dep_params for fit in pooled.fits]
+        structure.dep_params = average(each, pooling_of(pooled), "dep_params")
+    return structure
 
 
 @guarded(RESULTS_INHERITED, GEE_RESULTS_REFUSED)
@@ -58,6 +68,17 @@ class SurveyGEEResults(SurveyResults, GEEResults):
     >>> round(fit.cov_struct.dep_params, 2)
     0.54
     """
+
+    _pooling_rules = PoolingRules(
+        from_pooled_numbers="conf_int",
+        on_each_file="response_model",
+        averaged="resid resid_centered centered_resid response_probabilities",
+        same_in_all_files="resid_split split_resid resid_centered_split split_centered_resid",
+        refused="""
+            cov_naive cov_robust_bc qic params_sensitivity sensitivity_params plot_isotropic_dependence
+        """,
+        written={"cov_struct": property(_pooled_cov_struct)},
+    )
 
     model: Any  # a SurveyGEE
 
@@ -164,23 +185,3 @@ class WrappedSurveyGEEResults(ResultsWrapper, SurveyGEEResults):
 
 
 REPORTED_CLASS[SurveyGEEResults] = WrappedSurveyGEEResults
-
-
-class PooledGEEResults(PooledSurveyResults, of=SurveyGEEResults):
-    """A GEE's fits to several completed files."""
-
-    response_model = ON_EACH_FILE
-    resid = resid_centered = centered_resid = response_probabilities = AVERAGED
-    resid_split = split_resid = resid_centered_split = split_centered_resid = SAME_IN_ALL_FILES
-    cov_naive = cov_robust_bc = qic = params_sensitivity = sensitivity_params = REFUSED
-    plot_isotropic_dependence = REFUSED
-    _from_pooled_numbers = "conf_int"
-
-    @property
-    def cov_struct(self) -> CovStruct:
-        """A GEE's working structure, with the average of the files' ``dep_params``."""
-        structure = copy(self.fits[0].cov_struct)
-        if structure.dep_params is not None:
-            each = [fit.cov_struct.dep_params for fit in self.fits]
-            structure.dep_params = average(each, self._pooling, "dep_params")
-        return structure

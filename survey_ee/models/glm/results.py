@@ -20,9 +20,8 @@ from survey_ee.equations.glm import GLMEquation, GLMScores
 from survey_ee.inference.hypotheses import Hypothesis, TestResult
 from survey_ee.models.base.spec import solve
 from survey_ee.models.statsmodels_compat.refused import RESULTS_INHERITED, RESULTS_REFUSED, guarded
-from survey_ee.models.statsmodels_compat.results import PooledSurveyResults, SurveyResults
+from survey_ee.models.statsmodels_compat.results import SurveyResults
 from survey_ee.models.statsmodels_compat.wrappers import REPORTED_CLASS
-from survey_ee.pooling.results import ON_EACH_FILE
 
 
 @guarded(RESULTS_INHERITED, RESULTS_REFUSED)
@@ -249,9 +248,3 @@ class WrappedSurveyGLMResults(ResultsWrapper, SurveyGLMResults):
 
 
 REPORTED_CLASS[SurveyGLMResults] = WrappedSurveyGLMResults
-
-
-class PooledGLMResults(PooledSurveyResults, of=SurveyGLMResults):
-    """A GLM's fits to several completed files."""
-
-    likelihood_ratio_test = ON_EACH_FILE

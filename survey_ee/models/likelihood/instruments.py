@@ -22,6 +22,7 @@ from survey_ee.formula.coding import Coding
 from survey_ee.formula.formulas import parse_right
 from survey_ee.formula.joined import JoinedCoding, coding_of
 from survey_ee.formula.matrix_columns import MatrixColumn
+from survey_ee.inference.estimates import PoolingRules
 from survey_ee.inference.hypotheses import TestResult
 from survey_ee.models.base.model import FormulaModel
 from survey_ee.models.base.model_frame import ModelArguments, ModelFrame
@@ -32,7 +33,7 @@ from survey_ee.models.base.results import ModelResults
 from survey_ee.models.base.spec import shallow_copy, solve
 from survey_ee.models.likelihood.reading import formula_model, read_two_formulas
 from survey_ee.models.statsmodels_compat.spec import LinkPrediction
-from survey_ee.pooling.results import ON_EACH_FILE
+from survey_ee.pooling.results import pools
 from survey_ee.variance.analysis import Analysis
 
 _WEAK = 10  # Staiger and Stock's rule of thumb for the first stage's F
@@ -172,6 +173,8 @@ class IVResults(ModelResults):
     True
     """
 
+    _pooling_rules = PoolingRules(on_each_file="first_stage_test")
+
     def first_stage_test(self, column: str | None = None) -> TestResult:
         """The design-based Wald test that the excluded instruments do not predict an endogenous column.
 
@@ -202,10 +205,9 @@ class IVResults(ModelResults):
         return fit.spec.first_stage_test(analysis, fit.record["df"], column)
 
 
-class PooledIVResults(PooledFit, IVResults, of=IVResults):
+@pools(IVResults)
+class PooledIVResults(PooledFit, IVResults):
     """An instrumental-variables model's fits to several completed files."""
-
-    first_stage_test = ON_EACH_FILE
 
 
 class SurveyIVReg(FormulaModel[InstrumentsSpec, IVResults], spec=InstrumentsSpec, results=IVResults):

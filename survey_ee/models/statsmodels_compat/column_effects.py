@@ -12,11 +12,12 @@ from survey_ee._errors import InputWarning, SurveyError, choose, nearest, previe
 from survey_ee.effects.margins import Averaged, FromFit, Margins, Scenario, Spliced
 from survey_ee.equations.glm import Regression
 from survey_ee.formula.term_names import find_name
-from survey_ee.inference.estimates import Coefficients
+from survey_ee.inference.estimates import Coefficients, PoolingRules
 from survey_ee.inference.intervals import Distributions
 from survey_ee.models.base.fit import Fit
 from survey_ee.models.statsmodels_compat.spec import FamilySpec
-from survey_ee.pooling.estimates import PooledCoefficients
+from survey_ee.pooling.estimates import PooledEstimates
+from survey_ee.pooling.results import pools
 
 At = Literal["overall", "mean", "median", "zero"]
 EffectKind = Literal["dydx", "eyex", "dyex", "eydx"]
@@ -27,6 +28,7 @@ _HEADINGS = {"dydx": "dy/dx", "eyex": "d(lny)/d(lnx)", "dyex": "dy/d(lnx)", "eyd
 class MarginalEffects(Coefficients):
     """What ``get_margeff`` returns, with the attributes of statsmodels' margins."""
 
+    _pooling_rules = PoolingRules(from_pooled_numbers="margeff margeff_se margeff_cov")
     _heading = "dy/dx"
 
     def _keep(self, heading: str) -> None:
@@ -62,10 +64,9 @@ class MarginalEffects(Coefficients):
         return super().summary_frame(alpha, details=details).rename(columns=names)
 
 
-class PooledMarginalEffects(PooledCoefficients, MarginalEffects, of=MarginalEffects):
+@pools(MarginalEffects)
+class PooledMarginalEffects(PooledEstimates, MarginalEffects):
     """The marginal effects of several completed files."""
-
-    _from_pooled_numbers = "margeff margeff_se margeff_cov"
 
     def summary_frame(self, alpha: float = 0.05, *, details: bool = False) -> pd.DataFrame:
         """The effects, with statsmodels' headings; from `pool`, with those that it gives every result."""

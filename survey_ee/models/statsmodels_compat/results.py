@@ -14,11 +14,11 @@ from statsmodels.genmod.generalized_linear_model import GLMResults
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.summary2 import Summary as Summary2
 from statsmodels.iolib.summary2 import summary_params
-from statsmodels.stats.contrast import ContrastResults, MultiCompResult, t_test_pairwise
+from statsmodels.stats.contrast import ContrastResults, MultiCompResult
 
 from survey_ee._arrays import Array, divide, invert
 from survey_ee._errors import SurveyError
-from survey_ee._keywords import reject_keywords
+from survey_ee._keywords import checks_keywords, reject_keywords
 from survey_ee._limits import MAX_PAIRWISE_LEVELS, too_large
 from survey_ee._report import wrap_notes
 from survey_ee._types import Frame, Vector
@@ -27,7 +27,7 @@ from survey_ee.design.multiple.files import on_each
 from survey_ee.effects.attributable import attributable_fraction
 from survey_ee.formula.term_names import find_name
 from survey_ee.inference.across import Over
-from survey_ee.inference.estimates import Coefficients
+from survey_ee.inference.estimates import Coefficients, PoolingRules, inference_of
 from survey_ee.inference.hypotheses import (
     Hypothesis,
     Tested,
@@ -42,13 +42,13 @@ from survey_ee.inference.scales import plain_number, standard_errors
 from survey_ee.models.base.fit import Fit, score_test_columns
 from survey_ee.models.base.model import model_of, spec_of
 from survey_ee.models.base.new_rows import in_equation_order
-from survey_ee.models.base.pooled import PooledFit
+from survey_ee.models.base.pooled import PooledFit, pooling_of, require_one_order
 from survey_ee.models.base.results import ModelResults, estimates_of, fit_of
 from survey_ee.models.statsmodels_compat import prediction
 from survey_ee.models.statsmodels_compat.column_effects import At, EffectKind, MarginalEffects, column_effects
 from survey_ee.models.statsmodels_compat.model import SurveyModel
 from survey_ee.models.statsmodels_compat.summary import SafeSummary, SafeSummary2, SafeTable, summary_of
-from survey_ee.pooling.results import AVERAGED, ON_EACH_FILE, REFUSED, SAME_IN_ALL_FILES, pool_results
+from survey_ee.pooling.results import pool_results
 
 if TYPE_CHECKING:  # the module is private, so it is imported only where it is used
     from statsmodels.base._prediction_inference import PredictionResultsBase
@@ -79,12 +79,64 @@ class _Labelled(ModelResults):
         return estimates_of, (self._owner,)
 
 
+@checks_keywords
+def compare_score_test(self: PooledFit, submodel: PooledFit) -> TestResult:
+    """The quasi-score test of a smaller pooled fit, to the same completed files, against this model."""
+    if not isinstance(submodel, PooledFit) or submodel.m != self.m:
+        raise SurveyError("submodel must be a pooled fit to the same completed files.")
+    require_one_order(self, "compare_score_test")
+    pairs = list(zip(self.model.models, submodel.fits, strict=True))
+    if self.model.design is not None and self.model.design is submodel.model.design:
+        # A completed file is put together anew for each model, and the two must share one.
+        pairs = [(model_of(spec_of(model).on(small.model.design)), small) for model, small in pairs]
+    tests = list(on_each(lambda pair: pair[0].compare_score_test(pair[1]), pairs))
+    return pool_results(tests, pooling_of(self), "compare_score_test")
+
+
+@checks_keywords
+def t_test_pairwise(
+    self: PooledFit,
+    term_name: str,
+    method: str = "hs",
+    alpha: float = 0.05,
+    factor_labels: Sequence[str] | None = None,
+) -> MultiCompResult:
+    """As in statsmodels: t tests between the levels of a factor, from the pooled coefficients."""
+    term_name = find_name(term_name, inference_of(self).terms)
+    with _patsy_engine():
+        return GLMResults.t_test_pairwise(self, term_name, method, alpha, factor_labels)
+
+
 class SurveyResults(ModelResults):
     """Comes before the statsmodels class in the results' bases.
 
     statsmodels' methods expect arrays here, which the wrapper labels. So the methods of `Estimates` that
     need labels go to ``_estimates``, and those that statsmodels also has are its own.
     """
+
+    # A pooled GLM or GEE is a plain PooledFit, since the methods of statsmodels need one file's rows.
+    _pooling_rules = PoolingRules(
+        from_pooled_numbers="""
+            bse tvalues pvalues df conf_int cov_params f_test contrasts test_equal transform summary_frame
+        """,
+        on_each_file="score_test get_margeff attributable_fraction",
+        averaged="""
+            mu fittedvalues scale null deviance null_deviance pearson_chi2 info_criteria pseudo_rsquared
+            resid_response resid_pearson resid_deviance resid_working resid_anscombe resid_anscombe_scaled
+            resid_anscombe_unscaled
+        """,
+        same_in_all_files="df_model df_resid_inference k_constant method use_t fit_history",
+        refused="""
+            normalized_cov_params get_distribution initialize llf llf_scaled llnull bic bic_deviance bic_llf
+            get_influence get_hat_matrix_diag plot_added_variable plot_ceres_residuals
+            plot_partial_residuals
+        """,
+        written={
+            "family": property(lambda pooled: pooled.fits[0].family),
+            "compare_score_test": compare_score_test,
+            "t_test_pairwise": t_test_pairwise,
+        },
+    )
 
     model: SurveyModel[Any]
     df_model: int
@@ -602,49 +654,3 @@ class SurveyResults(ModelResults):
         [0.022]
         """
         return column_effects(self._fit, at, method, atexog or {}, dummy, count)
-
-
-class PooledSurveyResults(PooledFit, of=SurveyResults):
-    """Pooled fits of a GLM or GEE. They are not statsmodels' results, whose methods need one file's rows."""
-
-    score_test = get_margeff = attributable_fraction = ON_EACH_FILE
-    mu = fittedvalues = scale = null = deviance = null_deviance = pearson_chi2 = AVERAGED
-    aic = info_criteria = pseudo_rsquared = AVERAGED
-    resid_response = resid_pearson = resid_deviance = resid_working = AVERAGED
-    resid_anscombe = resid_anscombe_scaled = resid_anscombe_unscaled = AVERAGED
-    df_model = df_resid_inference = k_constant = method = use_t = fit_history = SAME_IN_ALL_FILES
-    normalized_cov_params = get_distribution = initialize = REFUSED
-    llf = llf_scaled = llnull = bic = bic_deviance = bic_llf = get_influence = get_hat_matrix_diag = REFUSED
-    plot_added_variable = plot_ceres_residuals = plot_partial_residuals = REFUSED
-    _from_pooled_numbers = """
-        bse tvalues pvalues df conf_int cov_params f_test contrasts test_equal transform summary_frame
-    """
-
-    @property
-    def family(self) -> object:
-        """The family of a GLM or GEE."""
-        return self.fits[0].family
-
-    def compare_score_test(self, submodel: PooledFit) -> TestResult:
-        """The quasi-score test of a smaller pooled fit, to the same completed files, against this model."""
-        if not isinstance(submodel, PooledFit) or submodel.m != self.m:
-            raise SurveyError("submodel must be a pooled fit to the same completed files.")
-        self._require_one_order("compare_score_test")
-        pairs = list(zip(self.model.models, submodel.fits, strict=True))
-        if self.model.design is not None and self.model.design is submodel.model.design:
-            # A completed file is put together anew for each model, and the two must share one.
-            pairs = [(model_of(spec_of(model).on(small.model.design)), small) for model, small in pairs]
-        tests = list(on_each(lambda pair: pair[0].compare_score_test(pair[1]), pairs))
-        return pool_results(tests, self._pooling, "compare_score_test")
-
-    def t_test_pairwise(
-        self,
-        term_name: str,
-        method: str = "hs",
-        alpha: float = 0.05,
-        factor_labels: Sequence[str] | None = None,
-    ) -> Any:
-        """As in statsmodels: t tests between the levels of a factor."""
-        term_name = find_name(term_name, self._terms)
-        with _patsy_engine():
-            return t_test_pairwise(self, term_name, method=method, alpha=alpha, factor_labels=factor_labels)

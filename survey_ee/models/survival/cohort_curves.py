@@ -15,13 +15,12 @@ from survey_ee.equations.survival.cox import CoxEquation
 from survey_ee.equations.survival.risk_sets import is_after
 from survey_ee.inference import plots
 from survey_ee.inference.combinations import Meaning, warn_of_small_domains
-from survey_ee.inference.estimates import inference_of
+from survey_ee.inference.estimates import PoolingRules
 from survey_ee.inference.hypotheses import TestResult
 from survey_ee.inference.intervals import is_at_edge
 from survey_ee.inference.labels import Labels
 from survey_ee.inference.quasi_score import Method, score_test
 from survey_ee.models.survival.curves import (
-    PooledProbabilityCurves,
     ProbabilityCurves,
     as_failure,
     at_times,
@@ -30,7 +29,7 @@ from survey_ee.models.survival.curves import (
     from_entry,
 )
 from survey_ee.models.survival.follow_up import Cohort, first_entries, read_times
-from survey_ee.pooling.results import AVERAGED, ON_EACH_FILE, Pooling
+from survey_ee.pooling.estimates import PooledInference
 from survey_ee.variance.analysis import Analysis
 
 if TYPE_CHECKING:
@@ -42,6 +41,11 @@ Curves = TypeVar("Curves", bound="CohortCurves")
 
 class CohortCurves(ProbabilityCurves):
     """A curve for each domain of a cohort, without a model."""
+
+    _pooling_rules = PoolingRules(
+        on_each_file="at",
+        averaged="at_risk",
+    )
 
     def _keep(self, cohort: Cohort, pairs: tuple[Array, Array], whole: bool) -> None:
         """``pairs`` are each estimate's domain and time."""
@@ -173,28 +177,22 @@ class CohortCurves(ProbabilityCurves):
         )
 
 
-class PooledCohortCurves(PooledProbabilityCurves, CohortCurves, of=CohortCurves):
-    """The curves of several completed files. Whole curves have a step wherever one file has."""
+def at_common_steps(files: Sequence[Curves]) -> Sequence[Curves]:
+    """The curves of several completed files. Whole curves get a step wherever any file has one."""
+    first, *others = (one.params.index for one in files)
+    if not files[0]._whole or all(map(first.equals, others)):  # noqa: SLF001
+        return files
+    steps = first.append(others).unique()
+    return [one._at_steps(steps) for one in files]  # noqa: SLF001
 
-    at = ON_EACH_FILE
-    at_risk = AVERAGED
 
-    def __init__(self, results: Sequence[CohortCurves], pooling: Pooling) -> None:
-        first, *others = (one.params.index for one in results)
-        if results[0]._whole and not all(map(first.equals, others)):  # noqa: SLF001
-            steps = first.append(others).unique()
-            results = [one._at_steps(steps) for one in results]  # noqa: SLF001
-        super().__init__(results, pooling)
-        # The rows behind a pooled estimate are those of the files that put it at 0 or 1, if any do.
-        sizes = [
-            pd.Series(inference_of(one).meaning.sizes, one.params.index)[is_at_edge(one.params.to_numpy())]
-            for one in results
-        ]
-        at_edge = pd.DataFrame([one.reindex(self._labels).to_numpy(float) for one in sizes]).mean()
-        meaning = self._inference.meaning
-        self._inference.meaning = replace(
-            meaning, sizes=np.where(at_edge.isna(), np.asarray(meaning.sizes), at_edge)
-        )
+def count_rows_at_edge(pooled: PooledInference) -> None:
+    """Take the rows behind a pooled estimate from the files that put it at 0 or 1, if any do."""
+    files = [file.inference for file in pooled.variance.files]
+    sizes = [pd.Series(one.meaning.sizes, one.labels)[is_at_edge(one.params.to_numpy())] for one in files]
+    at_edge = pd.DataFrame([one.reindex(pooled.labels).to_numpy(float) for one in sizes]).mean()
+    averaged = np.asarray(pooled.meaning.sizes)
+    pooled.meaning = replace(pooled.meaning, sizes=np.where(at_edge.isna(), averaged, at_edge))
 
 
 def _round_times(start: float, end: float) -> Array:

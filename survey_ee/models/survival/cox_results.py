@@ -17,6 +17,7 @@ from survey_ee.data.frames import as_list
 from survey_ee.equations.survival.cox import TrendScore
 from survey_ee.equations.survival.product_limit import ProductLimit
 from survey_ee.equations.survival.risk_sets import FollowUp, RiskSets
+from survey_ee.inference.estimates import PoolingRules
 from survey_ee.inference.hypotheses import Tested, TestResult, TestTable, in_given_rows, read_hypothesis
 from survey_ee.inference.quasi_score import TABLE_COLUMNS, Method, table_row
 from survey_ee.models.base.new_rows import own_index
@@ -25,7 +26,7 @@ from survey_ee.models.base.results import ModelResults
 from survey_ee.models.survival.cox_spec import partial_likelihood
 from survey_ee.models.survival.cox_survival import adjusted, of_rows, predicted, read_people
 from survey_ee.models.survival.curves import SurvivalCurves
-from survey_ee.pooling.results import AVERAGED, ON_EACH_FILE
+from survey_ee.pooling.results import pools
 from survey_ee.variance.options import CovOptions
 
 TimeScale = Literal["km", "identity", "log"]
@@ -47,6 +48,12 @@ class _Trend:
 
 class ProportionalHazardsResults(ModelResults):
     """What the results of Cox's model and of Fine and Gray's have in common."""
+
+    _pooling_rules = PoolingRules(
+        on_each_file="proportional_hazards_test",
+        averaged="resid_schoenfeld",
+        from_pooled_numbers="proportional_hazards_test_terms",
+    )
 
     _last_trend: _Trend | None = None
 
@@ -197,6 +204,11 @@ class SurveyPHRegResults(ProportionalHazardsResults):
     [5.1, 4.3, 6.1]
     """
 
+    _pooling_rules = PoolingRules(
+        on_each_file="survival_curves adjusted_survival",
+        averaged="resid_martingale predict_survival",
+    )
+
     model: Any  # a SurveyPHReg
 
     @property
@@ -305,16 +317,6 @@ class SurveyPHRegResults(ProportionalHazardsResults):
         return cast(SurvivalCurves, adjusted(self._fit, variables, times))
 
 
-class PooledHazardsResults(PooledFit, ProportionalHazardsResults, of=ProportionalHazardsResults):
-    """The fits of either model to several completed files."""
-
-    proportional_hazards_test = ON_EACH_FILE
-    resid_schoenfeld = AVERAGED
-    _from_pooled_numbers = "proportional_hazards_test_terms"
-
-
-class PooledPHRegResults(PooledHazardsResults, SurveyPHRegResults, of=SurveyPHRegResults):
+@pools(SurveyPHRegResults)
+class PooledPHRegResults(PooledFit, SurveyPHRegResults):
     """A Cox model's fits to several completed files."""
-
-    survival_curves = adjusted_survival = ON_EACH_FILE
-    resid_martingale = predict_survival = AVERAGED

@@ -37,15 +37,13 @@ from survey_ee.models.base.new_rows import as_rows, own_rows, rows_to_predict
 from survey_ee.models.survival.cox_spec import CoxSpec, partial_likelihood
 from survey_ee.models.survival.curves import (
     IncidenceCurves,
-    PooledIncidenceCurves,
-    PooledProbabilityCurves,
-    PooledSurvivalCurves,
     ProbabilityCurves,
     SurvivalCurves,
     curve_labels,
 )
 from survey_ee.models.survival.follow_up import first_entries, last_times, read_times
-from survey_ee.pooling.results import Pooling
+from survey_ee.pooling.estimates import PooledEstimates
+from survey_ee.pooling.results import Pooling, pools
 from survey_ee.variance.analysis import Analysis
 
 _AT_ONCE = 10_000_000  # rows times estimates whose derivatives are held together
@@ -401,24 +399,26 @@ def curves_at(source: CurveSource, times: Array, whole: bool = False) -> FittedC
     return as_result(cls, inference, source=source, whole=whole)
 
 
-class PooledFittedCurves(PooledProbabilityCurves, FittedCurves, of=FittedCurves):
+def _at_common_times(files: Sequence[FittedCurves]) -> Sequence[FittedCurves]:
     """Completed files whose rows differ have other default times. All take the first file's."""
+    times = [one.params.index.get_level_values(-1).unique().to_numpy(float) for one in files]
+    if all(np.array_equal(own, times[0]) for own in times):
+        return files
+    common = np.unique(np.minimum(times[0], min(map(np.max, times))))
+    return [curves_at(one._source, common) for one in files]  # noqa: SLF001
+
+
+@pools(CoxSurvivalCurves)
+class PooledCoxSurvivalCurves(PooledEstimates, CoxSurvivalCurves):
+    """The curves of several completed files."""
 
     def __init__(self, results: Sequence[FittedCurves], pooling: Pooling) -> None:
-        times = [one.params.index.get_level_values(-1).unique().to_numpy(float) for one in results]
-        if not all(np.array_equal(own, times[0]) for own in times):
-            common = np.unique(np.minimum(times[0], min(map(np.max, times))))
-            results = [curves_at(one._source, common) for one in results]  # noqa: SLF001
-        super().__init__(results, pooling)
+        super().__init__(_at_common_times(results), pooling)
 
 
-class PooledCoxSurvivalCurves(
-    PooledFittedCurves, PooledSurvivalCurves, CoxSurvivalCurves, of=CoxSurvivalCurves
-):
-    """Those of several completed files."""
+@pools(FittedIncidenceCurves)
+class PooledFittedIncidenceCurves(PooledEstimates, FittedIncidenceCurves):
+    """The curves of several completed files."""
 
-
-class PooledFittedIncidenceCurves(
-    PooledFittedCurves, PooledIncidenceCurves, FittedIncidenceCurves, of=FittedIncidenceCurves
-):
-    """Those of several completed files."""
+    def __init__(self, results: Sequence[FittedCurves], pooling: Pooling) -> None:
+        super().__init__(_at_common_times(results), pooling)

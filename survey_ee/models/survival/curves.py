@@ -10,11 +10,10 @@ from survey_ee._arrays import Array, divide
 from survey_ee._errors import choose
 from survey_ee.data.groups import in_order
 from survey_ee.inference import plots
-from survey_ee.inference.estimates import Estimates
+from survey_ee.inference.estimates import Estimates, PoolingRules
 from survey_ee.inference.intervals import clopper_pearson, is_ever_at_edge
 from survey_ee.inference.labels import Labels
 from survey_ee.inference.scales import critical_value
-from survey_ee.pooling.estimates import PooledEstimates
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -39,6 +38,7 @@ def curve_labels(curves: pd.Index | None, codes: Array, inner: Array, name: Hash
 class ProbabilityCurves(Estimates):
     """Probabilities over time, labelled by curve and then by time."""
 
+    _pooling_rules = PoolingRules(from_pooled_numbers="conf_int plot")
     _measured = 1  # the time
     _start: ClassVar[float]  # the value before any event
     _whole = False  # whether it has every step of each curve
@@ -121,6 +121,7 @@ class SurvivalCurves(ProbabilityCurves):
     [[0.93, 0.94], [0.67, 0.75]]
     """
 
+    _pooling_rules = PoolingRules(from_pooled_numbers="plot")
     _start = 1.0
 
     def plot(
@@ -167,22 +168,6 @@ class IncidenceCurves(ProbabilityCurves):
     """
 
     _start = 0.0
-
-
-class PooledProbabilityCurves(PooledEstimates, ProbabilityCurves, of=ProbabilityCurves):
-    """The curves of several completed files."""
-
-    _from_pooled_numbers = "conf_int plot"
-
-
-class PooledSurvivalCurves(PooledProbabilityCurves, SurvivalCurves, of=SurvivalCurves):
-    """The survival curves of several completed files."""
-
-    _from_pooled_numbers = "plot"
-
-
-class PooledIncidenceCurves(PooledProbabilityCurves, IncidenceCurves, of=IncidenceCurves):
-    """The incidence curves of several completed files."""
 
 
 def from_entry(table: pd.DataFrame, start: float, entry: float | Array) -> pd.DataFrame:

@@ -19,16 +19,18 @@ from survey_ee.equations.glm import Regression
 from survey_ee.equations.survival.cox import Ties
 from survey_ee.equations.survival.fine_gray import FineGrayEquation, SubdistributionRiskSets
 from survey_ee.formula.factors import caller_namespace
+from survey_ee.inference.estimates import PoolingRules
 from survey_ee.models.base.model import FormulaModel, model_of
 from survey_ee.models.base.model_frame import ModelArguments, ModelFrame, formula_call
 from survey_ee.models.base.multiple_model import model_maker
+from survey_ee.models.base.pooled import PooledFit
 from survey_ee.models.base.rows import read_rows
 from survey_ee.models.survival.causes import Censored, read_causes, require_few_groups
-from survey_ee.models.survival.cox_results import PooledHazardsResults, ProportionalHazardsResults
+from survey_ee.models.survival.cox_results import ProportionalHazardsResults
 from survey_ee.models.survival.cox_spec import CoxSpec, read_time
 from survey_ee.models.survival.cox_survival import adjusted, of_rows, predicted, read_people
 from survey_ee.models.survival.curves import IncidenceCurves
-from survey_ee.pooling.results import AVERAGED, ON_EACH_FILE
+from survey_ee.pooling.results import pools
 from survey_ee.saving.portable import Stored
 
 
@@ -89,6 +91,11 @@ class FineGrayResults(ProportionalHazardsResults):
     >>> fit.hazard_ratios().iloc[0, :3].round(2).tolist()
     [0.77, 0.54, 1.11]
     """
+
+    _pooling_rules = PoolingRules(
+        on_each_file="incidence_curves adjusted_incidence",
+        averaged="predict_incidence",
+    )
 
     model: Any  # a SurveyFineGray
 
@@ -178,11 +185,9 @@ class FineGrayResults(ProportionalHazardsResults):
         return curves
 
 
-class PooledFineGrayResults(PooledHazardsResults, FineGrayResults, of=FineGrayResults):
+@pools(FineGrayResults)
+class PooledFineGrayResults(PooledFit, FineGrayResults):
     """The fits of Fine and Gray's model to several completed files."""
-
-    incidence_curves = adjusted_incidence = ON_EACH_FILE
-    predict_incidence = AVERAGED
 
 
 class SurveyFineGray(FormulaModel[FineGraySpec, FineGrayResults], spec=FineGraySpec, results=FineGrayResults):

@@ -1,6 +1,6 @@
 """The cumulative incidence of one of several competing causes, by domain, with Gray's test."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -14,15 +14,22 @@ from survey_ee.design.base import Design, file_of
 from survey_ee.equations.survival.aalen_johansen import AalenJohansen
 from survey_ee.equations.survival.fine_gray import FineGrayEquation, SubdistributionRiskSets
 from survey_ee.equations.survival.risk_sets import SAME_TIME
+from survey_ee.inference.estimates import PoolingRules
 from survey_ee.inference.hypotheses import TestResult
 from survey_ee.inference.labels import Labels
 from survey_ee.inference.quasi_score import Method
 from survey_ee.models.survival.causes import Censored, read_causes, require_few_groups
-from survey_ee.models.survival.cohort_curves import CohortCurves, PooledCohortCurves, estimate_curves
-from survey_ee.models.survival.curves import IncidenceCurves, PooledIncidenceCurves
+from survey_ee.models.survival.cohort_curves import (
+    CohortCurves,
+    at_common_steps,
+    count_rows_at_edge,
+    estimate_curves,
+)
+from survey_ee.models.survival.curves import IncidenceCurves
 from survey_ee.models.survival.follow_up import Cohort, read_times, refuse_imputed
+from survey_ee.pooling.estimates import PooledEstimates
 from survey_ee.pooling.estimator import estimator
-from survey_ee.pooling.results import ON_EACH_FILE
+from survey_ee.pooling.results import Pooling, pools
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -75,6 +82,11 @@ class AalenJohansenCurves(CohortCurves, IncidenceCurves):
     >>> curves.at([120]).params.round(3).to_dict()
     {('F', 120): 0.074, ('M', 120): 0.055}
     """
+
+    _pooling_rules = PoolingRules(
+        on_each_file="gray_test",
+        from_pooled_numbers="plot",
+    )
 
     _cohort: CompetingCohort
 
@@ -144,13 +156,13 @@ class AalenJohansenCurves(CohortCurves, IncidenceCurves):
         return self._plot_whole(alpha, at_risk, tests, labels, ax)
 
 
-class PooledAalenJohansenCurves(
-    PooledCohortCurves, PooledIncidenceCurves, AalenJohansenCurves, of=AalenJohansenCurves
-):
+@pools(AalenJohansenCurves)
+class PooledAalenJohansenCurves(PooledEstimates, AalenJohansenCurves):
     """The cumulative incidence in several completed files."""
 
-    gray_test = ON_EACH_FILE
-    _from_pooled_numbers = "plot"
+    def __init__(self, results: Sequence[AalenJohansenCurves], pooling: Pooling) -> None:
+        super().__init__(at_common_steps(results), pooling)
+        count_rows_at_edge(self._inference)
 
 
 @estimator

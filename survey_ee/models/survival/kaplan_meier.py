@@ -17,20 +17,25 @@ from survey_ee.design.base import Design, file_of
 from survey_ee.equations.survival.cox import CoxEquation
 from survey_ee.equations.survival.risk_sets import RiskSets
 from survey_ee.inference.combinations import Inference, Meaning
-from survey_ee.inference.estimates import as_result
+from survey_ee.inference.estimates import PoolingRules, as_result
 from survey_ee.inference.hypotheses import TestResult
 from survey_ee.inference.intervals import Quantiles, WoodruffVariance
 from survey_ee.inference.labels import Labels
 from survey_ee.inference.scales import critical_value, standard_errors
-from survey_ee.models.survival.cohort_curves import CohortCurves, PooledCohortCurves, estimate_curves
+from survey_ee.models.survival.cohort_curves import (
+    CohortCurves,
+    at_common_steps,
+    count_rows_at_edge,
+    estimate_curves,
+)
 from survey_ee.models.survival.curves import (
-    PooledSurvivalCurves,
     SurvivalCurves,
     curve_labels,
 )
 from survey_ee.models.survival.follow_up import Cohort, read_times, refuse_imputed
+from survey_ee.pooling.estimates import PooledEstimates
 from survey_ee.pooling.estimator import estimator
-from survey_ee.pooling.results import ON_EACH_FILE
+from survey_ee.pooling.results import Pooling, pools
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -47,6 +52,11 @@ class KaplanMeierCurves(CohortCurves, SurvivalCurves):
     >>> curves.at([1825]).params.round(2).to_dict()
     {(1, 1825): 0.89, (2, 1825): 0.56}
     """
+
+    _pooling_rules = PoolingRules(
+        on_each_file="quantile logrank_test",
+        from_pooled_numbers="plot",
+    )
 
     def logrank_test(self, *, method: Literal["quasi_score", "rao_scott"] = "quasi_score") -> TestResult:
         """Test that the domains have the same curve, over all of follow-up.
@@ -174,13 +184,13 @@ class KaplanMeierCurves(CohortCurves, SurvivalCurves):
         return self._plot_whole(alpha, at_risk, tests, labels, ax, failure)
 
 
-class PooledKaplanMeierCurves(
-    PooledCohortCurves, PooledSurvivalCurves, KaplanMeierCurves, of=KaplanMeierCurves
-):
+@pools(KaplanMeierCurves)
+class PooledKaplanMeierCurves(PooledEstimates, KaplanMeierCurves):
     """The product-limit curves of several completed files."""
 
-    quantile = logrank_test = ON_EACH_FILE
-    _from_pooled_numbers = "plot"
+    def __init__(self, results: Sequence[KaplanMeierCurves], pooling: Pooling) -> None:
+        super().__init__(at_common_steps(results), pooling)
+        count_rows_at_edge(self._inference)
 
 
 @estimator
