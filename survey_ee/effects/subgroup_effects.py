@@ -147,10 +147,11 @@ def _interaction_model(
 def _start(fit: FitLike, equation: Equation, origins: list[str | None]) -> Array | None:
     """The fit's solution as a point of the larger model, in which every level has the overall effect.
 
-    None unless the larger model has all the fit's columns.
+    None unless the larger model has all the fit's columns, and one parameter for each column.
     """
     names, params = fit.spec.coding.names, fit.estimate.value
-    if fit.estimate.root.status != "converged" or set(origins) - {None} != set(names):
+    nested = set(origins) - {None} == set(names) and len(params) == len(names)
+    if fit.estimate.root.status != "converged" or not nested:
         return None
     known: dict[str | None, float] = dict(zip(names, params, strict=True))
     return invert(equation.transform) @ np.array([known.get(name, 0.0) for name in origins])
@@ -207,7 +208,7 @@ def _fitted(fit: FitLike, spec: SpecLike, term: str, by: str, labels: pd.MultiIn
         raise SurveyError("The other rows lack a level of the term or of the response.")
     equation = spec.subgroup_equation(data, inside, term, by)
     same_rows = np.array_equal(sample.rows, fit.spec.sample.rows)  # other rows may code a column otherwise
-    start = _start(fit, equation, origins) if same_rows and equation.takes_any_start else None
+    start = _start(fit, equation, origins) if same_rows else None
     analysis = _solved(fit, spec, equation, start, places)
     notes = spec.notes_on_added(data, first, f"{term}:{by}")
     assert isinstance(analysis.statistic, Estimate)

@@ -21,7 +21,7 @@ from survey_ee._errors import ColumnFailure, preview
 from survey_ee.equations.conditioning import SpanningRows, is_ill_conditioned, orthogonalizing
 from survey_ee.equations.equation import Equation, Estimate, Point
 from survey_ee.equations.glm import Regression
-from survey_ee.equations.solver import ParameterMetric, Root, chord
+from survey_ee.equations.solver import ParameterMetric, Root
 from survey_ee.equations.statistic import RowSums
 from survey_ee.steps.base import Adjoint, Block
 from survey_ee.steps.influence import Influence
@@ -135,10 +135,7 @@ class _LevelScores(Point):
         }
         return Adjoint(self._influence(self.gradient), slopes)
 
-    def sums(self, with_jacobian: bool) -> RowSums | None:
-        if with_jacobian:
-            return None
-
+    def score_sums(self) -> RowSums:
         def slope(level: int, rows: Rows) -> Array:
             return self._row_scores(self.of_level(level, rows), rows)
 
@@ -146,7 +143,6 @@ class _LevelScores(Point):
             lambda rows: self._row_scores(self.gradient[:, rows], rows),
             len(self.equation.names),
             {level: partial(slope, level) for level in self.equation.imputed},
-            lambda sums: sums,
         )
 
 
@@ -187,17 +183,16 @@ class _LevelEquation(Equation):
         return SpanningRows(self.exog, cross(self.exog, np.abs(self.weights)))
 
     def refit(self, estimate: Estimate, block: Block) -> tuple[Array, Array]:
-        weights, sums = block.weights, estimate.point.sums(with_jacobian=False)
-        if block.shifts or sums is None:
+        weights = block.weights
+        if block.shifts:
             return super().refit(estimate, block)
         empty = np.flatnonzero((self.y @ weights <= 0).any(axis=0)).tolist()
-        self._require_identified(estimate, block, sorted({*empty, *self._spanning_rows.doubtful(weights)}))
 
         def scores(thetas: Array, which: Array) -> Array:
             parts = chunks(len(weights), 1, product_rows(self.exog.shape[1], len(which)))
             return np.sum([self._scores(thetas.T, weights[rows].T[which], rows) for rows in parts], axis=0).T
 
-        return chord(scores, estimate.theta, sums.evaluate(block).T, estimate.inverse, self.metric)
+        return estimate.refit_together(block, {*empty, *self._spanning_rows.doubtful(weights)}, scores)
 
 
 class _OrdinalScores(_LevelScores):

@@ -26,7 +26,7 @@ from survey_ee._wide_matrix import WideMatrix, row_chunks, weighted_cross
 from survey_ee.equations.conditioning import SpanningRows, conditioned, is_ill_conditioned
 from survey_ee.equations.equation import Equation, Estimate, Point
 from survey_ee.equations.families import Mean, RefitMatrix, score_fall
-from survey_ee.equations.solver import ParameterMetric, chord
+from survey_ee.equations.solver import ParameterMetric
 from survey_ee.equations.statistic import Batches, PsuMoments, RowSums
 from survey_ee.steps.base import Adjoint, Block
 from survey_ee.steps.influence import Influence
@@ -84,15 +84,19 @@ class GLMScores(Point):
         c = _influence(self.basis, self.gain)
         return Adjoint(c.scaled(self.residual), {RESPONSE: c.scaled(self.weights)})
 
-    def sums(self, with_jacobian: bool) -> RowSums:
-        def c(rows: Rows) -> Array:
-            return dense(self.basis[rows]) * self.gain[rows, None]
+    def _c(self, rows: Rows) -> Array:
+        return dense(self.basis[rows]) * self.gain[rows, None]
 
+    def _scores(self, rows: Rows) -> Array:
+        return dense(self.basis[rows]) * (self.gain[rows] * self.residual[rows])[:, None]
+
+    def score_sums(self) -> RowSums:
+        return RowSums(self._scores, self.basis.shape[1], {RESPONSE: self._c})
+
+    def one_step_sums(self) -> RowSums:
         def summands(rows: Rows) -> Array:
-            if not with_jacobian:
-                return dense(self.basis[rows]) * (self.gain[rows] * self.residual[rows])[:, None]
             gradient = dense(self.exog[rows]) * self.slope[rows, None]
-            return np.hstack([c(rows) * self.residual[rows, None], outer_rows(c(rows), gradient)])
+            return np.hstack([self._scores(rows), outer_rows(self._c(rows), gradient)])
 
         def total(rows: Array, weights: Array) -> Array:
             basis, factor = self.basis[rows], weights * self.gain[rows]
@@ -103,8 +107,7 @@ class GLMScores(Point):
             return np.append((factor * self.residual[rows]) @ basis, jacobian)
 
         p = self.basis.shape[1]
-        by_product = total if with_jacobian and p > _FEW_COLUMNS else None
-        return RowSums(summands, p + p * p * with_jacobian, {RESPONSE: c}, lambda sums: sums, by_product)
+        return RowSums(summands, p + p * p, {RESPONSE: self._c}, total=total if p > _FEW_COLUMNS else None)
 
 
 def _influence(matrix: Matrix, scale: Array) -> Influence:
@@ -243,7 +246,6 @@ class GLMEquation(Equation):
     def refit(self, estimate: Estimate, block: Block) -> tuple[Array, Array]:
         point, weights, theta = estimate.point, block.weights, estimate.theta[:, None]
         assert isinstance(point, GLMScores)
-        self._require_identified(estimate, block, self._spanning_rows.doubtful(weights))
         shift = block.shifts[RESPONSE].toarray() if RESPONSE in block.shifts else None
         first = np.zeros((len(theta), weights.shape[1]))
         for rows in read_chunks(weights):
@@ -277,7 +279,7 @@ class GLMEquation(Equation):
                 own = y if shift is None else y.take(which, axis=1)
                 return self.scores(thetas, weights.take(which, axis=1), own)
 
-        return chord(scores, estimate.theta, first, estimate.inverse, self.metric)
+        return estimate.refit_together(block, self._spanning_rows.doubtful(weights), scores, first)
 
     @cached_property
     def _spanning_rows(self) -> SpanningRows:

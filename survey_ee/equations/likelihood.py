@@ -19,9 +19,9 @@ from survey_ee._errors import ColumnFailure
 from survey_ee._limits import MAX_COEFFICIENTS, too_large
 from survey_ee._tolerances import ARITHMETIC_ERROR
 from survey_ee.equations.conditioning import SpanningRows, orthogonalizing
-from survey_ee.equations.equation import Constraint, Equation, Estimate, Point
+from survey_ee.equations.equation import NO_START, Constraint, Equation, Estimate, Point
 from survey_ee.equations.maximizer import Maximum, Predictor, Scalar, maximize
-from survey_ee.equations.solver import TOLERANCE, ParameterMetric, chord
+from survey_ee.equations.solver import TOLERANCE, ParameterMetric
 from survey_ee.equations.statistic import PsuMoments, RowSums
 from survey_ee.steps.base import Adjoint, Block
 from survey_ee.steps.influence import Influence
@@ -103,11 +103,8 @@ class LikelihoodPoint(Point):
         parts = zip(equation.bases, self.rows.gradient, equation.all_spans, strict=True)
         return Adjoint(reduce(add, (Influence.of(b, own, equation.free[span]) for b, own, span in parts)))
 
-    def sums(self, with_jacobian: bool) -> RowSums | None:
-        if with_jacobian:
-            return None
-        count = len(self.equation.names)
-        return RowSums(lambda rows: self.row_scores(self.rows.gradient, rows), count, {}, lambda sums: sums)
+    def score_sums(self) -> RowSums:
+        return RowSums(lambda rows: self.row_scores(self.rows.gradient, rows), len(self.equation.names))
 
 
 class LikelihoodEquation(Equation):
@@ -228,7 +225,7 @@ class LikelihoodEquation(Equation):
         surface, best = self._holding(kept[:0]), None
         with np.errstate(all="ignore"):
             for candidate in self._starts if start is None else [start, *self._starts]:
-                theta = candidate if constraint is None else self._project(candidate, constraint)
+                theta = candidate if constraint is None else constraint.nearest(candidate, self.metric)
                 if (found := maximize(surface, theta, fixed, maxiter, tol)) is None:
                     continue
                 best = found if best is None or self._is_better(found, best) else best
@@ -236,10 +233,10 @@ class LikelihoodEquation(Equation):
                 if inside or not tune or not maxiter:
                     break
             if best is None:
-                raise ColumnFailure("No starting values give finite scores. Give other start_params.")
+                raise ColumnFailure(NO_START)
             root = best.root
             if root.status not in ("converged", "unfinished"):
-                raise ColumnFailure(self.explain(root), 0, self.undetermined(surface.at(root.theta).jacobian))
+                raise self.failure(root, surface.at(root.theta))
             if not tune and (warnings := self._infinite(best.held)):
                 raise ColumnFailure(" ".join(warnings), 0, self._involved(best.held))
             equation = self._holding(np.vstack([kept, best.held]))
@@ -273,10 +270,8 @@ class LikelihoodEquation(Equation):
         return [SpanningRows(one.exog, np.eye(one.exog.shape[1])) for one in self.predictors]
 
     def refit(self, estimate: Estimate, block: Block) -> tuple[Array, Array]:
-        weights, sums = block.weights, estimate.point.sums(with_jacobian=False)
-        assert sums is not None
+        weights = block.weights
         doubtful = {column for rows in self._spanning_rows for column in rows.doubtful(weights)}
-        self._require_identified(estimate, block, sorted(doubtful))
 
         def scores(thetas: Array, which: Array) -> Array:
             total = np.zeros(thetas.T.shape)
@@ -287,6 +282,6 @@ class LikelihoodEquation(Equation):
                     total[:, span] += (own * slope) @ basis[rows]
             return self.free @ total.T
 
-        roots, slow = chord(scores, estimate.theta, sums.evaluate(block).T, estimate.inverse, self.metric)
+        roots, slow = estimate.refit_together(block, doubtful, scores)
         negative = (roots[len(roots) - len(self.scalars) :] < 0).any(axis=0)
         return roots, np.union1d(slow, np.flatnonzero(negative))

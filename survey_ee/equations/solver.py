@@ -5,6 +5,7 @@ Nothing here uses a deviance, because weights may be negative and responses outs
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Literal
 
 import numpy as np
@@ -12,6 +13,8 @@ import numpy as np
 from survey_ee._arrays import Array, invert
 
 Evaluate = Callable[[Array], tuple[Array, Array]]  # parameters to the score and minus its Jacobian
+# From parameters, a column each, and the replicates that they belong to, to those replicates' scores.
+ReplicateScores = Callable[[Array, Array], Array]
 Status = Literal["converged", "unfinished", "diverged", "stalled", "singular"]
 
 TOLERANCE = 1e-10
@@ -27,6 +30,15 @@ class ParameterMetric:
     information: Array
     noise: float = 1.0
     concave: bool = True
+
+    @cached_property
+    def unit(self) -> Array:
+        """The change of each parameter that carries one unit of information."""
+        return np.diag(self.information) ** -0.5
+
+    def standardized(self, jacobians: Array) -> Array:
+        """Jacobians in units that do not depend on those of the columns."""
+        return jacobians * np.outer(self.unit, self.unit)
 
     def size(self, change: Array) -> Array:
         return np.sqrt(np.abs(np.sum(change * (self.information @ change), axis=0)) / self.noise)
@@ -87,16 +99,12 @@ def newton(
 
 
 def chord(
-    scores: Callable[[Array, Array], Array],
-    theta: Array,
-    first: Array,
-    inverse: Array,
-    metric: ParameterMetric,
+    scores: ReplicateScores, theta: Array, first: Array, inverse: Array, metric: ParameterMetric
 ) -> tuple[Array, Array]:
     """Solve many nearby equations together, from one ``theta`` and with one Jacobian's ``inverse``.
 
-    ``first`` holds their scores at ``theta``, a column each, and ``scores(thetas, which)`` gives those
-    of the equations ``which``. Returns the roots, and the equations that converge too slowly to finish.
+    ``first`` holds their scores at ``theta``, a column each. Returns the roots, and the equations that
+    converge too slowly to finish.
     """
     moves = inverse @ first
     previous = metric.size(moves)

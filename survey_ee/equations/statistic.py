@@ -1,7 +1,7 @@
 """What a variance method needs to know about an estimate."""
 
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -86,15 +86,15 @@ class RowSums:
     ----------
     summands : each row's terms, of which about ``width`` are stored
     slopes : by imputed outcome, the derivative of the leading terms with respect to the row's value
-    finish : from sums, one row a replicate, to the statistic
+    finish : from sums, one row a replicate, to the statistic; by default it is the sums
     total : from some rows and their weights to the weighted sum of their terms, if that is quicker than
         forming them
     """
 
     summands: Summands
     width: int
-    slopes: dict[int, Summands]
-    finish: Callable[[Array], Array]
+    slopes: dict[int, Summands] = field(default_factory=dict)
+    finish: Callable[[Array], Array] = np.asarray
     total: Callable[[Array, Array], Array] | None = None
 
     def evaluate(self, block: Block) -> Array:
@@ -153,14 +153,6 @@ class Statistic:
         sums = self.row_sums(one_step)
         assert sums is not None
         return sums.evaluate(block)
-
-    def psu_moments(self, psu: Array, count: int) -> PsuMoments | None:
-        """For the root of an equation, given each row's ``psu``: the PSUs' score variances and Jacobians.
-
-        Without them, the effective degrees of freedom come from those of ``fit``, if the statistic has a
-        ``gradient`` with respect to the fit's working value, and otherwise from `linearize`.
-        """
-        return None
 
     def selected(self, which: Array) -> "Statistic":
         """The estimates at the positions ``which``, whose joint covariance costs less than that of all."""

@@ -12,6 +12,7 @@ from survey_ee._arrays import Array, Matrix, chunks, dense, divide, invert, scal
 from survey_ee._errors import SurveyError, preview
 from survey_ee._limits import MAX_EFFECTIVE_DF_CELLS, MAX_EFFECTIVE_DF_WORK, too_large
 from survey_ee.design.chain import Chain
+from survey_ee.equations.equation import Estimate
 from survey_ee.equations.ratios import FunctionOfRatios, FunctionOfSums, Ratios
 from survey_ee.equations.statistic import PsuMoments, Statistic
 from survey_ee.variance.options import CovOptions
@@ -47,7 +48,7 @@ def few_psus_note(
         return []
     if chain.structure.first.pair_weights is not None:  # joint probabilities have no such remedy
         return []
-    if not isinstance(statistic, FunctionOfSums) and not _has_moments(_source(statistic)):
+    if not isinstance(statistic, FunctionOfSums) and not isinstance(_source(statistic), Estimate):
         return []  # squared influences are too noisy for an automatic note
     sample = _RowsInPsus(chain, statistic, True, _NOTE_WORK)
     try:
@@ -78,10 +79,6 @@ def _source(statistic: Statistic) -> Statistic:
     """The fit whose coefficients the statistic is a function of, or else the statistic."""
     has_gradient = hasattr(type(statistic), "gradient") or "gradient" in vars(statistic)
     return statistic.fit if statistic.fit is not None and has_gradient else statistic
-
-
-def _has_moments(statistic: Statistic) -> bool:
-    return type(statistic).psu_moments is not Statistic.psu_moments
 
 
 class _RowsInPsus:
@@ -145,13 +142,12 @@ class _RowsInPsus:
             combinations = combinations @ statistic.transform
         if (source := _source(statistic)) is not statistic:
             combinations = combinations @ statistic.gradient  # type: ignore[attr-defined]
-        if not _has_moments(source):
+        if not isinstance(source, Estimate):
             return self._of_influence(sparse.csr_array(combinations))
         combinations, which = np.unique(dense(combinations), axis=0, return_inverse=True)
         k, p = combinations.shape
         self._require_room(self.count * p * p, _work(len(self.weights), self.count, p, k))
-        moments = source.psu_moments(self.psu, self.count)
-        assert moments is not None
+        moments = source.equation.psu_moments(source, self.psu, self.count)
         inverse = invert(moments.jacobians.sum(axis=0))
         df = Satterthwaite(self.terms, moments, inverse[None], self.jackknife)(combinations)[0]
         return df[which.ravel()]
