@@ -1,19 +1,17 @@
 """The error for a keyword that a call does not take, which points to the nearest right one.
 
-A public function gets it from `checks_keywords`. The methods of a public class get it from the base class
-`ChecksKeywords`, or for estimates and subgroups from `result_class` in ``inference/labels.py``. A call that
-has ``**kwargs`` gives them to `reject_keywords` itself.
+Put `checks_keywords` on a public function, or on a class with public methods. A call that has ``**kwargs``
+gives them to `reject_keywords` itself.
 """
 
 import inspect
 from collections.abc import Callable, Collection, Iterable
 from functools import wraps
-from typing import ParamSpec, TypeVar
+from typing import TypeVar, cast
 
 from survey_ee._errors import SurveyError, nearest
 
-Arguments = ParamSpec("Arguments")
-Result = TypeVar("Result")
+Checked = TypeVar("Checked", bound=Callable[..., object])
 
 # What R, Stata, statsmodels and pandas call our arguments. The first of ours that a call takes is offered.
 _OTHER_NAMES = {
@@ -96,6 +94,7 @@ class KeywordError(SurveyError, TypeError):
 
 
 def _suggestion(name: str, known: Collection[str]) -> str:
+    """A sentence that says what to use in place of the keyword ``name``."""
     plain = str(name).lower().replace(".", "_")
     for ours, theirs in _OTHER_NAMES.items():
         if ours in known and plain in theirs.split():
@@ -114,35 +113,32 @@ def reject_keywords(where: str, given: Iterable[str], known: Iterable[str] = ())
             raise KeywordError(f"{where} does not take {name!r}. {_suggestion(name, options)}".strip())
 
 
-def checks_keywords(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """``function`` with the same signature, and with `reject_keywords` for a keyword that it lacks."""
-    code = inspect.unwrap(function).__code__  # inspect.signature would slow the import down
+def checks_keywords(target: Checked) -> Checked:
+    """Make a function, or the constructor and public methods that a class defines, use `reject_keywords`."""
+    if isinstance(target, type):
+        for name, member in list(vars(target).items()):
+            if inspect.isfunction(member) and (name == "__init__" or not name.startswith("_")):
+                setattr(target, name, checks_keywords(member))
+        return target
+    code = inspect.unwrap(target).__code__  # inspect.signature would slow the import down
     if code.co_flags & inspect.CO_VARKEYWORDS:
-        return function
+        return target
     names = code.co_varnames[: code.co_argcount + code.co_kwonlyargcount]
     accepted, shown = frozenset(names), [name for name in names if name not in ("self", "cls")]
-    where = function.__qualname__.removesuffix(".__init__").removesuffix(".__new__").rpartition(".")[2]
+    where = target.__qualname__.removesuffix(".__init__").rpartition(".")[2]
 
-    @wraps(function)
-    def checked(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+    @wraps(target)
+    def checked(*args: object, **kwargs: object) -> object:
         if not accepted.issuperset(kwargs):
             reject_keywords(where, (name for name in kwargs if name not in accepted), shown)
-        return function(*args, **kwargs)
+        return target(*args, **kwargs)
 
-    return checked
-
-
-def methods_check_keywords(cls: type[Result]) -> type[Result]:
-    """Apply `checks_keywords` to a class's own constructor and public methods."""
-    for name, member in list(vars(cls).items()):
-        if inspect.isfunction(member) and (name == "__init__" or not name.startswith("_")):
-            setattr(cls, name, checks_keywords(member))
-    return cls
+    return cast(Checked, checked)
 
 
 class ChecksKeywords:
-    """A base class that applies `methods_check_keywords` to each of its subclasses."""
+    """A base class that applies `checks_keywords` to each of its subclasses."""
 
     def __init_subclass__(cls, **options: object) -> None:
         super().__init_subclass__(**options)
-        methods_check_keywords(cls)
+        checks_keywords(cls)

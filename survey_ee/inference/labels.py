@@ -12,7 +12,7 @@ import pandas as pd
 
 from survey_ee._arrays import Array
 from survey_ee._errors import SurveyError
-from survey_ee._keywords import methods_check_keywords
+from survey_ee._keywords import checks_keywords
 from survey_ee._text import is_code, level_text
 from survey_ee.data.levels import printed
 from survey_ee.formula.formulas import Coding
@@ -60,7 +60,7 @@ def result_class(cls: type[Result]) -> type[Result]:
         keyword = inspect.isfunction(member) and inspect.signature(member).parameters.get("labels")
         if keyword and keyword.kind is keyword.KEYWORD_ONLY and not name.startswith("_"):
             setattr(cls, name, _with_own_labels(member))
-    return methods_check_keywords(cls)
+    return checks_keywords(cls)
 
 
 def _with_own_labels(method: Callable[..., object]) -> Callable[..., object]:
