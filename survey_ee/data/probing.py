@@ -1,12 +1,13 @@
-"""Learn what a user's function does with a column, by calling it on altered data.
+"""Learn what a user's function does with the data, by calling it on altered copies.
 
-The function is a black box. A probe alters some columns with one of the functions here, calls it through
-`attempt`, and compares the results with `same_result` or `same_numbers`. The alterations are seeded, so a
-probe always gives the same answer.
+Formulas, ``assign``, `SurveyEE` and `replicate` all take code that cannot be read. Each wraps that code in a
+`Probe`, asks its questions here, and words its own message. The alterations are seeded, so the answers are
+always the same.
 """
 
-from collections.abc import Callable, Iterator, Mapping
-from typing import ParamSpec, TypeVar
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import NamedTuple, ParamSpec, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -14,13 +15,19 @@ from pandas.api.extensions import ExtensionArray
 
 from survey_ee._arrays import Array, representatives
 from survey_ee._errors import collected_notes
-from survey_ee.data.equality import same_numbers, same_values
-from survey_ee.data.frames import numbers, plain
+from survey_ee._tolerances import RECOMPUTATION_ERROR
+from survey_ee.data.equality import Cells, same_results
+from survey_ee.data.frames import is_numeric, numbers, plain, with_columns
+from survey_ee.data.groups import codes_and_levels
 
 Given = ParamSpec("Given")
 Result = TypeVar("Result")
+Changes = Mapping[Hashable, pd.Series | Array | ExtensionArray]  # new values of some columns
 
-_SHUFFLES = 3  # one alone could leave a rare level of another column with the value that it had
+LINEARITY_ERROR = 1e-7  # relative to the largest result; what differences of results can lose
+_SHUFFLES = 3  # a single shuffle could leave a rare level of another column with the value that it had
+_ODD_STEP = 0.37  # in standard deviations; a round step could land on other values of a coded variable
+_SHAKE = 4.0  # the spread of a weight's logarithm: enough to move a median out of its ties
 
 
 def attempt(function: Callable[Given, Result], *args: Given.args, **keywords: Given.kwargs) -> Result | None:
@@ -32,17 +39,231 @@ def attempt(function: Callable[Given, Result], *args: Given.args, **keywords: Gi
         return None
 
 
-def same_result(attempted: pd.Series | None, expected: pd.Series) -> bool:
-    """Whether an `attempt` gave the ``expected`` column, up to rounding."""
-    if attempted is None:
-        return False
-    if attempted.dtype.kind == expected.dtype.kind == "f":  # a sum over shuffled rows rounds differently
-        a, b = numbers(plain(attempted), ""), numbers(plain(expected), "")
-        return bool(same_numbers(a, b, scale=np.abs(b[np.isfinite(b)]).max(initial=0.0)).all())
-    try:
-        return bool(same_values(attempted, expected).all())
-    except (TypeError, ValueError):  # cells such as arrays cannot be compared, and no estimate can use them
-        return True
+class MissingValueEffects(NamedTuple):
+    """What a function's results owe to missing values.
+
+    Attributes
+    ----------
+    hidden : mask of the rows with a missing value whose result is a number that depends on that value
+    columns : the columns whose missing values are hidden in that way
+    undefined : mask of the rows whose result is not finite, whatever their missing values are filled with
+    """
+
+    hidden: Array
+    columns: list[Hashable]
+    undefined: Array
+
+
+@dataclass(frozen=True)
+class Probe:
+    """A user's ``function`` of a frame, and its ``result`` on the real ``frame``.
+
+    Two results count as the same within ``rtol`` and ``atol``. A call that fails gives a different result.
+    """
+
+    function: Callable[[pd.DataFrame], Cells]
+    frame: pd.DataFrame
+    result: Cells
+    rtol: float = RECOMPUTATION_ERROR
+    atol: float = 0.0
+
+    def result_with(self, changes: Changes) -> Array:
+        """The function's result after some columns are changed. Its errors are not caught."""
+        return np.asarray(self.function(with_columns(self.frame, changes)))
+
+    def gives_result(self, frame: pd.DataFrame, rows: Array | None = None) -> bool:
+        """Whether the function gives the real result, or those ``rows`` of it, on another ``frame``."""
+        return self.matches(attempt(self.function, frame), rows)
+
+    def matches(self, attempted: Cells | None, rows: Array | None = None) -> bool:
+        """Whether an `attempt` gave the real result, or those ``rows`` of it."""
+        expected = self.result if rows is None else self.result.take(rows, axis=0)
+        if attempted is None or attempted.shape != expected.shape:
+            return False
+        try:
+            return bool(same_results(attempted, expected, self.rtol, self.atol).all())
+        except (TypeError, ValueError):  # cells such as arrays cannot be compared, and no estimate uses them
+            return True
+
+    # Which columns does the function read?
+
+    def reads(self, name: Hashable, rows: Array) -> bool:
+        """Whether the result changes when the column gets other values in ``rows`` (positions)."""
+        versions = _replacements(self.frame[name], rows)
+        return not all(self.gives_result(with_columns(self.frame, {name: values})) for values in versions)
+
+    def reads_by_row(self, names: list[Hashable]) -> list[Hashable]:
+        """Those of ``names`` for which it matters which row has which value, as it does not to ``x.mean()``.
+
+        The columns are dropped first, which clears most of them in one call, also for a random function.
+        """
+        if not names or self.gives_result(self.frame.drop(columns=names)):
+            return []
+        is_random, read = not self.gives_result(self.frame), []
+        for name in names:
+            without = attempt(self.function, self.frame.drop(columns=[name]))
+            if without is not None and (is_random or self.matches(without)):
+                continue
+            # It may need the column only to be there, as when it takes another by position.
+            one_class = np.where(self.frame[name].notna(), 0, -1)
+            if not all(self.gives_result(self._reordered([name], order)) for order in shuffles(one_class)):
+                read.append(name)
+        return read
+
+    def is_function_of(self, names: list[Hashable], classes: Array) -> bool:
+        """Whether the results move with the values of ``names``, when those are shuffled within classes."""
+        return all(self.gives_result(self._reordered(names, order), order) for order in shuffles(classes))
+
+    def _reordered(self, names: list[Hashable], order: Array) -> pd.DataFrame:
+        return with_columns(self.frame, {name: self.frame[name].take(order) for name in names})
+
+    # Does a row's result depend on other rows?
+
+    def depends_on_rows_outside(self, kept: Array) -> bool:
+        """Whether the results of the ``kept`` rows (a mask) change if the others are dropped or overwritten.
+
+        Both must change them. Dropping also upsets a function that goes by position, and overwriting
+        upsets one that works within households, of which whole ones are kept.
+        """
+        frame, rows = self.frame, np.flatnonzero(kept)
+        if len(rows) in (0, len(frame)) or self.gives_result(frame.iloc[rows], rows):
+            return False
+        source = np.where(kept, np.arange(len(frame)), rows[0])
+        overwritten = attempt(self.function, frame.iloc[source].set_axis(frame.index))
+        if overwritten is not None and self.matches(overwritten.take(rows, axis=0), rows):
+            return False
+        return self.gives_result(frame)  # false for a random function
+
+    def treats_rows_alone(self) -> bool:
+        """Whether no row's result depends on any other row, as with ``np.log(x)``.
+
+        Each column's extremes and a missing value are evaluated apart from the other rows, since any
+        centring, ranking, trimming or filling would move them. Values beyond the extremes are tried too, in
+        case the function has a limit that the data happen not to reach.
+        """
+        rows = extreme_rows(self.frame)
+        sample = self.frame.iloc[rows]
+        if not _same_in_pairs(replace(self, frame=sample, result=self.result.take(rows, axis=0))):
+            return False
+        beyond = with_columns(sample, {name: _beyond(values) for name, values in sample.items()})
+        together = attempt(self.function, beyond)  # the function may be undefined there
+        return together is None or _same_in_pairs(replace(self, frame=beyond, result=together))
+
+    # Does the function hide a missing value?
+
+    def effects_of_missing_values(self, rows: Array) -> MissingValueEffects:
+        """Fill in the missing values of ``rows`` (a mask), and see which rows of a matrix result change."""
+        missing, result = self.frame.isna(), np.asarray(self.result)
+        incomplete = list(self.frame.columns[missing[rows].any() & ~missing.all()])
+        finite = np.isfinite(result).all(axis=1)
+
+        def filled(names: list[Hashable]) -> list[Array]:
+            versions = zip(*(fillings(self.frame[name]) for name in names), strict=True)
+            return [self.result_with(dict(zip(names, values, strict=True))) for values in versions]
+
+        def moved(results: list[Array], names: list[Hashable]) -> Array:
+            same = np.all([same_results(values, result).all(axis=1) for values in results], axis=0)
+            return rows & finite & ~same & missing[names].any(axis=1).to_numpy()
+
+        results = filled(incomplete) or [result]
+        hidden = moved(results, incomplete)
+        columns = [name for name in incomplete if hidden.any() and moved(filled([name]), [name]).any()]
+        ever_finite = np.isfinite(results).all(axis=2).any(axis=0)
+        return MissingValueEffects(hidden, columns, rows & ~finite & ~ever_finite)
+
+    # Is the function linear? The result is a matrix, with a row for each of the frame's ``rows``.
+
+    def is_linear_in(self, name: Hashable, rows: Array) -> bool:
+        """Whether each row's result is a straight line in that row's value of the column."""
+        column, result = self.frame[name], np.asarray(self.result)
+        others = other_values(column, rows)
+        moved = self.result_with({name: others})
+        if not is_numeric(column) or isinstance(column.dtype, pd.CategoricalDtype):
+            return False
+        values = numbers(column, "")
+        step = _ODD_STEP * (np.nanstd(values[rows]) or 1.0)
+        up, down = (attempt(self.result_with, {name: values + sign * step}) for sign in (1, -1))
+        if up is None or down is None:  # it may use the values as positions or as flags
+            return False
+        slope = (up - result) / step
+        change = np.nan_to_num(numbers(pd.Series(others), "") - values)[rows, None]
+        is_straight = self._is_close(up + down, 2 * result, up - result)
+        return is_straight and self._is_close(moved, result + slope * change, up - result)
+
+    def is_additive_in(self, names: list[Hashable], rows: Array) -> bool:
+        """Whether changing these columns together has the sum of the effects of changing each."""
+        changes = {name: other_values(self.frame[name], rows) for name in names}
+        effects = [self.result_with({name: values}) - self.result for name, values in changes.items()]
+        total = np.sum(effects, axis=0)
+        return self._is_close(self.result_with(changes) - self.result, total, total)
+
+    def _is_close(self, first: Array, second: Array, effect: Array) -> bool:
+        """Whether they agree, given the sizes of the real result and of an alteration's ``effect`` on it."""
+        scale = np.abs(self.result).max(axis=0) + np.abs(effect).max(axis=0)
+        return bool(same_results(first, second, 0.0, LINEARITY_ERROR * scale).all())
+
+
+@dataclass(frozen=True)
+class WeightsProbe:
+    """A user's ``function`` of a frame and its weights, and its ``estimates`` on the real ones."""
+
+    function: Callable[[pd.DataFrame, Array], Array]
+    frame: pd.DataFrame
+    weights: Array
+    estimates: Array
+
+    @property
+    def at_real_weights(self) -> Probe:
+        return Probe(lambda frame: self.function(frame, self.weights), self.frame, self.estimates)
+
+    def ignore_weights(self) -> Array:
+        """Mask of the estimates that a large change of the weights leaves exactly as they are."""
+        shaken = attempt(self.function, self.frame, _shaken(self.weights))
+        return np.zeros(len(self.estimates), dtype=bool) if shaken is None else shaken == self.estimates
+
+    def read_weights_from(self, name: Hashable) -> Array:
+        """Mask of the estimates that change with a large change of the frame's own column of weights."""
+        changes = {name: _shaken(numbers(plain(self.frame[name]), ""))}
+        shaken = attempt(self.at_real_weights.result_with, changes)
+        return np.ones(len(self.estimates), bool) if shaken is None else ~same_results(shaken, self.estimates)
+
+    def move_in_steps(self) -> Array:
+        """Mask of the estimates that a small change of the weights leaves exactly as they are."""
+        noise = np.random.default_rng(0).uniform(-1e-9, 1e-9, len(self.weights))
+        up, down = (self.function(self.frame, self.weights * (1 + sign * noise)) for sign in (1, -1))
+        return (up == self.estimates) | (down == self.estimates)  # a median can sit at the edge of a step
+
+    def use_only_sums_of(self, names: list[Hashable], rows: Array) -> bool:
+        """Whether the estimates depend on these columns in ``rows`` (a mask) only through weighted sums.
+
+        If they do, they stay the same when each such row is split in two, whose weighted mean is its value.
+        """
+        if not all(is_numeric(plain(self.frame[name])) for name in names):
+            return False
+        twice = pd.concat([self.frame] * 2, ignore_index=True)
+        weights = np.append(self.weights / 3, self.weights / 1.5)
+        columns = {name: np.tile(numbers(plain(self.frame[name]), ""), 2) for name in names}
+        # Beyond the whole range, so that the copies fall on both sides of any threshold.
+        apart = (1 + _ODD_STEP) * np.append(2.0 * rows, -1.0 * rows)
+        split = {name: y + apart * (np.nanmax(y) - np.nanmin(y)) for name, y in columns.items()}
+        before = attempt(self.function, with_columns(twice, columns), weights)
+        after = attempt(self.function, with_columns(twice, split), weights)
+        return after is not None and before is not None and bool(same_results(after, before).all())
+
+
+def _same_in_pairs(probe: Probe) -> bool:
+    """Whether rows keep their results two at a time. Code that squeezes arrays would lose a single row."""
+    missing = probe.frame.isna().any(axis=1).to_numpy()
+    complete = np.flatnonzero(~missing).tolist()
+    pairs = [(row, row) for row in complete]
+    # An incomplete row goes with each complete row, since np.nanmean warns when it finds no value.
+    pairs += [(row, other) for row in np.flatnonzero(missing).tolist() for other in complete or [row]]
+    for pair in map(np.array, pairs):
+        alone = attempt(probe.function, probe.frame.iloc[pair])
+        refuses_missing = alone is None and missing[pair].any()
+        if not (refuses_missing or probe.matches(alone, pair)):
+            return False
+    return True
 
 
 def shuffles(classes: Array) -> Iterator[Array]:
@@ -66,6 +287,15 @@ def other_values(column: pd.Series, rows: Array) -> ExtensionArray:
     return column.array.take(source)
 
 
+def _replacements(column: pd.Series, rows: Array) -> Iterator[pd.Series]:
+    """The column with ``rows`` given each other's values, then its greatest value, then its least."""
+    yield pd.Series(other_values(column, rows), dtype=column.dtype)
+    codes, source = codes_and_levels(plain(column))[0], np.arange(len(column))
+    for donor in (np.argmax(codes), np.argmin(np.where(codes < 0, len(codes), codes))):
+        source[rows] = donor
+        yield column.take(source)
+
+
 def fillings(column: pd.Series) -> Iterator[pd.Series]:
     """The column with its missing values filled by observed ones: at random, then by two extreme ones."""
     missing = column.isna().to_numpy()
@@ -78,14 +308,13 @@ def fillings(column: pd.Series) -> Iterator[pd.Series]:
         yield column.iloc[source].set_axis(column.index)
 
 
-def extreme_rows(columns: Mapping[str, pd.Series]) -> Array:
+def extreme_rows(frame: pd.DataFrame) -> Array:
     """The first, middle and last rows; and for each column its extremes and a missing value.
 
     The extremes of labels are the rarest and the commonest.
     """
-    length = len(next(iter(columns.values())))
-    rows = [0, length // 2, length - 1]
-    for values in columns.values():
+    rows = [0, len(frame) // 2, len(frame) - 1]
+    for _, values in frame.items():
         missing = values.isna().to_numpy()
         rows.append(int(missing.argmax()))
         if not missing.all():
@@ -97,3 +326,18 @@ def extreme_rows(columns: Mapping[str, pd.Series]) -> Array:
 def _frequencies(values: pd.Series) -> Array:
     codes = pd.factorize(values)[0] + 1
     return np.bincount(codes)[codes]
+
+
+def _beyond(values: pd.Series) -> pd.Series:
+    """A column of numbers with its greatest value raised and its least lowered."""
+    if values.dtype.kind not in "iuf":
+        return values
+    values = plain(values)
+    if values.dtype.kind != "f":
+        values = values.astype(np.int64)
+    raised = values.mask(values == values.max(), values + 1 + abs(values))
+    return raised.mask(values == values.min(), values - 1)
+
+
+def _shaken(weights: Array) -> Array:
+    return weights * np.random.default_rng(0).lognormal(sigma=_SHAKE, size=len(weights))

@@ -17,10 +17,8 @@ from survey_ee._limits import (
     too_large,
 )
 from survey_ee._types import CovKwds, CovType
-from survey_ee.data.equality import same_numbers
-from survey_ee.data.frames import detached, is_numeric, plain
-from survey_ee.data.groups import factorize
-from survey_ee.data.probing import attempt
+from survey_ee.data.frames import detached, plain, with_columns
+from survey_ee.data.probing import WeightsProbe
 from survey_ee.descriptive.tabulation import Tabulation
 from survey_ee.design.base import Design, file_of
 from survey_ee.equations.statistic import Statistic
@@ -36,7 +34,6 @@ from survey_ee.variance.analysis import Analysis
 Function = Callable[[pd.DataFrame, Array], object]
 
 _STEP = 1e-4  # of a weight, or of a variable's spread, in a central difference
-_SHAKE = 4.0  # of a weight's logarithm: enough to move a median out of its ties
 
 
 class UserStatistic(Statistic):
@@ -63,15 +60,15 @@ class UserStatistic(Statistic):
     def __setstate__(self, state: dict[str, bytes]) -> None:
         vars(self).update(state, function=cloudpickle.loads(state["function"]))
 
-    def at(
-        self, weights: Array, changed: Mapping[Hashable, object], frame: pd.DataFrame | None = None
-    ) -> Array:
-        """The statistic with other weights and some ``changed`` columns. A label that it lacks is NaN."""
-        frame = detached(self.frame if frame is None else frame)
-        for name, values in changed.items():
-            frame[name] = values
+    def on(self, frame: pd.DataFrame, weights: Array) -> Array:
+        """The statistic on other rows or weights. An estimate that the function then lacks is NaN."""
         with np.errstate(all="ignore"):
-            return as_numbers(self.function(frame, weights.copy()), self.name).reindex(self.labels).to_numpy()
+            values = as_numbers(self.function(detached(frame), weights.copy()), self.name)
+        return values.reindex(self.labels).to_numpy()
+
+    def at(self, weights: Array, changed: Mapping[Hashable, Array]) -> Array:
+        """The statistic with other weights and some ``changed`` columns."""
+        return self.on(with_columns(self.frame, changed) if changed else self.frame, weights)
 
     def _values(self, name: Hashable) -> Array:
         return plain(self.frame[name]).to_numpy(dtype=float)
@@ -87,26 +84,6 @@ class UserStatistic(Statistic):
                 message = f"function raised {type(error).__name__}: {error}. It must accept weights of zero."
                 raise ColumnFailure(message, number) from error
         return np.where(np.isfinite(values), values, np.nan)
-
-    @cached_property
-    def steps(self) -> Array:
-        """Mask of the estimates that a small change of the weights leaves exactly as they are."""
-        noise = np.random.default_rng(0).uniform(-1, 1, len(self.weights))
-        # A median can sit on a step, so one of the two directions is enough.
-        return np.any(
-            [self.at(self.weights * (1 + size * noise), {}) == self.value for size in (1e-9, -1e-9)], axis=0
-        )
-
-    def moves_with(self, name: Hashable | None) -> Array:
-        """Mask of the estimates that change with a large change of a column, or if None of the weights."""
-        factors = np.random.default_rng(0).lognormal(sigma=_SHAKE, size=len(self.weights))
-        if name is None:
-            moved = attempt(self.at, self.weights * factors, {})
-        else:
-            moved = attempt(lambda: self.at(self.weights, {name: self._values(name) * factors}))
-        if moved is None:  # it failed on the changed values, so it read them
-            return np.ones(len(self.value), dtype=bool)
-        return moved != self.value if name is None else ~same_numbers(moved, self.value)
 
     def _derivatives(self, moved: Callable[[Array], Array], sizes: Array) -> Influence:
         """Rows by estimates. ``moved`` gives the statistic after a change in each row."""
@@ -150,49 +127,19 @@ class UserStatistic(Statistic):
             return np.full(len(self.value), np.nan)
         return super().srs_variance()
 
-    def reads(self, name: Hashable, imputed: Array) -> bool:
-        """Whether it changes when the ``imputed`` rows all get the column's least or greatest value."""
-        column = self.frame[name]
-        codes = factorize(plain(column))[0]
-        for row in (np.argmax(codes), np.argmin(np.where(codes < 0, len(codes), codes))):
-            source = np.where(imputed, row, np.arange(len(codes)))
-            if not _same(attempt(self.at, self.weights, {name: column.array[source]}), self.value):
-                return True
-        return False
 
-    def is_linear_in(self, names: list[Hashable], imputed: Array) -> bool:
-        """Whether the statistic sees the ``imputed`` values only through weighted sums of them.
-
-        If so, it does not change when each of those rows is split in two whose weighted mean is its value.
-        """
-        if not all(is_numeric(plain(self.frame[name])) for name in names):
-            return False
-        twice = pd.concat([self.frame] * 2, ignore_index=True)
-        weights = np.append(self.weights / 3, self.weights / 1.5)
-        # Beyond the whole range, so that the copies fall on both sides of any threshold.
-        columns = {name: np.tile(self._values(name), 2) for name in names}
-        apart = 1.37 * np.append(2.0 * imputed, -1.0 * imputed)
-        split = {name: y + apart * (np.nanmax(y) - np.nanmin(y)) for name, y in columns.items()}
-        return _same(attempt(self.at, weights, split, twice), attempt(self.at, weights, columns, twice))
-
-
-def _same(first: Array | None, second: Array | None) -> bool:
-    """Whether two attempts both succeeded, and agree."""
-    return first is not None and second is not None and bool(same_numbers(first, second).all())
-
-
-def _follow_imputations(table: Tabulation, statistic: UserStatistic) -> None:
+def _follow_imputations(table: Tabulation, statistic: UserStatistic, probe: WeightsProbe) -> None:
     """Follow each imputed column that the statistic is linear in, and warn of the others that it uses."""
     file, rows = table.file, table.rows
-    used = [
-        name
-        for name, one in file.imputed.items()
-        if (one.problem or one.mask[rows].any()) and statistic.reads(name, one.mask[rows] | bool(one.problem))
-    ]
+    used = []
+    for name, one in file.imputed.items():
+        affected = np.arange(len(one.mask[rows])) if one.problem else np.flatnonzero(one.mask[rows])
+        if affected.size and probe.at_real_weights.reads(name, affected):
+            used.append(name)
     for name in used:
         one = file.imputed[name]
         together = [other for other in used if table.variables.donate_together(name, other)]
-        if one.problem is None and statistic.is_linear_in(together, one.mask[rows]):
+        if one.problem is None and probe.use_only_sums_of(together, one.mask[rows]):
             (key,) = table.variables.follow(name, table.variables.completed(name)).slopes
             statistic.followed[key] = name
             table.notes.append(notes.share_imputed(file, one, rows))
@@ -203,21 +150,22 @@ def _follow_imputations(table: Tabulation, statistic: UserStatistic) -> None:
         table.notes += file.warn_if_imputed([name], role, rows)
 
 
-def _misses_the_weights(statistic: UserStatistic, weights_column: Hashable | None, finite: Array) -> Array:
+def _misses_the_weights(probe: WeightsProbe, labels: pd.Index, weights_column: Hashable | None) -> Array:
     """Mask of the estimates that do not use the weights they are given, with a warning."""
+    finite = np.isfinite(probe.estimates)
     fixed = np.zeros(len(finite), dtype=bool)
-    if weights_column is not None and weights_column in statistic.frame.columns:
-        fixed = statistic.moves_with(weights_column) & finite
+    if weights_column is not None and weights_column in probe.frame.columns:
+        fixed = probe.read_weights_from(weights_column) & finite
     if fixed.any():
         warn(
-            f"{preview(statistic.labels[fixed])} reads the column {weights_column!r}, which no step or "
+            f"{preview(labels[fixed])} reads the column {weights_column!r}, which no step or "
             "replicate changes, so its standard error is NaN. Take the weights from function's second "
             "argument. To use the column as a variable, copy it with design.assign.",
             NotEstimableWarning,
         )
-    if (unweighted := ~statistic.moves_with(None) & finite & ~fixed).any():
+    if (unweighted := probe.ignore_weights() & finite & ~fixed).any():
         warn(
-            f"{preview(statistic.labels[unweighted])} does not depend on the weights, so its standard error "
+            f"{preview(labels[unweighted])} does not depend on the weights, so its standard error "
             "is NaN. Weight it by function's second argument.",
             NotEstimableWarning,
         )
@@ -304,12 +252,13 @@ def replicate(
             f"{(~finite).sum():,} of the values of function are not finite, so they have no standard error.",
             NotEstimableWarning,
         )
-    _follow_imputations(table, statistic)
+    probe = WeightsProbe(statistic.on, statistic.frame, statistic.weights, statistic.value)
+    _follow_imputations(table, statistic, probe)
     chain, options = table.chain, table.options
     blank = ~finite | table.without_variance(table.domains.codes[None], 1, None, np.zeros(1, dtype=bool))[0]
-    blank |= _misses_the_weights(statistic, file_of(design).origin.arguments.get("weights"), finite)
+    blank |= _misses_the_weights(probe, statistic.labels, file_of(design).origin.arguments.get("weights"))
     scheme = chain.scheme() if options.cov_type == "replicate" else None
-    if (scheme is None or scheme.deletes_one) and (steps := statistic.steps & ~blank).any():
+    if (scheme is None or scheme.deletes_one) and (steps := probe.move_in_steps() & ~blank).any():
         warn(
             f"{steps.sum():,} of the values of function do not move with a small change of the weights. If "
             "they move in steps, as a median does, neither the jackknife nor linearization can find their "

@@ -17,15 +17,17 @@ import patsy.builtins
 
 from survey_ee._arrays import Array
 from survey_ee._errors import SurveyError
-from survey_ee._tolerances import SINGLE_PRECISION_ERROR
-from survey_ee.data.probing import attempt, extreme_rows
+from survey_ee._tolerances import RECOMPUTATION_ERROR, SINGLE_PRECISION_ERROR
+from survey_ee.data.frames import with_columns
+from survey_ee.data.probing import Probe, attempt
 from survey_ee.formula import syntax
 from survey_ee.formula.operands import (
     BOX,
     LABELLED,
     Value,
+    as_cells,
     as_floats,
-    differ,
+    changed_rows,
     in_rows,
     is_array,
     kind,
@@ -92,6 +94,19 @@ class Expression:
                     value = self._transformed(part, evaluator, knot_rows)
                 evaluator.bind(part.name, value)
             return evaluator.settle(last.code, required=True), findings
+
+    def treats_rows_alone(self, columns: Mapping[str, pd.Series], index: pd.Index, value: Value) -> bool:
+        """Whether each row's ``value`` depends on that row alone, as far as a probe shows."""
+
+        def on_rows(frame: pd.DataFrame) -> Array:
+            frame = frame.reset_index(drop=True)
+            return as_cells(self.evaluate(dict(frame.items()), frame.index)[0])
+
+        # The precision of a column of floats depends on all its values, so it is fixed before rows are taken.
+        given = {name: standard(one) if one.dtype.kind == "f" else one for name, one in columns.items()}
+        frame = with_columns(pd.DataFrame(index=index), dict(given.items()))
+        probe = Probe(on_rows, frame, as_cells(value), SINGLE_PRECISION_ERROR, RECOMPUTATION_ERROR)
+        return probe.treats_rows_alone()
 
     def _transformed(self, part: Part, evaluator: "_Evaluator", knot_rows: Array | None) -> Value:
         """A stateful transform of the finite rows alone: one NaN would make all of ``center(x)`` NaN."""
@@ -175,9 +190,9 @@ class _Evaluator:
         if not (first.unknowns.any() or first.single_sites) or not first.has_rows(naive):
             return naive
         opposite, second = self.flipped(code, -1, -1)
-        changed, sites = differ(naive, opposite), first.single_sites | second.single_sites
+        changed, sites = changed_rows(naive, opposite), first.single_sites | second.single_sites
         for site in sites if len(sites) > 1 or first.unknowns.any() else ():
-            changed |= differ(naive, self.flipped(code, 0, 1 << site)[0])
+            changed |= changed_rows(naive, self.flipped(code, 0, 1 << site)[0])
         unknowns = np.where(changed, 0, np.maximum(first.unknowns, second.unknowns))
         if (rows := np.flatnonzero(unknowns > 1)).size:
             changed[rows] = self._ever_changes(code, naive, rows, unknowns[rows])
@@ -188,7 +203,7 @@ class _Evaluator:
         changes = np.zeros(len(rows), dtype=bool)
         if not self._can_isolate(code, naive, rows):
             for flips in _combinations(int(unknowns.max())):
-                changes |= differ(naive, self.flipped(code, int(flips))[0])[rows]
+                changes |= changed_rows(naive, self.flipped(code, int(flips))[0])[rows]
             return changes
         inputs = pd.concat([pd.DataFrame(take(value, rows)) for value in self.columns.values()], axis=1)
         hashes = pd.util.hash_pandas_object(inputs.set_axis(range(inputs.shape[1]), axis=1), index=False)
@@ -198,7 +213,8 @@ class _Evaluator:
             for batch in np.array_split(alike, len(alike) * len(flips) // _BATCH + 1):
                 repeated = np.repeat(rows[batch], len(flips))
                 result = self._of_rows(repeated).flipped(code, np.tile(flips, len(batch)))[0]
-                changes[batch] = differ(take(naive, repeated), result).reshape(len(batch), -1).any(axis=1)
+                changed = changed_rows(take(naive, repeated), result)
+                changes[batch] = changed.reshape(len(batch), -1).any(axis=1)
         return changes[distinct][copies]
 
     def _of_rows(self, rows: Array) -> "_Evaluator":
@@ -208,7 +224,7 @@ class _Evaluator:
     def _can_isolate(self, code: CodeType, naive: Value, rows: Array) -> bool:
         """Whether ``rows`` give the same results away from the others, and from objects outside the data."""
         rows = np.resize(rows, len(rows) + 1 + (len(rows) + 1 == len(self.index)))
-        differs = attempt(lambda: differ(take(naive, rows), self._of_rows(rows).flipped(code, 0)[0]))
+        differs = attempt(lambda: changed_rows(take(naive, rows), self._of_rows(rows).flipped(code, 0)[0]))
         return differs is not None and not differs.any()
 
 
@@ -218,48 +234,3 @@ def _combinations(unknowns: int) -> Array:
         return np.arange(1, 2**unknowns - 1)
     single = 1 << np.arange(min(unknowns, FLIP_BITS))
     return np.concatenate([single, ~single, np.random.default_rng(0).integers(2**FLIP_BITS, size=1000)])
-
-
-def works_by_row(expression: Expression, columns: Mapping[str, pd.Series], value: Value) -> bool:
-    """Whether code that we cannot see into treats each row alone, as ``np.log(x)`` does.
-
-    Some rows are evaluated apart from the others, and must keep their ``value``. They are each column's
-    extremes and a missing value, which any centring, ranking, trimming or filling would move. Values beyond
-    the extremes are tried too, in case the code has a limit that the data happen not to reach.
-    """
-    rows = extreme_rows(columns)
-    sample = {
-        name: take(standard(values) if values.dtype.kind == "f" else values, rows)
-        for name, values in columns.items()
-    }
-    with np.errstate(all="ignore"):
-        if not _same_alone(expression, sample, take(value, rows)):
-            return False
-        beyond = {name: _beyond(values) for name, values in sample.items()}
-        together = attempt(expression.evaluate, beyond, pd.RangeIndex(len(rows)))  # it may be undefined there
-        return together is None or _same_alone(expression, beyond, together[0])
-
-
-def _beyond(values: pd.Series) -> pd.Series:
-    if values.dtype.kind not in "iuf":
-        return values
-    values = standard(values)
-    raised = values.mask(values == values.max(), values + 1 + abs(values))
-    return raised.mask(values == values.min(), values - 1)
-
-
-def _same_alone(expression: Expression, columns: Mapping[str, pd.Series], expected: Value) -> bool:
-    missing = np.any([values.isna().to_numpy() for values in columns.values()], axis=0)
-    complete = np.flatnonzero(~missing).tolist()
-    # Rows go in pairs, since code that squeezes its arrays would lose a single one. A row with a missing
-    # value goes with each complete row, since np.nanmean and its like warn when they find no value.
-    pairs = [(row, row) for row in complete]
-    pairs += [(row, other) for row in np.flatnonzero(missing).tolist() for other in complete or [row]]
-    for pair in map(np.array, pairs):
-        alone = {name: take(values, pair) for name, values in columns.items()}
-        if (result := attempt(expression.evaluate, alone, pd.RangeIndex(2))) is None:
-            if not any(values.hasnans for values in alone.values()):
-                return False
-        elif differ(take(expected, pair), result[0], SINGLE_PRECISION_ERROR).any():
-            return False
-    return True

@@ -19,7 +19,7 @@ from survey_ee.data.frames import advice_on_text, no_such_column, plain
 from survey_ee.data.groups import codes_and_levels
 from survey_ee.data.levels import as_levels
 from survey_ee.formula import syntax
-from survey_ee.formula.expressions import FUNCTIONS, Expression, works_by_row
+from survey_ee.formula.expressions import FUNCTIONS, Expression
 from survey_ee.formula.operands import BOX, Value, as_floats, standard
 from survey_ee.formula.syntax import names_in
 
@@ -246,7 +246,7 @@ class Factor:
             )
         if first and columns and self.by_row:
             self.by_row = not findings.whole_column and (
-                not findings.opaque or works_by_row(self._expression, columns, value)
+                not findings.opaque or self._expression.treats_rows_alone(columns, table.index, value)
             )
         if findings.undefined.any():
             return replace(values, undefined=findings.undefined & ~values.known)

@@ -12,7 +12,7 @@ from pandas.api import types
 from pandas.api.extensions import ExtensionArray
 
 from survey_ee._arrays import Array
-from survey_ee.data.equality import same_labels
+from survey_ee.data.equality import same_results
 from survey_ee.data.frames import plain
 
 Value: TypeAlias = Any  # whatever the user's Python code gives
@@ -144,16 +144,18 @@ def with_missing(value: Value, rows: Array, index: pd.Index) -> Value:
     return (series.astype(nullable) if nullable else series).mask(rows)
 
 
-def differ(first: Value, second: Value, tolerance: float = 0.0) -> Array:
-    """Mask of the rows in which two results differ. Missing values equal each other."""
-    first, second = standard(unboxed(first)), standard(unboxed(second))
-    if np.shape(first) != np.shape(second):
-        return np.ones(len(first), dtype=bool)
-    if kind(first) in "biuf" and kind(second) in "biuf":
-        a, b = np.asarray(as_floats(first)), np.asarray(as_floats(second))
-        close = np.isclose(a, b, rtol=tolerance, atol=tolerance / 1000) if tolerance else a == b
-        return in_rows(~(close | (np.isnan(a) & np.isnan(b))))
-    return in_rows(~same_labels(np.asarray(first, dtype=object), np.asarray(second, dtype=object)))
+def as_cells(value: Value) -> Array:
+    """A result as an array that can be compared: floats for numbers and booleans, and otherwise objects."""
+    value = standard(unboxed(value))
+    return np.asarray(as_floats(value)) if kind(value) in "biuf" else np.asarray(value, dtype=object)
+
+
+def changed_rows(before: Value, after: Value) -> Array:
+    """Mask of the rows in which two results are not exactly the same."""
+    before, after = as_cells(before), as_cells(after)
+    if before.shape != after.shape:
+        return np.ones(len(before), dtype=bool)
+    return in_rows(~same_results(before, after, rtol=0.0))
 
 
 def parts(value: Value) -> Iterator[Value]:

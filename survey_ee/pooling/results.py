@@ -189,7 +189,7 @@ def _pool_predictions(results: Sequence[Any], first_only: bool) -> Any:
 def average(results: Sequence[Any], pooling: Pooling, what: str) -> Any:
     """The mean of numbers that carry no uncertainty of their own, such as counts and residuals."""
     first = results[0]
-    if _all_same(results):
+    if all(is_same(first, other) for other in results):
         return first
     if isinstance(first, dict):
         return {key: average([one[key] for one in results], pooling, what) for key in first}
@@ -210,16 +210,8 @@ def average(results: Sequence[Any], pooling: Pooling, what: str) -> Any:
     )
 
 
-def _all_same(results: Sequence[Any]) -> bool:
-    first = results[0]
-    if isinstance(first, dict):
-        same_keys = all(one.keys() == first.keys() for one in results)
-        return same_keys and all(_all_same([one[key] for one in results]) for key in first)
-    return all(is_same(first, other) for other in results[1:])
-
-
 def _common_value(results: Sequence[Any], pooling: Pooling, what: str) -> Any:
-    if not _all_same(results):
+    if not all(is_same(results[0], other) for other in results):
         raise NotAvailableError(
             f"{what} differs between the completed files, and no rule pools it. {_ASK_ONE_FILE}"
         )

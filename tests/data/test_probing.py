@@ -4,10 +4,15 @@ import numpy as np
 import pandas as pd
 
 from survey_ee._errors import InputWarning, warn
-from survey_ee.data.equality import same_numbers
-from survey_ee.data.probing import attempt, extreme_rows, fillings, other_values, same_result, shuffles
+from survey_ee.data.equality import same_results
+from survey_ee.data.probing import Probe, attempt, extreme_rows, fillings, other_values, shuffles
 
 COLUMN = pd.Series([2.0, 7.0, np.nan, 1.0, 3.0, 3.0, 4.0])
+FRAME = pd.DataFrame({"x": COLUMN, "z": [5, 3, 8, 1, 9, 2, 6]})
+
+
+def probe_of(function):
+    return Probe(function, FRAME, function(FRAME))
 
 
 def test_an_attempt_neither_fails_nor_warns():
@@ -30,17 +35,39 @@ def test_shuffles_stay_within_classes():
 
 
 def test_other_values_change_each_known_value_of_the_rows_and_no_other():
-    changed = ~same_numbers(np.asarray(other_values(COLUMN, np.arange(5))), COLUMN.to_numpy())
+    changed = ~same_results(np.asarray(other_values(COLUMN, np.arange(5))), COLUMN.to_numpy())
     assert np.flatnonzero(changed).tolist() == [0, 1, 3, 4]
 
 
 def test_fillings_and_extreme_rows_reach_both_ends():
     assert [filled[2] for filled in fillings(COLUMN)][1:] == [1.0, 7.0]
-    assert extreme_rows({"x": COLUMN}).tolist() == [0, 1, 2, 3, 6]
+    assert extreme_rows(FRAME[["x"]]).tolist() == [0, 1, 2, 3, 6]
 
 
 def test_results_may_differ_by_rounding_only():
-    assert same_result(COLUMN + 1e-12, COLUMN)
-    assert not same_result(COLUMN + 1e-6, COLUMN)
-    assert not same_result(COLUMN.fillna(0), COLUMN)
-    assert not same_result(None, COLUMN)
+    probe = probe_of(lambda t: t["x"])
+    assert probe.gives_result(FRAME + 1e-12)
+    assert not probe.gives_result(FRAME + 1e-6)
+    assert not probe.gives_result(FRAME.fillna(0))
+    assert not probe.gives_result(FRAME[["z"]])
+
+
+def test_a_summary_reads_a_column_but_not_row_by_row():
+    probe = probe_of(lambda t: t["z"] - t["x"].mean())
+    assert probe.reads("x", np.arange(2))
+    assert probe.reads_by_row(["x", "z"]) == ["z"]
+    assert not probe_of(lambda t: t["z"]).reads("x", np.arange(7))
+
+
+def test_centring_depends_on_other_rows_and_a_logarithm_does_not():
+    centred, logged = probe_of(lambda t: t["x"] - t["x"].mean()), probe_of(lambda t: np.log(t["x"]))
+    kept = np.arange(7) < 3
+    assert centred.depends_on_rows_outside(kept) and not centred.treats_rows_alone()
+    assert logged.treats_rows_alone() and not logged.depends_on_rows_outside(kept)
+
+
+def test_a_comparison_hides_a_missing_value():
+    effects = probe_of(lambda t: (t[["x"]] > 2).to_numpy(float)).effects_of_missing_values(np.ones(7, bool))
+    assert effects.columns == ["x"]
+    assert np.flatnonzero(effects.hidden).tolist() == [2]
+    assert not effects.undefined.any()

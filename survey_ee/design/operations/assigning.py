@@ -1,19 +1,16 @@
 """Add columns to a file, and keep track of those that are derived from an imputed variable.
 
-A function is a black box, so it is probed. It uses a column if it cannot do without it, and gives other
-results when the column's values are shuffled. It is a function of an imputed variable alone if, when that
-variable's values change places within their imputation classes, its results change places with them.
-Values computed beforehand cannot be probed, so they are compared with the variable's.
+A function is probed, to see whether it reads an imputed variable, and whether it reads anything else. Values
+computed beforehand cannot be probed, so they are compared with the variable's.
 """
 
-from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from survey_ee._arrays import Array
 from survey_ee._errors import InputWarning, SurveyError, nearest, preview, warn
 from survey_ee._tolerances import RECOMPUTATION_ERROR
 from survey_ee.data.frames import (
@@ -25,7 +22,7 @@ from survey_ee.data.frames import (
     plain,
     with_columns,
 )
-from survey_ee.data.probing import attempt, same_result, shuffles
+from survey_ee.data.probing import Probe
 from survey_ee.data.used_columns import columns_in_function
 from survey_ee.design.file import ImputedVariable, StepRecord, SurveyFile
 from survey_ee.design.recodes import agrees_on_ties, is_recode, is_sum_or_product
@@ -74,8 +71,9 @@ def _assign_column(file: SurveyFile, name: str, given: object) -> SurveyFile:
             hint = f"Python changes some special letters in a name after a dot, so write t[{typed!r}]."
         raise SurveyError(f"assign({name}=...) fails with {type(error).__name__}: {error}. {hint}") from error
     with np.errstate(all="ignore"):  # the first evaluation gave any warnings
-        source = _find_derivation(file, given, values)
-        uses_excluded = _depends_on_excluded_rows(file, given, values)
+        probe = _probe(file.frame, given, values) if _is_function(given) else None
+        source = _find_derivation(file, probe, values)
+        uses_excluded = probe is not None and probe.depends_on_rows_outside(file.in_subset)
     old = file.imputed.get(name)
     same_kind = old and source and not source.problem and old.shares_donors(file.imputed[source.variable])
     if old and old.step.variable == name and old.step.imputed.any() and not same_kind:
@@ -114,24 +112,11 @@ def _spelt_otherwise(name: object, frame: pd.DataFrame) -> str | None:
     return next((one for one in frame.columns if isinstance(one, str) and normalized(one) == name), None)
 
 
-def _depends_on_excluded_rows(file: SurveyFile, given: object, values: pd.Series) -> bool:
-    """Whether the kept rows' values change both when the others are dropped and when they are overwritten.
-
-    Dropping alone would upset a function that goes by position. Overwriting alone would upset one that
-    works within households, of which the subset keeps whole ones.
-    """
-    frame, kept = file.frame, np.flatnonzero(file.in_subset)
-    if not _is_function(given) or len(kept) in (0, len(frame)):
-        return False
-    expected = values.iloc[kept]
-    if same_result(attempt(_evaluate, frame.iloc[kept], given), expected):
-        return False
-    rows = np.arange(len(frame))
-    rows[~file.in_subset] = kept[0]
-    overwritten = attempt(_evaluate, frame.iloc[rows].set_axis(frame.index), given)
-    if overwritten is not None and same_result(overwritten.iloc[kept], expected):
-        return False
-    return same_result(attempt(_evaluate, frame, given), values)  # false for a random function
+def _probe(frame: pd.DataFrame, function: object, values: pd.Series) -> Probe:
+    """A sum over shuffled rows rounds differently, so floats are compared relative to the largest."""
+    sizes = np.abs(numbers(plain(values), "")) if values.dtype.kind == "f" else np.zeros(0)
+    rounding = RECOMPUTATION_ERROR * sizes[np.isfinite(sizes)].max(initial=0.0)
+    return Probe(lambda altered: _evaluate(altered, function), frame, values, rtol=0.0, atol=rounding)
 
 
 def assign(
@@ -216,16 +201,15 @@ def _evaluate(frame: pd.DataFrame, given: object) -> pd.Series:
     return nan_as_missing(holder["values"])
 
 
-def _find_derivation(file: SurveyFile, given: object, values: pd.Series) -> Derivation | None:
+def _find_derivation(file: SurveyFile, probe: Probe | None, values: pd.Series) -> Derivation | None:
     imputed = {name: one for name, one in file.imputed.items() if one.step.imputed.any()}
-    used = _needed_columns(file.frame, given, values, list(imputed))
-    used = [name for name in used if _reads_values(file, name, given, values)]
-    if not used:
+    if probe is None or not (used := probe.reads_by_row(list(imputed))):
         return _derivation_of_values(file, imputed, values)
     if broken := [name for name in used if imputed[name].problem]:
         return Derivation(broken[0], imputed[broken[0]].problem)
     source = imputed[used[0]]
-    if all(source.shares_donors(imputed[name]) for name in used) and _moves_with(file, used, given, values):
+    classes = source.now(source.step.classes.codes)
+    if all(source.shares_donors(imputed[name]) for name in used) and probe.is_function_of(used, classes):
         return Derivation(used[0], _problem(source, values))
     return Derivation(used[0], _mixes(used))
 
@@ -242,45 +226,6 @@ def _derivation_of_values(
         if is_sum_or_product(values, file.frame, alike, np.flatnonzero(one.mask)):
             return Derivation(name, _mixes([name]))
     return None
-
-
-def _needed_columns(
-    frame: pd.DataFrame, given: object, values: pd.Series, names: list[Hashable]
-) -> list[Hashable]:
-    """Those of ``names`` that the function needs."""
-
-    def without(dropped: list[Hashable]) -> pd.Series | None:
-        return attempt(_evaluate, frame.drop(columns=dropped), given)
-
-    if not names or not _is_function(given) or same_result(without(names), values):
-        return []
-    repeatable = same_result(attempt(_evaluate, frame, given), values)  # false for a random function
-    results = {name: without([name]) for name in names}
-    return [
-        name for name, got in results.items() if got is None or (repeatable and not same_result(got, values))
-    ]
-
-
-def _shuffled(
-    frame: pd.DataFrame, names: list[Hashable], classes: Array, given: object
-) -> Iterator[tuple[Array, pd.Series | None]]:
-    """New orders of the values of ``names`` within ``classes``, and what the function gives for each."""
-    for order in shuffles(classes):
-        shuffled = with_columns(frame, {name: frame[name].take(order) for name in names})
-        yield order, attempt(_evaluate, shuffled, given)
-
-
-def _reads_values(file: SurveyFile, name: Hashable, given: object, values: pd.Series) -> bool:
-    """A function may need a column only to be there, as when it takes another by position."""
-    one_class = np.where(file.frame[name].notna(), 0, -1)
-    return not all(same_result(got, values) for _, got in _shuffled(file.frame, [name], one_class, given))
-
-
-def _moves_with(file: SurveyFile, names: list[Hashable], given: object, values: pd.Series) -> bool:
-    """Whether the results follow the values of ``names`` when those are shuffled within their classes."""
-    source = file.imputed[names[0]]
-    trials = _shuffled(file.frame, names, source.now(source.step.classes.codes), given)
-    return all(same_result(got, values.take(order)) for order, got in trials)
 
 
 def _mixes(names: list[Hashable]) -> str:

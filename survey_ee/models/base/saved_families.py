@@ -1,6 +1,5 @@
 """A GLM's family in a saved file: statsmodels' own parts by name, and any other part as it is."""
 
-from numbers import Real
 from types import FunctionType, MethodType
 
 import numpy as np
@@ -8,6 +7,7 @@ from scipy.stats import rv_continuous
 from statsmodels.genmod import families
 
 from survey_ee._errors import SurveyError
+from survey_ee.data.equality import is_same
 from survey_ee.saving.portable import Stored
 
 
@@ -21,12 +21,12 @@ def describe_family(family: families.Family | None) -> Stored:
     link, name = family.link, type(family.link).__name__
     parameter = {"Power": "power", "NegativeBinomial": "alpha"}.get(name)
     arguments = {parameter: getattr(link, parameter)} if parameter and _is_stock(link) else {}
-    by_name = _is_stock(link) and _same(_link(name, arguments), link)
+    by_name = _is_stock(link) and is_same(_link(name, arguments), link, _settings)
     stored = type(family).__name__, own, name if by_name else link, arguments
     made = make_family(stored)
-    return (
-        stored if made is not None and _same(made.variance, family.variance) else (*stored, family.variance)
-    )
+    if made is not None and is_same(made.variance, family.variance, _settings):
+        return stored
+    return (*stored, family.variance)
 
 
 def make_family(stored: Stored) -> families.Family | None:
@@ -64,21 +64,15 @@ def _others(family: families.Family) -> list[object]:
 
 
 def same_family(first: families.Family, second: families.Family) -> bool:
-    return _same(describe_family(first), describe_family(second))
+    return is_same(describe_family(first), describe_family(second), _settings)
 
 
-def _same(first: object, second: object) -> bool:
-    """Equal in class and in every setting. A copy of a link or a distribution is not ``==`` to it."""
-    if first is second or type(first) is not type(second):
-        return first is second or (isinstance(first, Real) and first == second)
-    if isinstance(first, rv_continuous):  # its class says which it is, and it holds a random state
-        return True
-    if isinstance(first, dict) and isinstance(second, dict):
-        return first.keys() == second.keys() and all(_same(first[key], second[key]) for key in first)
-    if isinstance(first, tuple | list) and isinstance(second, tuple | list):
-        return len(first) == len(second) and all(map(_same, first, second))
-    if isinstance(first, MethodType) and isinstance(second, MethodType):  # its object may refer back to it
-        return first.__func__ is second.__func__
-    if hasattr(first, "__dict__") and not isinstance(first, FunctionType | type | np.ufunc):
-        return _same(vars(first), vars(second))
-    return np.array_equal(np.asarray(first), np.asarray(second))
+def _settings(part: object) -> object:
+    """What to compare of a family's part: its class and attributes. A copy of a link is not ``==`` to it."""
+    if isinstance(part, dict | tuple | list | FunctionType | type | np.ufunc):
+        return part
+    if isinstance(part, rv_continuous):  # its class says which it is, and it holds a random state
+        return type(part)
+    if isinstance(part, MethodType):  # its object may refer back to it
+        return part.__func__
+    return [type(part), vars(part)] if hasattr(part, "__dict__") else np.asarray(part)

@@ -15,21 +15,14 @@ from scipy.linalg import qr
 
 from survey_ee._arrays import Array, divide
 from survey_ee._errors import SurveyError, SurveyWarning, warn
-from survey_ee.data.equality import same_numbers
-from survey_ee.data.frames import is_numeric, numbers, plain, with_columns
-from survey_ee.data.probing import attempt, other_values
+from survey_ee.data.frames import numbers, plain, with_columns
+from survey_ee.data.probing import LINEARITY_ERROR, Probe, other_values
 from survey_ee.design.file import ImputedVariable, SurveyFile
 from survey_ee.steps.imputation import ImputedOutcome
 
 Scores = Callable[[pd.DataFrame], Array]
 
 _MAX_FUNCTIONS = 25  # of one variable; each is followed through the chain as an outcome of its own
-_SCORE_ERROR = 1e-7  # relative to the largest score; what a few operations in double precision can lose
-_ODD_STEP = 0.37  # in standard deviations; a round step could land on other values of a coded variable
-
-
-def _close(a: Array, b: Array, scale: Array) -> bool:
-    return bool(same_numbers(a, b, _SCORE_ERROR, scale).all())
 
 
 @dataclass(frozen=True)
@@ -65,22 +58,19 @@ class ImputedInputs:
     def __init__(
         self, file: SurveyFile, frame: pd.DataFrame, rows: Array, scores: Scores, scores_of_copies: Scores
     ) -> None:
-        self._frame, self._rows, self._scores = frame, rows, scores
+        self._frame, self._rows = frame, rows
         self._scores_of_copies = scores_of_copies
         self.used: dict[Hashable, ImputedVariable] = {}
         self.outcomes: list[ImputedOutcome] = []
         self.linear: dict[int, Hashable] = {}
         self.separations: list[Separation] = []
         self._base = scores(frame)[rows]
-        self._scale = np.abs(self._base).max(axis=0)
+        self._probe = Probe(lambda altered: scores(altered)[rows], frame, self._base, rtol=0.0)
         with np.errstate(all="ignore"):
             for name, imputed in file.imputed.items():
                 if imputed.mask[rows].any():
                     self._examine(name, imputed)
             self._warn_of_products()
-
-    def _with(self, changes: dict[Hashable, Array | ExtensionArray]) -> Array:
-        return self._scores(with_columns(self._frame, changes))[self._rows]
 
     def _add(self, imputed: ImputedVariable, values: Array) -> int:
         key = len(self.outcomes)
@@ -88,36 +78,23 @@ class ImputedInputs:
         return key
 
     def _examine(self, name: Hashable, imputed: ImputedVariable) -> None:
-        shuffled = other_values(self._frame[name], self._rows)
-        moved = self._with({name: shuffled})
-        if np.array_equal(moved, self._base) and self._frame[name].iloc[self._rows].nunique() > 1:
+        values = self._frame[name].iloc[self._rows]
+        can_be_probed = values.nunique() > 1
+        if can_be_probed and not self._probe.reads(name, self._rows[values.notna().to_numpy()]):
             return
         self.used[name] = imputed
-        if self._is_linear(name, shuffled, moved):
+        if self._probe.is_linear_in(name, self._rows):
             self.linear[self._add(imputed, numbers(plain(imputed.completed), ""))] = name
             return
         imputed.require_hot_deck(
             f"A function that is not linear in {name!r}", "impute the transformed variable"
         )
-        self._separate(name, imputed, shuffled, moved)
+        self._separate(name, imputed)
 
-    def _is_linear(self, name: Hashable, shuffled: ExtensionArray, moved: Array) -> bool:
-        column = self._frame[name]
-        if not is_numeric(column) or isinstance(column.dtype, pd.CategoricalDtype):
-            return False
-        values, rows = numbers(column, ""), self._rows
-        step = _ODD_STEP * (np.nanstd(values[rows]) or 1.0)
-        up, down = (attempt(self._with, {name: values + sign * step}) for sign in (1, -1))
-        if up is None or down is None:  # it may use the values as positions or as flags
-            return False
-        slope = (up - self._base) / step
-        change = np.nan_to_num(numbers(pd.Series(shuffled), "") - values)[rows, None]
-        scale = self._scale + np.abs(slope).max(axis=0) * step
-        return _close(up + down, 2 * self._base, scale) and _close(moved, self._base + slope * change, scale)
-
-    def _separate(
-        self, name: Hashable, imputed: ImputedVariable, shuffled: ExtensionArray, moved: Array
-    ) -> None:
+    def _separate(self, name: Hashable, imputed: ImputedVariable) -> None:
+        shuffled = other_values(self._frame[name], self._rows)
+        moved = self._probe.result_with({name: shuffled})
+        scale = np.abs(self._base).max(axis=0) + np.abs(moved).max(axis=0)
         step = imputed.step
         codes, distinct = pd.factorize(plain(imputed.completed).where(step.observed | step.imputed))
         distinct = pd.Series(distinct).astype(self._frame[name].dtype)
@@ -133,9 +110,8 @@ class ImputedInputs:
                 curves = np.hstack([curves, self._scores_of_copies(copies)])
                 basis = _span(curves)
                 pivots = qr(basis.T, mode="r", pivoting=True)[1][: basis.shape[1]]
-                fixed = [
-                    self._with({name: distinct.array.take(np.full(len(self._frame), k))}) for k in pivots
-                ]
+                held = (distinct.array.take(np.full(len(self._frame), k)) for k in pivots)
+                fixed = [self._probe.result_with({name: values}) for values in held]
             except Exception:  # it is not a function of one row at a time
                 break
             mixing = np.linalg.inv(basis[pivots])
@@ -144,8 +120,8 @@ class ImputedInputs:
                 np.einsum("nj,jnp->np", basis[at], slopes) - u
                 for at, u in zip(where, (self._base, moved), strict=True)
             ]
-            error = divide(np.abs(misses).max(axis=0), self._scale + np.abs(moved).max(axis=0)).max(axis=1)
-            if error.max() < 10 * _SCORE_ERROR:
+            error = divide(np.abs(misses).max(axis=0), scale).max(axis=1)
+            if error.max() < 10 * LINEARITY_ERROR:
                 keys = [self._add(imputed, function[codes]) for function in basis.T[1:]]
                 self.separations.append(Separation(name, distinct.array.take(pivots), mixing[1:], keys))
                 return
@@ -159,11 +135,7 @@ class ImputedInputs:
 
     def _warn_of_products(self) -> None:
         names = list(self.used)
-        if len(names) < 2:
-            return
-        changes = {name: other_values(self._frame[name], self._rows) for name in names}
-        separate = np.sum([self._with({name: one}) - self._base for name, one in changes.items()], axis=0)
-        if not _close(self._with(changes) - self._base, separate, self._scale + np.abs(separate).max(axis=0)):
+        if len(names) > 1 and not self._probe.is_additive_in(names, self._rows):
             first, *others = self.used.values()
             problem = (
                 "The variance only approximates that. Make the combination a column with design.assign."

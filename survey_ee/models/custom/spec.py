@@ -20,9 +20,8 @@ from survey_ee._errors import (
     warn,
 )
 from survey_ee._types import CovKwds
-from survey_ee.data.equality import same_numbers
-from survey_ee.data.frames import detached, numbers, plain, require, with_columns
-from survey_ee.data.probing import attempt, fillings
+from survey_ee.data.frames import detached, numbers, plain, require
+from survey_ee.data.probing import Probe, attempt
 from survey_ee.design.base import Design, file_of
 from survey_ee.design.designs import from_recipe, recipe_of
 from survey_ee.effects.interface import Description, Record
@@ -244,8 +243,7 @@ class CustomSpec(ModelSpec):
         file, function = self._file, self._function
         options, estimate = read_options(file.chain, cov_type, cov_kwds), self._solve(maxiter)
         scores = partial(function.on, estimate.theta)
-        with np.errstate(all="ignore"):
-            warn_of_missing_values(function.frame, file.has_weight, scores)
+        _warn_of_missing_values(Probe(scores, function.frame, scores(function.frame)), file.has_weight)
         found = ImputedInputs(
             file, function.frame, function.rows, scores, partial(function.on_any, estimate.theta)
         )
@@ -307,41 +305,20 @@ class CustomSpec(ModelSpec):
         return cls._from_outline(outline)
 
 
-def warn_of_missing_values(
-    frame: pd.DataFrame, has_weight: Array, scores: Callable[[pd.DataFrame], Array]
-) -> None:
+def _warn_of_missing_values(probe: Probe, has_weight: Array) -> None:
     """Warn where a missing value gives a number, as in ``NaN > 2``, or a NaN has some other cause."""
-    missing = frame.isna()
-    incomplete = list(frame.columns[missing[has_weight].any() & ~missing.all()])
-    base = scores(frame)
-    finite = np.isfinite(base).all(axis=1)
-
-    def filled(names: list[Hashable]) -> list[Array]:
-        versions = zip(*(fillings(frame[name]) for name in names), strict=True)
-        return [scores(with_columns(frame, dict(zip(names, one, strict=True)))) for one in versions]
-
-    def moved(results: list[Array], names: list[Hashable]) -> Array:
-        same = np.all([same_numbers(values, base).all(axis=1) for values in results], axis=0)
-        return has_weight & finite & ~same & missing[names].any(axis=1).to_numpy()
-
-    if (results := attempt(lambda: filled(incomplete) or [base])) is None:
+    if (effects := attempt(probe.effects_of_missing_values, has_weight)) is None:
         return
-    rows = moved(results, incomplete)
-    names = attempt(
-        lambda: [name for name in incomplete if rows.any() and moved(filled([name]), [name]).any()]
-    )
-    if names is None:
-        return
-    if names:
+    if effects.columns:
         warn(
-            f"estfun gives a number in {rows.sum():,} rows where {preview(names)} is missing, as a "
-            "comparison does by counting it as false. Leave those rows out with subset, or fill the values "
-            "in the frame if you mean it.",
+            f"estfun gives a number in {effects.hidden.sum():,} rows where {preview(effects.columns)} is "
+            "missing, as a comparison does by counting it as false. Leave those rows out with subset, or "
+            "fill the values in the frame if you mean it.",
             InputWarning,
         )
-    if (lost := has_weight & ~finite & ~np.isfinite(results).all(axis=2).any(axis=0)).any():
+    if effects.undefined.any():
         warn(
-            f"estfun is NaN in {lost.sum():,} rows whatever their missing values are, so they are left out. "
-            "If you mean that, exclude them with subset.",
+            f"estfun is NaN in {effects.undefined.sum():,} rows whatever their missing values are, so they "
+            "are left out. If you mean that, exclude them with subset.",
             InputWarning,
         )
