@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 from scipy import linalg, sparse
 
 Array = NDArray[Any]
@@ -13,7 +13,7 @@ Rows = slice | Array
 
 CACHE_CELLS = 40_000  # a few float64 arrays of this size stay in a core's L2 cache
 _CHUNK_CELLS = 1_000_000
-_ONE_THREAD = 230_000  # multiplications
+_ONE_THREAD = 230_000  # multiplications: OpenBLAS does a smaller product on one thread
 _SINGLE_SUM = 256  # terms: a longer sum in single precision loses its seventh digit
 _TALL = 10_000  # rows: with fewer, a QR decomposition takes no time worth saving
 _SAFE_TO_SQUARE = 1e-3  # the smallest scaled eigenvalue of a cross-product that keeps thirteen digits
@@ -90,6 +90,7 @@ def group_sums(groups: Array, count: int, weights: Array, matrix: Matrix) -> Mat
 
 
 def one_a_row(matrix: Matrix) -> bool:
+    """Whether every row of a CSR matrix stores exactly one value."""
     return matrix.nnz == matrix.shape[0] and bool((matrix.indptr[1:] > matrix.indptr[:-1]).all())
 
 
@@ -122,9 +123,11 @@ def inner(left: Array, right: Array) -> Array:
     return (a.transpose(0, 2, 1) @ b).sum(axis=0, dtype=float) + left[cut:].T @ right[cut:]
 
 
-def cross(left: Array, weights: Array, right: Array | None = None) -> Array:
-    """``left' diag(weights) right``, in cache-sized pieces."""
+def cross(left: Matrix, weights: Array, right: Matrix | None = None) -> Array:
+    """``left' diag(weights) right``, in cache-sized pieces. ``right`` is ``left`` by default."""
     right = left if right is None else right
+    if right is left and hasattr(left, "gram"):  # a WideMatrix
+        return left.gram(weights)
     total = np.zeros((left.shape[1], right.shape[1]))
     halved = right is left and left.shape[1] > _NARROW and (weights >= 0).all()
     factor = np.sqrt(weights) if halved else weights
@@ -169,7 +172,7 @@ def grams(matrix: Array, weights: Array) -> Array:
     return sums.reshape(-1, k, k)
 
 
-def divide(top: Any, bottom: Any, otherwise: float = 0.0) -> Array:
+def divide(top: ArrayLike, bottom: ArrayLike, otherwise: float = 0.0) -> Array:
     """``top / bottom``, with ``otherwise`` where ``bottom`` is zero."""
     out = np.full(np.broadcast(top, bottom).shape, otherwise)
     return np.divide(top, bottom, out=out, where=np.asarray(bottom) != 0)
@@ -195,7 +198,7 @@ def triangle(matrix: Array, weights: Array) -> Array:
         gram = cross(matrix, weights)  # many times quicker, but it squares the condition number
         if np.isfinite(gram).all() and smallest_eigenvalue(gram) > _SAFE_TO_SQUARE:
             return np.linalg.cholesky(gram).T
-    top: Any = np.zeros((matrix.shape[1], matrix.shape[1]))
+    top: Array = np.zeros((matrix.shape[1], matrix.shape[1]))
     for rows in chunks(len(matrix), min(matrix.shape[1], 100)):
         top = np.linalg.qr(np.vstack([top, dense(matrix[rows]) * np.sqrt(weights[rows])[:, None]]), mode="r")
     return top

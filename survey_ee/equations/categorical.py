@@ -18,7 +18,7 @@ from scipy import special
 
 from survey_ee._arrays import Array, Rows, chunks, cross, product_rows
 from survey_ee._errors import ColumnFailure, preview
-from survey_ee.equations.conditioning import SpanningRows, is_ill_conditioned, orthogonalizing
+from survey_ee.equations.conditioning import SpanningRows, is_ill_conditioned, orthogonalized
 from survey_ee.equations.equation import Equation, Estimate, Point
 from survey_ee.equations.glm import Regression
 from survey_ee.equations.solver import ParameterMetric, Root
@@ -93,7 +93,7 @@ def softmax(eta: Array, reference: int) -> Array:
 
 
 class _LevelScores(Point):
-    """A point whose row scores follow from their derivatives with respect to the linear predictors."""
+    """A point whose row scores follow from ``gradient``, the derivatives in the linear predictors."""
 
     equation: "_LevelEquation"
     gradient: Array
@@ -150,6 +150,7 @@ class _LevelEquation(Equation):
     """The base of both equations. ``imputed`` says whether the response is imputed by hot deck."""
 
     _start: Array
+    _scores_apply = True  # whether `_scores` can give this equation's replicate scores
     advice = "Merge sparse levels of the response or of the terms."
 
     def __init__(self, data: Regression, names: list[str], levels: list[object], imputed: bool) -> None:
@@ -184,7 +185,7 @@ class _LevelEquation(Equation):
 
     def refit(self, estimate: Estimate, block: Block) -> tuple[Array, Array]:
         weights = block.weights
-        if block.shifts:
+        if block.shifts or not self._scores_apply:
             return super().refit(estimate, block)
         empty = np.flatnonzero((self.y @ weights <= 0).any(axis=0)).tolist()
 
@@ -248,11 +249,14 @@ class _OrdinalScores(_LevelScores):
         return out
 
 
+def _with_constant(exog: Array) -> Array:
+    return np.vstack([np.ones(len(exog)), exog.T]).T
+
+
 def _orthogonal(exog: Array, weights: Array, names: list[str]) -> tuple[Array, Array]:
-    """The columns made orthogonal to each other and to a constant, and the transform of it and them."""
-    with_constant = np.vstack([np.ones(len(weights)), exog.T])
-    transform = orthogonalizing(with_constant.T, weights, ["the cuts", *names])
-    return (transform[:, 1:].T @ with_constant).T, transform
+    """The columns made orthogonal to each other and to a constant, and the transform of all of them."""
+    columns, transform = orthogonalized(_with_constant(exog), weights, ["the cuts", *names])
+    return columns[:, 1:], transform
 
 
 class OrdinalEquation(_LevelEquation):
@@ -281,6 +285,7 @@ class OrdinalEquation(_LevelEquation):
             each = np.eye(count - 1)
             self.transform[p + 1 : p + count, p + count :] = np.kron(each, transform[:1, 1:])
             self.transform[p + count :, p + count :] = np.kron(each, transform[1:, 1:])
+        self._scores_apply = not self.varying.size and bool(((self.y == 0) | (self.y == 1)).all())
         start = np.zeros(len(names))
         start[p : p + count] = distribution.quantile(np.cumsum(self._shares)[:-1])
         self._measure(start)
@@ -309,15 +314,11 @@ class OrdinalEquation(_LevelEquation):
 
     @cached_property
     def _spanning_rows(self) -> SpanningRows:
-        with_constant = np.vstack([np.ones(len(self.weights)), self.exog.T]).T
+        with_constant = _with_constant(self.exog)
         return SpanningRows(with_constant, cross(with_constant, np.abs(self.weights)))
 
-    def refit(self, estimate: Estimate, block: Block) -> tuple[Array, Array]:
-        ordinary = not self.varying.size and np.isin(self.y, (0, 1)).all()
-        return super().refit(estimate, block) if ordinary else Equation.refit(self, estimate, block)
-
     def _scores(self, thetas: Array, weights: Array, rows: slice) -> Array:
-        """A row that has one level needs only the cut on each side of it."""
+        """As in the base class. Each row has one level, and needs only the cut on each side of it."""
         x, y = self.exog[rows], self.y[:, rows]
         cuts, eta = thetas[:, x.shape[1] :], thetas[:, : x.shape[1]] @ x.T
         cuts = np.where((cuts[:, 1:] > cuts[:, :-1]).all(axis=1, keepdims=True), cuts, np.nan)
@@ -369,8 +370,7 @@ class MultinomialEquation(_LevelEquation):
         size = np.abs(self.weights)
         gram = cross(self.exog, size)
         if is_ill_conditioned(gram):
-            transform = orthogonalizing(self.exog, size, data.names)
-            self.exog = (transform.T @ self.exog.T).T
+            self.exog, transform = orthogonalized(self.exog, size, data.names)
             self.transform, gram = np.kron(np.eye(len(self.others)), transform), cross(self.exog, size)
         shares = self._shares[self.others]
         constant = np.linalg.solve(gram, size @ self.exog)

@@ -42,19 +42,23 @@ def is_ill_conditioned(information: Array) -> bool:
 def orthogonalizing(exog: Array, weights: Array, names: Sequence[str]) -> Array:
     """An upper triangular T that makes the columns of ``exog @ T`` orthonormal. Aliased ones are an error."""
     root = triangle(exog, weights / weights.sum())
-    keep = independent_columns(root)
-    if not keep.all():
-        raise SurveyError(_aliasing(root, keep, np.array(names)))
+    _require_unaliased(root, names)
     return solve_triangular(root, np.eye(len(root)))
 
 
+def orthogonalized(exog: Matrix, weights: Array, names: Sequence[str]) -> tuple[Array, Array]:
+    """``exog @ T``, stored by columns, and the T of `orthogonalizing`."""
+    transform = orthogonalizing(exog, weights, names)
+    return (transform.T @ exog.T).T, transform
+
+
 def conditioned(exog: Matrix, weights: Array, names: Sequence[str]) -> tuple[Matrix, Array]:
-    """Better columns with the same span, ``exog @ T``, and T. A wide matrix keeps its zeros if it can."""
+    """`orthogonalized`, except that a wide matrix keeps its indicators as they are if that is enough."""
     if isinstance(exog, WideMatrix):
         (ordinary, columns), _ = exog.parts()
-        own, transform = orthogonalizing(ordinary, weights, [names[j] for j in columns]), np.eye(len(names))
+        ordinary, own = orthogonalized(ordinary, weights, [names[j] for j in columns])
+        better, transform = replace(exog, ordinary=ordinary), np.eye(len(names))
         transform[np.ix_(columns, columns)] = own
-        better = replace(exog, ordinary=(own.T @ ordinary.T).T)
         gram = better.gram(weights)
         if (smallest := smallest_eigenvalue(gram)) > _WORKABLE:
             return better, transform
@@ -62,11 +66,8 @@ def conditioned(exog: Matrix, weights: Array, names: Sequence[str]) -> tuple[Mat
             unit = np.sqrt(np.diag(gram))
             sizes, directions = np.linalg.eigh(divide(gram, np.outer(unit, unit)))
             lengths = np.sqrt(sizes.clip(0) * (sizes > _ZERO_EIGENVALUE))
-            root = (lengths[:, None] * directions.T * unit) @ invert(transform)
-            if not (keep := independent_columns(root)).all():
-                raise SurveyError(_aliasing(root, keep, np.array(names)))
-    transform = orthogonalizing(exog, weights, names)
-    return (transform.T @ exog.T).T, transform
+            _require_unaliased((lengths[:, None] * directions.T * unit) @ invert(transform), names)
+    return orthogonalized(exog, weights, names)
 
 
 def unaliased(matrix: Matrix, weights: Array) -> Array:
@@ -79,13 +80,13 @@ def unaliased(matrix: Matrix, weights: Array) -> Array:
     if ordinary.size:
         transform = whitening(ordinary, weights)
         white[:, transform.any(axis=1)] = transform
-    return _with_something_left(replace(matrix, ordinary=ordinary @ white).gram(weights))
+    return _unaliased_in(replace(matrix, ordinary=ordinary @ white).gram(weights))
 
 
 def _plainly_unaliased(matrix: Array, weights: Array) -> Array | None:
     """`unaliased` from cross-products, in a fraction of the time. None if those leave any doubt."""
     gram = cross(matrix, weights)
-    keep = _with_something_left(gram)
+    keep = _unaliased_in(gram)
     if not keep.any() or is_ill_conditioned(gram[np.ix_(keep, keep)]):
         return None
     contrasts = np.eye(len(gram))[:, ~keep]
@@ -96,7 +97,8 @@ def _plainly_unaliased(matrix: Array, weights: Array) -> Array | None:
     return keep if (left <= _EXACTLY_SPANNED * np.diag(gram)[~keep]).all() else None
 
 
-def _with_something_left(gram: Array) -> Array:
+def _unaliased_in(gram: Array) -> Array:
+    """`unaliased`, from the columns' cross-products alone."""
     root = np.zeros_like(gram)
     for j, column in enumerate(gram):  # Cholesky's method, passing over the columns with nothing left
         left = column[j:] - root[j:, :j] @ root[j, :j]
@@ -105,15 +107,18 @@ def _with_something_left(gram: Array) -> Array:
     return np.diag(root) > 0
 
 
-def _aliasing(root: Array, keep: Array, names: Array) -> str:
-    first = int(np.argmin(keep))
-    norms = np.linalg.norm(root, axis=0)
+def _require_unaliased(root: Array, names: Sequence[str]) -> None:
+    """Raise if some columns are aliased. ``root' root`` is their cross-product."""
+    keep, labels = independent_columns(root), np.array(names)
+    if keep.all():
+        return
+    first, norms = int(np.argmin(keep)), np.linalg.norm(root, axis=0)
     reason = "is zero in every analysed row"
     if norms[first] > 0:
         share = np.linalg.lstsq(root[:, :first] / norms[:first], root[:, first] / norms[first], rcond=None)[0]
-        reason = f"is a linear combination of {preview(names[:first][np.abs(share) > 1e-6], 8)}"
-    return (
-        f"The model has aliased (collinear) columns: {preview(names[~keep], 8)}. {preview(names[[first]])} "
+        reason = f"is a linear combination of {preview(labels[:first][np.abs(share) > 1e-6], 8)}"
+    raise SurveyError(
+        f"The model has aliased (collinear) columns: {preview(labels[~keep], 8)}. {preview(labels[[first]])} "
         f"{reason}. Remove a term, merge levels, or name those columns in drop_cols."
     )
 
@@ -134,6 +139,7 @@ class SpanningRows:
 
     @cached_property
     def _even_sample(self) -> tuple[Array, Array]:
+        """Evenly spaced rows, which are enough to clear most replicates."""
         return self._whitened(np.arange(0, len(self._exog), max(len(self._exog) // self._count, 1)))
 
     @cached_property
@@ -163,18 +169,16 @@ class SpanningRows:
             return False
         return True
 
-    def _doubtful_in_wide(self, kept: Array) -> list[int]:
-        # In a jackknife, the rows that all of a block's replicates keep mostly answer for them all.
-        if self._span(kept.min(axis=1)):
-            return []
-        return [column for column, own in enumerate(kept.T) if not own.all() and not self._span(own)]
-
     def doubtful(self, weights: Weights) -> list[int]:
         """The columns of ``weights`` under which the rows that remain may not span the matrix."""
         if isinstance(weights, np.ndarray) and weights.min() > 0:
             return []
         if isinstance(self._exog, WideMatrix):
-            return self._doubtful_in_wide(weights[:] != 0)
+            kept = weights[:] != 0
+            # In a jackknife, the rows that all of a block's replicates keep mostly answer for them all.
+            if self._span(kept.min(axis=1)):
+                return []
+            return [column for column, own in enumerate(kept.T) if not own.all() and not self._span(own)]
         return _not_spanning(*self._even_sample, weights) and _not_spanning(*self._wider_sample, weights)
 
 

@@ -51,6 +51,8 @@ class CustomEquation(Equation):
 
     Attributes
     ----------
+    steps : of the central differences, one for each parameter
+    roughness : the largest relative change of a numerical derivative when its step is halved
     slopes : from the parameters to the scores' derivatives with respect to each imputed outcome
     """
 
@@ -82,6 +84,7 @@ class CustomEquation(Equation):
             yield (self.row_scores(theta - move) - self.row_scores(theta + move)) / (2 * move.sum())
 
     def difference(self, theta: Array, j: int, step: float) -> Array:
+        """The central difference of the total score in parameter ``j``."""
         move = step * np.eye(len(theta))[j]
         return self.weights @ (self.row_scores(theta + move) - self.row_scores(theta - move)) / (2 * step)
 

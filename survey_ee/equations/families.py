@@ -1,18 +1,10 @@
-"""A statsmodels family's mean and variance functions, with fast paths for canonical links."""
-
-from collections.abc import Callable, Iterator
+"""A statsmodels family's mean and variance functions."""
 
 import numpy as np
 from statsmodels.genmod import families
 from statsmodels.genmod.families import links, varfuncs
 
-from survey_ee._arrays import Array, Matrix, chunks, cross, inner, invert
-from survey_ee._column_weights import TILE_ROWS, Weights, scaled_tiles
-from survey_ee._wide_matrix import WideMatrix
-
-SINGLE_FROM = 20_000  # rows: with this many, rounding errors average out, and the time saved is felt
-_MOST_SPREAD = 10  # between the largest and the smallest standard error of orthonormal columns
-_SERIES_UP_TO = 0.3  # a change of the linear predictor at which the series' next term is below 3e-8
+from survey_ee._arrays import Array
 
 
 class Mean:
@@ -71,84 +63,3 @@ def _expit(eta: Array) -> Array:
         np.exp(eta, out=eta)
     eta += 1
     return np.reciprocal(eta, out=eta)
-
-
-class RefitMatrix:
-    """A model matrix as orthogonal columns in single precision, times ``root``; or as it is."""
-
-    def __init__(self, exog: Matrix, information: Array, inverse: Array, squares: Array) -> None:
-        """``information`` is a weighted mean of the rows' outer products.
-
-        A row moves the estimate by ``inverse`` times its ``exog`` times the root of its entry of ``squares``.
-        """
-        self._exog = exog
-        self._kept: dict[int, Matrix] = {}
-        self.dtype: type[np.floating] = np.float64
-        self.root: Array | None = None
-        if isinstance(exog, WideMatrix) or len(exog) < SINGLE_FROM:
-            return
-        root = np.linalg.cholesky(information).T
-        variances = np.linalg.eigvalsh(root @ inverse @ cross(exog, squares) @ inverse.T @ root.T)
-        # Rounding is relative to the whole distance, and would swamp a direction with far less noise.
-        if not variances[0] * _MOST_SPREAD**2 > variances[-1]:
-            return
-        self.root, self.dtype, self._white = root, np.float32, invert(root).T
-
-    def parts(self, keep: bool) -> Iterator[tuple[slice, Matrix]]:
-        """Runs of rows, with their values. They are worth the memory to ``keep`` if many passes follow."""
-        for rows in chunks(len(self._exog), 1, TILE_ROWS):
-            if (part := self._kept.get(rows.start)) is None:
-                part = self._exog[rows]
-                part = part if self.root is None else (self._white @ part.T).astype(self.dtype).T
-            if keep:
-                self._kept[rows.start] = part
-            yield rows, part
-
-
-def score_fall(
-    matrix: RefitMatrix, weights: Weights, slope: Array, k: Array | None
-) -> Callable[[Array, Array], Array]:
-    """How a canonical link's score falls as a replicate's parameters leave the estimate.
-
-    The fall is ``sum(w x (mu(eta + d) - mu(eta)))``. Under the logit and log links the change of the mean is
-    ``mu' / (1 / expm1(d) + k)``, with k the mean or zero. Nothing cancels in it, so single precision gives a
-    replicate's *distance* from the estimate to about seven digits, which is what `chord` asks for.
-
-    Returns a function of ``moves`` from the estimate, one for each of the columns ``which`` of ``weights``.
-    ``slope`` is each row's ``mu'`` times its precision, in the matrix's dtype.
-    ``k`` has that dtype too, and is overwritten. It is None under the identity link.
-    """
-    root, dtype = matrix.root, matrix.dtype
-    centred = None if k is None else np.subtract(k, 0.5, out=k)
-    tiles = scaled_tiles(weights, slope)
-
-    def fall(moves: Array, which: Array) -> Array:
-        moves = (moves if root is None else root @ moves).astype(dtype)
-        total = np.zeros(moves.shape[::-1])
-        for rows, part in matrix.parts(keep=isinstance(weights, np.ndarray)):  # one of many blocks
-            for group, factor in tiles(rows, which):
-                own = moves[:, group]
-                change = (part @ own).T if isinstance(part, WideMatrix) else own.T @ part.T
-                if centred is None:
-                    change *= factor
-                else:
-                    change = _half_coth(change)
-                    change += centred[rows]
-                    np.divide(factor, change, out=change)
-                total[group] += change @ part if root is None else inner(change.T, part)
-        return (total if root is None else total @ root).T
-
-    return fall
-
-
-def _half_coth(d: Array) -> Array:
-    """``1 / expm1(d) + 1 / 2``. It overwrites ``d``."""
-    if d.dtype == np.float32 and (series := d * d).max() < _SERIES_UP_TO**2:
-        series *= -1 / 720
-        series += 1 / 12
-        series *= d
-        series += np.divide(1, d, out=d)
-        return series
-    np.divide(1, np.expm1(d, out=d), out=d)
-    d += 0.5
-    return d

@@ -3,9 +3,10 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
+from statsmodels.genmod.families import Family
 
 from survey_ee._arrays import (
     CACHE_CELLS,
@@ -20,20 +21,21 @@ from survey_ee._arrays import (
     invert,
     outer_rows,
 )
-from survey_ee._column_weights import read_chunks
+from survey_ee._column_weights import Weights, read_chunks
 from survey_ee._errors import SurveyError
-from survey_ee._wide_matrix import WideMatrix, row_chunks, weighted_cross
+from survey_ee._wide_matrix import WideMatrix, row_chunks
+from survey_ee.equations.canonical import RefitMatrix
 from survey_ee.equations.conditioning import SpanningRows, conditioned, is_ill_conditioned
 from survey_ee.equations.equation import Equation, Estimate, Point
-from survey_ee.equations.families import Mean, RefitMatrix, score_fall
-from survey_ee.equations.solver import ParameterMetric
+from survey_ee.equations.families import Mean
+from survey_ee.equations.solver import ParameterMetric, ReplicateScores
 from survey_ee.equations.statistic import Batches, PsuMoments, RowSums
 from survey_ee.steps.base import Adjoint, Block
 from survey_ee.steps.influence import Influence
 
 RESPONSE = 0  # the key of the response, if it is an imputed outcome
 _FEW_COLUMNS = 100  # with more, even one row's Jacobian is found sooner by a matrix product
-_FEW_ROWS = 200
+_FEW_ROWS = 200  # with fewer, a wide matrix is made dense: its products have a large fixed cost
 
 
 @dataclass(frozen=True)
@@ -78,7 +80,7 @@ class GLMScores(Point):
 
     @cached_property
     def jacobian(self) -> Array:
-        return weighted_cross(self.basis, self.weights * self.gain * self.slope, self.exog)
+        return cross(self.basis, self.weights * self.gain * self.slope, self.exog)
 
     def adjoint(self) -> Adjoint:
         c = _influence(self.basis, self.gain)
@@ -100,10 +102,10 @@ class GLMScores(Point):
 
         def total(rows: Array, weights: Array) -> Array:
             basis, factor = self.basis[rows], weights * self.gain[rows]
-            if len(rows) < _FEW_ROWS:  # a wide matrix's own products have a large fixed cost
+            if len(rows) < _FEW_ROWS:
                 basis = dense(basis)
             exog = basis if self.exog is self.basis else self.exog[rows]
-            jacobian = weighted_cross(basis, factor * self.slope[rows], exog)
+            jacobian = cross(basis, factor * self.slope[rows], exog)
             return np.append((factor * self.residual[rows]) @ basis, jacobian)
 
         p = self.basis.shape[1]
@@ -111,6 +113,7 @@ class GLMScores(Point):
 
 
 def _influence(matrix: Matrix, scale: Array) -> Influence:
+    """`Influence.of`, also for a wide matrix."""
     if not isinstance(matrix, WideMatrix):
         return Influence.of(matrix, scale)
     unit = np.eye(matrix.shape[1])
@@ -134,7 +137,7 @@ class GLMEquation(Equation):
     )
     _refit_matrix: RefitMatrix | None = None  # made for the first block of replicates
 
-    def __init__(self, data: Regression, family: Any) -> None:
+    def __init__(self, data: Regression, family: Family) -> None:
         self.names, self.weights, self.y, self.mean = data.names, data.weights, data.y, Mean(family)
         self.exog, self.offset, self.precision = data.exog, data.offset, data.precision
         self.transform = np.eye(len(data.names))
@@ -146,30 +149,35 @@ class GLMEquation(Equation):
             raise SurveyError(
                 f"The response is {self._center:g} in every analysed row, so there is no model to fit."
             )
-        start_weights, working, noise = np.empty(len(size)), np.empty(len(size)), 0.0
-        with np.errstate(all="ignore"):
-            for rows in chunks(len(size), 4, CACHE_CELLS):
-                y = self.y[rows]
-                eta = self.mean.start(y, self._center)
-                mu, slope, variance = self.mean(eta)
-                start_weights[rows] = size[rows] * slope**2 / variance
-                working[rows] = eta + (y - mu) / slope - (0.0 if self.offset is None else self.offset[rows])
-                # The floor keeps the tolerance above rounding error when the response hardly varies.
-                noise += float(size[rows] @ (((y - self._center) ** 2 + (1e-4 * mu) ** 2) / variance))
-            working *= start_weights
+        start_weights, working, noise = self._first_iteration(size)
         if not np.isfinite(working.sum()):
             raise SurveyError(
                 f"The link is not defined at the mean response, {self._center:g}. Choose another link."
             )
-        information = weighted_cross(self.exog, start_weights)
+        information = cross(self.exog, start_weights)
         if is_ill_conditioned(information):
             self.exog, self.transform = conditioned(self.exog, start_weights, self.names)
-            information = weighted_cross(self.exog, start_weights)
+            information = cross(self.exog, start_weights)
         self.metric = ParameterMetric(information, noise or float(size.sum()))
         self._mean_information = information / start_weights.sum()
         inverse = invert(information)
         self._start = inverse @ (working @ self.exog)
         self._unit_start = inverse @ (start_weights @ self.exog)  # gives a linear predictor of about one
+
+    def _first_iteration(self, size: Array) -> tuple[Array, Array, float]:
+        """The weights and weighted working response that start reweighted least squares, and the noise."""
+        weights, working, noise = np.empty(len(size)), np.empty(len(size)), 0.0
+        with np.errstate(all="ignore"):
+            for rows in chunks(len(size), 4, CACHE_CELLS):
+                y = self.y[rows]
+                eta = self.mean.start(y, self._center)
+                mu, slope, variance = self.mean(eta)
+                weights[rows] = size[rows] * slope**2 / variance
+                working[rows] = eta + (y - mu) / slope - (0.0 if self.offset is None else self.offset[rows])
+                # The floor keeps the tolerance above rounding error when the response hardly varies.
+                noise += float(size[rows] @ (((y - self._center) ** 2 + (1e-4 * mu) ** 2) / variance))
+            working *= weights
+        return weights, working, noise
 
     def starts(self) -> Iterator[Array]:
         yield self._start
@@ -219,6 +227,7 @@ class GLMEquation(Equation):
         )
 
     def _row_scores(self, point: Point) -> GLMScores:
+        """The part of a point that is a sum over rows."""
         assert isinstance(point, GLMScores)
         return point
 
@@ -253,33 +262,28 @@ class GLMEquation(Equation):
             first += _totals(basis, point.gain[rows] * point.residual[rows], part)
             if shift is not None:
                 first += _totals(basis, point.gain[rows], shift[rows] * part)
+        y = self.y[:, None] if shift is None or self.canonical else self.y[:, None] + shift
+        fall = self._score_fall(estimate, point, weights) if self.canonical else None
 
-        if self.canonical:
-            if self._refit_matrix is None:
-                self._refit_matrix = RefitMatrix(
-                    self.exog,
-                    self._mean_information,
-                    estimate.inverse,
-                    (self.weights * point.gain * point.residual) ** 2,
-                )
-            slope, mu = np.empty((2, len(self.y)), self._refit_matrix.dtype)
-            np.multiply(point.gain, point.slope, out=slope)
-            np.subtract(self.y, point.residual, out=mu)
-            fall = score_fall(self._refit_matrix, weights, slope, self.mean.saturation(mu))
-
-            def scores(thetas: Array, which: Array) -> Array:
+        def scores(thetas: Array, which: Array) -> Array:
+            if fall is not None:
                 return first[:, which] - fall(thetas - theta, which)
-
-        else:
-            y = self.y[:, None] if shift is None else self.y[:, None] + shift
-
-            def scores(thetas: Array, which: Array) -> Array:
-                if len(which) == weights.shape[1]:
-                    return self.scores(thetas, weights, y)
-                own = y if shift is None else y.take(which, axis=1)
-                return self.scores(thetas, weights.take(which, axis=1), own)
+            if len(which) == weights.shape[1]:
+                return self.scores(thetas, weights, y)
+            own = y if shift is None else y.take(which, axis=1)
+            return self.scores(thetas, weights.take(which, axis=1), own)
 
         return estimate.refit_together(block, self._spanning_rows.doubtful(weights), scores, first)
+
+    def _score_fall(self, estimate: Estimate, point: GLMScores, weights: Weights) -> ReplicateScores:
+        """`RefitMatrix.score_fall` for one block of replicates."""
+        if self._refit_matrix is None:
+            squares = (self.weights * point.gain * point.residual) ** 2
+            self._refit_matrix = RefitMatrix(self.exog, self._mean_information, estimate.inverse, squares)
+        slope, mu = np.empty((2, len(self.y)), self._refit_matrix.dtype)
+        np.multiply(point.gain, point.slope, out=slope)
+        np.subtract(self.y, point.residual, out=mu)
+        return self._refit_matrix.score_fall(weights, slope, self.mean.saturation(mu))
 
     @cached_property
     def _spanning_rows(self) -> SpanningRows:

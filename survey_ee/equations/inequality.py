@@ -54,7 +54,7 @@ class SortedIncomes:
         return IncomeShares(self, masses, present)
 
     def sums(self, terms: Array) -> Array:
-        """From replicates by points, to replicates by domains."""
+        """The sums over each domain's points, for each row of ``terms``."""
         return np.add.reduceat(terms, self.first, axis=1)
 
     def running(self, terms: Array) -> Array:
@@ -92,7 +92,7 @@ class IncomeShares:
 
     @cached_property
     def means(self) -> Array:
-        """NaN unless positive, since only a positive total can be shared out."""
+        """Each domain's mean. It is NaN unless positive, since only a positive total can be shared out."""
         terms = self.shares * self.incomes.values
         means = self.incomes.sums(terms)
         return np.where(means > ARITHMETIC_ERROR * self.incomes.sums(np.abs(terms)), means, np.nan)
@@ -159,9 +159,8 @@ class Lorenz:
         held = incomes.running(given.shares * relative)[sets, point]
         held -= (given.cumulative[sets, point] - self.levels) * relative[sets, point]
         held = np.where(np.abs(held) < ARITHMETIC_ERROR, 0.0, held)
-        return np.where(np.isnan(means), np.nan, np.where(self._inner, held, self.levels)).reshape(
-            len(sets), -1
-        )
+        held = np.where(self._inner, held, self.levels)
+        return np.where(np.isnan(means), np.nan, held).reshape(len(sets), -1)
 
     def __call__(self, weights: Array) -> Array:
         return self._of(self.incomes.under(weights))
@@ -217,9 +216,8 @@ class RelativePoverty:
         return float(0.9 * (min(sd, (high - low) / 1.34) or sd) * size**-0.2)
 
     def _kernel(self, at: float) -> Array:
-        return np.exp(-0.5 * ((self.values - at) / self.bandwidth) ** 2) / (
-            self.bandwidth * np.sqrt(2 * np.pi)
-        )
+        z = (self.values - at) / self.bandwidth
+        return np.exp(-0.5 * z**2) / (self.bandwidth * np.sqrt(2 * np.pi))
 
     def _line_slopes(self) -> Array:
         """The derivative of each row's gap with respect to the line. Below order 1 it must be smoothed."""
@@ -252,16 +250,14 @@ class RatesAtMovingLine(FunctionOfRatios):
 
     def __init__(self, ratios: Ratios, sensitivity: Array) -> None:
         self.sensitivity, self._at_median, count = sensitivity, ratios.value[-1], len(sensitivity)
-        derivative = sparse.vstack(
-            [sparse.identity(count), sparse.csr_array(sensitivity[None])], format="csr"
-        )
+        derivative = sparse.vstack([sparse.identity(count), sparse.csr_array(sensitivity[None])], "csr")
         super().__init__(ratios, self._rates, derivative, ratios.members[:, :count], np.arange(count))
 
     def _rates(self, means: Array) -> Array:
         return means[:, :-1] + (means[:, -1:] - self._at_median) * self.sensitivity
 
     def linearize(self) -> Adjoint:
-        """Every row moves every domain's line. That part has rank one, and is never multiplied out."""
+        """The derivatives. Their part through the line has rank one, and is never multiplied out."""
 
         def combined(part: Influence) -> Influence:
             through_line = part.columns(np.array([len(self.group)])).times(self.sensitivity[None])

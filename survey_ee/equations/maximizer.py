@@ -12,6 +12,7 @@ import numpy as np
 from scipy.linalg import null_space
 
 from survey_ee._arrays import Array
+from survey_ee.equations.equation import Point
 from survey_ee.equations.solver import ParameterMetric, Root, Status
 
 # The next four are per unit of weight, with the parameters in standard deviations of one observation.
@@ -21,17 +22,6 @@ _SINGULAR = 1e-12
 _LONGEST_STEP = 10.0
 _STRIDE = 3.0  # of a row's logarithm or logit in one step; a longer one can land where the surface is flat
 _HALVINGS = 40
-
-
-class Height(Protocol):
-    """The log-likelihood at some parameters, its gradient, and minus its Hessian."""
-
-    @property
-    def log_likelihood(self) -> float: ...
-    @property
-    def score(self) -> Array: ...
-    @property
-    def jacobian(self) -> Array: ...
 
 
 @dataclass(frozen=True)
@@ -65,14 +55,14 @@ class Scalar:
 
 
 class Surface(Protocol):
-    """The parameters are each predictor's, at its ``spans``, and then the scalars."""
+    """A log-likelihood whose parameters are each predictor's, at its ``spans``, and then the scalars."""
 
     predictors: Sequence[Predictor]
     scalars: Sequence[Scalar]
     spans: list[slice]
     metric: ParameterMetric
 
-    def at(self, theta: Array) -> Height: ...
+    def at(self, theta: Array) -> Point: ...
 
 
 class Maximum(NamedTuple):
@@ -112,6 +102,7 @@ def _ascent(slope: Array, curvature: Array, fixed: Array) -> tuple[Array, float]
 
 
 def _first_length(surface: Surface, theta: Array, step: Array, size: float) -> float:
+    """The share of ``step`` to try first, which keeps the move and each row's logarithms moderate."""
     length = min(1.0, _LONGEST_STEP / size)
     for predictor, span in zip(surface.predictors, surface.spans, strict=True):
         if predictor.logarithmic and (change := np.abs(predictor.exog @ step[span])).max() > _STRIDE:
@@ -123,7 +114,7 @@ def _first_length(surface: Surface, theta: Array, step: Array, size: float) -> f
 def maximize(surface: Surface, theta: Array, fixed: Array, maxiter: int, tol: float) -> Maximum | None:
     """Climb from ``theta``, and keep ``fixed @ theta`` as it is. None if the surface is undefined there."""
     total, count = surface.metric.noise, len(theta)
-    unit = np.sqrt(total / np.diag(surface.metric.information))
+    unit = np.sqrt(total) * surface.metric.unit
     # A constraint is linear in a scalar itself, so a constrained one stays off the working scale.
     places = np.arange(count - len(surface.scalars), count)
     logged = ~(np.abs(fixed[:, places]) > _SINGULAR).any(axis=0)
@@ -138,7 +129,7 @@ def maximize(surface: Surface, theta: Array, fixed: Array, maxiter: int, tol: fl
     for iteration in range(maxiter + 1):
         unit[places] = theta[places] + shift
         slope, curvature = here.score * unit / total, here.jacobian * np.outer(unit, unit) / total
-        curvature[places, places] -= slope[places]
+        curvature[places, places] -= slope[places]  # the chain rule for the scalars' logarithms
         held, rows = np.zeros((0, count)), fixed * unit
         for predictor, span in zip(surface.predictors, surface.spans, strict=True):
             flat = _flat(span, slope, curvature, rows)
@@ -147,7 +138,9 @@ def maximize(surface: Surface, theta: Array, fixed: Array, maxiter: int, tol: fl
                 return ended("diverged")
             held = np.vstack([held, flat])
         move, least = _ascent(slope, curvature, np.vstack([rows, held]))
-        if (outward := places[(theta[places] <= 0) & ((move[places] < 0) | (slope[places] <= 0))]).size:
+        # A scalar at zero is held there if the climb would make it negative.
+        outward = places[(theta[places] <= 0) & ((move[places] < 0) | (slope[places] <= 0))]
+        if outward.size:
             held = np.vstack([held, np.eye(count)[outward]])
             move, least = _ascent(slope, curvature, np.vstack([rows, held]))
             move[outward] = 0.0

@@ -8,7 +8,7 @@ import numpy as np
 
 from survey_ee._arrays import Array, cross, grams, invert, whitening
 from survey_ee._errors import SurveyError
-from survey_ee.equations.conditioning import orthogonalizing
+from survey_ee.equations.conditioning import orthogonalized
 from survey_ee.equations.equation import Equation, Estimate, Point
 from survey_ee.equations.glm import Regression
 from survey_ee.equations.solver import ParameterMetric
@@ -20,7 +20,7 @@ _LOST = 1e-10  # the share of an instrument's sum of squares that is left in a r
 
 
 def _first_stage_inverse(gram: Array) -> Array:
-    """A replicate that has no rows left for some instrument does without it."""
+    """The inverse of Z'WZ, without any instrument for which a replicate has no rows left."""
     return np.linalg.pinv(gram, _LOST, hermitian=True)
 
 
@@ -51,8 +51,7 @@ class TwoStageEquation(Equation):
     def __init__(self, data: Regression, instruments: Array) -> None:
         self.names, self.weights, self.y = data.names, data.weights, data.y
         size = np.abs(self.weights)
-        self.transform = orthogonalizing(data.exog, size, data.names)
-        self.exog = (self.transform.T @ data.exog.T).T
+        self.exog, self.transform = orthogonalized(data.exog, size, data.names)
         self.instruments = (whitening(instruments, size).T @ instruments.T).T
         # The floor keeps the tolerance above rounding error when the response hardly varies.
         noise = size @ ((self.y - np.average(self.y, weights=size)) ** 2 + (1e-4 * self.y) ** 2)

@@ -28,7 +28,7 @@ class GEEEquation(GLMEquation):
 
     def __init__(self, data: Regression, family: Family, correlation: Correlation, real: Array) -> None:
         self._independent = GLMEquation(data, family)
-        vars(self).update(vars(self._independent))
+        vars(self).update(vars(self._independent))  # the GLM's set-up, without computing it twice
         self.correlation, self.real, self.subjects = correlation, real, correlation.panel.subject
         self.working, self.canonical = WorkingMatrices(), False
         self.refits_by_rows = False  # a subject's rows are solved together
@@ -43,7 +43,7 @@ class GEEEquation(GLMEquation):
         yield from self._independent.starts()
 
     def _moments(self, theta: Array) -> tuple[Array, Array, Array]:
-        """The latest are kept, since each iteration needs them in `tuned` and again in `at`."""
+        """As in a GLM. The latest are kept, since each iteration needs them in `tuned` and again in `at`."""
         if (latest := self._latest) is None or not np.array_equal(latest[0], theta):
             latest = self._latest = theta.copy(), super()._moments(theta)
         return latest[1]
