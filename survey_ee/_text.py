@@ -85,6 +85,17 @@ def interval_texts(rows: Array, digits: int, commas: bool | None = None) -> list
     return [interval_text(estimate, low, high, digits, commas) for estimate, low, high in rows]
 
 
+def error_texts(
+    estimates: Array, errors: Array, digits: int, sign: str = "", commas: bool | None = None
+) -> list[str]:
+    """Estimates with their standard errors or margins, such as ``1.25 (0.11)``, all in one format."""
+    commas, texts = commas or needs_commas([estimates, errors]), []
+    for estimate, error in zip(estimates, errors, strict=True):
+        text = f"{number_text(estimate, digits)} ({sign * math.isfinite(error)}{number_text(error, digits)})"
+        texts.append(NOT_AVAILABLE if math.isnan(estimate) else text.replace(",", "," * commas))
+    return texts
+
+
 def p_text(pvalue: float) -> str:
     return "<0.001" if pvalue < 0.001 else number_text(pvalue, 3)
 

@@ -4,15 +4,20 @@ import os
 import re
 import sys
 from collections.abc import Iterable
-from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, TypeGuard
 
 from survey_ee._errors import SurveyError
-from survey_ee._keywords import ChecksKeywords, checks_keywords
-from survey_ee.publish import markup, word, workbook
-from survey_ee.publish.layout import DocumentPart, NumberedFigure, NumberedTable, clean
-from survey_ee.publish.tables import Table, layout_of
+from survey_ee._keywords import checks_keywords
+from survey_ee.publish.formats import excel, markup, word
+from survey_ee.publish.formats.printed import (
+    DocumentPart,
+    NumberedFigure,
+    NumberedPart,
+    NumberedTable,
+    one_line,
+)
+from survey_ee.publish.tables.base import Table, printed_table_of, read_ending
 from survey_ee.saving.files import write_file
 
 if TYPE_CHECKING:
@@ -20,10 +25,9 @@ if TYPE_CHECKING:
 
     Item = str | Table | Figure | tuple[Table | Figure, str]
 
-_ENDINGS = (".docx", ".html", ".tex", ".xlsx")
 
-
-class Document(ChecksKeywords):
+@checks_keywords
+class Document:
     """What `document` returns. Let a notebook show it, or `save` it.
 
     Attributes
@@ -52,15 +56,14 @@ class Document(ChecksKeywords):
         for position, item in enumerate(self._items, 1):
             content, caption = item if isinstance(item, tuple) and len(item) == 2 else (item, None)
             if isinstance(item, str):
-                parts += [clean(text).strip() for text in re.split(r"\n\s*\n", item) if text.strip()]
+                parts += [one_line(text).strip() for text in re.split(r"\n\s*\n", item) if text.strip()]
             elif isinstance(content, Table) and isinstance(caption, str | None):
-                layout = layout_of(content)
-                number, text = _numbered("Table", caption or layout.title, parts, NumberedTable)
-                parts.append(NumberedTable(number, text, replace(layout, title=""), content.frame))
+                table = printed_table_of(content)
+                number, text = _number_and_text(NumberedTable, caption or table.title, parts)
+                parts.append(NumberedTable(number, text, table, content.frame))
             elif _is_figure(content) and isinstance(caption, str | None):
-                parts.append(
-                    NumberedFigure(*_numbered("Figure", caption or "", parts, NumberedFigure), content)
-                )
+                number, text = _number_and_text(NumberedFigure, caption or "", parts)
+                parts.append(NumberedFigure(number, text, content))
             else:
                 raise SurveyError(
                     f"Item {position} is a {type(item).__name__}. A document takes text, tables, matplotlib "
@@ -87,9 +90,8 @@ class Document(ChecksKeywords):
         >>> with tempfile.TemporaryDirectory() as folder:
         ...     se.document(["Nothing to report."]).save(f"{folder}/paper.html")
         """
-        if not isinstance(path, str | os.PathLike) or (ending := Path(path).suffix.lower()) not in _ENDINGS:
-            raise SurveyError(f"path must be a file name that ends in {', '.join(_ENDINGS)}, not {path!r}.")
-        parts, title = self._parts(), clean(self.title or "")
+        ending = read_ending(path, (".docx", ".html", ".tex", ".xlsx"))
+        parts, title = self._parts(), one_line(self.title or "")
         if ending == ".tex":
             stem = re.sub(r"[^A-Za-z0-9_-]", "-", Path(path).stem)  # LaTeX reads other characters as code
             figures = [part for part in parts if isinstance(part, NumberedFigure)]
@@ -98,16 +100,16 @@ class Document(ChecksKeywords):
                 write_file(Path(path).with_name(name), image)
             content = markup.latex_document(parts, title, list(files)).encode()
         elif ending == ".html":
-            content = markup.html_page(markup.html_parts(parts, title), title or "Document").encode()
+            content = markup.html_page(markup.html_document(parts, title), title or "Document").encode()
         else:
-            content = (word.word_document if ending == ".docx" else workbook.excel_document)(parts, title)
+            content = (word.word_document if ending == ".docx" else excel.excel_document)(parts, title)
         write_file(path, content)
 
     def __repr__(self) -> str:
         return f"<Document: {'; '.join(part.caption for part in self._parts() if not isinstance(part, str))}>"
 
     def _repr_html_(self) -> str:
-        return markup.html_parts(self._parts(), clean(self.title or ""))
+        return markup.html_document(self._parts(), one_line(self.title or ""))
 
 
 def _is_figure(item: object) -> "TypeGuard[Figure]":
@@ -115,11 +117,12 @@ def _is_figure(item: object) -> "TypeGuard[Figure]":
     return module is not None and isinstance(item, module.Figure)
 
 
-def _numbered(word: str, caption: str, earlier: list[DocumentPart], kind: type) -> tuple[str, str]:
-    """A caption's number and its text. The number is its own, or else the next after the last plain one."""
-    if own := re.match(rf"{word} (\w*\d\w*(?:\.\d+)*)(?:[.:]\s*|$)", caption := clean(caption)):
-        return own[1], caption[own.end() :]
-    numbers = [part.number for part in earlier if not isinstance(part, str) and isinstance(part, kind)]
+def _number_and_text(kind: type[NumberedPart], caption: str, earlier: list[DocumentPart]) -> tuple[str, str]:
+    """Split a caption. If it has no number, it gets the next after the ``earlier`` parts of its kind."""
+    caption = one_line(caption)
+    if found := re.match(rf"{kind.word} (\w*\d\w*(?:\.\d+)*)(?:[.:]\s*|$)", caption):
+        return found[1], caption[found.end() :]
+    numbers = [part.number for part in earlier if isinstance(part, kind)]
     return str(max((int(number) for number in numbers if number.isdecimal()), default=0) + 1), caption
 
 

@@ -1,4 +1,4 @@
-"""Table 1: the characteristics of the sample, overall and in groups."""
+"""`table_one`: its arguments, and the text of its cells and footnotes."""
 
 import re
 from collections.abc import Hashable, Mapping, Sequence
@@ -16,8 +16,8 @@ from survey_ee._text import (
     column_decimals,
     confidence,
     decimals_for,
+    error_texts,
     interval_texts,
-    needs_commas,
     number_text,
     p_text,
     percent_text,
@@ -26,18 +26,22 @@ from survey_ee._types import CovKwds, CovType
 from survey_ee.data.frames import Columns, as_list, column, is_numeric, labels_of
 from survey_ee.design.base import Design
 from survey_ee.inference.labels import Labeller, Labels
-from survey_ee.publish.describing import GroupedSample, Kind, TableOneOptions, TableTest, VariableSummary
-from survey_ee.publish.footnotes import ABBREVIATIONS, report_notes, users_notes
-from survey_ee.publish.layout import TableColumn, TableLayout, TableRow
-from survey_ee.publish.tables import Table, index_of, read_digits
+from survey_ee.publish.formats.printed import PrintedTable, TableColumn, TableRow
+from survey_ee.publish.tables.base import Table, index_of, read_digits, read_notes
+from survey_ee.publish.tables.footnotes import ABBREVIATIONS, report_notes
+from survey_ee.publish.tables.table_one_numbers import (
+    CovArguments,
+    GroupedSample,
+    Kind,
+    TableOneOptions,
+    TableTest,
+    VariableSummary,
+)
 
 _MOST_CODES = 9  # a column of up to this many whole numbers is treated as categorical
 _COUNTED = re.compile("rows? with missing values|is imputed in")  # notes that the table's own rows replace
 _OVERALL = "Overall"
-_TESTS = {
-    "mean": "an adjusted Wald test for means",
-    "median": "a design-based rank test for medians",
-}
+_TESTS = {"mean": "an adjusted Wald test for means", "median": "a design-based rank test for medians"}
 _TABLE_TESTS = {
     "rao_scott": "the second-order Rao-Scott test for categories",
     "huynh_feldt": "the second-order Rao-Scott test for categories, on Huynh-Feldt degrees of freedom",
@@ -144,31 +148,36 @@ def table_one(
         raise SurveyError(
             f"table_one takes a design first, not a {type(design).__name__}. Make one with se.SurveyDesign."
         )
-    labeller, extra = Labeller(labels, labels_of(design.data)), users_notes(notes)
+    labeller, extra = Labeller(labels, labels_of(design.data)), read_notes(notes)
     choices: list[tuple[str, Columns, Kind]] = [
         ("continuous", continuous, "mean"),
         ("median", median, "median"),
         ("categorical", categorical, "categorical"),
     ]
-    kinds = _kinds(design, as_list(variables), by, choices)
-    decimals = _decimals(digits, kinds)
+    kinds = _read_kinds(design, as_list(variables), by, choices)
+    decimals = _digits_by_variable(digits, kinds)
     choose("spread", spread, ("se", "sd", "ci"))
     choose("percent", percent, ("column", "row"))
     choose("test", test, get_args(TableTest))
     if percent_spread is not None:
         choose("percent_spread", percent_spread, ("se", "ci"))
-    asked = TableOneOptions(spread, percent, percent_spread, bool(pvalues), test, bool(smd), alpha)
+    variance = CovArguments(cov_type=cov_type, cov_kwds=cov_kwds)
+    options = TableOneOptions(
+        spread, percent, percent_spread, bool(pvalues), test, bool(smd), alpha, variance
+    )
     # Each variable's estimates would repeat a warning about the groups or the design.
     with collected_notes() as caught:
-        sample = GroupedSample(design, by, asked, {"cov_type": cov_type, "cov_kwds": cov_kwds})
+        sample = GroupedSample(design, by, options)
         described = [sample.describe(name, kind) for name, kind in with_progress(kinds.items(), "variables")]
     # The table shows no standard error of a quantile.
     pass_on(note for note in caught if "quantiles have no standard error" not in note.message)
-    layout = _layout(sample, described, labeller, decimals)
-    return Table(layout, _frame(sample, described), title, _notes(sample, described, labeller) + extra)
+    printed = _printed_rows(sample, described, labeller, decimals)
+    return Table(
+        printed, _numbers_frame(sample, described), title, _footnotes(sample, described, labeller) + extra
+    )
 
 
-def _kinds(
+def _read_kinds(
     design: Design, names: list[str], by: str | None, choices: list[tuple[str, Columns, Kind]]
 ) -> dict[str, Kind]:
     """How to describe each variable. ``choices`` has each argument with its columns and their kind."""
@@ -176,25 +185,26 @@ def _kinds(
         raise SurveyError("variables must name the columns to describe.")
     if not isinstance(by, Hashable) or isinstance(by, tuple):
         raise SurveyError("by must be one column. Combine several into one with design.assign.")
-    data, used, asked = design.data, design.weights.to_numpy() != 0, dict[str, Kind]()
+    data, used = design.data, design.weights.to_numpy() != 0
     columns = {name: column(data, name, "variables")[used] for name in names}
     if by in columns:
         raise SurveyError(
             f"{by!r} is the by column, so leave it out of variables. The table's first row already "
             "describes it."
         )
+    chosen: dict[str, Kind] = {}
     for argument, given, kind in choices:
         for name in as_list(given):
             if name not in columns:
                 raise SurveyError(
                     f"{argument} has {name!r}, which is not in variables. {nearest(name, names)}"
                 )
-            if kind == "categorical" and asked.get(name, kind) != kind:
+            if kind == "categorical" and chosen.get(name, kind) != kind:
                 raise SurveyError(
                     f"{name!r} is in categorical, and also in median or continuous. Choose one."
                 )
-            asked[name] = kind
-    return {name: asked.get(name) or _default_kind(values) for name, values in columns.items()}
+            chosen[name] = kind
+    return {name: chosen.get(name) or _default_kind(values) for name, values in columns.items()}
 
 
 def _default_kind(values: pd.Series) -> Kind:
@@ -209,7 +219,9 @@ def _default_kind(values: pd.Series) -> Kind:
     return "categorical" if are_codes else "mean"
 
 
-def _decimals(digits: int | Mapping[str, int] | None, kinds: dict[str, Kind]) -> dict[str, int | None]:
+def _digits_by_variable(
+    digits: int | Mapping[str, int] | None, kinds: dict[str, Kind]
+) -> dict[str, int | None]:
     if not isinstance(digits, Mapping):
         return dict.fromkeys(kinds, read_digits(digits))
     if unknown := [name for name in digits if name not in kinds]:
@@ -217,40 +229,42 @@ def _decimals(digits: int | Mapping[str, int] | None, kinds: dict[str, Kind]) ->
     return {name: read_digits(digits.get(name)) for name in kinds}
 
 
-def _layout(
+def _printed_rows(
     sample: GroupedSample,
     variables: list[VariableSummary],
     labeller: Labeller,
     decimals: dict[str, int | None],
-) -> TableLayout:
-    asked, columns = sample.asked, [TableColumn(_OVERALL)]
-    names = {"se": "SE", "sd": "SD", "ci": confidence(asked.alpha)}
-    shares = f"n (%) [{names[asked.percent_spread]}]" if asked.percent_spread else "n (%)"
+) -> PrintedTable:
+    options, columns = sample.options, [TableColumn(_OVERALL)]
+    names = {"se": "SE", "sd": "SD", "ci": confidence(options.alpha)}
+    shares = f"n (%) [{names[options.percent_spread]}]" if options.percent_spread else "n (%)"
     for group in sample.groups:
         columns.append(TableColumn(labeller.level(sample.by, group), labeller.variable(sample.by)))
-    lines = [TableRow("Sample, n (%)", _counts(sample.sizes, 1))]
+    lines = [TableRow("Sample, n (%)", _count_cells(sample.sizes, 1))]
     for one in variables:
         digits, numbers, name = decimals[one.name], one.numbers, labeller.variable(one.name)
-        test: tuple[str, ...] = () if one.pvalue is None else (p_text(one.pvalue),)
-        test += (number_text(numbers["smd"].iloc[0], 2),) if asked.smd else ()
+        test = [p_text(numbers["pvalue"].iloc[0])] if sample.tested else []
+        test += [number_text(numbers["smd"].iloc[0], 2)] if options.smd else []
         if one.kind == "categorical":
-            lines.append(TableRow(f"{name}, {shares}", ("",) * len(columns) + test))
-            for level, own in one.levels.items():
-                cells = _counts(own, digits, asked.percent_spread)
+            lines.append(TableRow(f"{name}, {shares}", [""] * len(columns) + test))
+            for level, level_numbers in one.levels.items():
+                cells = _count_cells(level_numbers, digits, options.percent_spread)
                 lines.append(TableRow(labeller.level(one.name, level), cells, indented=True))
         elif one.kind == "mean":
-            lines.append(TableRow(f"{name}, mean ({names[asked.spread]})", _means(numbers, digits) + test))
+            lines.append(
+                TableRow(f"{name}, mean ({names[options.spread]})", _mean_cells(numbers, digits) + test)
+            )
         else:
-            lines.append(TableRow(f"{name}, median (Q1, Q3)", _medians(numbers, digits) + test))
+            lines.append(TableRow(f"{name}, median (Q1, Q3)", _median_cells(numbers, digits) + test))
         for key, label in _ROWS_WITHOUT_VALUES.items():
             if key in numbers and numbers[key].any():
                 counts = [f"{n:,.0f}" for n in numbers[key]]
                 lines.append(TableRow(label, counts, indented=True))
-    columns += [TableColumn("p-value")] * sample.tested + [TableColumn("SMD")] * asked.smd
-    return TableLayout("Characteristic", columns, lines)
+    columns += [TableColumn("p-value")] * sample.tested + [TableColumn("SMD")] * options.smd
+    return PrintedTable("Characteristic", columns, lines)
 
 
-def _counts(numbers: pd.DataFrame, digits: int | None, spread: str | None = None) -> tuple[str, ...]:
+def _count_cells(numbers: pd.DataFrame, digits: int | None, spread: str | None = None) -> list[str]:
     decimals, cells = 1 if digits is None else digits, []
     for _, row in numbers.iterrows():
         text = f"{row['n']:,.0f} ({percent_text(row['percent'], decimals)})"
@@ -259,52 +273,46 @@ def _counts(numbers: pd.DataFrame, digits: int | None, spread: str | None = None
             inside = ", ".join(percent_text(row[key], decimals) for key in keys)
             text += f" [{NOT_AVAILABLE if row[keys].isna().all() else inside}]"
         cells.append(text)
-    return tuple(cells)
+    return cells
 
 
-def _means(numbers: pd.DataFrame, digits: int | None) -> tuple[str, ...]:
+def _mean_cells(numbers: pd.DataFrame, digits: int | None) -> list[str]:
     if "ci_lower" in numbers:
         values = numbers[["mean", "ci_lower", "ci_upper"]].to_numpy()
-        return tuple(interval_texts(values, column_decimals(values, 1) if digits is None else digits))
+        return interval_texts(values, column_decimals(values, 1) if digits is None else digits)
     spreads = numbers["sd" if "sd" in numbers else "std_err"]
     if digits is None:
         digits = decimals_for(spreads.min() / (10 if "sd" in numbers else 1), 1, numbers["mean"].iloc[0])
-    texts = (
-        NOT_AVAILABLE if np.isnan(mean) else f"{number_text(mean, digits)} ({number_text(spread, digits)})"
-        for mean, spread in zip(numbers["mean"], spreads, strict=True)
-    )
-    comma = "," * needs_commas([numbers["mean"], spreads])
-    return tuple(text.replace(",", comma) for text in texts)
+    return error_texts(numbers["mean"].to_numpy(), spreads.to_numpy(), digits)
 
 
-def _medians(numbers: pd.DataFrame, digits: int | None) -> tuple[str, ...]:
+def _median_cells(numbers: pd.DataFrame, digits: int | None) -> list[str]:
     values = numbers[["median", "q1", "q3"]].to_numpy()
     if digits is None:
         known = values[np.isfinite(values)]
         are_whole = (known == known.round()).all()
         digits = 0 if are_whole else decimals_for((np.ptp(known) or abs(known[0])) / 10, 1)
-    return tuple(interval_texts(values, digits))
+    return interval_texts(values, digits)
 
 
-def _frame(sample: GroupedSample, variables: list[VariableSummary]) -> pd.DataFrame:
+def _numbers_frame(sample: GroupedSample, variables: list[VariableSummary]) -> pd.DataFrame:
     parts: list[tuple[str, Hashable, pd.DataFrame]] = [("Sample", "", sample.sizes)]
     for one in variables:
-        test = {} if one.pvalue is None else {"pvalue": one.pvalue}
-        parts.append((one.name, "", one.numbers.assign(**test)))
-        parts += [(one.name, level, own) for level, own in one.levels.items()]
+        parts.append((one.name, "", one.numbers))
+        parts += [(one.name, level, level_numbers) for level, level_numbers in one.levels.items()]
     labels = [(name, level, group) for name, level, _ in parts for group in (_OVERALL, *sample.groups)]
     frame = pd.concat([part for _, _, part in parts]).filter(_NUMBERS)
     return frame.set_axis(index_of(labels, ["variable", "level", "group"]))
 
 
-def _notes(sample: GroupedSample, variables: list[VariableSummary], labeller: Labeller) -> list[str]:
-    asked, kinds = sample.asked, {one.kind for one in variables}
+def _footnotes(sample: GroupedSample, variables: list[VariableSummary], labeller: Labeller) -> list[str]:
+    options, kinds = sample.options, {one.kind for one in variables}
     spreads = {
-        asked.spread if "mean" in kinds else None,
-        asked.percent_spread if "categorical" in kinds else None,
+        options.spread if "mean" in kinds else None,
+        options.percent_spread if "categorical" in kinds else None,
     }
     words = ["n is unweighted; all other statistics are weighted."]
-    if asked.percent == "row" and "categorical" in kinds:
+    if options.percent == "row" and "categorical" in kinds:
         words.append(
             "The groups' percentages add to 100 across each row, and the overall ones down the column."
         )
@@ -316,17 +324,17 @@ def _notes(sample: GroupedSample, variables: list[VariableSummary], labeller: La
         words.append(f"Overall includes {lost:,} with no value of {labeller.variable(sample.by)}.")
     notes = [" ".join(words)]
     if sample.tested:
-        tests = _TESTS | {"categorical": _TABLE_TESTS[asked.test]}
+        tests = _TESTS | {"categorical": _TABLE_TESTS[options.test]}
         notes.append(f"Tests: {'; '.join(test for kind, test in tests.items() if kind in kinds)}.")
-    if asked.smd:
+    if options.smd:
         first, second, *more = (labeller.level(sample.by, group) for group in sample.groups)
         signed = f", {second} minus {first}" * (kinds != {"categorical"})
         between = ", the largest between two groups" if more else signed
         unsigned = " For categories it is unsigned (Yang and Dalton's method)." * ("categorical" in kinds)
         notes.append(f"SMD: standardized mean difference{between}.{unsigned}")
     # The design is that of the whole table. Each variable's own rows have their counts above.
-    own, whole = variables[0].report.facts, sample.design.summary().facts
-    facts = whole | {name: own[name] for name in ("Variance", "Imputations") if name in own}
+    first_facts, whole = variables[0].report.facts, sample.design.summary().facts
+    facts = whole | {name: first_facts[name] for name in ("Variance", "Imputations") if name in first_facts}
     remarks = list(dict.fromkeys(note for one in variables for note in one.report.notes))
     remarks = [note for note in remarks if not _COUNTED.search(note)]
     return notes + report_notes(Report("", facts, notes=remarks), labeller)

@@ -1,4 +1,4 @@
-"""The coefficients of several models, side by side."""
+"""`regression_table`: the coefficients of several fits, side by side."""
 
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Literal
@@ -10,11 +10,18 @@ from survey_ee._errors import SurveyError, choose, nearest
 from survey_ee._keywords import checks_keywords
 from survey_ee.data.frames import Columns, as_list
 from survey_ee.formula.term_names import factors_of
+from survey_ee.inference.estimates import inference_of
 from survey_ee.inference.labels import Labeller, Labels, Row, bare, is_intercept
-from survey_ee.publish.footnotes import ABBREVIATIONS, merged, users_notes
-from survey_ee.publish.layout import ResultColumns, by_name, join_results
-from survey_ee.publish.model_columns import CUTS, SCALARS, CoefficientStyle, TabulatedFit
-from survey_ee.publish.tables import Table, index_of, read_digits
+from survey_ee.publish.tables.base import Table, index_of, read_digits, read_notes, read_results
+from survey_ee.publish.tables.footnotes import ABBREVIATIONS, merged_notes
+from survey_ee.publish.tables.regression_columns import (
+    CUTS,
+    SCALARS,
+    RegressionOptions,
+    TabulatedFit,
+    read_fit,
+)
+from survey_ee.publish.tables.several_results import ColumnBlock, beside_each_other
 
 _CRUDE = "Crude: a separate model for each variable, on the same observations as the adjusted model."
 
@@ -111,78 +118,80 @@ def regression_table(
     Women             1.25 (1.06, 1.48)   0.010
     Observations                  7,846
     """
-    given, extra = by_name(fits, "fits", "Model"), users_notes(notes)
-    flags = _for_each("exponentiate", exponentiate, len(given))
+    given, extra = read_results(fits, "fits", "Model"), read_notes(notes)
+    as_ratios = _for_each("exponentiate", exponentiate, len(given))
     crudes, counted = _for_each("crude", crude, len(given)), _for_each("counts", counts, len(given))
-    scores = dict(trend) if isinstance(trend, Mapping) else dict.fromkeys(as_list(trend))
-    if choose("spread", spread, ("ci", "se")) == "se" and any(flags):
+    if choose("spread", spread, ("ci", "se")) == "se" and any(as_ratios):
         raise SurveyError(
             "A ratio's interval is not symmetric, so its standard error would mislead. Use spread='ci'."
         )
-    style = CoefficientStyle(alpha, spread, bool(pvalues), bool(joint), not any(flags), read_digits(digits))
+    labeller = Labeller(
+        labels, *(inference_of(read_fit(fit)).report.variable_labels for fit in given.values())
+    )
+    trends = dict(trend) if isinstance(trend, Mapping) else dict.fromkeys(as_list(trend))
+    options = RegressionOptions(
+        labeller,
+        alpha,
+        spread,
+        bool(pvalues),
+        bool(joint),
+        intercept,
+        trends,
+        any(as_ratios),
+        read_digits(digits),
+    )
     models = [
-        TabulatedFit(name or "Adjusted" * with_crude, fit, flag, alpha)
-        for (name, fit), flag, with_crude in zip(given.items(), flags, crudes, strict=True)
+        TabulatedFit(name or "Adjusted" * with_crude, fit, as_ratio, options)
+        for (name, fit), as_ratio, with_crude in zip(given.items(), as_ratios, crudes, strict=True)
     ]
-    labeller = Labeller(labels, *(model.variable_labels for model in models))
-    blocks: list[ResultColumns] = []
-    frames, keys = [], []
+    blocks: list[ColumnBlock] = []
+    with_crude_fits: list[TabulatedFit] = []
     for model, with_crude, with_counts in zip(models, crudes, counted, strict=True):
-        own = model.columns(labeller, style, intercept, scores)
         if with_counts:
             blocks.append(model.counts(model.name if sum(counted) > 1 else ""))
-        if with_crude:
-            alone = model.crude(f"{model.name}, crude" if len(models) > 1 else "Crude")
-            blocks += _as_one([one.columns(labeller, style, False, scores) for one in alone])
-            for one in alone:
-                numbers, names = one.without_constants()
-                frames.append(numbers)
-                keys += [(one.name, *label) for label in names]
-        blocks += own
-        frames.append(model.numbers)
-        keys += [(model.name or "Model", *label) for label in model.labels]
+        alone = model.crude(f"{model.name}, crude" if len(models) > 1 else "Crude") if with_crude else []
+        blocks += _shared_columns(alone) + model.blocks
+        with_crude_fits += [*alone, model]
     rows = {row.term: row for model in models for row in model.rows}
-    _check_trends(list(scores), blocks, rows)
-    order = _chosen(rows, as_list(terms), bool(intercept))
-    remarks = merged([model.notes(order, labeller) for model in models], [model.name for model in models])
+    _check_trends(list(trends), blocks, rows)
+    order = _shown_terms(rows, as_list(terms), bool(intercept))
+    remarks = merged_notes([model.notes(order) for model in models], [model.name for model in models])
     words = [_CRUDE] * any(crudes) + ["Counts are unweighted."] * any(counted) + [ABBREVIATIONS[spread]]
-    remarks.append(" ".join(words))
-    frame = pd.concat(frames)
-    frame.index = index_of(keys, ["model", "outcome", "term"])
-    if all(outcome == "" for _, outcome, _ in keys):
-        frame = frame.droplevel("outcome")
-    return Table(join_results("Characteristic", blocks, order), frame, title, remarks + extra)
+    printed = beside_each_other("Characteristic", blocks, order)
+    return Table(printed, _coefficient_frame(with_crude_fits), title, [*remarks, " ".join(words), *extra])
 
 
 def _for_each(argument: str, given: bool | Sequence[bool], count: int) -> list[bool]:
+    """A flag for each of ``count`` fits, from one flag for all or from a list."""
     flags = list(given) if isinstance(given, list | tuple) else [given] * count
     if len(flags) != count or not all(isinstance(flag, bool | np.bool_) for flag in flags):
         raise SurveyError(f"{argument} must be True or False, or a list of {count} of those.")
     return list(map(bool, flags))
 
 
-def _as_one(fits: list[list[ResultColumns]]) -> list[ResultColumns]:
+def _shared_columns(fits: list[TabulatedFit]) -> list[ColumnBlock]:
     """The columns of several fits of different terms, as if they were one fit's."""
-    blocks = []
-    for first, *others in zip(*fits, strict=True):
-        for other in others:
-            for row in other.rows:
-                first.add(row, other.cells[row.term, row.key])
-            first.beside_heading |= other.beside_heading
-            first.under |= other.under
-        blocks.append(first)
-    return blocks
+    for fit in fits[1:]:
+        for shared, block in zip(fits[0].blocks, fit.blocks, strict=True):
+            shared.extend(block)
+    return fits[0].blocks if fits else []
 
 
-def _check_trends(names: list[str], blocks: list[ResultColumns], rows: Mapping[Hashable, Row]) -> None:
-    tested = {term for block in blocks for term in block.under}
+def _coefficient_frame(fits: list[TabulatedFit]) -> pd.DataFrame:
+    labels = [label for fit in fits for label in fit.labels]
+    frame = pd.concat([fit.numbers for fit in fits]).set_axis(index_of(labels, ["model", "outcome", "term"]))
+    return frame.droplevel("outcome") if all(outcome == "" for _, outcome, _ in labels) else frame
+
+
+def _check_trends(names: list[str], blocks: list[ColumnBlock], rows: Mapping[Hashable, Row]) -> None:
+    tested = {term for block in blocks for term in block.extra_rows}
     for name in names:
         if frozenset([bare(str(name))]) not in tested:
             factors = sorted({one for row in rows.values() if row.is_level for one in row.variables})
             raise SurveyError(f"trend: no model has a factor {name!r}. {nearest(name, factors)}")
 
 
-def _chosen(rows: Mapping[Hashable, Row], wanted: list[str], intercept: bool) -> list[Hashable]:
+def _shown_terms(rows: Mapping[Hashable, Row], wanted: list[str], intercept: bool) -> list[Hashable]:
     """The terms in the table's order. A variable stands for every term that uses it."""
     every = sorted(rows, key=lambda term: (not is_intercept(term), term in (CUTS, SCALARS)))
     if not wanted:

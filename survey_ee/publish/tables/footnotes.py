@@ -2,7 +2,7 @@
 
 They are made from the summary's text, which is all that a fit saved without its data still has. So a step's
 description or a note cannot be reworded without its pattern here, and saved fits keep the old wording.
-``tests/publish/test_footnotes.py`` tries every pattern on the text that the package writes today.
+``tests/publish/tables/test_footnotes.py`` tries every pattern on the text that the package writes today.
 """
 
 import ast
@@ -12,8 +12,10 @@ from itertools import takewhile
 
 from survey_ee._errors import SurveyError
 from survey_ee._report import Report
-from survey_ee._text import level_text
+from survey_ee._text import level_text, p_statement
+from survey_ee.effects.interface import EffectScale
 from survey_ee.formula.formulas import parse_right
+from survey_ee.inference.hypotheses import TestResult
 from survey_ee.inference.labels import TIMES, Labeller, bare
 
 ABBREVIATIONS = {
@@ -23,13 +25,13 @@ ABBREVIATIONS = {
     "se": "SE: standard error.",
 }
 
-_WORDS = {
+_DESIGN_FACTS = {
     "Replicates": "replicates",
     "Degrees of freedom": "degrees of freedom",
     "Complete-data degrees of freedom": "degrees of freedom before pooling",
     "Imputations": "imputations pooled by Rubin's rules",
 }
-_COUNTED = {"Strata": ("stratum", "strata"), "PSUs": ("PSU", "PSUs")}
+_COUNTED_FACTS = {"Strata": ("stratum", "strata"), "PSUs": ("PSU", "PSUs")}
 _ADVICE = re.compile(r"\b(bias_adjust|impute_multiple|cov_kwds|cov_type)\b|^Add them to predictors")
 _EVERY_STEP = re.compile(r"( through|, redoing) every step")
 
@@ -107,14 +109,14 @@ def listed(items: Sequence[str], word: str = "and") -> str:
     return last.join(filter(None, [comma.join(items[:-1]), *items[-1:]]))
 
 
-def _names(text: str, labeller: Labeller) -> str:
+def _names_in_words(text: str, labeller: Labeller) -> str:
     """Put a list such as ``a, 'b', ('c', 'd')`` into words."""
     parts = re.findall(r"\('.*?'\)|(?:[^,]|,(?! ))+", text.replace(", (", ",, ("))
     crossed = [re.findall(r"'(.*?)'", part) or [part.strip(" ,")] for part in parts if part.strip(" ,")]
     return listed([TIMES.join(map(labeller.variable, names)) for names in crossed])
 
 
-def _terms(formula: str, labeller: Labeller) -> str:
+def _terms_in_words(formula: str, labeller: Labeller) -> str:
     try:
         terms = parse_right("~" + formula.rpartition("~")[2], "formula")
     except SurveyError:
@@ -122,21 +124,21 @@ def _terms(formula: str, labeller: Labeller) -> str:
     return listed([TIMES.join(map(labeller.expression, term)) for term in terms if term]) or "a constant"
 
 
-def _condition(node: ast.expr, labeller: Labeller, nested: bool = False) -> str:
+def _condition_in_words(node: ast.expr, labeller: Labeller, nested: bool = False) -> str:
     """A query in words. It raises ValueError for anything beyond comparisons of a column with constants."""
     match node:
         case ast.BoolOp(operator, parts):
             word = " and " if isinstance(operator, ast.And) else " or "
-            text = word.join(_condition(part, labeller, True) for part in parts)
+            text = word.join(_condition_in_words(part, labeller, True) for part in parts)
             return f"({text})" if nested else text
         case ast.Call(ast.Attribute(ast.Name(name), method), []) if method in _KNOWN:
             return f"{labeller.variable(name)} is {_KNOWN[method]}"
         case ast.UnaryOp(ast.Not() | ast.Invert(), part):
-            return _condition(_opposite(part), labeller)
+            return _condition_in_words(_negated(part), labeller)
         case ast.Call(ast.Attribute(ast.Name() as column, "between"), [low, high], []):
-            return _condition(ast.Compare(low, [ast.LtE(), ast.LtE()], [column, high]), labeller)
+            return _condition_in_words(ast.Compare(low, [ast.LtE(), ast.LtE()], [column, high]), labeller)
         case ast.Call(ast.Attribute(ast.Name() as column, "isin"), [values]):
-            return _condition(ast.Compare(column, [ast.In()], [values]), labeller)
+            return _condition_in_words(ast.Compare(column, [ast.In()], [values]), labeller)
         case ast.Compare(ast.Name(name), [operator], [right]) if type(operator) in _COMPARISONS:
             value, sign = ast.literal_eval(right), _COMPARISONS[type(operator)]
             levels = value if isinstance(value, list | tuple) else [value]
@@ -145,15 +147,15 @@ def _condition(node: ast.expr, labeller: Labeller, nested: bool = False) -> str:
             ]
             return f"{labeller.variable(name)} {sign} {listed(texts, 'or')}"
         case ast.Compare(low, [ast.Lt() | ast.LtE() as first, second], [ast.Name() as column, high]):
-            rest = _condition(ast.Compare(column, [second], [high]), labeller)
+            rest = _condition_in_words(ast.Compare(column, [second], [high]), labeller)
             return f"{level_text(ast.literal_eval(low))} {_COMPARISONS[type(first)]} {rest}"
         case ast.Name(name):
             return f"{labeller.variable(name)} is {labeller.get((name, True), 'true')}"
     raise ValueError
 
 
-def _opposite(node: ast.expr) -> ast.expr:
-    """``not x < 1`` has none, since it holds for a missing x, and ``x >= 1`` does not."""
+def _negated(node: ast.expr) -> ast.expr:
+    """The opposite of a condition. ``x < 1`` has none, since ``x >= 1`` is false too for a missing x."""
     match node:
         case ast.Call(ast.Attribute(column, method), []) if method in _KNOWN:
             return ast.Call(ast.Attribute(column, "isna" if _KNOWN[method] == "known" else "notna"), [], [])
@@ -164,75 +166,75 @@ def _opposite(node: ast.expr) -> ast.expr:
     raise ValueError
 
 
-def _query(query: str, labeller: Labeller) -> str:
+def _query_in_words(query: str, labeller: Labeller) -> str:
     # In a query & and | bind as loosely as the words do. Quoted text is left alone.
     words = {"&": " and ", "|": " or "}
     code = re.sub(r"""'[^']*'|"[^"]*"|[&|]""", lambda found: words.get(found[0], found[0]), query)
     try:
-        return _condition(ast.parse(code.strip(), mode="eval").body, labeller)
+        return _condition_in_words(ast.parse(code.strip(), mode="eval").body, labeller)
     except (SyntaxError, ValueError):
         return query
 
 
-def _asked(text: str, labeller: Labeller) -> str:
+def _routing_in_words(text: str, labeller: Labeller) -> str:
     """Put ``, within a, b; x only where query`` into words."""
     groups, *filters = text.split("; ")
-    words = f", separately by {_names(groups.removeprefix(', within '), labeller)}" if groups else ""
+    words = f", separately by {_names_in_words(groups.removeprefix(', within '), labeller)}" if groups else ""
     for name, _, query in (one.partition(" only where ") for one in filters):
-        words += f"; {labeller.variable(name)} only where {_query(query, labeller)}"
+        words += f"; {labeller.variable(name)} only where {_query_in_words(query, labeller)}"
     return words
 
 
-def _imputation_model(text: str, labeller: Labeller) -> str:
+def _imputation_in_words(text: str, labeller: Labeller) -> str:
     """Put ``on formula within a, b (4 classes merged into 3), from one donor a row`` into words."""
     pattern = rf"(?: on (.*?))?(?: within (.*?))?({_MERGED})?(, from one donor a row)?(, as declared)?"
     if (found := re.fullmatch(pattern, text)) is None:
         return text
     terms, classes, merged, linked, declared = found.groups("")
-    words = f" on {_terms(terms, labeller)}" if terms else ""
-    words += f" within classes of {_names(classes, labeller)}{merged}" if classes else ""
-    return (
-        words
-        + ", from one donor for each record" * bool(linked)
-        + ", by the data's producer" * bool(declared)
-    )
+    words = f" on {_terms_in_words(terms, labeller)}" if terms else ""
+    words += f" within classes of {_names_in_words(classes, labeller)}{merged}" if classes else ""
+    words += ", from one donor for each record" if linked else ""
+    return words + (", by the data's producer" if declared else "")
 
 
-def _filled(text: str, labeller: Labeller) -> str:
+def _counts_in_words(text: str, labeller: Labeller) -> str:
     parts = [part.partition(" values of ") for part in re.split(r" and (?=[\d,]+ values of )", text)]
     return listed([f"{n} missing values of {labeller.variable(name)}" for n, _, name in parts])
 
 
-def _level(text: str, labeller: Labeller) -> str:
+def _level_in_words(text: str, labeller: Labeller) -> str:
     """Put ``name = level`` into words. A numeric code is read back from its text."""
     name, _, level = text.partition(" = ")
     code = float(level) if re.fullmatch(r"-?\d+(\.\d+)?", level) else level
     return f"{labeller.expression(name)}: {labeller.level(bare(name), code)}"
 
 
-def _totals(text: str, labeller: Labeller) -> str:
+def _totals_in_words(text: str, labeller: Labeller) -> str:
     """Put ``, one factor within a, b, with totals from the first phase`` into words."""
     within = r"one factor within (.*?)(?=, with totals|$)"
-    text = re.sub(within, lambda found: f"with one factor for each {_names(found[1], labeller)}", text)
+    text = re.sub(
+        within, lambda found: f"with one factor for each {_names_in_words(found[1], labeller)}", text
+    )
     return text.replace("with totals from", "using totals estimated from")
 
 
 _IN_WORDS: dict[str, Callable[[str, Labeller], str]] = {
-    "names": _names,
-    "both": lambda text, labeller: _names(text.replace(" and ", ", "), labeller),
-    "terms": _terms,
-    "query": _query,
-    "asked": _asked,
-    "model": _imputation_model,
-    "filled": _filled,
-    "level": _level,
-    "totals": _totals,
+    "names": _names_in_words,
+    "both": lambda text, labeller: _names_in_words(text.replace(" and ", ", "), labeller),
+    "terms": _terms_in_words,
+    "query": _query_in_words,
+    "asked": _routing_in_words,
+    "model": _imputation_in_words,
+    "filled": _counts_in_words,
+    "level": _level_in_words,
+    "totals": _totals_in_words,
     "estimand": lambda text, _: _ESTIMANDS.get(text, f"propensity weights ({text})"),
     "method": lambda text, _: text.replace("hotdeck", "hot-deck"),
 }
 
 
 def _reworded(text: str, sentences: Mapping[str, str], labeller: Labeller) -> str:
+    """The sentence of the first pattern that matches ``text``, or ``text`` itself if none does."""
     for pattern, sentence in sentences.items():
         if found := re.fullmatch(pattern, text, re.DOTALL):
             parts = found.groupdict("")
@@ -247,8 +249,8 @@ def step_sentence(description: str, labeller: Labeller) -> str:
     return sentence[:1].upper() + sentence[1:]
 
 
-def _paragraph(steps: list[str], labeller: Labeller) -> str:
-    """A sentence for each step, but one for a run of subsets."""
+def _steps_paragraph(steps: list[str], labeller: Labeller) -> str:
+    """A sentence for each step. Consecutive subsets share a sentence."""
     sentences: list[str] = []
     for step in steps:
         sentence = step_sentence(step, labeller).removesuffix(".")
@@ -259,11 +261,13 @@ def _paragraph(steps: list[str], labeller: Labeller) -> str:
     return ". ".join(sentences) + "."
 
 
-def _design(facts: Mapping[str, str]) -> str:
+def _design_sentence(facts: Mapping[str, str]) -> str:
     parts = [
-        f"{facts[name]} {words[facts[name] != '1']}" for name, words in _COUNTED.items() if name in facts
+        f"{facts[name]} {words[facts[name] != '1']}"
+        for name, words in _COUNTED_FACTS.items()
+        if name in facts
     ]
-    for name, words in _WORDS.items():
+    for name, words in _DESIGN_FACTS.items():
         if name in facts:
             count, remark = re.findall(r"(\S+(?: to \S+)?) ?(.*)", facts[name])[0]
             parts.append(f"{count} {words} {remark}".strip())
@@ -271,7 +275,7 @@ def _design(facts: Mapping[str, str]) -> str:
 
 
 def _without_advice(note: str) -> str:
-    """A paper's reader needs the caveat, and not the call that would remove it."""
+    """The note without its closing advice on calls, which is of no use to a paper's reader."""
     first, *rest = re.split(r"(?<=\.) ", note)
     return " ".join([first, *takewhile(lambda sentence: not _ADVICE.search(sentence), rest)])
 
@@ -292,21 +296,28 @@ def report_notes(report: Report, labeller: Labeller) -> list[str]:
     adjusted = any(not step.startswith(("subset ", "expanded ")) for step in steps)
     method = _EVERY_STEP.sub(", allowing for the adjustments below" * adjusted, method)
     method = method.replace("linearization", "Taylor linearization")
-    design = [_design(report.facts), method and f"Variance: {method}."]
+    design = [_design_sentence(report.facts), method and f"Variance: {method}."]
     design += ["PSU: primary sampling unit."] * ("PSUs" in report.facts)
-    return [" ".join(filter(None, design)), *[_paragraph(steps, labeller)] * bool(steps), *others]
+    return [" ".join(filter(None, design)), *[_steps_paragraph(steps, labeller)] * bool(steps), *others]
 
 
-def merged(notes: Sequence[Sequence[str]], names: Sequence[str]) -> list[str]:
-    """The notes of several results, each once. One that holds for only some of them names those."""
-    out = []
-    for note in dict.fromkeys(note for own in notes for note in own if note):
-        owners = [name for name, own in zip(names, notes, strict=True) if note in own]
-        out.append(note if len(owners) == len(names) else f"{', '.join(owners)}: {note}")
-    return out
+def note_of_test(name: str, test: TestResult) -> str:
+    statistic = f"F({test.df_num:.3g}, {test.df_denom:.4g}) = {test.fvalue:.2f}"
+    return f"{name}: {statistic}, {p_statement(test.pvalue)}."
 
 
-def users_notes(notes: str | Sequence[str]) -> list[str]:
-    if not isinstance(notes, Sequence):
-        raise SurveyError(f"notes must be a string or a list of strings, not {notes!r}.")
-    return [notes] if isinstance(notes, str) else list(map(str, notes))
+def baseline_notes(scale: EffectScale, labeller: Labeller) -> list[str]:
+    """A note that names the reference level of a multinomial response, and none for any other response."""
+    if scale.baseline is None:
+        return []
+    level = labeller.level(bare(scale.response), scale.baseline)
+    return [f"Each level of {labeller.expression(scale.response)} is compared with {level}."]
+
+
+def merged_notes(notes: Sequence[Sequence[str]], names: Sequence[str]) -> list[str]:
+    """The notes of several results, each once. A note that only some results have starts with their names."""
+    merged = []
+    for note in dict.fromkeys(note for result_notes in notes for note in result_notes if note):
+        owners = [name for name, result_notes in zip(names, notes, strict=True) if note in result_notes]
+        merged.append(note if len(owners) == len(names) else f"{', '.join(owners)}: {note}")
+    return merged

@@ -8,7 +8,7 @@ import pytest
 
 import survey_ee as se
 from survey_ee.design.operations import recipes
-from survey_ee.publish import footnotes
+from survey_ee.publish.tables import footnotes
 
 LABELS = {
     "api00": "Score",

@@ -10,18 +10,18 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from survey_ee._arrays import Array
-from survey_ee.publish.layout import (
+from survey_ee.publish.formats.printed import (
     LABEL_WIDTH,
     DocumentPart,
     NumberedFigure,
     NumberedTable,
-    TableLayout,
+    PrintedTable,
     require_library,
 )
 
 if TYPE_CHECKING:
     from docx.table import Table as WordTable
-    from docx.table import _Cell, _Row
+    from docx.table import _Cell
     from docx.text.paragraph import Paragraph
 
 _POINTS = 10  # the size of a table's type, unless it is too wide for it
@@ -36,7 +36,7 @@ _WORD_COLUMNS = 63  # the most that Word allows in a table
 _PART_COLUMNS = 8  # beside the labels, in each part of a table that has more
 
 
-def _parts(table: TableLayout) -> list[TableLayout]:
+def _split_wide(table: PrintedTable) -> list[PrintedTable]:
     """A table too wide for Word as several, each with the labels. Columns under one heading stay together."""
     if len(table.columns) < _WORD_COLUMNS:
         return [table]
@@ -53,10 +53,11 @@ def _parts(table: TableLayout) -> list[TableLayout]:
 
 
 def _fitting_size(letters: Array, sideways: bool) -> float:
+    """The font size, in points, at which columns of these `_column_widths` fill the page."""
     return float((_TEXT_WIDTH[sideways] - _PADDING * len(letters)) / letters.sum())
 
 
-def _column_widths(table: TableLayout, sideways: bool) -> Array:
+def _column_widths(table: PrintedTable, sideways: bool) -> Array:
     """Column widths in units of the font size. Long labels wrap, rather than shrink the font."""
     letters = np.clip(table.widths(wrap_headings=True), 1, LABEL_WIDTH) * _CHARACTER
     room = (_TEXT_WIDTH[sideways] - _PADDING * len(letters)) / _POINTS - letters[1:].sum()
@@ -79,6 +80,7 @@ class _WordFile:
         self.sideways, self.is_empty = False, True
 
     def turn(self, sideways: bool) -> None:
+        """Start a new section if the pages must change between upright and sideways."""
         from docx.enum.section import WD_ORIENT
 
         if sideways != self.sideways:
@@ -88,7 +90,7 @@ class _WordFile:
         self.sideways, self.is_empty = sideways, False
 
     def style(self, name: str, size: int, before: float, after: float, bold: bool = False) -> str:
-        """A named style, so that an author can restyle every such paragraph at once."""
+        """Add a paragraph style if it is new, and return its name. Authors can then restyle by that name."""
         from docx.enum.style import WD_STYLE_TYPE
         from docx.shared import Pt
 
@@ -109,10 +111,10 @@ class _WordFile:
         style = self.style("Paper Title", 15, 0, 6, True) if is_title else self.style("Paper Text", 11, 10, 4)
         self.paragraph(text, style)
 
-    def table(self, table: TableLayout) -> None:
+    def table(self, table: PrintedTable) -> None:
         """Add a table with three horizontal rules, its title above and its notes below."""
         table = table.typeset()
-        parts, whole = _parts(table), len(table.lines) <= _PAGE_LINES
+        parts, whole = _split_wide(table), len(table.lines) <= _PAGE_LINES
         self.turn(any(_fitting_size(_column_widths(part, False), False) < _POINTS - 1 for part in parts))
         widths = [_column_widths(part, self.sideways) for part in parts]
         fitting = [_fitting_size(letters, self.sideways) for letters in widths]
@@ -144,8 +146,9 @@ class _WordFile:
         return out.getvalue()
 
 
-def as_docx(table: TableLayout) -> bytes:
-    (file := _WordFile()).table(table)
+def as_docx(table: PrintedTable) -> bytes:
+    file = _WordFile()
+    file.table(table)
     return file.content()
 
 
@@ -164,47 +167,44 @@ def word_document(parts: Sequence[DocumentPart], title: str) -> bytes:
 
 
 def _fill(
-    grid: "WordTable", table: TableLayout, widths: Array, size: int, style_id: str, whole: bool
+    grid: "WordTable", table: PrintedTable, widths: Array, size: int, style_id: str, whole: bool
 ) -> None:
-    """If the table is to stay ``whole``, each row is kept with the next. Otherwise only its headings are."""
+    """Write the rows into ``grid``. The headings stay on one page, and if ``whole`` the other rows too."""
+    from docx.oxml import OxmlElement
     from docx.shared import Pt
 
-    def add_row(texts: list[str], keep: bool, heading: bool = False) -> list["_Cell"]:
-        cells = _add_row(grid.add_row(), texts, heading)
+    def add_row(texts: list[str], heading: bool) -> list["_Cell"]:
+        row = grid.add_row()
+        properties = row._tr.get_or_add_trPr()  # python-docx has no public call for these  # noqa: SLF001
+        properties.insert(0, OxmlElement("w:cantSplit"))
+        if heading:  # repeat it on each page
+            properties.append(OxmlElement("w:tblHeader"))
+        cells = list(row.cells)
+        for j, text in enumerate(texts):
+            _write(cells[j], text, bold=heading, centred=j > 0)
         for paragraph in (cell.paragraphs[0] for cell in cells):
             paragraph._p.style = style_id  # the public setter searches all the styles for every cell  # noqa: SLF001
-            paragraph.paragraph_format.keep_with_next = keep or None
+            paragraph.paragraph_format.keep_with_next = heading or whole or None
         return cells
 
     grid.autofit = False
     for column, width in zip(grid.columns, widths, strict=True):
         column.width = Pt(max(width, _PADDING))
     if spans := table.spans:
-        cells = add_row([], True, heading=True)
+        cells = add_row([], heading=True)
         _rule(cells, "top")
         for text, first, count in spans:
-            _write(merged := cells[first + 1].merge(cells[first + count]), text, bold=True, centred=True)
+            merged = cells[first + 1].merge(cells[first + count])
+            _write(merged, text, bold=True, centred=True)
             _rule([merged] * bool(text), "bottom")
-    cells = add_row(table.headings, True, heading=True)
+    cells = add_row(table.headings, heading=True)
     _rule([] if spans else cells, "top")
     _rule(cells, "bottom")
     for line in table.lines:
-        cells = add_row([line.label, *line.cells], whole)
+        cells = add_row([line.label, *line.cells], heading=False)
         cells[0].paragraphs[0].paragraph_format.left_indent = Pt(size * line.indented)
         _rule(cells if line.rule else [], "top")
     _rule(cells, "bottom")
-
-
-def _add_row(row: "_Row", texts: list[str], heading: bool = False) -> list["_Cell"]:
-    from docx.oxml import OxmlElement
-
-    if heading:  # repeat it on each page, for which python-docx has no public call
-        row._tr.get_or_add_trPr().append(OxmlElement("w:tblHeader"))  # noqa: SLF001
-    row._tr.get_or_add_trPr().insert(0, OxmlElement("w:cantSplit"))  # noqa: SLF001
-    cells = list(row.cells)
-    for j, text in enumerate(texts):
-        _write(cells[j], text, bold=heading, centred=j > 0)
-    return cells
 
 
 def _write(cell: "_Cell", text: str, bold: bool, centred: bool) -> None:
@@ -219,7 +219,7 @@ def _write(cell: "_Cell", text: str, bold: bool, centred: bool) -> None:
 
 
 def _rule(cells: list["_Cell"], side: str) -> None:
-    """python-docx has no call for a cell's borders."""
+    """Draw a line on one side of the cells. python-docx has no call for borders."""
     from docx.oxml import OxmlElement
     from docx.oxml.ns import qn
 

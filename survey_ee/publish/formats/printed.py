@@ -1,8 +1,8 @@
-"""A table as rows of finished text, which each format writes in its own way, and results side by side."""
+"""What every format is given to write: tables as rows of finished text, and figures, with their captions."""
 
 import re
-from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from importlib import import_module
 from io import BytesIO
 from itertools import groupby
@@ -10,9 +10,6 @@ from types import ModuleType
 from typing import TYPE_CHECKING, ClassVar
 
 import pandas as pd
-
-from survey_ee._errors import SurveyError
-from survey_ee.inference.labels import Row
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -46,7 +43,7 @@ class TableRow:
 
 
 @dataclass(frozen=True)
-class TableLayout:
+class PrintedTable:
     """A table's text, ready for any format. ``stub`` is the heading of the column of labels."""
 
     stub: str
@@ -55,17 +52,17 @@ class TableLayout:
     title: str = ""
     notes: Sequence[str] = ()
 
-    def cleaned(self) -> "TableLayout":
-        """A copy with every text on one line, and every row at its full length."""
-        width = len(self.columns)
-        columns = [replace(one, name=clean(one.name), span=clean(one.span)) for one in self.columns]
-        lines = [
-            replace(one, label=clean(one.label), cells=(*map(clean, one.cells), *[""] * width)[:width])
-            for one in self.lines
-        ]
-        return TableLayout(clean(self.stub), columns, lines, clean(self.title), list(map(clean, self.notes)))
+    def cleaned(self) -> "PrintedTable":
+        """A copy with every text on one line, and with blank cells at the end of short rows."""
+        columns = [replace(one, name=one_line(one.name), span=one_line(one.span)) for one in self.columns]
+        lines = []
+        for line in self.lines:
+            cells = [*map(one_line, line.cells), *[""] * len(columns)]
+            lines.append(replace(line, label=one_line(line.label), cells=cells[: len(columns)]))
+        notes = list(map(one_line, self.notes))
+        return PrintedTable(one_line(self.stub), columns, lines, one_line(self.title), notes)
 
-    def typeset(self) -> "TableLayout":
+    def typeset(self) -> "PrintedTable":
         """A copy with minus signs in place of the hyphens of negative numbers."""
 
         def cells(line: TableRow) -> tuple[str, ...]:
@@ -107,7 +104,9 @@ class TableLayout:
 
 
 @dataclass(frozen=True)
-class _Numbered:
+class NumberedPart:
+    """A table or a figure in a document. Its caption is its ``word``, ``number`` and ``text``."""
+
     word: ClassVar[str]
     number: str
     text: str
@@ -122,18 +121,18 @@ class _Numbered:
 
 
 @dataclass(frozen=True)
-class NumberedTable(_Numbered):
+class NumberedTable(NumberedPart):
     word = "Table"
-    layout: TableLayout
+    table: PrintedTable
     frame: pd.DataFrame
 
     @property
-    def captioned(self) -> TableLayout:
-        return replace(self.layout, title=self.caption)
+    def captioned(self) -> PrintedTable:
+        return replace(self.table, title=self.caption)
 
 
 @dataclass(frozen=True)
-class NumberedFigure(_Numbered):
+class NumberedFigure(NumberedPart):
     word = "Figure"
     figure: "Figure"
 
@@ -157,72 +156,10 @@ def require_library(module: str, package: str, purpose: str) -> ModuleType:
 
 
 def with_minus(text: str) -> str:
+    """``text`` with minus signs in place of the hyphens of negative numbers."""
     return _NEGATIVE.sub("\N{MINUS SIGN}", text)
 
 
-def clean(text: object) -> str:
+def one_line(text: object) -> str:
+    """``text`` with spaces in place of line breaks and other control characters."""
     return _CONTROL.sub(" ", str(text))
-
-
-@dataclass
-class ResultColumns:
-    """One result's columns. ``cells`` has the text of each of its ``rows``, by term and key."""
-
-    name: str
-    headings: list[str]
-    rows: list[Row] = field(default_factory=list)
-    cells: dict[tuple[Hashable, Hashable], list[str]] = field(default_factory=dict)
-    under: dict[Hashable, dict[str, list[str]]] = field(default_factory=dict)  # by term, rows after its own
-    beside_heading: dict[Hashable, list[str]] = field(default_factory=dict)  # by term
-    totals: dict[str, str] = field(default_factory=dict)  # under the rows, such as the observations
-
-    def add(self, row: Row, cells: list[str]) -> None:
-        self.rows.append(row)
-        self.cells[row.term, row.key] = cells
-
-
-def by_name(results: object, argument: str, word: str) -> dict[str, object]:
-    """One result, a list or a dict of them, by the name that heads each."""
-    if isinstance(results, Mapping):
-        out = {str(name): result for name, result in results.items()}
-        if len(out) < len(results):
-            raise SurveyError(f"The names of {argument} must differ as text.")
-    elif isinstance(results, list | tuple):
-        out = {f"{word} {number}": result for number, result in enumerate(results, 1)}
-    else:
-        out = {"": results}
-    if not out:
-        raise SurveyError(f"{argument} is empty.")
-    return out
-
-
-def join_results(
-    stub: str, blocks: Sequence[ResultColumns], order: Sequence[Hashable] | None = None
-) -> TableLayout:
-    """The results side by side, with their rows merged term by term; ``order`` chooses among the terms."""
-    terms: dict[Hashable, dict[Hashable, Row]] = {}
-    for block in blocks:
-        for row in block.rows:
-            terms.setdefault(row.term, {}).setdefault(row.key, row)
-
-    def across(cells: Sequence[list[str]]) -> tuple[str, ...]:
-        pairs = zip(cells, blocks, strict=True)
-        return tuple(text for own, block in pairs for text in own + [""] * (len(block.headings) - len(own)))
-
-    lines = []
-    for term in terms if order is None else order:
-        rows = list(terms[term].values())
-        grouped = any(row.label for row in rows)
-        if grouped:
-            cells = across([block.beside_heading.get(term, []) for block in blocks])
-            lines.append(TableRow(rows[0].heading, cells))
-        for row in rows:
-            cells = across([block.cells.get((term, row.key), []) for block in blocks])
-            lines.append(TableRow(row.label or row.heading, cells, indented=grouped))
-        for name in dict.fromkeys(name for block in blocks for name in block.under.get(term, {})):
-            cells = across([block.under.get(term, {}).get(name, []) for block in blocks])
-            lines.append(TableRow(name, cells, indented=True))
-    for k, name in enumerate(dict.fromkeys(name for block in blocks for name in block.totals)):
-        lines.append(TableRow(name, across([[block.totals.get(name, "")] for block in blocks]), rule=k == 0))
-    columns = [TableColumn(text, block.name, k) for k, block in enumerate(blocks) for text in block.headings]
-    return TableLayout(stub, columns, lines)

@@ -9,14 +9,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from survey_ee.publish.layout import (
+from survey_ee.publish.formats.printed import (
     LABEL_WIDTH,
     PRINT_DPI,
     DocumentPart,
     NumberedFigure,
     NumberedTable,
-    TableLayout,
-    clean,
+    PrintedTable,
+    one_line,
     require_library,
     with_minus,
 )
@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 
 _PLAIN_NUMBER = re.compile(r"-?[\d,]+(?:\.(\d+))?")
 _SCREEN_DPI = 96
-_TEXT_WIDTH = 100  # characters
+_CONTENTS_WIDTH = 100  # characters
 
 
 def _put(sheet: "Worksheet", row: int, column: int, value: object) -> "Cell":
@@ -38,7 +38,7 @@ def _put(sheet: "Worksheet", row: int, column: int, value: object) -> "Cell":
     if isinstance(value, int | float) and math.isfinite(value):
         cell.value = value
     elif value is not None and value is not pd.NA and value == value and value != "":
-        cell.value = clean(value)
+        cell.value = one_line(value)
         cell.data_type, cell.quotePrefix = "s", True
     return cell
 
@@ -60,7 +60,7 @@ def _content(book: "Workbook") -> bytes:
     return out.getvalue()
 
 
-def as_xlsx(table: TableLayout, frame: pd.DataFrame) -> bytes:
+def as_xlsx(table: PrintedTable, frame: pd.DataFrame) -> bytes:
     """The table on the first sheet, and its unrounded numbers on the second."""
     book = _new_book("Table")
     _formatted_sheet(book["Table"], table)
@@ -75,12 +75,12 @@ def excel_document(parts: Sequence[DocumentPart], title: str) -> bytes:
     from openpyxl.styles import Alignment, Font
 
     contents, bold = book["Contents"], Font(name="Calibri", bold=True)
-    contents.column_dimensions["A"].width = _TEXT_WIDTH
+    contents.column_dimensions["A"].width = _CONTENTS_WIDTH
     _as_page(contents)
     texts = [title] * bool(title) + [part if isinstance(part, str) else part.caption for part in parts]
     for row, text in enumerate(texts, 1):
         _put(contents, row, 1, text).alignment = Alignment(vertical="top", wrap_text=True)
-        contents.row_dimensions[row].height = 5 + 15 * math.ceil(1.1 * len(text) / _TEXT_WIDTH)
+        contents.row_dimensions[row].height = 5 + 15 * math.ceil(1.1 * len(text) / _CONTENTS_WIDTH)
     if title:
         contents["A1"].font = bold
     for part in parts:
@@ -101,13 +101,15 @@ def excel_document(parts: Sequence[DocumentPart], title: str) -> bytes:
 
 
 def _numbers_sheet(sheet: "Worksheet", frame: pd.DataFrame) -> None:
+    """Write the unrounded numbers, with the index in the first columns."""
     flat = frame.reset_index(allow_duplicates=True)
     for i, values in enumerate([list(flat.columns), *flat.itertuples(index=False, name=None)], 1):
         for j, value in enumerate(values, 1):
             sheet.column_dimensions[_put(sheet, i, j, value).column_letter].width = 16
 
 
-def _formatted_sheet(sheet: "Worksheet", table: TableLayout) -> None:
+def _formatted_sheet(sheet: "Worksheet", table: PrintedTable) -> None:
+    """Write the table as it is printed. A cell that holds only a number stays a number."""
     from openpyxl.styles import Alignment, Border, Font, Side
     from openpyxl.utils import get_column_letter
 

@@ -11,9 +11,9 @@ from survey_ee.data.frames import labels_of
 from survey_ee.design.base import Design, file_of
 from survey_ee.inference.labels import Labeller, Labels
 from survey_ee.pooling.estimator import averaged_over_files
-from survey_ee.publish.footnotes import step_sentence, users_notes
-from survey_ee.publish.layout import TableColumn, TableLayout, TableRow
-from survey_ee.publish.tables import Table
+from survey_ee.publish.formats.printed import PrintedTable, TableColumn, TableRow
+from survey_ee.publish.tables.base import Table, read_notes
+from survey_ee.publish.tables.footnotes import step_sentence
 
 
 @averaged_over_files
@@ -79,4 +79,4 @@ def flow_table(
         for name, numbers in zip(frame.index, frame.to_numpy(), strict=True)
     ]
     columns = [TableColumn(name) for name in ("Excluded, n", "Remaining, n", "Sum of weights")]
-    return Table(TableLayout("Step", columns, lines), frame, title, [" ".join(remarks), *users_notes(notes)])
+    return Table(PrintedTable("Step", columns, lines), frame, title, [" ".join(remarks), *read_notes(notes)])

@@ -12,36 +12,42 @@ from html import escape
 from survey_ee import _latex
 from survey_ee._report import without_mathjax
 from survey_ee._text import csv_cell
-from survey_ee.publish.layout import DocumentPart, NumberedFigure, NumberedTable, TableLayout, with_minus
+from survey_ee.publish.formats.printed import (
+    DocumentPart,
+    NumberedFigure,
+    NumberedTable,
+    PrintedTable,
+    with_minus,
+)
 
-_GAP = "  "
+_SPACING = "  "
 # Styles are inline, because notebooks drop a style sheet. They name no colour, so a dark theme works.
 _CELL = "padding:0.2em 0.7em;vertical-align:bottom;"
 _THIN, _THICK = "1px solid", "2px solid"
 _MARKDOWN = str.maketrans({c: f"\\{c}" for c in "\\`*_[]|$~"} | {"&": "&amp;", "<": "&lt;", ">": "&gt;"})
 _BLOCK_START = re.compile(r"^(\d*)([-+#=]|(?<=\d)[.)])")  # of a list or a heading
 
-_PAGE_LINES = 42  # a float with more rows would run off the page
+_FLOAT_LINES = 42  # a float with more rows would run off the page
 _HTML_DPI = 192  # twice a screen's, so that it stays sharp
 _UPRIGHT_WIDTH = 125  # characters; a wider table would shrink too much on an upright page
 _TEXT_INCHES = 6.2  # within the margins of both A4 and letter paper
-_LABEL_WIDTH = 40  # characters; a column of longer labels wraps
+_LATEX_LABEL_WIDTH = 40  # characters; a column of longer labels wraps
 
 
-def as_text(table: TableLayout) -> str:
+def as_text(table: PrintedTable) -> str:
     first, *widths = table.widths()
 
     def row(label: str, cells: Iterable[str]) -> str:
-        return _GAP.join([label.ljust(first), *map(str.rjust, cells, widths)]).rstrip()
+        return _SPACING.join([label.ljust(first), *map(str.rjust, cells, widths)]).rstrip()
 
-    rule = "-" * (first + sum(widths) + len(_GAP) * len(widths))
+    rule = "-" * (first + sum(widths) + len(_SPACING) * len(widths))
     lines = [table.title] * bool(table.title) + [rule]
     if spans := table.spans:
-        above = [text.center(sum(widths[j : j + n]) + len(_GAP) * (n - 1)) for text, j, n in spans]
-        lines.append(_GAP.join([" " * first, *above]).rstrip())
+        above = [text.center(sum(widths[j : j + n]) + len(_SPACING) * (n - 1)) for text, j, n in spans]
+        lines.append(_SPACING.join([" " * first, *above]).rstrip())
     lines += [row(table.stub, [column.name for column in table.columns]), rule]
     for line in table.lines:
-        lines += [rule] * line.rule + [row(_GAP * line.indented + line.label, line.cells)]
+        lines += [rule] * line.rule + [row(_SPACING * line.indented + line.label, line.cells)]
     notes = [textwrap.fill(note, max(len(rule), 78), break_on_hyphens=False) for note in table.notes]
     return "\n".join([*lines, rule, *notes])
 
@@ -50,7 +56,7 @@ def _tag(name: str, text: str, style: str, attributes: str = "") -> str:
     return f'<{name}{attributes} style="{_CELL}{style}">{escape(text)}</{name}>'
 
 
-def as_html(table: TableLayout) -> str:
+def as_html(table: PrintedTable) -> str:
     table, head = table.typeset(), []
     if spans := table.spans:
         cells = [
@@ -85,8 +91,8 @@ def html_page(content: str, title: str) -> str:
     return f'<!DOCTYPE html>\n<html>\n{head}\n<body style="font-family:serif">\n{content}\n</body>\n</html>\n'
 
 
-def html_parts(parts: Sequence[DocumentPart], title: str) -> str:
-    """A document, with its figures inside it."""
+def html_document(parts: Sequence[DocumentPart], title: str) -> str:
+    """The body of a page, with the figures embedded as PNG images."""
     lines = [f"<h1>{escape(title)}</h1>"] * bool(title)
     for part in parts:
         if isinstance(part, NumberedTable):
@@ -103,7 +109,7 @@ def html_parts(parts: Sequence[DocumentPart], title: str) -> str:
     return without_mathjax("\n".join(lines))
 
 
-def as_markdown(table: TableLayout) -> str:
+def as_markdown(table: PrintedTable) -> str:
     def row(cells: Iterable[str], indented: bool = False) -> str:
         return f"| {'&emsp;' * indented}{' | '.join(text.translate(_MARKDOWN) for text in cells)} |"
 
@@ -114,8 +120,8 @@ def as_markdown(table: TableLayout) -> str:
     return "\n\n".join([*title, "\n".join(lines), *notes]) + "\n"
 
 
-def as_csv(table: TableLayout) -> str:
-    """The headings come first, so that a program can read it; the title and the notes come last."""
+def as_csv(table: PrintedTable) -> str:
+    """The table as CSV. The title and the notes come last, so that a program finds the headings first."""
 
     def cell(text: str, numeric: bool) -> str:
         # "-0.5 (-0.9, -0.1)" would be run as a formula. With minus signs it needs no apostrophe.
@@ -135,7 +141,8 @@ def _latex_row(cells: Iterable[str]) -> str:
     return " & ".join(cells) + r" \\"
 
 
-def _tabular(table: TableLayout, long: bool) -> str:
+def _tabular(table: PrintedTable, long: bool) -> str:
+    """The headings and rows, in a ``longtable`` if the table is ``long``, and otherwise in a ``tabular``."""
     head, body = [r"\toprule"], list[str]()
     if spans := table.spans:
         above = [f"\\multicolumn{{{n}}}{{c}}{{{_latex.escape(name)}}}" for name, _, n in spans]
@@ -145,7 +152,7 @@ def _tabular(table: TableLayout, long: bool) -> str:
     for line in table.lines:
         body += [r"\midrule"] * line.rule
         body.append(r"\quad " * line.indented + _latex_row(map(_latex.escape, [line.label, *line.cells])))
-    labels = "l" if table.widths()[0] <= _LABEL_WIDTH else r"p{0.42\linewidth}"
+    labels = "l" if table.widths()[0] <= _LATEX_LABEL_WIDTH else r"p{0.42\linewidth}"
     kind = "longtable" if long else "tabular"
     if long:
         continued = _latex_row([f"\\multicolumn{{{len(table.columns) + 1}}}{{r}}{{Continued on next page}}"])
@@ -156,10 +163,10 @@ def _tabular(table: TableLayout, long: bool) -> str:
     return "\n".join([f"\\begin{{{kind}}}{{{labels}{'c' * len(table.columns)}}}", *rows, f"\\end{{{kind}}}"])
 
 
-def _latex_table(table: TableLayout, captioned: bool, in_place: bool = False) -> str:
-    """One that stays ``in_place`` does not float, and lines up on the left with its caption and notes."""
+def _latex_table(table: PrintedTable, captioned: bool, in_place: bool = False) -> str:
+    """A table with its caption and notes. With ``in_place`` it does not float, and is not centred."""
     table = table.typeset()
-    long = len(table.lines) > _PAGE_LINES
+    long = len(table.lines) > _FLOAT_LINES
     tabular, caption = _tabular(table, long), f"\\caption{{{_latex.escape(table.title)}}}"
     notes = [rf"{{\footnotesize\raggedright\noindent {_latex.escape(note)}\par}}" for note in table.notes]
     if long:
@@ -178,7 +185,7 @@ def _latex_table(table: TableLayout, captioned: bool, in_place: bool = False) ->
     return "\n".join(lines) + "\n"
 
 
-def as_latex(table: TableLayout) -> str:
+def as_latex(table: PrintedTable) -> str:
     title = re.sub(r"^Table \d+[.:] +", "", table.title)  # LaTeX numbers its tables itself
     return _latex.with_engine_advice(_latex_table(replace(table, title=title), bool(title)))
 
@@ -201,9 +208,9 @@ def latex_document(parts: Sequence[DocumentPart], title: str, images: Sequence[s
             continue
         lines.append(rf"\renewcommand{{\the{part.word.lower()}}}{{{_latex.escape(part.number)}}}")
         if isinstance(part, NumberedTable):
-            table = _latex_table(replace(part.layout, title=part.text), True, in_place=True)
-            first, *others = part.layout.widths()
-            wide = min(first, _LABEL_WIDTH) + sum(others) + 2 * len(others) > _UPRIGHT_WIDTH
+            table = _latex_table(replace(part.table, title=part.text), True, in_place=True)
+            first, *others = part.table.widths()
+            wide = min(first, _LATEX_LABEL_WIDTH) + sum(others) + 2 * len(others) > _UPRIGHT_WIDTH
             lines.append(f"\\begin{{landscape}}\n{table}\\end{{landscape}}\n" if wide else table)
         else:
             width = min(part.figure.get_figwidth(), _TEXT_INCHES)

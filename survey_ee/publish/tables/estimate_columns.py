@@ -1,0 +1,249 @@
+"""The columns of estimates in `table`, each with an interval, a standard error or a margin of error."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from survey_ee._arrays import Array
+from survey_ee._errors import SurveyError
+from survey_ee._text import column_decimals, confidence, error_texts, interval_texts, needs_commas, p_text
+from survey_ee.effects.dose_response import DoseResponse, axes_of
+from survey_ee.effects.subgroups import Subgroups
+from survey_ee.inference.contrasts import readable_labels
+from survey_ee.inference.estimates import Coefficients, Estimates, inference_of
+from survey_ee.inference.intervals import Proportions
+from survey_ee.inference.labels import Labeller, Row
+from survey_ee.inference.scales import critical_value
+from survey_ee.models.statsmodels_compat.results import SurveyResults
+from survey_ee.publish.tables.base import Table, index_of, read_results
+from survey_ee.publish.tables.footnotes import (
+    ABBREVIATIONS,
+    baseline_notes,
+    merged_notes,
+    note_of_test,
+    report_notes,
+)
+from survey_ee.publish.tables.regression_columns import effect_scale_of, regression_spec_of
+from survey_ee.publish.tables.several_results import ColumnBlock, beside_each_other, under_each_other
+
+_WITH_LIMITS = ["estimate", "ci_lower", "ci_upper"]
+_NCHS_NOTES = {
+    "suppress": "* Suppressed: the estimate does not meet NCHS's standard of reliability for proportions.",
+    "review": "\N{DAGGER} NCHS's standard for proportions calls for statistical review of this estimate.",
+}
+NOT_PROPORTIONS = "nchs is for proportions, as from se.proportion or se.crosstab."
+
+
+@dataclass(frozen=True)
+class EstimateOptions:
+    """The arguments of `table` that decide which numbers an estimate has, and how they are printed."""
+
+    labeller: Labeller
+    alpha: float
+    digits: int | None
+    exponentiate: bool
+    nchs: bool
+    spread: str
+    commas: bool | None = None  # True for thousands commas in every column; otherwise each column decides
+
+    def numbers(self, result: Estimates | Subgroups) -> pd.DataFrame:
+        """The estimates with their errors and limits, on the scale of the table. Proportions stay below 1."""
+        frame = pd.DataFrame({"estimate": result.params, "std_err": result.bse})
+        if not self.nchs:
+            frame[["ci_lower", "ci_upper"]] = result.conf_int(self.alpha).to_numpy()
+        elif isinstance(result, Proportions):
+            frame[["ci_lower", "ci_upper"]] = result.conf_int(self.alpha, method="nchs").to_numpy()
+            frame["decision"] = result.reliability()["decision"].to_numpy()
+        else:
+            raise SurveyError(NOT_PROPORTIONS)
+        if self.spread != "ci" and self.exponentiate:
+            raise SurveyError(
+                "With exponentiate, the interval is not symmetric, so a standard error or margin of error "
+                "would mislead. Use spread='ci'."
+            )
+        if self.spread == "moe":
+            frame["moe"] = critical_value(self.alpha, result.df) * result.bse.to_numpy()
+        if self.exponentiate:
+            if isinstance(result, Estimates) and (
+                inference_of(result).meaning.is_ratio or isinstance(result, Proportions)
+            ):
+                raise SurveyError("These are ratios or proportions already. Leave out exponentiate.")
+            frame = frame.rename(columns={"estimate": "coefficient"}).assign(estimate=frame["estimate"])
+            with np.errstate(over="ignore"):
+                frame[_WITH_LIMITS] = np.exp(frame[_WITH_LIMITS])
+        return frame
+
+    def _errors(self, frame: pd.DataFrame) -> Array:
+        return frame["moe" if self.spread == "moe" else "std_err"].to_numpy()
+
+    def decimals(self, frame: pd.DataFrame, percent: bool) -> int:
+        """The number of decimals for a whole column: enough to show its intervals or errors."""
+        if self.digits is not None:
+            return self.digits
+        values = frame[_WITH_LIMITS].to_numpy(copy=True)
+        if self.spread != "ci":
+            values[:, 1:] = values[:, :1] + np.outer(self._errors(frame), [-1, 1])
+        return column_decimals(100 * values, 1) if percent else column_decimals(values, 2)
+
+    def cells(self, frame: pd.DataFrame, percent: bool = False) -> list[str]:
+        """Each estimate with its interval, standard error or margin of error, in one format."""
+        unit, digits = 100 if percent else 1, self.decimals(frame, percent)
+        if self.spread == "ci":
+            texts = interval_texts(unit * frame[_WITH_LIMITS].to_numpy(), digits, self.commas)
+        else:
+            sign = "\N{PLUS-MINUS SIGN}" * (self.spread == "moe")
+            estimates, errors = unit * frame["estimate"].to_numpy(), unit * self._errors(frame)
+            texts = error_texts(estimates, errors, digits, sign, self.commas)
+        marks = {"suppress": "*", "review": "{} \N{DAGGER}", "present": "{}"}
+        decisions = frame["decision"] if "decision" in frame else ["present"] * len(frame)
+        return [marks[decision].format(text) for text, decision in zip(texts, decisions, strict=True)]
+
+    def heading(self, quantity: str, ratio: str | None = None) -> str:
+        name = ratio or f"exp({quantity[:1].lower()}{quantity[1:]})" if self.exponentiate else quantity
+        return f"{self.labeller.within(name)} ({self.spread_name})"
+
+    @property
+    def spread_name(self) -> str:
+        return "SE" if self.spread == "se" else confidence(self.alpha).replace("CI", self.spread.upper())
+
+    def design_notes(self, result: Estimates) -> list[str]:
+        return [ABBREVIATIONS[self.spread], *report_notes(inference_of(result).report, self.labeller)]
+
+    def nchs_notes(self, frame: pd.DataFrame) -> list[str]:
+        if not self.nchs:
+            return []
+        notes = ["Intervals are by Korn and Graubard's method, as NCHS computes them."] * (
+            self.spread == "ci"
+        )
+        return notes + [
+            note for decision, note in _NCHS_NOTES.items() if (frame["decision"] == decision).any()
+        ]
+
+
+def estimates_table(given: object, options: EstimateOptions, stack: bool) -> Table:
+    """The table of one result, or of a list or dict of results."""
+    labeller, named = options.labeller, read_results(given, "result", "Result")
+    results = [_read_estimates(result) for result in named.values()]
+    names, frames = list(named), [options.numbers(result) for result in results]
+    if stack:  # one format down each column
+        every = pd.concat([frame.reset_index(drop=True) for frame in frames])
+        percent = all(isinstance(result, Proportions) for result in results)
+        commas = needs_commas(every[_WITH_LIMITS if options.spread == "ci" else "estimate"])
+        options = replace(options, digits=options.decimals(every, percent), commas=commas)
+    cells = [_estimate_cells(result, frame, options) for result, frame in zip(results, frames, strict=True)]
+    notes = [_estimate_notes(result, frame, options) for result, frame in zip(results, frames, strict=True)]
+    if stack:
+        titles = names if isinstance(given, Mapping) else [""] * len(names)
+        printed, names = under_each_other(cells, titles, labeller)
+    else:
+        alike = len({_by_variables(frame.index) for frame in frames}) == 1
+        blocks = [_estimate_block(name, one, labeller, alike) for name, one in zip(names, cells, strict=True)]
+        printed = beside_each_other(stub_of(frames[0].index, labeller) if alike else "", blocks)
+    frame = frames[0]
+    if len(frames) > 1:
+        labels = [(name, label) for name, one in zip(named, frames, strict=True) for label in one.index]
+        frame = pd.concat([one.reset_index(drop=True) for one in frames])
+        frame.index = index_of(labels, ["result", "label"])
+    return Table(printed, frame, None, merged_notes(notes, names))
+
+
+def _read_estimates(result: object) -> Estimates:
+    if not isinstance(result, Estimates) or isinstance(result, SurveyResults):
+        hint = "Use se.regression_table for a model." if hasattr(result, "model") else ""
+        raise SurveyError(
+            f"table takes estimates, subgroups, a cross-tabulation or a DataFrame, and only estimates "
+            f"side by side. It got a {type(result).__name__}. {hint}".strip()
+        )
+    return result
+
+
+def _estimate_cells(result: Estimates, frame: pd.DataFrame, options: EstimateOptions) -> pd.DataFrame:
+    """The text of the estimates, under its headings. Any p-values and counts are added to ``frame``."""
+    inference, spec = inference_of(result), regression_spec_of(result)
+    if options.exponentiate and spec is not None and (spec.scalars or spec.other_predictors):
+        raise SurveyError(
+            "This model's parameters are not all logarithms of one kind of ratio. Use "
+            "se.regression_table, which tells them apart."
+        )
+    percent = isinstance(result, Proportions)
+    quantity = "Weighted %" if percent else inference.meaning.quantity
+    if quantity == "Total" and inference.report.title.startswith("Total of "):
+        quantity = inference.report.title
+    texts = options.cells(frame, percent)
+    if isinstance(result, DoseResponse):
+        values, reference = frame.index.get_level_values(-1), axes_of(result).reference
+        texts = ["Reference" if x == reference else text for x, text in zip(values, texts, strict=True)]
+    columns = {options.heading(quantity, effect_scale_of(result).ratio): texts}
+    if isinstance(result, Coefficients):
+        frame["pvalue"] = result.pvalues.to_numpy()
+        columns["p-value"] = list(map(p_text, frame["pvalue"]))
+    if inference.meaning.counts is not None:
+        frame.insert(0, "n", result.counts.to_numpy())
+        columns = {"n": [f"{n:,.0f}" for n in frame["n"]], **columns}
+    return pd.DataFrame(columns, readable_labels(inference, options.labeller))
+
+
+def _estimate_notes(result: Estimates, frame: pd.DataFrame, options: EstimateOptions) -> list[str]:
+    labeller, inference = options.labeller, inference_of(result)
+    notes = options.nchs_notes(frame) + baseline_notes(effect_scale_of(result), labeller)
+    if isinstance(result, DoseResponse):
+        notes.append(_curve_note(result, labeller))
+    if inference.meaning.compared is not None:  # the heading says only "Difference" or "Ratio"
+        notes.append(f"Compared: {labeller.within(inference.report.title.rpartition(': ')[0])}.")
+    return notes + options.design_notes(result)
+
+
+def _curve_note(curve: DoseResponse, labeller: Labeller) -> str:
+    variable, reference, _ = axes_of(curve)
+    sentences = [f"Compared with {labeller.variable(variable)} = {reference:g}."]
+    for name, attribute in (("Overall", "overall"), ("Non-linearity", "nonlinearity")):
+        try:
+            if (test := getattr(curve, attribute)) is not None:
+                sentences.append(note_of_test(name, test))
+        except SurveyError as error:
+            sentences.append(f"{name}: not tested. {error}")
+    return " ".join(sentences)
+
+
+def _estimate_block(name: str, cells: pd.DataFrame, labeller: Labeller, alike: bool) -> ColumnBlock:
+    """One result's columns. The last level of the index labels a row, and the other levels head it.
+
+    Unless all the results are ``alike`` in their variables, the variables head the rows instead: levels of
+    different variables must not share a row because they are both 1.
+    """
+    index, block = cells.index, ColumnBlock(name, list(cells.columns))
+    # The term, key, heading and label of each row.
+    if not alike and (by := _by_variables(index)):
+        stub = stub_of(index, labeller)
+        rows = [(by, key, stub, label) for key, label in zip(index, row_labels(index, labeller), strict=True)]
+    elif index.nlevels == 1:
+        rows = [(key, key, label, "") for key, label in zip(index, row_labels(index, labeller), strict=True)]
+    else:
+        rows = [
+            (key[:-1], key[-1], heading, labeller.alone(index.names[-1], key[-1]) or " ")
+            for key, heading in zip(index, labeller.index(index.droplevel(-1)), strict=True)
+        ]
+    texts = cells.to_numpy().tolist()
+    for k, (term, key, heading, label) in enumerate(rows):
+        block.add(Row(term, (key, k if index.has_duplicates else 0), heading, label, k), texts[k])
+    return block
+
+
+def _by_variables(index: pd.Index) -> tuple[Hashable, ...]:
+    """The variables whose levels label some estimates."""
+    return tuple(name for name in index.names if name not in (None, "variable"))
+
+
+def row_labels(index: pd.Index, labeller: Labeller) -> list[str]:
+    if index.nlevels > 1:
+        return labeller.index(index)
+    return [
+        labeller.variable(key) if index.name is None else labeller.level(index.name, key) for key in index
+    ]
+
+
+def stub_of(index: pd.Index, labeller: Labeller) -> str:
+    """The heading above the `row_labels`."""
+    return " / ".join(labeller.variable(name) for name in index.names if name is not None)
