@@ -68,17 +68,15 @@ class Meaning:
 
 
 class Inference:
-    """Labelled estimates with their variance. A model's fit and a pooled result each have a subclass.
+    """Labelled estimates with their variance. Fits, contrasts and pooled results have subclasses.
 
     Attributes
     ----------
     report : the head and the notes of a summary
     stored_df : each estimate's degrees of freedom, if ``variance`` cannot give them
-    origin : for a function of other estimates, those estimates and its derivative
     """
 
     stored_df: Array | None = None
-    origin: "tuple[Inference, Array] | None" = None
 
     def __init__(
         self,
@@ -154,10 +152,7 @@ class Inference:
 
     def sources(self) -> list[tuple[Analysis, Array]]:
         """As `Variance.sources`."""
-        if self.origin is None:
-            return self.variance.sources()
-        source, derivative = self.origin
-        return [(analysis, apply_matrix(derivative, matrix)) for analysis, matrix in source.sources()]
+        return self.variance.sources()
 
     def result_class(self, cls: type[Shell]) -> type[Shell]:
         """The class that shows these numbers as a ``cls``."""
@@ -165,23 +160,19 @@ class Inference:
 
     def combination(self, matrix: Array) -> tuple[Array, Array]:
         """The value and the covariance of ``matrix`` times the estimates."""
-        if self.origin is not None:
-            source, derivative = self.origin
-            cov = source.combination(apply_matrix(matrix, derivative))[1]
-        elif "cov" in vars(self) and not isinstance(self.variance, Analysis):
-            cov = mapped_cov(matrix, self.cov)
-        else:
-            cov = self.variance.cov_of(matrix)
-        value = apply_matrix(matrix, self.params.to_numpy())
+        value, cov = apply_matrix(matrix, self.params.to_numpy()), self._cov_of(matrix)
         if self.meaning.counts is None:
             return value, cov
         return _without_rounding(value, cov, apply_matrix(np.abs(matrix), np.abs(self.params.to_numpy())))
 
+    def _cov_of(self, matrix: Array) -> Array:
+        # An analysis is always asked, since it keeps more digits on its working scale.
+        if "cov" in vars(self) and not isinstance(self.variance, Analysis):
+            return mapped_cov(matrix, self.cov)
+        return self.variance.cov_of(matrix)
+
     def df_of(self, matrix: Array | None = None) -> Array:
         """The degrees of freedom of each row of ``matrix`` times the estimates, or of each estimate."""
-        if self.origin is not None:
-            source, derivative = self.origin
-            return source.df_of(derivative if matrix is None else apply_matrix(matrix, derivative))
         if self.stored_df is not None:
             return smallest_df(self.stored_df, matrix, self.df_resid)
         if (own := self.variance.own_df(matrix)) is not None:
@@ -190,12 +181,6 @@ class Inference:
 
     def joint_test(self, matrix: Array, values: Array, hypothesis: str, adjusted: bool = True) -> TestResult:
         """The Wald test of ``matrix @ params = values``. Every joint test of a result comes through here."""
-        if self.origin is not None:
-            source, derivative = self.origin
-            through = apply_matrix(matrix, derivative)
-            offset = apply_matrix(through, source.params.to_numpy())
-            offset = offset - apply_matrix(matrix, self.params.to_numpy())
-            return source.joint_test(through, values + offset, hypothesis, adjusted)
         value, cov = self.combination(matrix)
         df = self.df_resid if len(matrix) > 1 else plain_number(self.df_of(matrix)[0])  # as in its t test
         test = TestResult.adjusted_f if adjusted else TestResult.plain_f
@@ -224,10 +209,43 @@ class Inference:
         """``matrix`` times the estimates; or a smooth function with this ``value`` and that derivative."""
         linear, cov = self.combination(matrix)
         params = pd.Series(linear if value is None else value, labels)
-        variance, report = MappedVariance(self.variance, matrix), replace(self.report, title=title)
-        result = Inference(params, cov, self.df_resid, variance, report, self.nobs, self.cov_type, meaning)
-        result.origin = self, matrix
-        return result
+        return DerivedInference(self, matrix, params, cov, title, meaning)
+
+
+class DerivedInference(Inference):
+    """Functions of the ``source`` estimates, whose variance follows from their ``derivative``."""
+
+    def __init__(
+        self,
+        source: Inference,
+        derivative: Array,
+        params: pd.Series,
+        cov: Array,
+        title: str,
+        meaning: Meaning | None,
+    ) -> None:
+        self.source, self.derivative = source, derivative
+        variance, report = MappedVariance(source.variance, derivative), replace(source.report, title=title)
+        super().__init__(
+            params, cov, source.df_resid, variance, report, source.nobs, source.cov_type, meaning
+        )
+
+    def sources(self) -> list[tuple[Analysis, Array]]:
+        return [
+            (analysis, apply_matrix(self.derivative, matrix)) for analysis, matrix in self.source.sources()
+        ]
+
+    def _cov_of(self, matrix: Array) -> Array:
+        return self.source.combination(apply_matrix(matrix, self.derivative))[1]
+
+    def df_of(self, matrix: Array | None = None) -> Array:
+        return self.source.df_of(self.derivative if matrix is None else apply_matrix(matrix, self.derivative))
+
+    def joint_test(self, matrix: Array, values: Array, hypothesis: str, adjusted: bool = True) -> TestResult:
+        rows = apply_matrix(matrix, self.derivative)
+        linear = apply_matrix(rows, self.source.params.to_numpy())
+        offset = linear - apply_matrix(matrix, self.params.to_numpy())
+        return self.source.joint_test(rows, values + offset, hypothesis, adjusted)
 
 
 def apply_matrix(matrix: Array, values: Array) -> Array:

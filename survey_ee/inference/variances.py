@@ -74,7 +74,7 @@ class KnownVariance(Variance):
 
 @dataclass(frozen=True)
 class MappedVariance(Variance):
-    """The variance of ``matrix`` times some estimates. `Inference.origin` gives its degrees of freedom."""
+    """The variance of ``matrix`` times some estimates. `DerivedInference` gives its degrees of freedom."""
 
     source: Variance
     matrix: Array

@@ -13,8 +13,9 @@ from survey_ee.design.multiple.declaring import MANY_MISSING
 from survey_ee.inference.combinations import Inference
 from survey_ee.inference.estimates import Coefficients, Estimates, as_result, inference_of
 from survey_ee.inference.hypotheses import TestResult
-from survey_ee.pooling.estimates import PooledEstimates, PooledInference, show_as_from_pool
-from survey_ee.pooling.results import Pooling, is_pooled, is_prediction, pool_results, pooled_class, unwrapped
+from survey_ee.pooling.estimates import PooledEstimates, show_as_from_pool
+from survey_ee.pooling.pooled_inference import PooledInference
+from survey_ee.pooling.results import Pooling, is_pooled, pool_results, unwrapped, way_to_pool
 from survey_ee.pooling.rubin import pooled_wald, rubin
 from survey_ee.steps.imputation import ImputedOutcome
 
@@ -152,7 +153,7 @@ def pool(results: Iterable[object]) -> Any:
     if len(own) < 2 or any(is_pooled(one) for one in own):
         raise SurveyError(f"{_NEEDS}.")
     for one in own:
-        if not (pooled_class(type(one)) or isinstance(one, TestResult) or is_prediction(one)):
+        if way_to_pool(one) is None:
             raise SurveyError(
                 f"{_NEEDS}, and cannot pool a {type(one).__name__}. For a table of tests or ratios, pool the "
                 "fits and ask the result for it, as in se.pool(fits).wald_test_terms()."

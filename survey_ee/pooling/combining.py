@@ -10,7 +10,7 @@ from survey_ee.design.multiple.files import on_each
 from survey_ee.inference.combinations import Inference
 from survey_ee.inference.estimates import Coefficients, Estimates, as_result, inference_of
 from survey_ee.inference.joint import JointInference
-from survey_ee.pooling.estimates import PooledInference
+from survey_ee.pooling.pooled_inference import PooledInference
 from survey_ee.pooling.results import Pooling, unwrapped
 
 
@@ -98,5 +98,5 @@ def _pooled(members: Mapping[Hashable, Inference]) -> PooledInference:
 def _in_file(pooled: PooledInference, number: int) -> Inference:
     """One file's estimates under the pooled labels, with the values whose average is the pooled estimate."""
     file = pooled.variance.files[number]
-    matrix, title = file.own(np.eye(len(pooled.labels))), pooled.report.title
+    matrix, title = file.in_file_order(np.eye(len(pooled.labels))), pooled.report.title
     return file.inference.linear(matrix, pooled.labels, title, None, pooled.by_file[number])

@@ -125,38 +125,43 @@ def unwrapped(result: object) -> Any:
     return result._results if isinstance(result, ResultsWrapper) else result  # noqa: SLF001
 
 
-def pooled_class(kind: type) -> type | None:
-    return next((POOLED_CLASSES[base] for base in kind.__mro__ if base in POOLED_CLASSES), None)
-
-
-def pool_results(results: Sequence[Any], pooling: Pooling, what: str) -> Any:
-    """One result from each file's, by the rule of their class.
-
-    Plain numbers are refused, since an average of standard errors or of p-values would be wrong.
-    """
-    first = unwrapped(results[0])
-    if cls := pooled_class(type(first)):
-        return cls(results, pooling)
-    if isinstance(first, TestResult):
-        notes = distinct_notes(test.notes for test in results)
-        return replace(pool_tests(results, pooling.first_only), notes=(*notes, *pooling.notes))
-    if is_prediction(first):
-        return _pool_predictions(results, pooling.first_only)
-    raise NotAvailableError(f"{what} is a {type(first).__name__}, and no rule pools that. {_ASK_ONE_FILE}")
-
-
 def is_pooled(result: object) -> bool:
     return isinstance(result, tuple(POOLED_CLASSES.values()))
 
 
-def is_prediction(result: object) -> bool:
+def pooled_class(kind: type) -> type | None:
+    return next((POOLED_CLASSES[base] for base in kind.__mro__ if base in POOLED_CLASSES), None)
+
+
+def way_to_pool(result: object) -> Callable[[Sequence[Any], Pooling], Any] | None:
+    """What pools results of this kind.
+
+    Plain numbers have no way, since an average of standard errors or of p-values would be wrong.
+    """
+    if cls := pooled_class(type(unwrapped(result))):
+        return cls
+    if isinstance(result, TestResult):
+        return _pool_tests_and_notes
     # The module is private, so it is imported only where it is used.
     from statsmodels.base._prediction_inference import PredictionResultsBase
 
-    return isinstance(result, PredictionResultsBase)
+    return _pool_predictions if isinstance(result, PredictionResultsBase) else None
 
 
-def _pool_predictions(results: Sequence[Any], first_only: bool) -> Any:
+def pool_results(results: Sequence[Any], pooling: Pooling, what: str) -> Any:
+    """Pool the files' results by Rubin's rules. ``what`` names them in an error."""
+    if (pool := way_to_pool(results[0])) is None:
+        kind = type(unwrapped(results[0])).__name__
+        raise NotAvailableError(f"{what} is a {kind}, and no rule pools that. {_ASK_ONE_FILE}")
+    return pool(results, pooling)
+
+
+def _pool_tests_and_notes(tests: Sequence[TestResult], pooling: Pooling) -> TestResult:
+    notes = distinct_notes(test.notes for test in tests)
+    return replace(pool_tests(tests, pooling.first_only), notes=(*notes, *pooling.notes))
+
+
+def _pool_predictions(results: Sequence[Any], pooling: Pooling) -> Any:
     """The average of statsmodels' predictions. As for one fit, a mean's interval is on the link's scale."""
     from statsmodels.base._prediction_inference import PredictionResultsMean, PredictionResultsMonotonic
 
@@ -168,7 +173,7 @@ def _pool_predictions(results: Sequence[Any], first_only: bool) -> Any:
                 "The completed files have different rows in the model, as when a subset uses an imputed "
                 "variable. Give the rows to predict."
             )
-    pooled = partial(rubin, dfs=[one.df for one in results], first_only=first_only)
+    pooled = partial(rubin, dfs=[one.df for one in results], first_only=pooling.first_only)
     mean, variance, df = pooled([one.predicted for one in results], [one.var_pred for one in results])
     result.predicted, result.var_pred = mean, variance
     if isinstance(first, PredictionResultsMean):

@@ -29,18 +29,10 @@ from survey_ee.models.base.multiple_model import (
 )
 from survey_ee.models.base.results import ModelResults, fit_of
 from survey_ee.models.base.spec import ModelSpec, shallow_copy
-from survey_ee.pooling.estimates import (
-    PooledEstimates,
-    PooledInference,
-    show_as_from_pool,
-)
+from survey_ee.pooling.estimates import PooledEstimates, show_as_from_pool
 from survey_ee.pooling.estimator import notes_on
-from survey_ee.pooling.results import (
-    FileResults,
-    Pooling,
-    pool_results,
-    pools,
-)
+from survey_ee.pooling.pooled_inference import PooledInference
+from survey_ee.pooling.results import FileResults, Pooling, pool_results, pools
 from survey_ee.saving import portable
 
 

@@ -70,7 +70,7 @@ class PooledMarginalEffects(PooledEstimates, MarginalEffects):
 
     def summary_frame(self, alpha: float = 0.05, *, details: bool = False) -> pd.DataFrame:
         """The effects, with statsmodels' headings; from `pool`, with those that it gives every result."""
-        kind = Coefficients if self._inference.as_from_pool else MarginalEffects
+        kind = Coefficients if self._from_pool else MarginalEffects
         return kind.summary_frame(self, alpha, details=details)
 
 
