@@ -7,12 +7,13 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import linalg, sparse
 
+from survey_ee._limits import CHUNK_CELLS
+
 Array = NDArray[Any]
 Matrix = Any  # a dense array, a scipy.sparse one or a WideMatrix
 Rows = slice | Array
 
 CACHE_CELLS = 40_000  # a few float64 arrays of this size stay in a core's L2 cache
-_CHUNK_CELLS = 1_000_000
 _ONE_THREAD = 230_000  # multiplications: OpenBLAS does a smaller product on one thread
 _SINGLE_SUM = 256  # terms: a longer sum in single precision loses its seventh digit
 _TALL = 10_000  # rows: with fewer, a QR decomposition takes no time worth saving
@@ -20,7 +21,7 @@ _SAFE_TO_SQUARE = 1e-3  # the smallest scaled eigenvalue of a cross-product that
 _NARROW = 32  # columns: up to here, BLAS's symmetric product is slower than its general one
 
 
-def chunks(length: int, width: int, cells: int = _CHUNK_CELLS) -> Iterator[slice]:
+def chunks(length: int, width: int, cells: int = CHUNK_CELLS) -> Iterator[slice]:
     """Slices that cut ``length`` rows of ``width`` columns into pieces of about ``cells``."""
     size = max(cells // max(width, 1), 64)
     return (slice(start, min(start + size, length)) for start in range(0, length, size))

@@ -1,6 +1,6 @@
-"""The sizes beyond which a call is refused, before it exhausts the memory or the user's patience.
+"""The sizes that bound memory and time. A call beyond a ``MAX_`` is refused, unless its comment says more.
 
-A size that only chooses between two ways of computing one result is defined beside them.
+A size at which one way of computing becomes faster than another is defined beside them.
 """
 
 import sys
@@ -11,6 +11,16 @@ import numpy as np
 from survey_ee._errors import SurveyError
 
 PROGRESS_DELAY = 2.0  # seconds of work before a progress bar appears
+
+# How many numbers to hold at a time. These choose how a result is computed, and never refuse a call.
+CHUNK_CELLS = 1_000_000  # in each piece of a loop over rows or replicates: 8 MB
+BATCH_CELLS = 10_000_000  # in each batch of columns, where every batch costs a pass over the rows
+DENSE_CELLS = 25_000_000  # in a matrix that is formed whole, where a larger one is summed in parts
+HELD_CELLS = 50_000_000  # in intermediate results that save repeated work: 400 MB
+BLOCK_CELLS = 100_000_000  # in a block of replicate weights, however many rows the file has
+
+# Columns
+MAX_CODES = 10  # a column with more distinct numbers is taken for a measurement, not a question's codes
 
 # Designs and weighting
 MAX_REPLICATES = 1_000_000  # past this the Monte Carlo error of a standard error is below 0.1%
@@ -29,6 +39,7 @@ MAX_CROSSTAB_CELLS = 2500  # the test decomposes matrices of cells by cells, whi
 MAX_STANDARD_CELLS = 100_000  # of a standard population
 MAX_ROW_OUTCOMES = 50_000_000  # rows times imputed outcomes or pairs of variables, each of about 100 bytes
 MAX_ROW_QUANTILES = 250_000_000  # rows times quantiles, each of about 80 bytes
+MAX_THRESHOLD_CELLS = 200_000_000  # cuts times quantiles, of 30 bytes; beyond it MAX_ROW_OUTCOMES applies
 MAX_HOT_DECK_WORK = 3e9  # operations to follow a hot deck into many domains' Gini indices: under a minute
 MAX_FUNCTION_WORK = 5_000_000_000  # rows times jackknife replicates that each read all rows: over a minute
 MAX_FUNCTION_REPLICATES = 2000  # up to here that work is allowed, since a bootstrap would save little
@@ -61,6 +72,7 @@ MAX_PAIRWISE = 100  # estimates, which make 4,950 pairs
 MAX_PAIRWISE_LEVELS = 300  # of a factor, which make 44,850 tests
 MAX_EFFECTIVE_DF_CELLS = 40_000_000  # PSUs times parameters squared; a few such arrays make 1.5 GB
 MAX_EFFECTIVE_DF_WORK = 3e10  # multiplications: about a minute
+MAX_NOTE_WORK = 3e8  # about half a second; a summary leaves out a note that would take longer
 
 # Tables and figures
 MAX_TABLE_GROUPS = 20  # columns on a page

@@ -12,8 +12,8 @@ import pandas as pd
 from pandas.api.types import is_hashable
 
 from survey_ee._errors import InputWarning, preview, refuse, warn
+from survey_ee._limits import MAX_CODES
 
-_MOST_CODES = 10  # a longer list of numbers is more likely a measurement than the codes of a question
 _MISSING_MARK = re.compile(r"\W*|\.[a-z_]|#?n/?a|<na>|nan|null|missing", re.IGNORECASE)
 _NUMBER = re.compile(r"[-+\u2212]?[$€£]?\s?(\d[\d,.' ]*|\.\d+)(e[-+]?\d+)?\s?[%€]?", re.IGNORECASE)
 _PADDED_CODE = re.compile(r"0\d+")  # as of states and postal districts
@@ -135,10 +135,10 @@ def check_not_numbers(labels: pd.Index, name: str, categorical: bool = False) ->
     others = [text for text in texts if not _NUMBER.fullmatch(text)]
     only_marks = all(map(_MISSING_MARK.fullmatch, others))
     if categorical:
-        suspect = bool(others) and len(numbers) > max(_MOST_CODES, 2 * len(others))
+        suspect = bool(others) and len(numbers) > max(MAX_CODES, 2 * len(others))
     elif not others and len(set(map(len, texts))) == 1 and any(map(_PADDED_CODE.fullmatch, texts)):
         suspect = False
-    elif len(numbers) > _MOST_CODES:
+    elif len(numbers) > MAX_CODES:
         suspect = only_marks or len(numbers) > 2 * len(others)
     else:
         decimals = any(re.search(r"[.,]\d", text) for text in numbers)

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from survey_ee._arrays import Array, spread
 from survey_ee._errors import NotEstimableWarning, SurveyError, warn
-from survey_ee._limits import MAX_ROW_QUANTILES, most_cells, too_large
+from survey_ee._limits import MAX_ROW_QUANTILES, MAX_THRESHOLD_CELLS, most_cells, too_large
 from survey_ee._tolerances import ARITHMETIC_ERROR
 from survey_ee._types import CovKwds, CovType
 from survey_ee.data.frames import Columns, as_list, plain
@@ -27,7 +27,6 @@ from survey_ee.pooling.estimator import estimator
 from survey_ee.steps.imputation import Thresholds
 
 _FEW_LIMITS = 10_000_000  # rows times limits; up to here outcomes cost little, and have a faster jackknife
-_MOST_CUTS = 200_000_000  # cuts times estimates, each of about 30 bytes
 
 
 def _at_most(table: Tabulation, name: Hashable, values: Array, limits: Array) -> Measure:
@@ -51,7 +50,7 @@ def _at_most(table: Tabulation, name: Hashable, values: Array, limits: Array) ->
         domain = np.full(len(completed), -1)
         domain[table.rows] = domains
         step = Thresholds(imputed.step, completed, domain, limits)
-        if step.n_cuts * limits.size <= _MOST_CUTS:
+        if step.n_cuts * limits.size <= MAX_THRESHOLD_CELLS:
             variables.outcomes.append(step)
             return replace(below, slopes={k: slope(known, k) for k in range(width)})
     variables.require_room(

@@ -9,6 +9,7 @@ import numpy as np
 
 from survey_ee._arrays import Array, invert
 from survey_ee._errors import ColumnFailure, NotAvailableError, NotEstimableWarning, SurveyError, choose, warn
+from survey_ee._limits import HELD_CELLS
 from survey_ee.equations.equation import Constraint, Equation, Estimate, ScoreTotal
 from survey_ee.inference.hypotheses import (
     Hypothesis,
@@ -24,8 +25,6 @@ from survey_ee.variance.replication import replicate_together
 
 Method = Literal["quasi_score", "rao_scott"]
 TABLE_COLUMNS = ["statistic", "pvalue", "df_constraint", "df_denom", "pvalue_chi2"]
-
-_MOST_HELD = 50_000_000  # rows times coefficients times null fits, each of which may hold a matrix of scores
 
 
 def fit_null(equation: Equation, start: Array, matrix: Array, values: Array) -> Estimate:
@@ -121,7 +120,7 @@ def term_tests(
     """The `hypothesis_test` of each of some terms, ready to call. They share passes over the replicates."""
     estimate = analysis.statistic
     assert isinstance(estimate, Estimate)
-    size = max(_MOST_HELD // (len(estimate.weights) * len(estimate.value)), 1)
+    size = max(HELD_CELLS // (len(estimate.weights) * len(estimate.value)), 1)
     for batch in (names[start : start + size] for start in range(0, len(names), size)):
         nulls = {}
         for name in batch:

@@ -7,9 +7,9 @@ import numpy as np
 from scipy import sparse
 
 from survey_ee._arrays import Array, Matrix, cross, dense, group_sums, multiply, scale_rows, spread
+from survey_ee._limits import DENSE_CELLS
 
 # Up to these sizes the matrix is formed: terms that cancel then keep more digits than their squares would.
-_DENSE_CELLS = 25_000_000
 _DENSE_DIAGONAL_CELLS = 4_000_000
 
 
@@ -134,7 +134,7 @@ class Influence:
 
     def gram(self, weights: Array, other: "Influence | None" = None, diagonal: bool = False) -> Array:
         """``self' diag(weights) other``, or only its ``diagonal``; ``other`` defaults to ``self``."""
-        if self.n_rows * self.n_columns <= (_DENSE_DIAGONAL_CELLS if diagonal else _DENSE_CELLS):
+        if self.n_rows * self.n_columns <= (_DENSE_DIAGONAL_CELLS if diagonal else DENSE_CELLS):
             ours = self.toarray()
             theirs = ours if other is None else other.toarray()
             return weights @ (ours * theirs) if diagonal else cross(ours, weights, theirs)

@@ -16,6 +16,7 @@ import pandas as pd
 from survey_ee._arrays import Array
 from survey_ee._errors import InputWarning, SurveyError, nearest, warn
 from survey_ee._keywords import checks_keywords
+from survey_ee._limits import BATCH_CELLS
 from survey_ee.surveys._columns import Code, Codes, FileVariable, as_column, declare_missing
 from survey_ee.surveys._containers import DataFile, damaged, opened
 from survey_ee.surveys._dates import clock_of, format_name
@@ -24,7 +25,6 @@ from survey_ee.surveys._layout import Rows, checked_rows, read_columns
 T = TypeVar("T")
 
 # Values take 8 bytes or more until their column is finished, so a large file is read in several passes.
-_VALUES_PER_PASS = 10_000_000
 _MOST_PASSES = 6
 _ROWS_RESERVED = 100_000  # by pyreadstat, for a file that does not state its length
 # Latin-1 to Windows-1252, whose five unassigned bytes stay as they are.
@@ -289,7 +289,7 @@ class _Source:
 
     def columns(self, variables: list[FileVariable]) -> Iterator[tuple[str, Any]]:
         """The name and finished values of each variable."""
-        size = max(_VALUES_PER_PASS // self.length, math.ceil(len(variables) / _MOST_PASSES))
+        size = max(BATCH_CELLS // self.length, math.ceil(len(variables) / _MOST_PASSES))
         # pyreadstat does not say which of a portable file's labels belong to missing codes.
         unused_levels = self.file.format != "por"
         types = self.rows.types if self.rows else None

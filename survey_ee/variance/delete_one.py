@@ -11,6 +11,7 @@ from scipy import sparse
 
 from survey_ee._arrays import Array, Matrix, chunks, dense, divide, sparse_outer_rows, spread
 from survey_ee._errors import ColumnFailure, NotEstimableWarning, warn
+from survey_ee._limits import CHUNK_CELLS, HELD_CELLS
 from survey_ee.design.chain import Chain
 from survey_ee.design.replicates.schemes import Jackknife
 from survey_ee.equations.ratios import VANISHED, Ratios
@@ -18,9 +19,6 @@ from survey_ee.equations.statistic import RowSums, Statistic, Summands
 from survey_ee.steps.base import Reweighting, Take
 from survey_ee.steps.imputation import ImputedOutcome, Thresholds
 from survey_ee.variance.options import CovOptions
-
-_CELLS = 1_000_000  # sums held at once, over a run of replicates
-_MOST_STRATUM_SUMS = 50_000_000  # strata times sums, if each has a whole Jacobian: 400 MB
 
 
 def applies(chain: Chain) -> bool:
@@ -30,7 +28,7 @@ def applies(chain: Chain) -> bool:
 
 def has_room(sums: RowSums, scheme: Jackknife) -> bool:
     """Whether every stratum's sums can be held."""
-    return sums.total is None or len(scheme.stage.sizes) * sums.width <= _MOST_STRATUM_SUMS
+    return sums.total is None or len(scheme.stage.sizes) * sums.width <= HELD_CELLS
 
 
 class _ReplicateSums:
@@ -114,7 +112,7 @@ def replicates(
         for key, basis in bases.items()
     }
     widest = max(part.size for part in (main, *moves.values(), *(fit for _, fit in fits)))
-    size = max(_CELLS // max(widest, 1), 1)
+    size = max(CHUNK_CELLS // max(widest, 1), 1)
     for start in range(0, len(scheme), size):
         which = slice(start, min(start + size, len(scheme)))
         try:

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from survey_ee._arrays import Array, Matrix, chunks, dense, divide, invert, scale_rows, spread
 from survey_ee._errors import SurveyError, preview
-from survey_ee._limits import MAX_EFFECTIVE_DF_CELLS, MAX_EFFECTIVE_DF_WORK, too_large
+from survey_ee._limits import MAX_EFFECTIVE_DF_CELLS, MAX_EFFECTIVE_DF_WORK, MAX_NOTE_WORK, too_large
 from survey_ee.design.chain import Chain
 from survey_ee.equations.equation import Estimate
 from survey_ee.equations.ratios import FunctionOfRatios, FunctionOfSums, Ratios
@@ -19,7 +19,6 @@ from survey_ee.variance.options import CovOptions
 from survey_ee.variance.satterthwaite import PsuTerms, Satterthwaite
 
 _ONE_CONTRAST = 5e6  # the fixed cost of a contrast between domains, in the same units
-_NOTE_WORK = 3e8  # operations, about half a second: the most that a summary spends on its note
 
 # A few PSUs dominate an estimate if its effective degrees of freedom under the jackknife are below both _FEW
 # and _SHARE of the design's. A summary says so if that holds for half of its estimates, or if one is below
@@ -50,7 +49,7 @@ def few_psus_note(
         return []
     if not isinstance(statistic, FunctionOfSums) and not isinstance(_source(statistic), Estimate):
         return []  # squared influences are too noisy for an automatic note
-    sample = _RowsInPsus(chain, statistic, True, _NOTE_WORK)
+    sample = _RowsInPsus(chain, statistic, True, MAX_NOTE_WORK)
     try:
         effective = sample.degrees_of_freedom(matrix)
     except SurveyError:  # too slow for an automatic note

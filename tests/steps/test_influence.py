@@ -56,7 +56,7 @@ def test_operations(dense_cells, operations, seed):
     for layout in (np.asarray, sparse.csr_array):
         assert_allclose(factored.against(layout(other_dense)), other_dense.T @ dense, atol=1e-9)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(influence, "_DENSE_CELLS", dense_cells)
+        patch.setattr(influence, "DENSE_CELLS", dense_cells)
         for weights in (random.normal(size=len(dense)), random.random(len(dense))):
             assert_allclose(factored.gram(weights), (dense.T * weights) @ dense, atol=1e-8)
             assert_allclose(factored.gram(weights, other), (dense.T * weights) @ other_dense, atol=1e-8)
@@ -67,7 +67,7 @@ def test_factored_variance_equals_the_dense_one(monkeypatch, psu):
     design = clustered(sample().assign(f=0.1), psu=psu, fpc="f").adjust_nonresponse("responded", model="~ x")
     design = design.poststratify("kind", SIZES).impute("y", method="hotdeck", classes="kind", seed=1)
     dense = se.mean("y", design, by="region")
-    monkeypatch.setattr(influence, "_DENSE_CELLS", 0)
+    monkeypatch.setattr(influence, "DENSE_CELLS", 0)
     assert_same(se.mean("y", design, by="region"), dense)
 
 

@@ -12,6 +12,7 @@ from scipy import stats
 
 from survey_ee._arrays import Array
 from survey_ee._errors import InputWarning, SurveyError, nearest, preview, warn
+from survey_ee._limits import MAX_CODES
 from survey_ee.data.frames import as_list, column
 from survey_ee.data.groups import factorize
 from survey_ee.data.levels import check_not_numbers, missing_marks
@@ -21,7 +22,6 @@ from survey_ee.formula.factors import Factor, FactorValues, resolve
 from survey_ee.formula.formulas import parse_right
 
 LEAST_ROWS = 5  # a level needs this many rows to be reported for having no observed value
-MOST_CODES = 10  # a numeric predictor with no more values than this is taken to have levels
 MOST_CHANCE = 1e-6  # the p-value below which a range with no observed value is reported
 
 
@@ -160,9 +160,9 @@ def unanswered_levels(predictor: FactorValues, rows: Array, observed: Array) -> 
     """A predictor's levels with at least `LEAST_ROWS` of ``rows`` and no ``observed`` row (both masks)."""
     if predictor.levels is not None:
         codes, levels = predictor.data[rows], predictor.levels
-    elif predictor.data.shape[1] == 1 and len(pd.unique(predictor.data[rows, 0][:1000])) <= MOST_CODES:
+    elif predictor.data.shape[1] == 1 and len(pd.unique(predictor.data[rows, 0][:1000])) <= MAX_CODES:
         codes, levels = pd.factorize(pd.Series(predictor.data[rows, 0]), sort=True)
-        if len(levels) > MOST_CODES:
+        if len(levels) > MAX_CODES:
             return []
     else:
         return []

@@ -10,6 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from survey_ee._arrays import Array, divide
+from survey_ee._limits import CHUNK_CELLS
 
 # Relative error allowed in any weight: single precision and six significant digits both stay below it.
 _RELATIVE_ERROR = 1e-5
@@ -19,7 +20,6 @@ _ROWS_PER_REPLICATE = 4  # a sample of this many rows nearly always shows a full
 _ROWS_PER_GROUP = 100  # on average, in a first look at whether groups are single PSUs
 _SPACINGS = 200  # this many of the smallest differences between weights show the unit of rounding
 _MOST_UNITS = 1000  # units in the smallest difference; a finer unit counts as no rounding
-_BATCH_CELLS = 1_000_000
 _OUTLIER = 4.0  # a row this many errors away from the sample's span may add a direction
 
 
@@ -89,7 +89,7 @@ class ReplicateRank:
         ranks, taken = np.zeros(len(sizes), dtype=np.intp), np.minimum(sizes, most)
         for size in np.unique(taken[taken > 0]):
             alike = np.flatnonzero(taken == size)
-            n_batches = 1 + (len(alike) - 1) * size * len(self._columns) // _BATCH_CELLS
+            n_batches = 1 + (len(alike) - 1) * size * len(self._columns) // CHUNK_CELLS
             for batch in np.array_split(alike, n_batches):
                 places = starts[batch, None] + np.arange(size) * sizes[batch, None] // size
                 ranks[batch] = _ranks(self._in_errors(rows[places]))

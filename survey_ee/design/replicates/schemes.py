@@ -9,12 +9,13 @@ from scipy.linalg import hadamard
 
 from survey_ee._arrays import Array, Matrix, spread
 from survey_ee._errors import ColumnFailure, SurveyError
+from survey_ee._limits import BATCH_CELLS, BLOCK_CELLS, CHUNK_CELLS
 from survey_ee.design.replicates.rank import ReplicateRank
 from survey_ee.design.sampling.structure import Structure
 
-# A block of replicates has about _BLOCK_CELLS weights. Matrix products are slow with fewer than _FEWEST
-# replicates, so a large file takes that many, as long as they stay below _MOST_CELLS.
-_BLOCK_CELLS, _FEWEST, _MOST_CELLS = 1_000_000, 10, 100_000_000
+# A block of replicates has about CHUNK_CELLS weights. Matrix products are slow with fewer than _FEWEST
+# replicates, so a large file takes that many, as long as they stay below BLOCK_CELLS.
+_FEWEST = 10
 _MOST_COLUMNS = 100  # supplied replicates that share one pass over the rows
 
 
@@ -43,7 +44,7 @@ class Scheme:
 
     def blocks(self, n_rows: int) -> list[slice]:
         """Batches of replicates: large enough for fast matrix products, and small enough for memory."""
-        size = max(min(max(_BLOCK_CELLS // n_rows, _FEWEST), _MOST_CELLS // n_rows), 1)
+        size = max(min(max(CHUNK_CELLS // n_rows, _FEWEST), BLOCK_CELLS // n_rows), 1)
         return [slice(start, min(start + size, len(self))) for start in range(0, len(self), size)]
 
     def failure(self, block: slice, failure: ColumnFailure) -> SurveyError:
@@ -83,7 +84,7 @@ class ReplicateColumns(Scheme):
 
     def column_blocks(self, n_estimates: int) -> list[slice]:
         """As `blocks`, for weights that are read by rows: only the replicates' estimates take memory."""
-        count = -(-len(self) // max(min(_MOST_COLUMNS, 10 * _BLOCK_CELLS // max(n_estimates, 1)), 1))
+        count = -(-len(self) // max(min(_MOST_COLUMNS, BATCH_CELLS // max(n_estimates, 1)), 1))
         return [slice(len(self) * k // count, len(self) * (k + 1) // count) for k in range(count)]
 
     def weights(self, which: slice) -> Array:

@@ -9,13 +9,13 @@ import pandas as pd
 
 from survey_ee._arrays import Array, divide, spread
 from survey_ee._errors import preview
+from survey_ee._limits import BATCH_CELLS
 from survey_ee._tolerances import RECOMPUTATION_ERROR
 from survey_ee.steps.influence import Influence
 
 LonelyRule = Literal["raise", "certainty", "adjust", "average"]
 
 _MOST_MEANS = 5_000_000  # strata times estimates, above which the strata's means are not formed
-_MOST_TOTALS = 10_000_000  # units times estimates, above which the units' totals stay sparse
 
 
 @dataclass(frozen=True)
@@ -118,7 +118,7 @@ class Stage:
         totals = influence.merged(self.unit, count)
         if self.pair_weights is not None:
             return _sen_yates_grundy(totals.toarray(), self.pair_weights, diagonal)
-        if count * 10 < len(self.unit) and count * influence.n_columns < _MOST_TOTALS:
+        if count * 10 < len(self.unit) and count * influence.n_columns < BATCH_CELLS:
             totals = Influence.of(totals.toarray())  # one pass over the rows, not two
         factor = self.square_multipliers(rule, active)
         if self.poisson:

@@ -167,7 +167,7 @@ def test_one_step_by_each_psus_jacobian_is_one_step_in_each_replicate(psu, imput
 
     by_psu = errors()
     monkeypatch.setattr("survey_ee.equations.equation._MOST_SUMMED", 0)
-    monkeypatch.setattr("survey_ee.variance.delete_one._MOST_STRATUM_SUMS", 0)
+    monkeypatch.setattr("survey_ee.variance.delete_one.HELD_CELLS", 0)
     assert_allclose(by_psu, errors(), rtol=1e-8)
 
 
