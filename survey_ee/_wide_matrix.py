@@ -150,11 +150,3 @@ def row_chunks(matrix: Matrix, others: int) -> Iterator[slice]:
     if isinstance(matrix, WideMatrix):  # cutting its rows costs more than a cache miss
         return chunks(len(matrix), others, 20 * CACHE_CELLS)
     return chunks(len(matrix), 1, product_rows(matrix.shape[1], others) * 8 // matrix.itemsize)
-
-
-def weighted_cross(left: Matrix, weights: Array, right: Matrix | None = None) -> Array:
-    """`cross`, also for a wide matrix with itself."""
-    if isinstance(left, WideMatrix):
-        assert right is None or right is left
-        return left.gram(weights)
-    return cross(left, weights, right)

@@ -10,9 +10,8 @@ from scipy.linalg import null_space
 from statsmodels.base.wrapper import ResultsWrapper
 from statsmodels.genmod.generalized_linear_model import GLMResults
 
-from survey_ee._arrays import Array, invert
+from survey_ee._arrays import Array, cross, invert
 from survey_ee._errors import NotAvailableError, SurveyError, choose
-from survey_ee._wide_matrix import weighted_cross
 from survey_ee.effects.likelihood import design_effects, rao_scott_test
 from survey_ee.equations.equation import Estimate
 from survey_ee.equations.families import Mean
@@ -92,7 +91,7 @@ class SurveyGLMResults(SurveyResults, GLMResults):
         equation = self._fit.estimate.equation
         assert isinstance(equation, GLMEquation)
         exog, one = equation.exog, np.ones(len(equation.y))
-        ones = invert(weighted_cross(exog, one)) @ (one @ exog)
+        ones = invert(cross(exog, one)) @ (one @ exog)
         has_constant = np.allclose(exog @ ones, 1, rtol=1e-7)
         return null_space((equation.transform @ ones)[None]).T if has_constant else unit
 

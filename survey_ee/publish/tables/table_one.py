@@ -9,6 +9,7 @@ import pandas as pd
 
 from survey_ee._errors import SurveyError, choose, collected_notes, nearest, pass_on, preview
 from survey_ee._keywords import checks_keywords
+from survey_ee._limits import MAX_CODES
 from survey_ee._progress import with_progress
 from survey_ee._report import Report
 from survey_ee._text import (
@@ -38,7 +39,6 @@ from survey_ee.publish.tables.table_one_numbers import (
     VariableSummary,
 )
 
-_MOST_CODES = 9  # a column of up to this many whole numbers is treated as categorical
 _COUNTED = re.compile("rows? with missing values|is imputed in")  # notes that the table's own rows replace
 _OVERALL = "Overall"
 _TESTS = {"mean": "an adjusted Wald test for means", "median": "a design-based rank test for medians"}
@@ -215,7 +215,7 @@ def _default_kind(values: pd.Series) -> Kind:
     if isinstance(values.dtype, pd.CategoricalDtype) or not is_numeric(values):
         return "categorical"
     distinct = values.dropna().unique().astype(float)
-    are_codes = 0 < len(distinct) <= _MOST_CODES and (distinct == distinct.round()).all()
+    are_codes = 0 < len(distinct) < MAX_CODES and (distinct == distinct.round()).all()
     return "categorical" if are_codes else "mean"
 
 
