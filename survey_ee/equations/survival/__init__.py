@@ -1,1 +1,1 @@
-"""Risk sets, Cox's partial likelihood and survival curves."""
+"""Risk sets, the partial likelihoods of Cox and of Fine and Gray, and curves of survival and incidence."""

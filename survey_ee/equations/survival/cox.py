@@ -1,7 +1,6 @@
 """The score of Cox's weighted partial likelihood (Binder 1992), with Breslow's or Efron's rule for ties."""
 
 from collections.abc import Iterator
-from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Literal
@@ -53,13 +52,13 @@ class TiedEvents:
 
 
 class Hazards:
-    """The baseline hazard that goes with some relative risks. Each array may have a column a replicate.
+    """The baseline hazard given the rows' relative risks. Each array may have a column for each replicate.
 
     Attributes
     ----------
     deaths, size : each risk set's weight of events, and its sum of weight times risk
     share, excess : under Efron's rule, the events' share of that sum, and the first `TiedEvents.moment`
-    jumps : of the cumulative baseline hazard
+    rate, jumps : the cumulative baseline hazard's jumps, under Breslow's rule and under the rule in use
     """
 
     def __init__(self, risk_sets: RiskSets, ties: TiedEvents | None, weights: Array, risk: Array) -> None:
@@ -76,7 +75,7 @@ class Hazards:
             self.jumps = self.rate * (1 + self.share * self.excess)
 
     def exposure(self, factor: Array | float = 1.0) -> Array:
-        """The baseline hazard that each row has met, with each risk set's times its ``factor``."""
+        """The baseline hazard that each row has met, with each risk set's jump times its ``factor``."""
         sets = self.risk_sets
         total = sets.at_risk.within(factor * self.jumps)
         if self.excess is not None:
@@ -87,13 +86,14 @@ class Hazards:
 class PartialLikelihood(Point):
     """The partial likelihood's derivatives at some coefficients.
 
-    The methods take a ``factor`` for each risk set. With g(t) there they are about the terms x g(t).
+    Some methods take a ``factor``, the value of a function g(t) in each risk set. They then give the
+    derivatives for added terms x g(t), whose coefficients are zero.
     """
 
-    def __init__(self, equation: "CoxEquation", weights: Array, theta: Array) -> None:
-        self.exog, self.risk_sets, self.ties = equation.exog, equation.risk_sets, equation.ties
-        self.weights = weights
-        self.hazards = Hazards(self.risk_sets, self.ties, weights, equation.risk(theta))
+    def __init__(self, equation: "CoxEquation", theta: Array) -> None:
+        self.equation, self.exog, self.weights = equation, equation.exog, equation.weights
+        self.risk_sets, self.ties = equation.risk_sets, equation.ties
+        self.hazards = Hazards(self.risk_sets, self.ties, self.weights, equation.risk(theta))
 
     @cached_property
     def _exposure(self) -> Array:
@@ -116,7 +116,7 @@ class PartialLikelihood(Point):
 
     @cached_property
     def _drift(self) -> tuple[Array, Array, Array]:
-        """As tied events leave, that mean moves by v times a vector. The vector, and v's two moments."""
+        """As tied events leave, the mean moves by v times a vector: that vector, and v's two moments."""
         hazards, sets = self.hazards, self.risk_sets
         assert self.ties is not None and hazards.excess is not None
         rows = sets.event_rows
@@ -147,24 +147,29 @@ class PartialLikelihood(Point):
         """The gradient of each jump of the baseline hazard with respect to the coefficients."""
         return -self._hazard_slopes[0]
 
-    def jump_derivatives(self) -> tuple[Array, Array, Array]:
-        """A jump's derivative for a row's weight: ``a`` for its event, ``b`` times its risk for being at
-        risk, and ``c`` times its risk for its event."""
-        hazards = self.hazards
-        unit = hazards.rate / hazards.size
+    def jump_derivatives(self) -> tuple[Array, Array]:
+        """The derivatives of the baseline hazard's jumps with respect to the weights, in two parts.
+
+        The first has a value for each row: its effect, by having an event, on the jump at that event. The
+        second has a value for each risk set: the effect on its jump of a member whose relative risk is 1.
+        """
+        hazards, sets, of_event = self.hazards, self.risk_sets, np.zeros(len(self.weights))
+        rows, places, unit = sets.event_rows, sets.event_sets, hazards.rate / hazards.size
         if self.ties is None:
-            return 1 / hazards.size, -unit, np.zeros(len(unit))
+            of_event[rows] = 1 / hazards.size[places]
+            return of_event, -unit
         share, (_, first, second) = hazards.share, self._drift
         spared = first + share * second
-        return (1 + share * first) / hazards.size, -unit * (1 + share * (first + spared)), unit * spared
+        of_event[rows] = ((1 + share * first) / hazards.size)[places]
+        of_event[rows] += hazards.risk[rows] * (unit * spared)[places]
+        return of_event, -unit * (1 + share * (first + spared))
 
     def total(self, factor: Array | None = None) -> Array:
         return (self.weights * self.martingale(factor)) @ self.exog
 
-    def information(self, factor: Array | None = None, second_moment: Array | None = None) -> Array:
+    def information(self, factor: Array | None = None) -> Array:
         deaths = self.hazards.deaths * (1.0 if factor is None else factor)
-        if second_moment is None:
-            second_moment = cross(self.exog, self.hazards.weighted_risk * self._exposed(factor))
+        second_moment = cross(self.exog, self.hazards.weighted_risk * self._exposed(factor))
         total = second_moment - cross(self.expected, deaths)
         if self.ties is not None:
             direction, first, second = self._drift
@@ -215,6 +220,12 @@ class PartialLikelihood(Point):
             yield self.hazards.risk[:, None] * (apart * x[:, [j]] - x * first[:, [j]] + second)
 
 
+def partial_likelihood(estimate: Estimate) -> PartialLikelihood:
+    """The partial likelihood at the solution of a `CoxEquation`."""
+    assert isinstance(estimate.point, PartialLikelihood)
+    return estimate.point
+
+
 class CoxEquation(Equation):
     """Cox's score equation. The columns are centred within strata, which changes only the baselines.
 
@@ -246,7 +257,8 @@ class CoxEquation(Equation):
         self.ties = TiedEvents(risk_sets, weights) if ties == "efron" else None
         self.transform, size = np.eye(len(names)), np.abs(weights)
         # Rows count by the events expected of them, so those that are in no risk set do not count.
-        expected = size * Hazards(risk_sets, None, size, np.ones(len(size))).exposure()
+        null = Hazards(risk_sets, None, size, np.ones(len(size)))
+        expected = size * null.exposure()
         self._centre(exog, offset, expected)
         moment = cross(self.exog, expected)
         self._require_varying(moment, expected)
@@ -255,10 +267,10 @@ class CoxEquation(Equation):
             self.exog = self.exog @ self.transform
             moment = cross(self.exog, expected)
         self.metric = ParameterMetric(moment, float(expected.sum()))
-        self._require_information(size, moment)
+        self._require_information(null, moment)
 
     def _centre(self, exog: Array, offset: Array | None, expected: Array) -> None:
-        stratum, count = self.risk_sets.stratum, len(self.risk_sets.edges) - 1
+        stratum, count = self.risk_sets.stratum, self.risk_sets.n_strata
         # A stratum without events is centred too, since its rows' risks enter the curves and could overflow.
         size = np.where(np.bincount(stratum, expected, count)[stratum] > 0, expected, 1.0)
         shares = size / np.bincount(stratum, size, count)[stratum]
@@ -277,14 +289,12 @@ class CoxEquation(Equation):
         if (constant := np.diag(moment) <= CONSTANT**2 * level).any():
             raise SurveyError(_not_varying(preview(np.array(self.names)[constant], 8)))
 
-    def _require_information(self, size: Array, moment: Array) -> None:
+    def _require_information(self, null: Hazards, moment: Array) -> None:
         """Only delayed entry lets a column vary in a stratum, and yet not in any of its risk sets."""
         if self.risk_sets.follow_up.entry is None:
             return
-        plain = copy(self)
-        plain.offset = plain.ties = None
-        information = PartialLikelihood(plain, size, np.zeros(len(moment))).information(None, moment)
-        shares, directions = linalg.eigh(information, moment)
+        means = self.risk_sets.at_risk.covering(self.exog, null.weighted_risk) / null.size[:, None]
+        shares, directions = linalg.eigh(moment - cross(means, null.deaths), moment)
         if shares[0] < _NO_INFORMATION:
             raise SurveyError(_not_varying(self.culprits(directions[:, 0])))
 
@@ -300,7 +310,7 @@ class CoxEquation(Equation):
         yield np.zeros(len(self.names))
 
     def at(self, theta: Array) -> PartialLikelihood:
-        return PartialLikelihood(self, self.weights, theta)
+        return PartialLikelihood(self, theta)
 
     def row_slopes(self, theta: Array) -> Iterator[Array]:
         return self.at(theta).row_information()
@@ -330,9 +340,9 @@ class CoxEquation(Equation):
         return chord(scores, estimate.theta, first, estimate.inverse, self.metric)
 
     def _depleted(self, weights: Array) -> list[int]:
-        """Replicates that may have lost a direction, which the full sample's Jacobian would hide.
+        """The replicates in which some combination of the coefficients may not be identified.
 
-        A direction that varies among a replicate's events, within a stratum, is taken to be identified.
+        A combination that varies among a replicate's events, within a stratum, is taken to be identified.
         """
         if not (weights == 0).any():
             return []
@@ -382,18 +392,17 @@ class TrendScore(Statistic):
     factor: Array
 
     def __post_init__(self) -> None:
-        point, equation = self.estimate.point, self.estimate.equation
-        assert isinstance(point, PartialLikelihood) and isinstance(equation, CoxEquation)
-        self._point, self._equation, self.weights = point, equation, equation.weights
+        point = self._point = partial_likelihood(self.estimate)
+        self.weights = point.weights
         self._absorbed = point.information(self.factor) @ self.estimate.inverse
         self.value = point.total(self.factor) - self._absorbed @ point.score
         self.unadjusted = point.information(self.factor**2)
         self.information = self.unadjusted - self._absorbed @ point.jacobian @ self._absorbed.T
 
     def linearize(self) -> Adjoint:
-        own = Influence.of(self._point.residuals(self.factor))
-        return Adjoint(own + Influence.of(self._point.residuals(), coef=-self._absorbed.T))
+        added = Influence.of(self._point.residuals(self.factor))
+        return Adjoint(added + Influence.of(self._point.residuals(), coef=-self._absorbed.T))
 
     def replicate(self, block: Block, one_step: bool) -> Array:
-        theta, scores = self.estimate.theta[:, None], self._equation.scores
+        theta, scores = self.estimate.theta[:, None], self._point.equation.scores
         return (scores(theta, block.weights, self.factor) - self._absorbed @ scores(theta, block.weights)).T

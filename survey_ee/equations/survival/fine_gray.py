@@ -43,14 +43,14 @@ class _CensoringTimes:
     def __init__(self, sets: RiskSets, competing: Array, rows: Array) -> None:
         time, self.rows, self.competing = sets.follow_up.time[rows], rows, np.flatnonzero(competing[rows])
         self.censored = np.flatnonzero(~(sets.follow_up.event | competing)[rows])
-        times, own = np.unique(time[self.censored], return_inverse=True)
+        times, places = np.unique(time[self.censored], return_inverse=True)
         self.of_rows, self.of_sets = (np.searchsorted(times * (1 + SAME_TIME), t) for t in (time, sets.times))
-        self.of_rows[self.censored] = own
+        self.of_rows[self.censored] = places
         self.count, self.competing_rows = len(times), rows[self.competing]
         self.first_set = sets.stop[self.competing_rows]
         # These add up some rows by their position in time.
         self.leaving = spread(self.of_rows, self.count + 1).T
-        self.lost = spread(own, self.count + 1).T
+        self.lost = spread(places, self.count + 1).T
         self.joining = spread(self.first_set, len(sets) + 1).T
 
 
@@ -58,9 +58,9 @@ class _CensoringCurve:
     """One group's G under some weights, which may have a column for each replicate."""
 
     def __init__(self, times: _CensoringTimes, weights: Array) -> None:
-        self.times, own = times, weights[times.rows]
-        self._lost = (times.lost @ own[times.censored])[:-1]
-        self._remaining = _sums_from(times.leaving @ own)[1:]
+        self.times, weights = times, weights[times.rows]
+        self._lost = (times.lost @ weights[times.censored])[:-1]
+        self._remaining = _sums_from(times.leaving @ weights)[1:]
         factors = 1 - divide(self._lost, self._lost + self._remaining)
         self._curve = np.cumprod(np.insert(factors, 0, 1.0, axis=0), axis=0)
         self._inverse = divide(1.0, self._curve[times.of_rows[times.competing]])
@@ -162,6 +162,15 @@ class SubdistributionLikelihood(PartialLikelihood):
             residuals[:, some] -= sets.through_censoring(risk * self.exog[:, some], jumps)
         return residuals
 
+    def jump_residuals(self, multiples: Array) -> Array:
+        """The derivative of ``jumps @ multiples`` with respect to each row's weight."""
+        sets, hazards, (of_event, of_member) = self.risk_sets, self.hazards, self.jump_derivatives()
+        of_sets = of_member[:, None] * multiples
+        residuals = sets.through_censoring(hazards.weighted_risk[:, None], of_sets)
+        residuals += hazards.risk[:, None] * sets.at_risk.within(of_sets)
+        residuals[sets.event_rows] += of_event[sets.event_rows, None] * multiples[sets.event_sets]
+        return residuals
+
 
 class FineGrayEquation(CoxEquation):
     """Fine and Gray's equation. Each replicate estimates the censoring curve again."""
@@ -180,7 +189,7 @@ class FineGrayEquation(CoxEquation):
         super().__init__(exog, names, weights, risk_sets.weighted(weights), None, ties)
 
     def at(self, theta: Array) -> SubdistributionLikelihood:
-        return SubdistributionLikelihood(self, self.weights, theta)
+        return SubdistributionLikelihood(self, theta)
 
     def in_replicate(self, block: Block, column: int) -> Self:
         other = super().in_replicate(block, column)

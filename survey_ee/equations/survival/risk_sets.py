@@ -20,9 +20,14 @@ def is_after(later: Array, earlier: Array) -> Array:
 
 @dataclass(frozen=True)
 class _Runs:
-    """Runs of positions of similar length, a row each of ``positions``.
+    """Runs of consecutive positions that have similar lengths.
 
-    The intervals ``members`` each cover one run from its start to a cell. ``ends`` marks that cell.
+    Attributes
+    ----------
+    positions : a row for each run, and a cell for each of its positions
+    members : the intervals that cover one of these runs, from its first cell up to some cell
+    ends : cells by intervals, 1 at an interval's last cell
+    placement : positions by cells, 1 where the cell stands for the position
     """
 
     positions: Array
@@ -49,7 +54,7 @@ class Intervals:
         self._groups = [*self._runs(cut, stop - cut, 1), *self._runs(cut - 1, cut - start, -1)]
 
     def _runs(self, origin: Array, length: Array, direction: int) -> list[_Runs]:
-        """Grouped by length to within a factor of two, so that padding at most doubles the work."""
+        """Group the runs by length to within a factor of two, so that padding at most doubles the work."""
         members = np.flatnonzero(length > 0)
         origin, length = origin[members], length[members]
         longest = np.zeros(self.count, dtype=np.intp)
@@ -105,9 +110,9 @@ class RiskSets:
 
     Attributes
     ----------
-    times, strata : of each risk set
-    stratum : of each row
-    edges : the first risk set of each stratum, and then their number
+    times, strata : the time and the stratum of each risk set
+    stratum : the stratum of each row
+    first : the first risk set of each stratum
     start, stop : each row is in the risk sets from ``start`` up to, but not including, ``stop``
     event_rows, event_sets : the rows that end in an event, and the risk set in which each does
     """
@@ -122,9 +127,10 @@ class RiskSets:
         self._keys, self.event_sets = np.unique(keys[self.event_rows], return_inverse=True)
         self.strata, rank = np.divmod(self._keys, len(self._distinct) + 1)
         self.times = self._distinct[rank - 1]
-        self.edges = np.searchsorted(self.strata, np.arange(self.stratum.max() + 2))
+        self.n_strata = int(self.stratum.max()) + 1
+        self.first = np.searchsorted(self.strata, np.arange(self.n_strata))
         self.stop = np.searchsorted(self._keys, keys, side="right")
-        first = self.edges[self.stratum]
+        first = self.first[self.stratum]
         self.start = first if follow_up.entry is None else self.until(self.stratum, follow_up.entry)
         self.start[self.event_rows] = np.minimum(self.start[self.event_rows], self.event_sets)
         self._from_first = self.start == first
@@ -133,6 +139,7 @@ class RiskSets:
         return len(self.times)
 
     def _key(self, stratum: Array, time: Array) -> Array:
+        """Integers that sort pairs of a stratum and a time as the risk sets are sorted."""
         rank = np.searchsorted(self._distinct, time * (1 + SAME_TIME), side="right")
         return stratum * (len(self._distinct) + 1) + rank
 
@@ -142,7 +149,7 @@ class RiskSets:
 
     def history(self, stratum: Array, time: Array) -> Intervals:
         """A stratum's risk sets up to and including a time, for each pair."""
-        return Intervals(self.edges[stratum], self.until(stratum, time), len(self))
+        return Intervals(self.first[stratum], self.until(stratum, time), len(self))
 
     @cached_property
     def at_risk(self) -> Intervals:
@@ -158,3 +165,34 @@ class RiskSets:
     def events(self) -> Matrix:
         """Risk sets by rows: 1 where the row has its event."""
         return spread(np.where(self.follow_up.event, self.stop - 1, -1), len(self)).T
+
+    def last_times(self, weights: Array) -> Array:
+        """The end of follow-up in each stratum, among the rows that have a weight."""
+        last, counted = np.zeros(self.n_strata), weights != 0
+        np.maximum.at(last, self.stratum[counted], self.follow_up.time[counted])
+        return last
+
+    def first_entries(self, weights: Array) -> Array:
+        """The start of follow-up in each stratum, among the rows that have a weight."""
+        if self.follow_up.entry is None:
+            return np.zeros(self.n_strata)
+        first, counted = np.full(self.n_strata, np.inf), weights != 0
+        np.minimum.at(first, self.stratum[counted], self.follow_up.entry[counted])
+        return first
+
+    def count_at_risk(self, weights: Array, strata: Array, times: Array) -> Array:
+        """How many rows with a weight are at risk, for each pair of a stratum and a time.
+
+        At time zero these are the rows that start then.
+        """
+        counted, slack = weights != 0, 1 + SAME_TIME
+        grid, rank = np.unique(times, return_inverse=True)
+
+        def count_before(values: Array) -> Array:
+            """The rows of the pair's stratum whose value is before its time, plus all of earlier strata."""
+            keys = self.stratum * (len(grid) + 1) + np.searchsorted(grid, values, side="right")
+            return np.searchsorted(np.sort(keys[counted]), strata * (len(grid) + 1) + rank, side="right")
+
+        entry = np.zeros(len(weights)) if self.follow_up.entry is None else self.follow_up.entry
+        entered = count_before(np.where(entry > 0, entry * slack, -1.0))
+        return entered - count_before(self.follow_up.time * slack)

@@ -1,22 +1,41 @@
-"""Cox's proportional hazards model."""
+"""Cox's proportional hazards model, and its results."""
 
 import re
-from typing import Literal
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, Literal
 
+import pandas as pd
 from numpy.typing import ArrayLike
 
 from survey_ee._errors import SurveyError, choose
 from survey_ee._keywords import reject_keywords
 from survey_ee._types import CovKwds, CovType, Frame, Subset
 from survey_ee.design.base import Design
-from survey_ee.equations.survival.cox import Ties
+from survey_ee.effects.averages import Settings
+from survey_ee.equations.survival.cox import Ties, partial_likelihood
 from survey_ee.formula.factors import caller_namespace
+from survey_ee.inference.estimates import PoolingRules
+from survey_ee.inference.hypotheses import TestResult, TestTable
+from survey_ee.inference.quasi_score import Method
 from survey_ee.models.base.model import FormulaModel, model_of
 from survey_ee.models.base.model_frame import formula_call
 from survey_ee.models.base.multiple_model import model_maker
+from survey_ee.models.base.new_rows import own_index
+from survey_ee.models.base.pooled import PooledFit
+from survey_ee.models.base.results import ModelResults
 from survey_ee.models.base.spec import FIT_KEYWORDS, SOLVER_KEYWORDS
-from survey_ee.models.survival.cox_results import SurveyPHRegResults
-from survey_ee.models.survival.cox_spec import CoxSpec
+from survey_ee.models.survival.curves import SurvivalCurves
+from survey_ee.models.survival.predictions import adjusted_curves, curves_of_rows, predicted_survival
+from survey_ee.models.survival.proportional_hazards import (
+    TimeScale,
+    Trend,
+    hazards_table,
+    hazards_test,
+    schoenfeld_residuals,
+)
+from survey_ee.models.survival.spec import CoxSpec, read_ties
+from survey_ee.pooling.results import pools
 
 _FROM_R = {
     "Surv": "Write 'time ~ terms', and give the other columns as status= and entry=.",
@@ -24,6 +43,207 @@ _FROM_R = {
     "offset": "Give that column as offset=.",
     "cluster": "Make that column the design's psu.",
 }
+
+
+class SurveyPHRegResults(ModelResults):
+    """The results of `phreg`. ``params`` are log hazard ratios.
+
+    Examples
+    --------
+    >>> import survey_ee as se
+    >>> design = se.SurveyDesign(se.datasets.load_nwtco())
+    >>> fit = se.phreg("edrel ~ C(histol)", status="rel", design=design).fit()
+    >>> fit.hazard_ratios().iloc[0, :3].round(1).tolist()
+    [5.1, 4.3, 6.1]
+    """
+
+    _pooling_rules = PoolingRules(
+        on_each_file="proportional_hazards_test survival_curves adjusted_survival",
+        averaged="resid_schoenfeld resid_martingale predict_survival",
+        from_pooled_numbers="proportional_hazards_test_terms",
+    )
+    model: Any  # a SurveyPHReg
+
+    @cached_property
+    def _trends(self) -> dict[TimeScale, Trend]:
+        return {}
+
+    def proportional_hazards_test(
+        self,
+        terms: str | Sequence[str] | None = None,
+        *,
+        transform: TimeScale = "km",
+        method: Method = "quasi_score",
+    ) -> TestResult:
+        """The quasi-score test that log hazard ratios do not change with time (Grambsch and Therneau).
+
+        Parameters
+        ----------
+        terms : str or list of str, optional
+            The terms whose coefficients may drift under the alternative; the default is all.
+        transform : {"km", "identity", "log"}
+            The function of time in which they would drift. ``"km"`` is one minus the weighted product-limit
+            curve, so that a few late events do not decide the test.
+        method : {"quasi_score", "rao_scott"}
+            As in `quasi_score_test`. Use ``"rao_scott"`` with more coefficients than degrees of freedom.
+
+        Returns
+        -------
+        TestResult
+            With ``statistic``, ``df_num``, ``df_denom`` and ``pvalue``.
+
+        References
+        ----------
+        Grambsch and Therneau (1994). Proportional hazards tests and diagnostics based on weighted residuals.
+
+        Examples
+        --------
+        >>> import survey_ee as se
+        >>> design = se.SurveyDesign(se.datasets.load_nwtco())
+        >>> fit = se.phreg("edrel ~ histol + C(stage)", status="rel", design=design).fit()
+        >>> fit.proportional_hazards_test().df_num, fit.proportional_hazards_test("histol").pvalue < 0.01
+        (4, True)
+        """
+        return hazards_test(self._fit, self._trends, terms, transform, method)
+
+    def proportional_hazards_test_terms(
+        self, *, transform: TimeScale = "km", method: Method = "quasi_score"
+    ) -> TestTable:
+        """`proportional_hazards_test` for each term, and for all together in the row ``"GLOBAL"``.
+
+        A test that cannot be done has NaN, and a warning says why.
+
+        Parameters
+        ----------
+        transform, method
+            As in `proportional_hazards_test`.
+
+        Returns
+        -------
+        DataFrame
+            A row for each test.
+
+        Examples
+        --------
+        >>> import survey_ee as se
+        >>> design = se.SurveyDesign(se.datasets.load_nwtco())
+        >>> fit = se.phreg("edrel ~ histol + C(stage)", status="rel", design=design).fit()
+        >>> fit.proportional_hazards_test_terms()["df_constraint"].to_dict()
+        {'C(stage)': 3, 'histol': 1, 'GLOBAL': 4}
+        """
+        return hazards_table(self.proportional_hazards_test, self._terms, transform, method)
+
+    @property
+    def resid_schoenfeld(self) -> pd.DataFrame:
+        """For each event, the row's columns less their mean in its risk set."""
+        return schoenfeld_residuals(self._fit)
+
+    @property
+    def resid_martingale(self) -> pd.Series:
+        """Each analysed row's events, less those that the fit expects of it."""
+        point, spec = partial_likelihood(self._fit.estimate), self._fit.spec
+        return pd.Series(point.martingale()[spec.sample.shown], own_index(spec))
+
+    def predict_survival(
+        self,
+        exog: Frame | pd.Series | None = None,
+        *,
+        times: ArrayLike,
+        strata: str | ArrayLike | None = None,
+        offset: str | ArrayLike | None = None,
+    ) -> pd.DataFrame:
+        """Each row's probability of being free of the event, with a column for each time.
+
+        Parameters
+        ----------
+        exog : DataFrame or dict, optional
+            The default is the model's own rows. A row with a missing value gets NaN.
+        times : list of float
+            The times at which to predict, in the units of the formula's time.
+        strata, offset : str or array, optional
+            For a model that has them. The default is the column that the model was fitted with.
+
+        Returns
+        -------
+        DataFrame
+            Rows by times.
+
+        Examples
+        --------
+        >>> import survey_ee as se
+        >>> design = se.SurveyDesign(se.datasets.load_nwtco())
+        >>> fit = se.phreg("edrel ~ histol", status="rel", design=design).fit()
+        >>> fit.predict_survival({"histol": [1, 2]}, times=[365, 1825]).round(2).to_numpy().tolist()
+        [[0.94, 0.89], [0.71, 0.55]]
+        """
+        return predicted_survival(self._fit, exog, times, strata, offset)
+
+    def survival_curves(
+        self,
+        exog: Frame | pd.Series,
+        *,
+        times: ArrayLike | None = None,
+        strata: str | ArrayLike | None = None,
+        offset: str | ArrayLike | None = None,
+    ) -> SurvivalCurves:
+        """`predict_survival` for a few rows, with the variance of the coefficients and the baseline hazard.
+
+        Parameters
+        ----------
+        exog, strata, offset
+            As in `predict_survival`.
+        times : list of float, optional
+            As in `adjusted_survival`.
+
+        Returns
+        -------
+        SurvivalCurves
+            Labelled by row and time.
+
+        Examples
+        --------
+        >>> import survey_ee as se
+        >>> design = se.SurveyDesign(se.datasets.load_nwtco())
+        >>> fit = se.phreg("edrel ~ histol", status="rel", design=design).fit()
+        >>> fit.survival_curves({"histol": [1, 2]}, times=[365]).bse.round(3).tolist()
+        [0.004, 0.02]
+        """
+        return curves_of_rows(SurvivalCurves, self._fit, exog, times, strata, offset)
+
+    def adjusted_survival(
+        self, variables: Settings | None = None, *, times: ArrayLike | None = None
+    ) -> SurvivalCurves:
+        """The population's average survival curve, had everyone a given value of some variables.
+
+        The variance covers the coefficients, the baseline hazard and the sampling of the other covariates.
+        The average is over the model's rows, so it needs one row for each person.
+
+        Parameters
+        ----------
+        variables : str, list of str or dict, optional
+            As in `predictive_margins`. The model's ``strata`` column may be one of them.
+        times : list of float, optional
+            The default is the event times, or 100 spread evenly among them.
+
+        Returns
+        -------
+        SurvivalCurves
+            At one time, its ``contrasts()`` are the adjusted differences in risk.
+
+        Examples
+        --------
+        >>> import survey_ee as se
+        >>> design = se.SurveyDesign(se.datasets.load_nwtco())
+        >>> fit = se.phreg("edrel ~ histol + C(stage)", status="rel", design=design).fit()
+        >>> fit.adjusted_survival("histol", times=[1825]).params.round(2).to_dict()
+        {(1, 1825): 0.89, (2, 1825): 0.58}
+        """
+        return adjusted_curves(SurvivalCurves, self._fit, variables, times)
+
+
+@pools(SurveyPHRegResults)
+class PooledPHRegResults(PooledFit, SurveyPHRegResults):
+    """A Cox model's fits to several completed files."""
 
 
 class SurveyPHReg(FormulaModel[CoxSpec, SurveyPHRegResults], spec=CoxSpec, results=SurveyPHRegResults):
@@ -161,7 +381,7 @@ def phreg(
         if not callable(namespace.get(name)):
             raise SurveyError(f"{name}(...) is R's spelling. {_FROM_R[name]}")
     choose("missing", missing, ("drop", "raise"))
-    options = {"ties": choose("ties", ties.lower() if isinstance(ties, str) else ties, ("breslow", "efron"))}
+    options = {"ties": read_ties(ties)}
     vectors = {"status": status, "entry": entry, "strata": strata, "offset": offset}
     call = formula_call(
         formula, data, subset, drop_cols, namespace, vectors=vectors, missing=missing, options=options

@@ -1,7 +1,7 @@
 """What every curve of survival or incidence has: its labels, intervals inside 0 to 1, and a plot."""
 
-from collections.abc import Hashable
-from typing import TYPE_CHECKING, ClassVar, Literal
+from collections.abc import Hashable, Mapping
+from typing import TYPE_CHECKING, Any, Literal, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -20,28 +20,20 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 Interval = Literal["log-log", "logit", "log", "wald"]
-
-
-def curve_labels(curves: pd.Index | None, codes: Array, inner: Array, name: Hashable) -> pd.Index:
-    """For pairs of a position in ``curves`` and a time or quantile. A single curve needs no label."""
-    whole = (inner % 1 == 0).all() and np.abs(inner).max() < 2**53
-    last = pd.Index(inner.astype(np.int64) if whole else inner, name=name)
-    if curves is None:
-        return last
-    outer = curves if isinstance(curves, pd.MultiIndex) else in_order(pd.MultiIndex.from_arrays([curves]))
-    places, values = last.factorize(sort=True)
-    return pd.MultiIndex(
-        [*outer.levels, values], [*(own[codes] for own in outer.codes), places], names=[*outer.names, name]
-    )
+Curves = TypeVar("Curves", bound="ProbabilityCurves")
+Pairs = tuple[Array, Array]  # the number of each estimate's curve, and its time
 
 
 class ProbabilityCurves(Estimates):
     """Probabilities over time, labelled by curve and then by time."""
 
-    _pooling_rules = PoolingRules(from_pooled_numbers="conf_int plot")
+    _pooling_rules = PoolingRules(from_pooled_numbers="conf_int")
     _measured = 1  # the time
-    _start: ClassVar[float]  # the value before any event
-    _whole = False  # whether it has every step of each curve
+    _whole = False
+
+    def _keep(self, source: Any, pairs: Pairs, whole: bool) -> None:
+        """``source`` is the `Cohort` or `ModelCurves` that gave them. ``whole`` curves have every step."""
+        self._source, self._pairs, self._whole = source, pairs, whole
 
     def conf_int(self, alpha: float = 0.05, method: Interval = "log-log") -> pd.DataFrame:
         """Pointwise confidence limits inside 0 to 1, in columns 0 and 1.
@@ -78,35 +70,12 @@ class ProbabilityCurves(Estimates):
             limits[mixed] = clopper_pearson(value[mixed], size[mixed], alpha)
         return pd.DataFrame(np.where(np.isnan(se)[:, None], np.nan, limits), self._labels)
 
-    def plot(self, alpha: float = 0.05, *, labels: Labels = None, ax: "Axes | None" = None) -> "Figure":
-        """Draw each curve with its pointwise confidence band.
-
-        Parameters
-        ----------
-        alpha : float
-            The confidence level is ``1 - alpha``.
-        labels : dict, optional
-            Readable names, such as ``{"months": "Months since examination", ("sex", 1): "Men"}``.
-        ax : matplotlib Axes, optional
-            The axes to draw on. The default is a new figure.
-
-        Returns
-        -------
-        matplotlib Figure
-            The figure that holds the axes.
-        """
-        return self._plot(alpha, False, labels, ax)
-
-    @property
-    def _first_entry(self) -> float:
-        """When follow-up starts."""
-        return 0.0
-
-    def _plot(self, alpha: float, failure: bool, labels: Labels, ax: "Axes | None") -> "Figure":
-        table, quantity = plots.limits_frame(self, alpha), self._inference.meaning.quantity
-        table = from_entry(table, self._start, self._first_entry) if self._whole else table
-        table, quantity = as_failure(table, quantity) if failure else (table, quantity)
-        return plots.curve(table, alpha, ax, quantity=quantity, steps=self._whole, labels=labels)
+    def _plot(self, start: float, alpha: float, failure: bool, labels: Labels, ax: "Axes | None") -> "Figure":
+        """Draw the estimates. ``start`` is the curves' value before any event."""
+        table = plots.limits_frame(self, alpha)
+        if self._whole:
+            table = with_start(table, start, self._source.first_entry)
+        return draw(table, self._inference.meaning.quantity, alpha, failure, labels, ax, steps=self._whole)
 
 
 class SurvivalCurves(ProbabilityCurves):
@@ -122,7 +91,6 @@ class SurvivalCurves(ProbabilityCurves):
     """
 
     _pooling_rules = PoolingRules(from_pooled_numbers="plot")
-    _start = 1.0
 
     def plot(
         self, alpha: float = 0.05, *, failure: bool = False, labels: Labels = None, ax: "Axes | None" = None
@@ -152,7 +120,7 @@ class SurvivalCurves(ProbabilityCurves):
         >>> fit = se.phreg("edrel ~ histol", status="rel", design=design).fit()
         >>> figure = fit.survival_curves({"histol": [1, 2]}, times=[365, 730, 1825]).plot(failure=True)
         """
-        return self._plot(alpha, failure, labels, ax)
+        return self._plot(1.0, alpha, failure, labels, ax)
 
 
 class IncidenceCurves(ProbabilityCurves):
@@ -167,21 +135,41 @@ class IncidenceCurves(ProbabilityCurves):
     [[0.44, 0.5], [0.55, 0.61]]
     """
 
-    _start = 0.0
+    _pooling_rules = PoolingRules(from_pooled_numbers="plot")
+
+    def plot(self, alpha: float = 0.05, *, labels: Labels = None, ax: "Axes | None" = None) -> "Figure":
+        """Draw each curve with its pointwise confidence band.
+
+        Parameters
+        ----------
+        alpha : float
+            The confidence level is ``1 - alpha``.
+        labels : dict, optional
+            Readable names, such as ``{"months": "Months since examination", ("sex", 1): "Men"}``.
+        ax : matplotlib Axes, optional
+            The axes to draw on. The default is a new figure.
+
+        Returns
+        -------
+        matplotlib Figure
+            The figure that holds the axes.
+        """
+        return self._plot(0.0, alpha, False, labels, ax)
 
 
-def from_entry(table: pd.DataFrame, start: float, entry: float | Array) -> pd.DataFrame:
-    """A table of whole curves, with the value from which their steps ``start``, at each one's ``entry``."""
-    first = table.index[~curve_of(table.index).duplicated()]
-    entries = entry + np.zeros(len(first))
-    later = first.get_level_values(-1) > entries
-    return pd.concat([table, pd.DataFrame(start, at_times(first[later], entries[later]), table.columns)])
-
-
-def as_failure(table: pd.DataFrame, quantity: str) -> tuple[pd.DataFrame, str]:
-    """One minus some survival curves and their limits, and what an axis calls that."""
-    flipped = (1 - table).rename(columns={"low": "high", "high": "low"})
-    return flipped, quantity.replace("Survival", "Cumulative risk").replace("survival", "cumulative risk")
+def curve_labels(curves: pd.Index | None, codes: Array, inner: Array, name: Hashable) -> pd.Index:
+    """Label pairs of a position in ``curves`` and a time or quantile. A single curve has no label."""
+    whole = (inner % 1 == 0).all() and np.abs(inner).max() < 2**53
+    last = pd.Index(inner.astype(np.int64) if whole else inner, name=name)
+    if curves is None:
+        return last
+    outer = curves if isinstance(curves, pd.MultiIndex) else in_order(pd.MultiIndex.from_arrays([curves]))
+    places, values = last.factorize(sort=True)
+    return pd.MultiIndex(
+        [*outer.levels, values],
+        [*(level[codes] for level in outer.codes), places],
+        names=[*outer.names, name],
+    )
 
 
 def curve_of(labels: pd.Index) -> pd.Index:
@@ -195,3 +183,32 @@ def at_times(labels: pd.Index, times: Array) -> pd.Index:
         return labels
     curves = curve_of(labels) if labels.nlevels > 1 else None
     return curve_labels(curves, np.arange(len(labels)), times, labels.names[-1])
+
+
+def with_start(table: pd.DataFrame, start: float, entry: float | Array) -> pd.DataFrame:
+    """Add to a table of whole curves the value from which they ``start``, at each curve's ``entry``."""
+    first = table.index[~curve_of(table.index).duplicated()]
+    entries = entry + np.zeros(len(first))
+    later = first.get_level_values(-1) > entries
+    return pd.concat([table, pd.DataFrame(start, at_times(first[later], entries[later]), table.columns)])
+
+
+def draw(
+    table: pd.DataFrame,
+    quantity: str,
+    alpha: float,
+    failure: bool,
+    labels: Labels,
+    ax: "Axes | None",
+    *,
+    steps: bool = True,
+    tests: Mapping[str, float] | None = None,
+    at_risk: pd.DataFrame | None = None,
+) -> "Figure":
+    """Draw a table of curves with their limits. With ``failure``, draw one minus them."""
+    if failure:
+        table = (1 - table).rename(columns={"low": "high", "high": "low"})
+        quantity = quantity.replace("Survival", "Cumulative risk").replace("survival", "cumulative risk")
+    return plots.curve(
+        table, alpha, ax, quantity=quantity, steps=steps, tests=tests, at_risk=at_risk, labels=labels
+    )

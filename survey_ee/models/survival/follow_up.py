@@ -1,22 +1,23 @@
-"""The times and statuses that users give: checked, and sorted into the risk sets of product-limit curves."""
+"""Read and check what users give about follow-up: times, entries, statuses and causes of failure."""
 
 from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from survey_ee._arrays import Array
-from survey_ee._errors import EstimationWarning, NotEstimableWarning, SurveyError, warn
-from survey_ee._limits import MAX_CURVE_TIMES, require_short
-from survey_ee.data.frames import require
-from survey_ee.descriptive.tabulation import Tabulation
+from survey_ee._errors import SurveyError, preview
+from survey_ee._limits import MAX_CURVE_TIMES, MAX_GROUP_LEVELS, require_short, too_large
+from survey_ee.data.frames import as_list, require
+from survey_ee.data.groups import codes_and_levels, factorize
 from survey_ee.design.file import SurveyFile
-from survey_ee.equations.survival.product_limit import CohortStatistic, ProductLimit
-from survey_ee.equations.survival.risk_sets import SAME_TIME, FollowUp, RiskSets, is_after
-from survey_ee.inference.intervals import Distributions
+from survey_ee.equations.survival.risk_sets import is_after
 from survey_ee.models.base.model_frame import in_column
-from survey_ee.variance.analysis import Analysis
+from survey_ee.models.base.response import NUMERIC_LEVELS
+
+Censored = Hashable | Sequence[Hashable]
 
 
 def check_follow_up(
@@ -61,7 +62,7 @@ def require_events(status: Array, weights: Array) -> None:
 
 
 def refuse_imputed(file: SurveyFile, columns: Iterable[Hashable], rows: Array) -> None:
-    """The imputation methods ignore censoring, and the scores are not linear in a time."""
+    """Refuse an imputed time, entry or status. The imputation methods ignore censoring."""
     drawn = {name for record in file.log if record.name == "complete" for name in record.arguments["cells"]}
     for name in columns:
         imputed = file.imputed.get(name)
@@ -92,146 +93,73 @@ def read_times(times: ArrayLike) -> Array:
     return np.unique(given)
 
 
-def last_times(sets: RiskSets, weights: Array) -> Array:
-    """The end of follow-up in each stratum, among the rows that have a weight."""
-    last, counted = np.zeros(len(sets.edges) - 1), weights != 0
-    np.maximum.at(last, sets.stratum[counted], sets.follow_up.time[counted])
-    return last
+@dataclass(frozen=True)
+class Causes:
+    """Masks of the rows that fail from the cause and from another, and a sentence on how they were read."""
+
+    event: Array
+    competing: Array
+    note: str
 
 
-def first_entries(sets: RiskSets, weights: Array) -> Array:
-    """When each stratum's first row with a weight comes under observation."""
-    count, counted = len(sets.edges) - 1, weights != 0
-    if sets.follow_up.entry is None:
-        return np.zeros(count)
-    first = np.full(count, np.inf)
-    np.minimum.at(first, sets.stratum[counted], sets.follow_up.entry[counted])
-    return first
+def _matches(levels: pd.Index, value: object) -> Array:
+    """Mask of the ``levels`` that equal ``value``. A code held as text matches the same number."""
+    return np.array([bool(level == value) or str(level) == str(value) for level in levels], dtype=bool)
 
 
-def count_at_risk(follow_up: FollowUp, counted: Array, strata: Array, times: Array) -> Array:
-    """How many of the ``counted`` rows are at risk, for each pair of a stratum and a time.
+def _censoring_levels(levels: pd.Index, known: pd.Index, censored: Censored) -> Array:
+    """Mask of the ``levels`` that mean censored.
 
-    At time zero these are the rows that start then.
+    Each label must be ``known``, since a misspelt one would make the censored rows a competing cause.
     """
-    stratum = (
-        np.zeros(counted.sum(), dtype=np.intp) if follow_up.stratum is None else follow_up.stratum[counted]
-    )
-    grid, rank = np.unique(times, return_inverse=True)
-
-    def earlier(values: Array) -> Array:
-        """The rows of this stratum, and all of those before it, whose value is before the time."""
-        keys = stratum * (len(grid) + 1) + np.searchsorted(grid, values, side="right")
-        return np.searchsorted(np.sort(keys), strata * (len(grid) + 1) + rank, side="right")
-
-    entry = np.zeros(len(stratum)) if follow_up.entry is None else follow_up.entry[counted]
-    slack = 1 + SAME_TIME
-    return earlier(np.where(entry > 0, entry * slack, -1.0)) - earlier(follow_up.time[counted] * slack)
-
-
-class Cohort:
-    """The analysed rows in their domains, from which a curve is estimated at any times."""
-
-    quantity = "Survival"
-
-    def __init__(self, table: Tabulation, time: str, status: str, entry: str | None) -> None:
-        self.table, self.time, self.weights, self.count = table, time, table.weights, len(table.domains)
-        self.labels = table.domains.labels if table.by else None
-        times, events = table.variables.numbers(time), self.read_events(status)
-        entries = None if entry is None else table.variables.numbers(entry)
-        check_follow_up(table.file.frame.index[table.rows], times, events, entries, (time, status, entry))
-        require_events(events, self.weights)
-        for name, values in ((time, times), (status, events)):
-            table.notes += table.file.warn_if_derived(repr(name), values, table.rows)
-        self.sets = RiskSets(FollowUp(times, events == 1, entries, table.domains.codes))
-        self.ends, self.sizes = last_times(self.sets, self.weights), table.counts().ravel()
-        none = np.zeros(self.count, dtype=bool)
-        self.blank = table.without_variance(table.domains.codes[None], self.count, self.labels, none)
-        if self.labels is not None and isinstance(table.options.df, str):
-            used = np.flatnonzero(self.weights)
-            df = table.chain.domain_degrees_of_freedom(used, table.domains.codes[used], self.count)
-            if (no_df := np.flatnonzero((df == 0) & ~self.blank)).size:
-                warn(
-                    f"Each stratum has one PSU{self.where(no_df)}, which leaves no degrees of freedom, so "
-                    "its intervals are NaN. Widen it, or set cov_kwds={'df': ...}.",
-                    NotEstimableWarning,
-                )
-        self.title = f"Survival to {time}, with the event {status}"
-
-    def read_events(self, status: str) -> Array:
-        return self.table.variables.numbers(status)
-
-    def shown_steps(self) -> tuple[Array, Array]:
-        """The domains and times of the whole curves."""
-        return self.steps()
-
-    def estimate(self, domains: Array, times: Array) -> tuple[CohortStatistic, Array, Array]:
-        """The curves; the share that is free of every event; and the rows behind an estimate of 0 or 1."""
-        curve = self.curve(domains, times)
-        self.warn_of_early_zeros(curve)
-        sizes = np.where(curve.value == 0, self.peto_sizes(curve), self.at_risk(domains, times))
-        return curve, curve.value, sizes
-
-    def warn_of_early_zeros(self, curve: ProductLimit) -> None:
-        """With delayed entry, everyone in a small early risk set may fail. The curve then stays at 0."""
-        if self.sets.follow_up.entry is None or curve.value.all():
-            return
-        whole = self.curve(*self.steps())
-        early = (whole.value == 0) & is_after(self.ends[whole.domains], whole.times)
-        if (early := early & np.isin(whole.domains, curve.domains[curve.value == 0])).any():
-            time, where = whole.times[early][0], self.where(whole.domains[early][:1])
-            warn(
-                f"Everyone at risk at time {time:g} has the event{where}, so the curve is 0 although others "
-                "enter later. Report it up to then, or start it later: raise the earlier entries to that "
-                "time, and leave out with subset the rows that end by then.",
-                EstimationWarning,
+    mask = np.zeros(len(levels), dtype=bool)
+    for value in as_list(censored):
+        if not pd.api.types.is_scalar(value) or pd.isna(value):
+            raise SurveyError(f"censored must be a value of the status, or a list of them, not {censored!r}.")
+        if not _matches(known, value).any() and not (value == 0 and _are_numbers(known)):
+            raise SurveyError(
+                f"No status is {value!r}, which would mean censored. The values are {preview(known, 8)}. "
+                "Name the ones that mean censored with censored=, or give censored=None if no row is."
             )
+        mask |= _matches(levels, value)
+    return mask
 
-    def where(self, domains: Array) -> str:
-        return "" if self.labels is None else f" in the domain {self.table.domains.name(np.unique(domains))}"
 
-    def steps(self, rows: Array | bool = True) -> tuple[Array, Array]:
-        """Each domain's event times, among a mask of ``rows``. One that has none gets its last time."""
-        used = self.sets.events @ ((self.weights != 0) & rows) > 0
-        flat = np.setdiff1d(np.arange(self.count), self.sets.strata[used])
-        domains = np.append(self.sets.strata[used], flat)
-        times = np.append(self.sets.times[used], self.ends[flat])
-        order = np.argsort(domains, kind="stable")
-        return domains[order], times[order]
+def _are_numbers(levels: pd.Index) -> bool:
+    return levels.inferred_type in NUMERIC_LEVELS
 
-    def grid(self, times: Array) -> tuple[Array, Array]:
-        Tabulation.require_room(self.count * len(times))
-        return np.repeat(np.arange(self.count), len(times)), np.tile(times.astype(float), self.count)
 
-    def curve(self, domains: Array, times: Array) -> ProductLimit:
-        return ProductLimit(self.weights, self.sets, domains, times)
-
-    def at_risk(self, domains: Array, times: Array) -> Array:
-        return count_at_risk(self.sets.follow_up, self.weights != 0, domains, times)
-
-    def analysis(self, curve: CohortStatistic, unknown: Array) -> Analysis:
-        domains = None if self.labels is None else (self.table.domains.codes, curve.domains)
-        blank = self.blank[curve.domains] | unknown
-        return Analysis(self.table.chain, curve, self.table.options, blank, domains=domains)
-
-    def peto_sizes(self, curve: ProductLimit) -> Array:
-        """Peto's effective size where a curve reaches 0: the rows at risk, over the curve just before."""
-        sizes = np.zeros(self.count)
-        if (curve.value == 0).any():
-            whole = self.curve(*self.steps())
-            before = np.where(np.diff(whole.domains, prepend=-1) > 0, 1.0, np.roll(whole.value, 1))
-            last = (whole.value == 0) & (before != 0)
-            sizes[whole.domains[last]] = self.at_risk(whole.domains[last], whole.times[last]) / before[last]
-        return sizes[curve.domains]
-
-    def distributions(self) -> Distributions:
-        """Each step of a curve is a mass at its time, and what remains after the last is at infinity."""
-        whole = self.curve(*self.steps())
-        first = np.diff(whole.domains, prepend=-1) > 0
-        masses = np.where(first, 1.0, np.roll(whole.value, 1)) - whole.value
-        return Distributions(
-            np.append(whole.times, np.full(self.count, np.inf)),
-            np.append(masses, whole.value[np.roll(first, -1)]),
-            np.append(whole.domains, np.arange(self.count)),
-            self.count,
+def read_causes(
+    status: pd.Series, whole: pd.Series, weights: Array, cause: Hashable, censored: Censored
+) -> Causes:
+    """Sort the analysed rows by their ``status``, which is a part of the ``whole`` column."""
+    if not pd.api.types.is_scalar(cause) or pd.isna(cause):
+        raise SurveyError(
+            f"cause must be one value of the status, not {cause!r}. To merge causes, recode the status."
         )
+    codes, levels = factorize(status)
+    is_cause = _matches(levels, cause)
+    is_censored = _censoring_levels(levels, codes_and_levels(whole)[1], censored)
+    if (is_cause & is_censored).any():
+        raise SurveyError(f"The status {cause!r} means censored, so it cannot be the cause. See censored=.")
+    if _are_numbers(levels):
+        values = levels.to_numpy(float)
+        good = is_cause | is_censored | (np.isfinite(values) & (values >= 0) & (values == np.floor(values)))
+        way_out = "It would count as a competing cause. Make codes for an unknown status missing."
+        problem = f"{in_column(status.name)}status is negative or fractional"
+        require(good[codes], status.index, problem, way_out, values[codes])
+    occurs = np.bincount(codes, weights != 0, len(levels)) > 0
+    if not (is_cause & occurs).any():
+        raise SurveyError(
+            f"The cause {cause!r} never occurs: the analysed rows with a weight have the statuses "
+            f"{preview(levels[occurs], 8)}. Give one of those, or widen the domain."
+        )
+    is_other = ~is_cause & ~is_censored
+    competing, lost = (preview(levels[mask & occurs], 8) or "none" for mask in (is_other, is_censored))
+    return Causes(is_cause[codes], is_other[codes], f"Competing causes: {competing}. Censored: {lost}.")
+
+
+def require_few_groups(count: int, what: str) -> None:
+    """Limit the curves of censoring, each of which takes a pass over the risk sets."""
+    if count > MAX_GROUP_LEVELS:
+        raise too_large(f"{what} needs {count:,} curves of censoring", MAX_GROUP_LEVELS, "Merge the groups.")

@@ -2,8 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 import pandas as pd
@@ -12,27 +11,17 @@ from numpy.typing import ArrayLike
 from survey_ee._errors import NotEstimableWarning, SurveyError, preview, warn
 from survey_ee._types import CovKwds, CovType
 from survey_ee.data.frames import Columns
-from survey_ee.descriptive.tabulation import Tabulation, one_name
-from survey_ee.design.base import Design, file_of
-from survey_ee.equations.survival.cox import CoxEquation
-from survey_ee.equations.survival.risk_sets import RiskSets
+from survey_ee.design.base import Design
+from survey_ee.inference import plots
 from survey_ee.inference.combinations import Inference, Meaning
 from survey_ee.inference.estimates import PoolingRules, as_result
 from survey_ee.inference.hypotheses import TestResult
 from survey_ee.inference.intervals import Quantiles, WoodruffVariance
 from survey_ee.inference.labels import Labels
+from survey_ee.inference.quasi_score import Method
 from survey_ee.inference.scales import critical_value, standard_errors
-from survey_ee.models.survival.cohort_curves import (
-    CohortCurves,
-    at_common_steps,
-    count_rows_at_edge,
-    estimate_curves,
-)
-from survey_ee.models.survival.curves import (
-    SurvivalCurves,
-    curve_labels,
-)
-from survey_ee.models.survival.follow_up import Cohort, read_times, refuse_imputed
+from survey_ee.models.survival.cohort import Cohort, at_common_steps, count_rows_at_edge, tabulate
+from survey_ee.models.survival.curves import SurvivalCurves, curve_labels
 from survey_ee.pooling.estimates import PooledEstimates
 from survey_ee.pooling.estimator import estimator
 from survey_ee.pooling.results import Pooling, pools
@@ -42,7 +31,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class KaplanMeierCurves(CohortCurves, SurvivalCurves):
+class KaplanMeierCurves(SurvivalCurves):
     """What `survival` returns. ``counts`` are the rows of each estimate's domain; see also `at_risk`.
 
     Examples
@@ -54,11 +43,54 @@ class KaplanMeierCurves(CohortCurves, SurvivalCurves):
     """
 
     _pooling_rules = PoolingRules(
-        on_each_file="quantile logrank_test",
-        from_pooled_numbers="plot",
+        on_each_file="at quantile logrank_test", averaged="at_risk", from_pooled_numbers="plot"
     )
+    _source: Cohort
 
-    def logrank_test(self, *, method: Literal["quasi_score", "rao_scott"] = "quasi_score") -> TestResult:
+    def at(self, times: ArrayLike | None = None) -> Self:
+        """The same curves at other times.
+
+        Parameters
+        ----------
+        times : list of float, optional
+            The default is every event time.
+
+        Examples
+        --------
+        >>> import survey_ee as se
+        >>> curve = se.survival("edrel", "rel", se.SurveyDesign(se.datasets.load_nwtco()), times=[365])
+        >>> curve.at([1825]).params.round(2).to_dict()
+        {1825: 0.85}
+        """
+        return self._source.curves(type(self), times)
+
+    def at_risk(self, times: ArrayLike | None = None) -> pd.Series:
+        """The unweighted number of rows at risk in each domain.
+
+        Parameters
+        ----------
+        times : list of float, optional
+            The default is the times of the estimates.
+
+        Returns
+        -------
+        Series
+            Labelled by domain and time.
+
+        Examples
+        --------
+        >>> import survey_ee as se
+        >>> curve = se.survival("edrel", "rel", se.SurveyDesign(se.datasets.load_nwtco()))
+        >>> curve.at_risk([0, 1825]).to_dict()
+        {0: 4028, 1825: 2138}
+        """
+        return self._source.at_risk(times, self._pairs)
+
+    def _frame(self, limits: pd.DataFrame, details: bool) -> pd.DataFrame:
+        frame = super()._frame(limits, details)
+        return frame.assign(at_risk=self.at_risk()) if details else frame
+
+    def logrank_test(self, *, method: Method = "quasi_score") -> TestResult:
         """Test that the domains have the same curve, over all of follow-up.
 
         It compares the weighted events with those expected, and is the quasi-score test in a Cox model of
@@ -82,10 +114,7 @@ class KaplanMeierCurves(CohortCurves, SurvivalCurves):
         >>> test.df_num, test.pvalue < 0.001
         (3, True)
         """
-        cohort = self._cohort
-        sets = RiskSets(replace(cohort.sets.follow_up, stratum=None))
-        model = partial(CoxEquation, weights=cohort.weights, risk_sets=sets)
-        return self._test_domains("the log-rank test", model, method)
+        return self._source.test("the log-rank test", self._inference, method)
 
     def quantile(self, q: float | Sequence[float] = 0.5) -> Quantiles:
         """The first time by which a share ``q`` has had the event; the default is the median survival time.
@@ -112,14 +141,13 @@ class KaplanMeierCurves(CohortCurves, SurvivalCurves):
         wanted = np.ravel(q)
         if wanted.dtype.kind != "f" or not wanted.size or not ((wanted > 0) & (wanted < 1)).all():
             raise SurveyError(f"q must be numbers strictly between 0 and 1, not {q!r}.")
-        cohort = self._cohort
+        cohort = self._source
         domains, levels = cohort.grid(np.unique(wanted))
         shares, distributions = levels.reshape(cohort.count, -1), cohort.distributions()
         times = distributions.quantiles(shares).ravel()
         unknown = ~np.isfinite(times)
-        analysis = cohort.analysis(
-            cohort.curve(domains, np.where(unknown, cohort.ends[domains], times)), unknown
-        )
+        at_quantiles = cohort.survival(domains, np.where(unknown, cohort.ends[domains], times))
+        analysis = cohort.analysis(at_quantiles, unknown)
         se, t = standard_errors(analysis.variances), critical_value(0.05, analysis.df_of())
         with np.errstate(all="ignore"):
             width = np.diff(distributions.woodruff(shares, t * se), axis=1)[:, 0]
@@ -181,7 +209,8 @@ class KaplanMeierCurves(CohortCurves, SurvivalCurves):
         >>> figure = curves.plot(test=True, labels={"edrel": "Days", "histol": "Histology"})
         """
         tests = {"Log-rank": self.logrank_test().pvalue} if test else None
-        return self._plot_whole(alpha, at_risk, tests, labels, ax, failure)
+        table = plots.limits_frame(self if self._whole else self.at(), alpha)
+        return self._source.plot(table, self.at_risk, alpha, at_risk, tests, failure, labels, ax)
 
 
 @pools(KaplanMeierCurves)
@@ -250,9 +279,6 @@ def survival(
     >>> curve.params.round(3).to_dict(), curve.bse.round(3).tolist()
     ({365: 0.911, 1825: 0.853}, [0.005, 0.006])
     """
-    given = {"time": time, "status": status} | ({} if entry is None else {"entry": entry})
-    names = [one_name(name, design, argument) for argument, name in given.items()]
-    wanted = None if times is None else read_times(times)
-    table = Tabulation(design, names, by, False, cov_type, cov_kwds)
-    refuse_imputed(file_of(design), names, table.rows)
-    return estimate_curves(KaplanMeierCurves, Cohort(table, time, status, entry), wanted)
+    columns = {"time": time, "status": status} | ({} if entry is None else {"entry": entry})
+    table = tabulate(design, columns, by, cov_type, cov_kwds)
+    return Cohort(table, time, status, entry).curves(KaplanMeierCurves, times)

@@ -1,7 +1,8 @@
-"""The specification of a Cox model: its follow-up, strata and risk sets."""
+"""The specifications of Cox's model and of Fine and Gray's: their follow-up, strata and risk sets."""
 
 from collections.abc import Hashable
 from dataclasses import replace
+from functools import partial
 from typing import Self
 
 import numpy as np
@@ -9,16 +10,17 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from survey_ee._arrays import Array, divide, spread
-from survey_ee._errors import SurveyError, collected_notes, pass_on
+from survey_ee._errors import SurveyError, choose, collected_notes, pass_on
 from survey_ee.data.alignment import aligned
 from survey_ee.data.frames import plain
 from survey_ee.design.base import Design, file_of
 from survey_ee.effects.interface import AnalysedRows, EffectScale
 from survey_ee.effects.prediction import LinearPredictors, Prediction
 from survey_ee.equations.glm import Regression
-from survey_ee.equations.survival.cox import CONSTANT, CoxEquation, PartialLikelihood, Ties
+from survey_ee.equations.survival.cox import CONSTANT, CoxEquation, Ties
+from survey_ee.equations.survival.cox_curves import CoxCurves, FineGrayCurves
+from survey_ee.equations.survival.fine_gray import FineGrayEquation, SubdistributionRiskSets
 from survey_ee.equations.survival.risk_sets import FollowUp, RiskSets
-from survey_ee.models.base.fit import Fit
 from survey_ee.models.base.model_frame import ModelArguments, ModelFrame
 from survey_ee.models.base.regression import RegressionSpec
 from survey_ee.models.base.response import name_of
@@ -27,8 +29,10 @@ from survey_ee.models.base.subjects import read_waves
 from survey_ee.models.survival.follow_up import (
     check_follow_up,
     copied_columns,
+    read_causes,
     refuse_imputed,
     require_events,
+    require_few_groups,
 )
 from survey_ee.saving.portable import Stored
 
@@ -36,7 +40,7 @@ _LARGEST_LOG = 300.0  # of a relative hazard whose variance neither overflows no
 
 
 class _RelativeHazard(Prediction):
-    """Against a row whose columns are all zero."""
+    """A row's hazard over that of a row whose columns are all zero."""
 
     quantity = "Relative hazard"
     scale = "log"
@@ -56,8 +60,12 @@ class _RelativeHazard(Prediction):
         return self(eta)[None]
 
 
-def read_time(reader: RowReader, binary: bool = True) -> ResponseValues:
-    """Unless the status is ``binary``, the caller checks its values."""
+def read_ties(ties: Ties) -> str:
+    return choose("ties", ties.lower() if isinstance(ties, str) else ties, ("breslow", "efron"))
+
+
+def _read_time(reader: RowReader, binary: bool = True) -> ResponseValues:
+    """Read the time, and check it with the entry and status. A status of causes is not ``binary``."""
     left, counted, file = reader.left, reader.counted, reader.file
     name, (values, *others) = name_of(left), left.values.values()
     if others or values.levels is not None or values.data.shape[1] > 1:
@@ -83,13 +91,22 @@ def read_time(reader: RowReader, binary: bool = True) -> ResponseValues:
 
 
 class CoxSpec(RegressionSpec):
+    """Cox's model, read from a design.
+
+    Attributes
+    ----------
+    curve_title, curve_word : what its curves estimate, in a title and in the names of methods
+    strata : the label of each stratum of the risk sets, if the model has strata
+    """
+
     name, title = "SurveyPHReg", "Survey Cox model"
-    strata: pd.Index | None = None  # the label of each stratum of the risk sets
+    curve_statistic, curve_title, curve_word = CoxCurves, "survival", "survival"
+    strata: pd.Index | None = None
 
     def read(self, design: Design, call: ModelArguments) -> tuple[ModelFrame, AnalysedRows]:
         model_frame = ModelFrame(file_of(design), call)
         sample = read_rows(
-            model_frame, read_time, numeric=("status", "entry"), grouping=("strata",), own_intercept=True
+            model_frame, _read_time, numeric=("status", "entry"), grouping=("strata",), own_intercept=True
         )
         if not sample.data.names:
             raise SurveyError("A Cox model needs a term. For the curve alone, use se.survival.")
@@ -153,10 +170,6 @@ class CoxSpec(RegressionSpec):
         self.require_data()
         return 1.0 * self.risk_sets.follow_up.event
 
-    @property
-    def stratum_name(self) -> Hashable | None:
-        return None if self.strata is None else self.strata.name
-
     def facts(self) -> dict[str, str]:
         facts = {"Events": f"{self.n_events:,}", "Ties": self.ties.capitalize()}
         return facts | ({"Baseline hazards": f"{self.n_strata:,}"} if self.n_strata > 1 else {})
@@ -166,8 +179,47 @@ class CoxSpec(RegressionSpec):
         return EffectScale(self.response_name, "Hazard ratio")
 
 
-def partial_likelihood(fit: Fit[CoxSpec]) -> tuple[CoxEquation, PartialLikelihood]:
-    """The equation, and its terms at the solution."""
-    equation, point = fit.estimate.equation, fit.estimate.point
-    assert isinstance(equation, CoxEquation) and isinstance(point, PartialLikelihood)
-    return equation, point
+class FineGraySpec(CoxSpec):
+    """Fine and Gray's model is Cox's, on risk sets that keep the rows which failed from another cause."""
+
+    name, title = "SurveyFineGray", "Survey Fine-Gray model"
+    curve_statistic, curve_title, curve_word = FineGrayCurves, "cumulative incidence", "incidence"
+    risk_sets: SubdistributionRiskSets
+
+    def read(self, design: Design, call: ModelArguments) -> tuple[ModelFrame, AnalysedRows]:
+        model_frame, options = ModelFrame(file_of(design), call), call.options
+        time = partial(_read_time, binary=False)
+        sample = read_rows(model_frame, time, grouping=("status", "censoring_by"), own_intercept=True)
+        if not sample.data.names:
+            raise SurveyError("The model needs a term. For the curve alone, use se.cumulative_incidence.")
+        whole = plain(aligned(model_frame.call.vectors["status"], model_frame.frame, "status"))
+        causes = read_causes(
+            whole.iloc[sample.positions], whole, sample.data.weights, options["cause"], options["censored"]
+        )
+        sample.notes.append(causes.note)
+        groups = sample.vectors.get("censoring_by")
+        if groups is not None:
+            require_few_groups(len(np.unique(groups)), "censoring_by")
+        self.risk_sets = SubdistributionRiskSets(sample.data.y, causes.event, causes.competing, groups)
+        counts = {"n_events": causes.event, "n_competing": causes.competing}
+        counts = {name: mask[sample.shown].sum().item() for name, mask in counts.items()}
+        self.restore({**options, **counts, "n_strata": 1})
+        return model_frame, sample
+
+    def extras(self) -> dict[str, object]:
+        return super().extras() | {"cause": self.cause, "n_competing": self.n_competing}
+
+    def restore(self, extras: Stored) -> None:
+        super().restore(extras)
+        self.cause: Hashable = extras["cause"]
+        self.n_competing: int = extras["n_competing"]
+
+    def equation(self, data: Regression) -> FineGrayEquation:
+        return FineGrayEquation(data.exog, data.names, data.weights, self.risk_sets, self.ties)
+
+    def facts(self) -> dict[str, str]:
+        return {"Cause": str(self.cause), **super().facts(), "Competing events": f"{self.n_competing:,}"}
+
+    @property
+    def effect_scale(self) -> EffectScale:
+        return EffectScale(self.response_name, "Subdistribution hazard ratio")

@@ -1,32 +1,28 @@
 """The cumulative incidence of one of several competing causes, by domain, with Gray's test."""
 
 from collections.abc import Hashable, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
 from survey_ee._arrays import Array, divide
 from survey_ee._types import CovKwds, CovType
 from survey_ee.data.frames import Columns, plain
-from survey_ee.descriptive.tabulation import Tabulation, one_name
-from survey_ee.design.base import Design, file_of
-from survey_ee.equations.survival.aalen_johansen import AalenJohansen
+from survey_ee.descriptive.tabulation import Tabulation
+from survey_ee.design.base import Design
 from survey_ee.equations.survival.fine_gray import FineGrayEquation, SubdistributionRiskSets
+from survey_ee.equations.survival.product_limit import AalenJohansen
 from survey_ee.equations.survival.risk_sets import SAME_TIME
+from survey_ee.inference import plots
 from survey_ee.inference.estimates import PoolingRules
 from survey_ee.inference.hypotheses import TestResult
 from survey_ee.inference.labels import Labels
 from survey_ee.inference.quasi_score import Method
-from survey_ee.models.survival.causes import Censored, read_causes, require_few_groups
-from survey_ee.models.survival.cohort_curves import (
-    CohortCurves,
-    at_common_steps,
-    count_rows_at_edge,
-    estimate_curves,
-)
-from survey_ee.models.survival.curves import IncidenceCurves
-from survey_ee.models.survival.follow_up import Cohort, read_times, refuse_imputed
+from survey_ee.models.survival.cohort import Cohort, at_common_steps, count_rows_at_edge, tabulate
+from survey_ee.models.survival.curves import IncidenceCurves, Pairs
+from survey_ee.models.survival.follow_up import Censored, read_causes, require_few_groups
 from survey_ee.pooling.estimates import PooledEstimates
 from survey_ee.pooling.estimator import estimator
 from survey_ee.pooling.results import Pooling, pools
@@ -37,9 +33,9 @@ if TYPE_CHECKING:
 
 
 class CompetingCohort(Cohort):
-    """The events of its risk sets are the failures from any cause."""
+    """A cohort for cumulative incidence. The events of its risk sets are the failures from any cause."""
 
-    quantity = "Cumulative incidence"
+    quantity, start = "Cumulative incidence", 0.0
 
     def __init__(
         self, table: Tabulation, time: str, status: str, cause: Hashable, censored: Censored
@@ -50,28 +46,29 @@ class CompetingCohort(Cohort):
         super().__init__(table, time, status, None)
         self.title = f"Cumulative incidence of {status} = {cause}, by {time}"
 
-    def read_events(self, status: str) -> Array:
+    def _read_events(self, status: str) -> Array:
         return 1.0 * (self.causes.event | self.causes.competing)
 
-    def shown_steps(self) -> tuple[Array, Array]:
-        return self.steps(self.causes.event)
+    def _steps(self) -> Pairs:
+        return self._event_times(self.causes.event)
 
-    def estimate(self, domains: Array, times: Array) -> tuple[AalenJohansen, Array, Array]:
+    def _statistic(self, domains: Array, times: Array) -> tuple[AalenJohansen, Array, Array]:
         # Peto's effective size: the rows at risk, over the share that has not failed before.
-        survival, before = self.curve(domains, times), self.curve(domains, times * (1 - 3 * SAME_TIME))
-        sizes = divide(self.at_risk(domains, times), np.where(times > 0, before.value, 1.0))
-        sizes = np.where(survival.value == 0, self.peto_sizes(survival), sizes)
+        survival, before = self.survival(domains, times), self.survival(domains, times * (1 - 3 * SAME_TIME))
+        at_risk = self.sets.count_at_risk(self.weights, domains, times)
+        sizes = divide(at_risk, np.where(times > 0, before.value, 1.0))
+        sizes = np.where(survival.value == 0, self._peto_sizes(survival), sizes)
         incidence = AalenJohansen(self.weights, self.sets, self.causes.event, domains, times)
         return incidence, survival.value, np.minimum(sizes, self.sizes[domains])
 
-    def model(self, exog: Array, names: list[str]) -> FineGrayEquation:
-        """Fine and Gray's, in which each domain has its own curve of censoring."""
+    def _equation(self, exog: Array, names: list[str]) -> FineGrayEquation:
+        """Fine and Gray's model, in which each domain has its own curve of censoring."""
         time, causes = self.sets.follow_up.time, self.causes
         sets = SubdistributionRiskSets(time, causes.event, causes.competing, self.table.domains.codes)
         return FineGrayEquation(exog, names, self.weights, sets)
 
 
-class AalenJohansenCurves(CohortCurves, IncidenceCurves):
+class AalenJohansenCurves(IncidenceCurves):
     """What `cumulative_incidence` returns. ``counts`` are the rows of each estimate's domain.
 
     Examples
@@ -83,12 +80,51 @@ class AalenJohansenCurves(CohortCurves, IncidenceCurves):
     {('F', 120): 0.074, ('M', 120): 0.055}
     """
 
-    _pooling_rules = PoolingRules(
-        on_each_file="gray_test",
-        from_pooled_numbers="plot",
-    )
+    _pooling_rules = PoolingRules(on_each_file="at gray_test", averaged="at_risk", from_pooled_numbers="plot")
+    _source: CompetingCohort
 
-    _cohort: CompetingCohort
+    def at(self, times: ArrayLike | None = None) -> Self:
+        """The same curves at other times.
+
+        Parameters
+        ----------
+        times : list of float, optional
+            The default is every time at which the cause occurs.
+
+        Examples
+        --------
+        >>> import survey_ee as se
+        >>> design = se.SurveyDesign(se.datasets.load_mgus2())
+        >>> se.cumulative_incidence("months", "outcome", design, cause=1).at([120]).params.round(2).to_dict()
+        {120: 0.06}
+        """
+        return self._source.curves(type(self), times)
+
+    def at_risk(self, times: ArrayLike | None = None) -> pd.Series:
+        """The unweighted number of rows in each domain that are still followed, and free of every cause.
+
+        Parameters
+        ----------
+        times : list of float, optional
+            The default is the times of the estimates.
+
+        Returns
+        -------
+        Series
+            Labelled by domain and time.
+
+        Examples
+        --------
+        >>> import survey_ee as se
+        >>> design = se.SurveyDesign(se.datasets.load_mgus2())
+        >>> se.cumulative_incidence("months", "outcome", design, cause=1).at_risk([0]).to_dict()
+        {0: 1384}
+        """
+        return self._source.at_risk(times, self._pairs)
+
+    def _frame(self, limits: pd.DataFrame, details: bool) -> pd.DataFrame:
+        frame = super()._frame(limits, details)
+        return frame.assign(at_risk=self.at_risk()) if details else frame
 
     def gray_test(self, *, method: Method = "quasi_score") -> TestResult:
         """Test that the domains have the same cumulative incidence, over all of follow-up.
@@ -115,8 +151,8 @@ class AalenJohansenCurves(CohortCurves, IncidenceCurves):
         >>> test.df_num, test.pvalue < 0.001
         (1, True)
         """
-        require_few_groups(int(np.count_nonzero(self._cohort.sizes)), "Gray's test")
-        return self._test_domains("Gray's test", self._cohort.model, method)
+        require_few_groups(int(np.count_nonzero(self._source.sizes)), "Gray's test")
+        return self._source.test("Gray's test", self._inference, method)
 
     def plot(
         self,
@@ -153,7 +189,8 @@ class AalenJohansenCurves(CohortCurves, IncidenceCurves):
         >>> figure = se.cumulative_incidence("months", "outcome", design, cause=1, by="sex").plot(test=True)
         """
         tests = {"Gray's test": self.gray_test().pvalue} if test else None
-        return self._plot_whole(alpha, at_risk, tests, labels, ax)
+        table = plots.limits_frame(self if self._whole else self.at(), alpha)
+        return self._source.plot(table, self.at_risk, alpha, at_risk, tests, False, labels, ax)
 
 
 @pools(AalenJohansenCurves)
@@ -228,8 +265,5 @@ def cumulative_incidence(
     >>> risk.params.round(3).to_dict(), risk.bse.round(3).tolist()
     ({120: 0.064, 240: 0.1}, [0.007, 0.01])
     """
-    names = [one_name(time, design, "time"), one_name(status, design, "status")]
-    wanted = None if times is None else read_times(times)
-    table = Tabulation(design, names, by, False, cov_type, cov_kwds)
-    refuse_imputed(file_of(design), names, table.rows)
-    return estimate_curves(AalenJohansenCurves, CompetingCohort(table, time, status, cause, censored), wanted)
+    table = tabulate(design, {"time": time, "status": status}, by, cov_type, cov_kwds)
+    return CompetingCohort(table, time, status, cause, censored).curves(AalenJohansenCurves, times)

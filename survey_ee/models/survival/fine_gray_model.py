@@ -1,83 +1,41 @@
-"""Fine and Gray's model of the cumulative incidence of one cause."""
+"""Fine and Gray's model of the cumulative incidence of one cause, and its results."""
 
-from collections.abc import Hashable
-from functools import partial
+from collections.abc import Hashable, Sequence
+from functools import cached_property
 from typing import Any, Literal
 
-import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from survey_ee._errors import SurveyError, choose
 from survey_ee._types import Frame, Subset
-from survey_ee.data.alignment import aligned
-from survey_ee.data.frames import plain
-from survey_ee.design.base import Design, file_of
+from survey_ee.design.base import Design
 from survey_ee.effects.averages import Settings
-from survey_ee.effects.interface import AnalysedRows, EffectScale
-from survey_ee.equations.glm import Regression
 from survey_ee.equations.survival.cox import Ties
-from survey_ee.equations.survival.fine_gray import FineGrayEquation, SubdistributionRiskSets
 from survey_ee.formula.factors import caller_namespace
 from survey_ee.inference.estimates import PoolingRules
+from survey_ee.inference.hypotheses import TestResult, TestTable
+from survey_ee.inference.quasi_score import Method
 from survey_ee.models.base.model import FormulaModel, model_of
-from survey_ee.models.base.model_frame import ModelArguments, ModelFrame, formula_call
+from survey_ee.models.base.model_frame import formula_call
 from survey_ee.models.base.multiple_model import model_maker
 from survey_ee.models.base.pooled import PooledFit
-from survey_ee.models.base.rows import read_rows
-from survey_ee.models.survival.causes import Censored, read_causes, require_few_groups
-from survey_ee.models.survival.cox_results import ProportionalHazardsResults
-from survey_ee.models.survival.cox_spec import CoxSpec, read_time
-from survey_ee.models.survival.cox_survival import adjusted, of_rows, predicted, read_people
+from survey_ee.models.base.results import ModelResults
 from survey_ee.models.survival.curves import IncidenceCurves
+from survey_ee.models.survival.follow_up import Censored
+from survey_ee.models.survival.predictions import adjusted_curves, curves_of_rows, predicted_survival
+from survey_ee.models.survival.proportional_hazards import (
+    TimeScale,
+    Trend,
+    hazards_table,
+    hazards_test,
+    schoenfeld_residuals,
+)
+from survey_ee.models.survival.spec import FineGraySpec, read_ties
 from survey_ee.pooling.results import pools
-from survey_ee.saving.portable import Stored
 
 
-class FineGraySpec(CoxSpec):
-    name, title = "SurveyFineGray", "Survey Fine-Gray model"
-    risk_sets: SubdistributionRiskSets
-
-    def read(self, design: Design, call: ModelArguments) -> tuple[ModelFrame, AnalysedRows]:
-        model_frame, options = ModelFrame(file_of(design), call), call.options
-        time = partial(read_time, binary=False)
-        sample = read_rows(model_frame, time, grouping=("status", "censoring_by"), own_intercept=True)
-        if not sample.data.names:
-            raise SurveyError("The model needs a term. For the curve alone, use se.cumulative_incidence.")
-        whole = plain(aligned(model_frame.call.vectors["status"], model_frame.frame, "status"))
-        causes = read_causes(
-            whole.iloc[sample.positions], whole, sample.data.weights, options["cause"], options["censored"]
-        )
-        sample.notes.append(causes.note)
-        groups = sample.vectors.get("censoring_by")
-        if groups is not None:
-            require_few_groups(len(np.unique(groups)), "censoring_by")
-        self.risk_sets = SubdistributionRiskSets(sample.data.y, causes.event, causes.competing, groups)
-        counts = {"n_events": causes.event, "n_competing": causes.competing}
-        counts = {name: mask[sample.shown].sum().item() for name, mask in counts.items()}
-        self.restore({**options, **counts, "n_strata": 1})
-        return model_frame, sample
-
-    def extras(self) -> dict[str, object]:
-        return super().extras() | {"cause": self.cause, "n_competing": self.n_competing}
-
-    def restore(self, extras: Stored) -> None:
-        super().restore(extras)
-        self.cause: Hashable = extras["cause"]
-        self.n_competing: int = extras["n_competing"]
-
-    def equation(self, data: Regression) -> FineGrayEquation:
-        return FineGrayEquation(data.exog, data.names, data.weights, self.risk_sets, self.ties)
-
-    def facts(self) -> dict[str, str]:
-        return {"Cause": str(self.cause), **super().facts(), "Competing events": f"{self.n_competing:,}"}
-
-    @property
-    def effect_scale(self) -> EffectScale:
-        return EffectScale(self.response_name, "Subdistribution hazard ratio")
-
-
-class FineGrayResults(ProportionalHazardsResults):
+class FineGrayResults(ModelResults):
     """The results of `finegray`. ``params`` are the logarithms of subdistribution hazard ratios.
 
     `hazard_ratios` gives those ratios. ``predict`` and the margins concern the relative hazard exp(x'b), as
@@ -93,11 +51,66 @@ class FineGrayResults(ProportionalHazardsResults):
     """
 
     _pooling_rules = PoolingRules(
-        on_each_file="incidence_curves adjusted_incidence",
-        averaged="predict_incidence",
+        on_each_file="proportional_hazards_test incidence_curves adjusted_incidence",
+        averaged="resid_schoenfeld predict_incidence",
+        from_pooled_numbers="proportional_hazards_test_terms",
     )
-
     model: Any  # a SurveyFineGray
+
+    @cached_property
+    def _trends(self) -> dict[TimeScale, Trend]:
+        return {}
+
+    def proportional_hazards_test(
+        self,
+        terms: str | Sequence[str] | None = None,
+        *,
+        transform: TimeScale = "km",
+        method: Method = "quasi_score",
+    ) -> TestResult:
+        """The quasi-score test that subdistribution hazard ratios do not change with time.
+
+        Parameters
+        ----------
+        terms, transform, method
+            As in `SurveyPHRegResults.proportional_hazards_test`, which also describes the result.
+
+        Examples
+        --------
+        >>> import survey_ee as se
+        >>> design = se.SurveyDesign(se.datasets.load_mgus2())
+        >>> fit = se.finegray("months ~ sex + age", status="outcome", cause=1, design=design).fit()
+        >>> fit.proportional_hazards_test().df_num
+        2
+        """
+        return hazards_test(self._fit, self._trends, terms, transform, method)
+
+    def proportional_hazards_test_terms(
+        self, *, transform: TimeScale = "km", method: Method = "quasi_score"
+    ) -> TestTable:
+        """`proportional_hazards_test` for each term, and for all together in the row ``"GLOBAL"``.
+
+        A test that cannot be done has NaN, and a warning says why.
+
+        Parameters
+        ----------
+        transform, method
+            As in `proportional_hazards_test`.
+
+        Examples
+        --------
+        >>> import survey_ee as se
+        >>> design = se.SurveyDesign(se.datasets.load_mgus2())
+        >>> fit = se.finegray("months ~ sex + age", status="outcome", cause=1, design=design).fit()
+        >>> list(fit.proportional_hazards_test_terms().index)
+        ['sex', 'age', 'GLOBAL']
+        """
+        return hazards_table(self.proportional_hazards_test, self._terms, transform, method)
+
+    @property
+    def resid_schoenfeld(self) -> pd.DataFrame:
+        """For each event, the row's columns less their mean in its risk set."""
+        return schoenfeld_residuals(self._fit)
 
     def predict_incidence(self, exog: Frame | pd.Series | None = None, *, times: ArrayLike) -> pd.DataFrame:
         """Each row's probability of having failed from the cause, with a column for each time.
@@ -122,7 +135,7 @@ class FineGrayResults(ProportionalHazardsResults):
         >>> fit.predict_incidence({"age": [60, 80]}, times=[120]).round(2).to_numpy().tolist()
         [[0.33], [0.7]]
         """
-        return 1 - predicted(self._fit, *read_people(self._fit, exog, None, None), times)
+        return 1 - predicted_survival(self._fit, exog, times)
 
     def incidence_curves(self, exog: Frame | pd.Series, *, times: ArrayLike | None = None) -> IncidenceCurves:
         """`predict_incidence` for up to 200 rows, with standard errors.
@@ -149,9 +162,7 @@ class FineGrayResults(ProportionalHazardsResults):
         >>> fit.incidence_curves({"age": [60, 80]}, times=[120]).bse.round(2).tolist()
         [0.02, 0.02]
         """
-        curves = of_rows(self._fit, *read_people(self._fit, exog, None, None), times)
-        assert isinstance(curves, IncidenceCurves)
-        return curves
+        return curves_of_rows(IncidenceCurves, self._fit, exog, times)
 
     def adjusted_incidence(
         self, variables: Settings | None = None, *, times: ArrayLike | None = None
@@ -180,9 +191,7 @@ class FineGrayResults(ProportionalHazardsResults):
         >>> fit.adjusted_incidence("sex", times=[120]).params.round(2).to_dict()
         {('F', 120): 0.47, ('M', 120): 0.58}
         """
-        curves = adjusted(self._fit, variables, times)
-        assert isinstance(curves, IncidenceCurves)
-        return curves
+        return adjusted_curves(IncidenceCurves, self._fit, variables, times)
 
 
 @pools(FineGrayResults)
@@ -280,8 +289,7 @@ def finegray(
     if status is None:
         raise SurveyError("status must name the column that has each row's cause of failure.")
     choose("missing", missing, ("drop", "raise"))
-    rule = choose("ties", ties.lower() if isinstance(ties, str) else ties, ("breslow", "efron"))
-    options = {"ties": rule, "cause": cause, "censored": censored}
+    options = {"ties": read_ties(ties), "cause": cause, "censored": censored}
     vectors = {"status": status, "censoring_by": censoring_by}
     call = formula_call(
         formula, data, subset, None, caller_namespace(), vectors=vectors, missing=missing, options=options
