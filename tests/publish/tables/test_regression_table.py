@@ -146,7 +146,7 @@ def test_a_fit_without_its_data_gives_the_same_table(logit):
 
 @pytest.mark.parametrize("name", ["glm_full", "glm_public", "gee_full", "gee_public"])
 def test_fits_saved_by_the_first_release(name):
-    fit = sm.load(Path(__file__).parents[1] / "models" / "saved" / f"{name}_v1.pickle")
+    fit = sm.load(Path(__file__).parents[2] / "models" / "saved" / f"{name}_v1.pickle")
     assert_allclose(se.regression_table(fit).frame["estimate"], fit.params)
 
 
