@@ -13,7 +13,8 @@ from survey_ee.effects.interface import SpecLike
 from survey_ee.formula.term_names import factors_of, find_name
 from survey_ee.inference import plots
 from survey_ee.inference.estimates import Coefficients
-from survey_ee.inference.labels import Labels
+from survey_ee.inference.labels import Labeller, Labels, Row, is_intercept, predictor_rows
+from survey_ee.inference.plots import Line
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -84,17 +85,39 @@ def forest_plot(
     labels: Labels,
     ax: "Axes | None",
 ) -> "Figure":
+    """Draw a model's coefficients under their terms' names, with each factor's reference level."""
     ratio, quantity = spec.effect_scale.shown_as(exponentiate, labels)
-    table = plots.limits_frame(estimates, alpha, ratio)
-    return plots.model(
-        table,
-        spec.coding,
-        spec.predictors,
-        alpha,
-        ax,
-        quantity=quantity,
-        ratio=ratio,
-        response=spec.effect_scale.response,
-        intercept=intercept,
-        labels=labels,
-    )
+    limits, labeller = plots.limits_frame(estimates, alpha, ratio).to_numpy(), Labeller(labels)
+    response, lines = spec.effect_scale.response, []
+    for level, rows in predictor_rows(spec.coding, spec.predictors, labeller).items():
+        if level is not None:
+            lines.append(
+                Line(f"{labeller.variable(response)}: {labeller.level(response, level)}", heading=True)
+            )
+        if not intercept and len(rows) > 1:
+            rows = [row for row in rows if not is_intercept(row.term)]
+        lines += _term_lines(rows, limits, ratio, headings=level is None)
+    return plots.forest(lines, quantity, alpha, ratio=ratio, ax=ax)
+
+
+def _term_lines(rows: Sequence[Row], limits: Array, ratio: bool, headings: bool) -> list[Line]:
+    """The lines of one linear predictor. With ``headings``, a term's name stands above its levels."""
+    # A spline's exponentiated coefficients have no meaning, and would stretch the axis.
+    hide_splines = ratio and any(not (row.spline or is_intercept(row.term)) for row in rows)
+    lines, previous = [], None
+    for row in rows:
+        starts_term, previous = row.term != previous, row.term
+        if hide_splines and row.spline:
+            if starts_term:
+                lines.append(Line(row.heading, text="Not shown", heading=True))
+            continue
+        name = row.name
+        if headings and row.label:
+            name = row.label
+            if starts_term:
+                lines.append(Line(row.heading, heading=True))
+        if row.position is None:
+            lines.append(Line(name, reference=True))
+        else:
+            lines.append(Line(name, limits[row.position], alone=headings and not row.label))
+    return lines

@@ -1,4 +1,4 @@
-"""Pictures of margins in groups, and of a ROC curve. They take what `plots.limits_frame` gives."""
+"""Pictures of margins in groups, of subgroups and of a ROC curve, from what `plots.limits_frame` gives."""
 
 from typing import TYPE_CHECKING
 
@@ -7,12 +7,16 @@ import pandas as pd
 
 from survey_ee._arrays import Array
 from survey_ee._figures import PALETTE, figure_of, labelled_axes, legend, name_axis, new_axes
-from survey_ee._text import confidence
-from survey_ee.inference.labels import Labeller
+from survey_ee._text import confidence, p_statement
+from survey_ee.formula.coding import Coding
+from survey_ee.inference.labels import Labeller, against_reference
+from survey_ee.inference.plots import Line
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+OVERALL = "Overall"  # with an empty level, it labels the effect in all subgroups together
 
 _MARKERS = "soD^vPX"  # one for each colour, so that the levels survive printing in grey
 _DASHES = ("-", "--", "-.", ":")
@@ -86,3 +90,35 @@ def roc(curve: pd.DataFrame, limits: Array, alpha: float, label: str | None, ax:
     for text, line in zip(box.get_texts(), lines, strict=True):
         text.set(text=line.get_label(), parse_math=False)
     return figure_of(ax)
+
+
+def subgroup_names(index: pd.Index, coding: Coding, labeller: Labeller) -> tuple[list[str], str]:
+    """For (variable, level, ..., column) labels, the rows' names and the effect's."""
+    effects, names = against_reference(coding, labeller), []
+    columns = index.get_level_values(-1).unique()
+    for variable, level, *outcome, column in index:
+        own = (
+            labeller.variable(OVERALL)
+            if (variable, level) == (OVERALL, "")
+            else labeller.level(variable, level)
+        )
+        parts = [own, *(labeller.alone(index.names[2], one) for one in outcome)]
+        names.append(", ".join(parts + [effects[column][1]] * (len(columns) > 1)))
+    heading, contrast = effects[columns[0]]
+    return names, f"{heading}: {contrast}" if contrast and len(columns) == 1 else heading
+
+
+def subgroup_lines(
+    table: pd.DataFrame, names: list[str], pvalues: pd.Series, counts: pd.DataFrame, labeller: Labeller
+) -> list[Line]:
+    """A forest plot's lines for effects in subgroups, under each variable's p-value for interaction."""
+    lines, previous = [], None
+    rows = zip(table.index, names, table.to_numpy(), counts.to_numpy(), strict=True)
+    for (variable, level, *_), name, limits, numbers in rows:
+        is_overall = (variable, level) == (OVERALL, "")
+        if variable != previous and not is_overall:
+            text = p_statement(pvalues[variable], "Interaction p")
+            lines.append(Line(labeller.variable(variable), text=text, heading=True))
+        previous = variable
+        lines.append(Line(name, limits, alone=is_overall, count=" / ".join(f"{n:,.0f}" for n in numbers)))
+    return lines

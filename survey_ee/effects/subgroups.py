@@ -12,6 +12,7 @@ from survey_ee._progress import with_progress
 from survey_ee._report import Report
 from survey_ee.data.frames import as_list
 from survey_ee.data.groups import in_order
+from survey_ee.effects import figures
 from survey_ee.effects.interface import EffectScale, FitLike
 from survey_ee.effects.scenarios import TermVariables
 from survey_ee.effects.subgroup_effects import effects, overall_effect
@@ -20,7 +21,7 @@ from survey_ee.formula.term_names import find_name
 from survey_ee.inference import plots
 from survey_ee.inference.estimates import Coefficients, PoolingRules, inference_of
 from survey_ee.inference.hypotheses import TestTable
-from survey_ee.inference.labels import Labels, result_class
+from survey_ee.inference.labels import Labeller, Labels, result_class
 from survey_ee.pooling.estimates import PooledCoefficients
 from survey_ee.pooling.results import FileResults, Pooling, average, pools
 from survey_ee.saving import portable
@@ -109,7 +110,7 @@ class Subgroups:
 
     def _stacked(self, parts: Sequence[pd.DataFrame]) -> pd.DataFrame:
         """A part for each variable, and perhaps one more for the overall effect."""
-        names = [*self.estimates, plots.OVERALL]
+        names = [*self.estimates, figures.OVERALL]
         labels = [(name, *label) for name, part in zip(names, parts, strict=False) for label in part.index]
         index = in_order(pd.MultiIndex.from_tuples(labels, names=["variable", *parts[0].index.names]))
         return pd.concat([part.reset_index(drop=True) for part in parts]).set_axis(index)
@@ -274,17 +275,11 @@ class Subgroups:
         frame = self.summary_frame(alpha, counts=counts, overall=overall)
         parts = [*self.estimates.values(), *([self.overall] if overall else [])]
         table = self._stacked([plots.limits_frame(part, alpha, ratio) for part in parts])
-        return plots.subgroups(
-            table,
-            self.tests["pvalue"],
-            self._coding,
-            alpha,
-            ax,
-            quantity=quantity,
-            ratio=ratio,
-            counts=frame.filter(["events", "n"]) if counts else None,
-            labels=labels,
-        )
+        shown, labeller = frame.filter(["events", "n"] if counts else []), Labeller(labels)
+        names, effect = figures.subgroup_names(table.index, self._coding, labeller)
+        lines = figures.subgroup_lines(table, names, self.tests["pvalue"], shown, labeller)
+        counted = "Events / N" if "events" in shown else "N" if counts else ""
+        return plots.forest(lines, f"{quantity} for {effect}", alpha, ratio=ratio, ax=ax, counted=counted)
 
     def __repr__(self) -> str:
         return self.summary().as_text()
@@ -335,7 +330,7 @@ def subgroups(fit: FitLike, term: str, by: str | Sequence[str]) -> Subgroups:
     for reason in reasons:
         warn(f"{reason} {way_out}", NotEstimableWarning)
     overall, total = overall_effect(fit, name)
-    parts = [(plots.OVERALL, total), *((one, found[one][2]) for one in names)]
+    parts = [(figures.OVERALL, total), *((one, found[one][2]) for one in names)]
     labels = [(one, level) for one, part in parts for level in part.index]
     index = in_order(pd.MultiIndex.from_tuples(labels, names=["variable", "level"]))
     counts = pd.concat([part for _, part in parts], ignore_index=True).set_axis(index)

@@ -1,11 +1,12 @@
-"""Comparisons across one level of the estimates' labels, within each value of the other levels."""
+"""Contrasts, tests of equality and trends across one level of the estimates' labels, within the others."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy.linalg.lapack import dpstrf
 
 from survey_ee._arrays import Array, divide, independent_columns
@@ -18,8 +19,10 @@ from survey_ee._errors import (
     preview,
     warn,
 )
+from survey_ee._text import level_text
 from survey_ee.data.frames import as_list
 from survey_ee.data.groups import in_order
+from survey_ee.data.levels import as_levels
 from survey_ee.inference.combinations import Inference
 from survey_ee.inference.contrasts import (
     compare,
@@ -29,14 +32,16 @@ from survey_ee.inference.contrasts import (
     require_few_contrasts,
 )
 from survey_ee.inference.hypotheses import TestResult, require_few
-from survey_ee.inference.trends import Scores, no_trend, polynomial_contrast, read_scores, require_distinct
 
 Over: TypeAlias = str | Sequence[str] | None
+Scores: TypeAlias = ArrayLike | Mapping[Any, float] | None
 
 _IMPLIED = 1e-12  # the share of a constraint's variance that others leave, if they imply it
+_SHAPES = {1: "linear trend", 2: "quadratic trend", 3: "cubic trend"}
+_MOST_SHOWN = 10  # scores in the text of a hypothesis
 
 
-class LabelGrid:
+class _LabelGrid:
     """Estimates laid out with a column for each level of ``over``, and a row for each group of the rest.
 
     Attributes
@@ -71,7 +76,7 @@ class LabelGrid:
         """For each estimate, the number of its combination of these levels, in order of appearance."""
         if not levels:
             return np.zeros(len(self.labels), dtype=np.intp)
-        return np.asarray(_only(self.labels, levels).factorize()[0])
+        return np.asarray(_keep_levels(self.labels, levels).factorize()[0])
 
     def pairs(self, of_levels: Array) -> tuple[Array, Array]:
         """The pairs of estimates for some pairs of levels, in order, and which of those each is."""
@@ -88,7 +93,7 @@ class LabelGrid:
         """Name the groups that lack an estimate. ``present`` is a mask with a row for each group."""
         if not (groups := np.flatnonzero(~present.all(axis=1))).size:
             return
-        names = _only(self.labels[self.places[groups].max(axis=1)], self.others)
+        names = _keep_levels(self.labels[self.places[groups].max(axis=1)], self.others)
         problem = f"{self._within()} {preview(names)} has no estimate at some levels of {self.name}"
         way_out = "Merge sparse domains; for curves, ask for the same times in each."
         if not any_left:
@@ -102,11 +107,12 @@ class LabelGrid:
         return f"{hypothesis}, within each {self._within()}" if self.others else hypothesis
 
 
-def _only(labels: pd.Index, levels: Sequence[int]) -> pd.Index:
+def _keep_levels(labels: pd.Index, levels: Sequence[int]) -> pd.Index:
     return labels.droplevel([k for k in range(labels.nlevels) if k not in levels])
 
 
 def _positions(labels: pd.Index, over: Over) -> list[int]:
+    """The positions of ``over`` among the levels of the labels; without it, of all the levels."""
     names = list(labels.names)
     if over is None:
         return list(range(len(names)))
@@ -126,7 +132,8 @@ def contrasts_over(
     inference: Inference, over: Over, reference: Hashable | None, pairwise: bool, ratio: bool
 ) -> Inference:
     """Differences or ratios, labelled as the estimates are but with a contrast in place of ``over``."""
-    grid = LabelGrid(labels := inference.labels, over)
+    labels = inference.labels
+    grid = _LabelGrid(labels, over)
     of_levels = contrast_pairs(grid.levels, reference, pairwise)
     pairs, number = grid.pairs(of_levels)
     names = pd.Index(contrast_names(grid.levels, of_levels, ratio), name=grid.name)[number]
@@ -141,13 +148,15 @@ def contrasts_over(
 
 def equality_over(inference: Inference, over: Over) -> TestResult:
     """Each estimate is compared with the first of its group, whichever levels the group has."""
-    grid = LabelGrid(inference.labels, over)
+    grid = _LabelGrid(inference.labels, over)
     present = grid.places >= 0
     first = grid.places[np.arange(len(present)), present.argmax(axis=1)]
     group, level = np.nonzero(present & (grid.places != first[:, None]))
     grid.report_incomplete(present, bool(len(group)))
     matrix = differences(np.column_stack([first[group], grid.places[group, level]]), len(grid.labels))
-    return _joint_test(inference, matrix, grid.in_each_group(f"The estimates do not differ by {grid.name}"))
+    return _test_unless_implied(
+        inference, matrix, grid.in_each_group(f"The estimates do not differ by {grid.name}")
+    )
 
 
 def trend_over(inference: Inference, over: Over, scores: Scores, degree: int, measured: int) -> TestResult:
@@ -158,19 +167,66 @@ def trend_over(inference: Inference, over: Over, scores: Scores, degree: int, me
         over = [names[k] for k in domains]
     if over is not None and len(as_list(over)) != 1:
         raise SurveyError(f"Name the one level that the trend runs across with over=: {preview(names)}.")
-    grid, degree = LabelGrid(inference.labels, over), check_count("degree", degree, 1)
+    grid, degree = _LabelGrid(inference.labels, over), check_count("degree", degree, 1)
     values = read_scores(scores, grid.levels, grid.name)
     require_distinct(values, grid.name, degree)
     matrix, present = np.zeros((len(grid.places), len(grid.labels))), grid.places >= 0
     for row, places, own in zip(matrix, grid.places, present, strict=True):
         if len(np.unique(values[own])) > degree:
-            row[places[own]] = polynomial_contrast(values[own], degree)
+            row[places[own]] = _polynomial_contrast(values[own], degree)
     grid.report_incomplete(present, bool(matrix.any()))
     hypothesis = grid.in_each_group(no_trend(grid.name, grid.levels, values, degree))
-    return _joint_test(inference, matrix[matrix.any(axis=1)], hypothesis)
+    return _test_unless_implied(inference, matrix[matrix.any(axis=1)], hypothesis)
 
 
-def _joint_test(inference: Inference, matrix: Array, hypothesis: str) -> TestResult:
+def read_scores(scores: Scores, levels: pd.Index, name: Hashable) -> Array:
+    """A number for each of ``levels``, from a list in their order or a dict. The default is 0, 1, 2, ..."""
+    given: Any = np.arange(len(levels)) if scores is None else scores
+    if isinstance(given, Mapping | pd.Series):
+        by_level = dict(zip(as_levels(given.keys(), levels), dict(given.items()).values(), strict=True))
+        if lacking := [level for level in levels if level not in by_level]:
+            raise SurveyError(f"scores has no number for the level {preview(lacking)} of {name!r}. Add it.")
+        given = [by_level[level] for level in levels]
+    try:
+        values = np.asarray(given, dtype=float)
+    except (TypeError, ValueError):
+        values = np.zeros(0)
+    if values.shape != (len(levels),) or not np.isfinite(values).all():
+        raise SurveyError(
+            f"scores must have a number for each of the {len(levels):,} levels of {name!r} "
+            f"({preview(levels, _MOST_SHOWN)}), as a list in that order or as a dict."
+        )
+    return values
+
+
+def require_distinct(scores: Array, name: Hashable, degree: int = 1) -> None:
+    if (count := len(np.unique(scores))) <= degree:
+        raise SurveyError(
+            f"A trend of degree {degree} needs {degree + 1} levels with different scores, and {name!r} has "
+            f"{count}."
+        )
+
+
+def _polynomial_contrast(scores: Array, degree: int) -> Array:
+    """The polynomial of this degree in the scores that is orthogonal to all lower ones, with length one."""
+    x = scores - scores.mean()
+    basis = np.full((1, len(x)), len(x) ** -0.5)
+    for _ in range(degree):
+        higher = x * basis[-1]
+        for _ in range(2):  # one pass of Gram-Schmidt loses orthogonality
+            higher = higher - basis.T @ (basis @ higher)
+        basis = np.vstack([basis, higher / np.linalg.norm(higher)])
+    return np.asarray(basis[-1])
+
+
+def no_trend(name: Hashable, levels: pd.Index, scores: Array, degree: int = 1) -> str:
+    """The null hypothesis. It lists the scores, so that levels in an unintended order are seen."""
+    shown = [f"{level_text(level)}: {score:g}" for level, score in zip(levels, scores, strict=True)]
+    listed = "; ".join(shown[:_MOST_SHOWN] + ["..."] * (len(shown) > _MOST_SHOWN))
+    return f"No {_SHAPES.get(degree, f'trend of degree {degree}')} across {name} (scores {listed})"
+
+
+def _test_unless_implied(inference: Inference, matrix: Array, hypothesis: str) -> TestResult:
     """The Wald test of those rows that the earlier ones do not imply.
 
     Shares add up to one, so the last level's change is minus the sum of the others'. Such a combination has

@@ -13,7 +13,7 @@ from survey_ee._arrays import Array, divide
 from survey_ee._errors import NotAvailableError, SurveyError
 from survey_ee._report import Report
 from survey_ee.inference import plots
-from survey_ee.inference.across import Over, contrasts_over, equality_over, trend_over, warn_of_unlike
+from survey_ee.inference.across import Over, Scores, contrasts_over, equality_over, trend_over, warn_of_unlike
 from survey_ee.inference.combinations import Inference
 from survey_ee.inference.contrasts import (
     compare,
@@ -36,7 +36,6 @@ from survey_ee.inference.hypotheses import (
 )
 from survey_ee.inference.labels import Labeller, Labels, result_class
 from survey_ee.inference.scales import SCALES, ScaleName, critical_value, plain_number, standard_errors
-from survey_ee.inference.trends import Scores
 from survey_ee.inference.variances import Variance
 from survey_ee.variance.analysis import require_joint
 

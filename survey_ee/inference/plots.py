@@ -1,9 +1,6 @@
-"""Pictures of estimates and of their variances.
+"""The general plots of estimates: a forest plot, curves with their bands, and variance components."""
 
-Each takes a frame from `limits_frame`, with the columns ``estimate``, ``low`` and ``high``.
-"""
-
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Protocol
@@ -16,14 +13,12 @@ from survey_ee._errors import SurveyError
 from survey_ee._figures import PALETTE, figure_of, labelled_axes, legend, name_axis, new_axes, ratio_ticks
 from survey_ee._limits import MAX_PLOTTED_CURVES, too_large
 from survey_ee._text import confidence, interval_text, p_statement
-from survey_ee.formula.formulas import Coding
-from survey_ee.inference.labels import Labeller, Labels, against_reference, is_intercept, predictor_rows
+from survey_ee.inference.labels import Labeller, Labels
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-OVERALL = "Overall"  # with an empty level, it labels the effect in all subgroups together
 
 _COMPONENT_COLOURS = {
     "sampling": "#aab2bd",
@@ -52,7 +47,7 @@ class HasLimits(Protocol):
 
 
 def limits_frame(result: HasLimits, alpha: float, exponentiate: bool = False) -> pd.DataFrame:
-    """A result's estimates and confidence limits."""
+    """A result's estimates and confidence limits, in the columns ``estimate``, ``low`` and ``high``."""
     values = np.column_stack([result.params, result.conf_int(alpha)])
     with np.errstate(over="ignore"):
         return pd.DataFrame(np.exp(values) if exponentiate else values, result.params.index, _LIMITS)
@@ -137,95 +132,9 @@ def _print_numbers(ax: "Axes", lines: Sequence[Line], counted: str) -> None:
 
 
 def _near_zero(values: Array) -> bool:
-    """A distant zero would squeeze the intervals."""
+    """Whether zero is near enough to be drawn. A distant zero would squeeze the intervals."""
     known = values[np.isfinite(values)]
     return bool(known.size) and max(known.min(), -known.max()) < np.ptp(known)
-
-
-def model(
-    table: pd.DataFrame,
-    coding: Coding,
-    predictors: Mapping[Hashable, Array],
-    alpha: float,
-    ax: "Axes | None",
-    *,
-    quantity: str = "Coefficient",
-    ratio: bool = False,
-    response: str = "",
-    intercept: bool = False,
-    labels: Labels = None,
-) -> "Figure":
-    """A model's coefficients under their terms' names, with each factor's reference level."""
-    labeller, values, lines = Labeller(labels), table[_LIMITS].to_numpy(), list[Line]()
-    for predictor, rows in predictor_rows(coding, predictors, labeller).items():
-        if predictor is not None:
-            lines.append(
-                Line(f"{labeller.variable(response)}: {labeller.level(response, predictor)}", heading=True)
-            )
-        term: Hashable = None
-        # A spline's exponentiated coefficients have no meaning, and would stretch the axis.
-        folded = ratio and any(not (row.spline or is_intercept(row.term)) for row in rows)
-        for row in rows:
-            if is_intercept(row.term) and not intercept and len(rows) > 1:
-                continue
-            if folded and row.spline:
-                lines += [Line(row.heading, text="Not shown", heading=True)] * (row.term != term)
-                term = row.term
-                continue
-            if row.label and row.term != term and predictor is None:
-                lines.append(Line(row.heading, heading=True))
-            name, term = row.label if row.label and predictor is None else row.name, row.term
-            if row.position is None:
-                lines.append(Line(name, reference=True))
-            else:
-                lines.append(Line(name, values[row.position], alone=predictor is None and not row.label))
-    return forest(lines, quantity, alpha, ratio=ratio, ax=ax)
-
-
-def subgroup_names(index: pd.Index, coding: Coding, labeller: Labeller) -> tuple[list[str], str]:
-    """For (variable, level, ..., column) labels, the rows' names and the effect's."""
-    effects, names = against_reference(coding, labeller), []
-    columns = index.get_level_values(-1).unique()
-    for variable, level, *outcome, column in index:
-        own = (
-            labeller.variable(OVERALL)
-            if (variable, level) == (OVERALL, "")
-            else labeller.level(variable, level)
-        )
-        parts = [own, *(labeller.alone(index.names[2], one) for one in outcome)]
-        names.append(", ".join(parts + [effects[column][1]] * (len(columns) > 1)))
-    heading, contrast = effects[columns[0]]
-    return names, f"{heading}: {contrast}" if contrast and len(columns) == 1 else heading
-
-
-def subgroups(
-    table: pd.DataFrame,
-    pvalues: pd.Series,
-    coding: Coding,
-    alpha: float,
-    ax: "Axes | None",
-    *,
-    quantity: str = "Coefficient",
-    ratio: bool = False,
-    counts: pd.DataFrame | None = None,
-    labels: Labels = None,
-) -> "Figure":
-    """Effects labelled by (variable, level, ..., column), under each variable's p-value for interaction.
-
-    ``counts`` has a row for each effect, with any ``events`` and then ``n``.
-    """
-    labeller, lines, last = Labeller(labels), list[Line](), None
-    names, effect = subgroup_names(table.index, coding, labeller)
-    numbers = np.empty((len(table), 0)) if counts is None else counts.to_numpy()
-    rows = zip(table.index, names, table[_LIMITS].to_numpy(), numbers, strict=True)
-    for (variable, level, *_), name, limits, own in rows:
-        alone = (variable, level) == (OVERALL, "")
-        if variable != last and not alone:
-            text = p_statement(pvalues[variable], "Interaction p")
-            lines.append(Line(labeller.variable(last := variable), text=text, heading=True))
-        lines.append(Line(name, limits, alone=alone, count=" / ".join(f"{count:,.0f}" for count in own)))
-    counted = "" if counts is None else "Events / N" if "events" in counts else "N"
-    return forest(lines, f"{quantity} for {effect}", alpha, ratio=ratio, ax=ax, counted=counted)
 
 
 def curve(
@@ -246,6 +155,7 @@ def curve(
 
     Parameters
     ----------
+    table : from `limits_frame`
     ratio : use a log axis
     reference : where the curve is null by construction; it gets a mark and a horizontal line
     steps : hold each value until the next, as a survival curve does
@@ -325,6 +235,7 @@ def _print_at_risk(ax: "Axes", counts: pd.DataFrame, names: list[str]) -> None:
 
 
 def decomposition(table: pd.DataFrame, ax: "Axes | None", labels: Labels = None) -> "Figure":
+    """Stacked bars of each estimate's variance components, as shares of its total."""
     ax, rows = labelled_axes(ax, Labeller(labels).index(table.index)), np.arange(len(table))
     # An estimate without a variance has no shares, and gets no bar.
     shares = 100 * table.drop(columns="total").div(table["total"].where(table["total"] > 0), axis=0).fillna(0)

@@ -27,12 +27,12 @@ from survey_ee.effects.coefficients import exponentiated, forest_plot, wald_test
 from survey_ee.effects.dose_response import DoseResponse, dose_response
 from survey_ee.effects.row_predictions import linear_predictions, predictions, row_predictions
 from survey_ee.effects.subgroups import Subgroups, subgroups
+from survey_ee.inference.across import Scores
 from survey_ee.inference.combinations import Inference
 from survey_ee.inference.estimates import Coefficients, Estimates, PoolingRules
 from survey_ee.inference.hypotheses import Hypothesis, TestResult, TestTable
 from survey_ee.inference.labels import Labels
 from survey_ee.inference.quasi_score import TABLE_COLUMNS, Method, hypothesis_test, table_row, term_tests
-from survey_ee.inference.trends import Scores
 from survey_ee.models.base.fit import Fit, FitInference, score_test_added
 from survey_ee.models.base.model import model_of, restore
 from survey_ee.models.base.new_rows import rows_to_predict

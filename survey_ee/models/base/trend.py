@@ -10,9 +10,9 @@ from survey_ee._errors import SurveyError, nearest, preview
 from survey_ee._wide_matrix import join_columns, take_columns
 from survey_ee.formula.coding import CodedFactor
 from survey_ee.formula.term_names import find_name
+from survey_ee.inference.across import Scores, no_trend, read_scores, require_distinct
 from survey_ee.inference.combinations import Inference
 from survey_ee.inference.hypotheses import TestResult
-from survey_ee.inference.trends import Scores, no_trend, read_scores, require_distinct
 from survey_ee.models.base.fit import Fit
 from survey_ee.models.base.regression import RegressionSpec
 from survey_ee.models.base.spec import solve
