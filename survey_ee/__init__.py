@@ -68,7 +68,7 @@ from survey_ee.pooling.by_hand import pool
 from survey_ee.pooling.combining import combine
 from survey_ee.pooling.estimates import PooledEstimates
 from survey_ee.publish import Document, Table, document, flow_table, regression_table, table, table_one
-from survey_ee.surveys._reader import read_labelled
+from survey_ee.surveys.files.reader import read_labelled
 
 __version__ = "0.3.0"
 

@@ -6,6 +6,12 @@ column ``year``; frames that do not say theirs are numbered from 1. The design's
 chosen. The caller's frames are not changed.
 """
 
-from survey_ee.surveys._named import acs, brfss, dhs, ess, gss, meps, nhanes, nhis, nsduh, pisa, timss, yrbs
+from survey_ee.surveys.international import dhs, ess, pisa, timss
+from survey_ee.surveys.united_states import acs, brfss, gss, meps, nhanes, nhis, nsduh, yrbs
 
 __all__ = ["acs", "brfss", "dhs", "ess", "gss", "meps", "nhanes", "nhis", "nsduh", "pisa", "timss", "yrbs"]
+
+
+def __dir__() -> list[str]:
+    """Completion after ``se.surveys.`` offers the surveys, and not this folder's modules."""
+    return __all__

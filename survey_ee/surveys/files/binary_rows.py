@@ -15,7 +15,7 @@ import numpy as np
 
 from survey_ee._arrays import Array
 from survey_ee._errors import SurveyError
-from survey_ee.surveys._containers import DataFile, damaged
+from survey_ee.surveys.files.unpacking import DataFile, damaged
 
 _RECORD = 80  # bytes, in a SAS transport file
 _BLOCK = _RECORD * 2**15  # bytes to read at a time
@@ -23,7 +23,7 @@ _BLOCK = _RECORD * 2**15  # bytes to read at a time
 _STATA_MISSING = {"i1": 101, "i2": 32_741, "i4": 2_147_483_621, "f4": 2.0**127, "f8": 2.0**1023}
 
 
-class Rows(NamedTuple):
+class FixedRows(NamedTuple):
     """Rows of a fixed width. Each column has a NumPy type, which is void if only pyreadstat can read it."""
 
     start: int
@@ -35,7 +35,7 @@ class Rows(NamedTuple):
         return np.dtype([(str(position), kind) for position, kind in enumerate(self.types)])
 
 
-def checked_rows(file: DataFile) -> Rows | None:
+def checked_rows(file: DataFile) -> FixedRows | None:
     """Refuse a truncated file, and give its rows if they have a fixed width."""
     with file.path.open("rb") as stream, mmap.mmap(stream.fileno(), 0, access=mmap.ACCESS_READ) as content:
         try:
@@ -47,17 +47,17 @@ def checked_rows(file: DataFile) -> Rows | None:
                     raise SurveyError(f"{file.name} holds several data sets. Export each to its own file.")
                 return _transport_rows(content)
             if file.format == "sav":
-                _require(_sav_ends_with_a_row(content))
+                _require_whole(_sav_ends_with_a_row(content))
             elif file.format == "por":  # it is filled up with the letter Z
-                _require(content[-200:].rstrip(b"\r\n \x1a\0").endswith(b"Z"))
+                _require_whole(content[-200:].rstrip(b"\r\n \x1a\0").endswith(b"Z"))
             else:
-                _require(len(content) >= _sas_size(content))
+                _require_whole(len(content) >= _sas_size(content))
             return None
         except (EOFError, struct.error, IndexError):  # the last two if it ends inside its header
             raise damaged(file.name, "it ends too soon") from None
 
 
-def _require(whole: object) -> None:
+def _require_whole(whole: object) -> None:
     if not whole:
         raise EOFError
 
@@ -104,26 +104,28 @@ def _sav_ends_with_a_row(content: mmap.mmap) -> bool:
     return place == len(content) and cells % (width or 1) == 0
 
 
-def _transport_rows(content: mmap.mmap) -> Rows:
+def _transport_rows(content: mmap.mmap) -> FixedRows:
     """A transport file is made of whole records, and only blanks follow its last row."""
     start = content.find(b"HEADER RECORD*******OBS") + _RECORD
     size, count = content[314:318], content[608:618]  # of the descriptions of variables, which start at 640
-    _require(start > _RECORD and len(content) % _RECORD == 0 and size.isdigit() and count.isdigit())
+    _require_whole(start > _RECORD and len(content) % _RECORD == 0 and size.isdigit() and count.isdigit())
     described = [struct.unpack_from(">H2xH", content, 640 + int(size) * k) for k in range(int(count))]
     width = sum(length for _, length in described)
-    _require(width)
+    _require_whole(width)
     rows, rest = divmod(len(content) - start, width)
-    _require(rest < _RECORD and not content[len(content) - rest :].strip(b" "))
+    _require_whole(rest < _RECORD and not content[len(content) - rest :].strip(b" "))
     stated = re.fullmatch(rb" +(\d+) +", content[start - 32 : start])  # only in version 8
-    _require(not stated or rows >= int(stated[1]))
+    _require_whole(not stated or rows >= int(stated[1]))
     while rows and rest + width < _RECORD and not content[-(rest + width) :].strip(b" "):
         rows, rest = rows - 1, rest + width  # the padding has room for a narrow row
-    return Rows(start, rows, [f"S{length}" if kind == 2 else f"({length},)u1" for kind, length in described])
+    return FixedRows(
+        start, rows, [f"S{length}" if kind == 2 else f"({length},)u1" for kind, length in described]
+    )
 
 
-def _stata_rows(content: mmap.mmap) -> Rows | None:
+def _stata_rows(content: mmap.mmap) -> FixedRows | None:
     """Stata 13 and later mark each part with tags, and list the parts' places in a map."""
-    _require(content.rfind(b"</stata_dta>") > 0)
+    _require_whole(content.rfind(b"</stata_dta>") > 0)
     header = re.match(rb"<stata_dta><header><release>(11[789])</release><byteorder>([LM])", content[:60])
     if header is None:
         return None
@@ -133,12 +135,12 @@ def _stata_rows(content: mmap.mmap) -> Rows | None:
     places = struct.unpack_from(f"{order}14Q", content, content.find(b"</header><map>") + 14)
     kinds = struct.unpack_from(f"{order}{columns}H", content, content.find(b"</map><variable_types>") + 22)
     known = {65_530 - k: order + kind for k, kind in enumerate(_STATA_MISSING)} | {32_768: "V8"}  # a strL
-    rows = Rows(places[9] + len("<data>"), length, [known.get(kind, f"V{kind}") for kind in kinds])
+    rows = FixedRows(places[9] + len("<data>"), length, [known.get(kind, f"V{kind}") for kind in kinds])
     end = rows.start + length * rows.dtype.itemsize
     return rows if content[end : end + 7] == b"</data>" else None
 
 
-def _old_stata_rows(content: mmap.mmap) -> Rows | None:
+def _old_stata_rows(content: mmap.mmap) -> FixedRows | None:
     """Stata 7 to 12 have no closing tag, so the sizes of the parts must add up to that of the file."""
     release = content[0]
     if release < 110:
@@ -154,15 +156,15 @@ def _old_stata_rows(content: mmap.mmap) -> Rows | None:
     while kind:  # notes and other characteristics
         kind, size = struct.unpack_from(f"{order}BI", content, start)
         start += 5 + size
-    rows = Rows(start, length, types)
+    rows = FixedRows(start, length, types)
     end = start + length * rows.dtype.itemsize
     while end < len(content):  # tables of value labels
         end += 40 + struct.unpack_from(f"{order}I", content, end)[0]
-    _require(end == len(content))
+    _require_whole(end == len(content))
     return rows if release >= 113 else None  # Stata 7 has other missing values
 
 
-def read_columns(file: DataFile, rows: Rows, positions: list[int]) -> Iterator[Array]:
+def read_columns(file: DataFile, rows: FixedRows, positions: list[int]) -> Iterator[Array]:
     """The columns at these positions: floats, or text with a character for each byte."""
     dtype = rows.dtype
     stored = [np.empty(rows.length, dtype[position]) for position in positions]

@@ -1,10 +1,15 @@
-"""One variable of a labelled file, from its stored codes to a pandas column."""
+"""One variable of a labelled file, from its stored codes to a pandas column.
 
+Stata, SPSS and SAS store dates and times as numbers with a display format. They are converted here, because
+pyreadstat knows few of the formats, makes a Python object of each value, and wraps a duration at 24 hours.
+"""
+
+import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from numbers import Real
-from typing import Any
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -12,13 +17,50 @@ import pandas as pd
 from survey_ee._arrays import Array
 from survey_ee._errors import InputWarning, SurveyError, preview, warn
 from survey_ee._text import level_text
-from survey_ee.surveys._dates import Clock, as_times
+from survey_ee.surveys.files.unpacking import Format
 
 Code = float | str
+Column: TypeAlias = Array | pd.Series | pd.Categorical
 Codes = str | float | Iterable[Code]
 
 _SMALL = 1000  # below this a cube, or a million times the value, still fits in 32 bits
 _EXACT = 2.0**53  # up to here a float holds every whole number
+_DAY = 86_400
+
+
+class Clock(NamedTuple):
+    """What one unit of a stored number is, and when the count starts. A duration has no origin."""
+
+    origin: str | None
+    seconds: float = 0
+    months: int = 0
+    kind: str = "plain"
+
+
+_DAYS, _SECONDS, _DURATION = Clock("1960-01-01", _DAY), Clock("1960-01-01", 1), Clock(None, 1)
+_STATA = {
+    r"%-?t?d.*": _DAYS,
+    r"%-?tc.*": Clock("1960-01-01", 0.001),
+    r"%-?tC.*": Clock("1960-01-01", 0.001, kind="leap seconds"),
+    r"%-?tw.*": Clock("1960-01-01", 7 * _DAY, kind="weeks"),
+    r"%-?tm.*": Clock("1960-01-01", months=1),
+    r"%-?tq.*": Clock("1960-01-01", months=3),
+    r"%-?th.*": Clock("1960-01-01", months=6),
+}
+_SPSS = {
+    r"[AEJS]?DATE|DATETIME|YMDHMS|QYR|MOYR|WKYR": Clock("1582-10-14", 1),
+    r"[DM]?TIME": _DURATION,
+}
+_SAS = {
+    r"DATE|(DDMMYY|MMDDYY|YYMMDD|MMYY|YYMM|YYQR?)[BCDNPS]?|(WEEK|WORD)DAT[EX]|MONYY|YYMON|JULIAN|NLDATE"
+    r"|EURDFD[DE]|([BE]|IS)8601DA": _DAYS,
+    r"DATETIME|DATEAMPM|MDYAMPM|DTDATE|DTMONYY|DTWKDATX|NLDATM|EURDFDT|([BE]|IS)8601D[NTZ]": _SECONDS,
+    r"TIME|TIMEAMPM|HHMM|MMSS|TOD|([BE]|IS)8601TM": _DURATION,
+}
+# The months that began after a leap second. Stata's %tC counts those seconds, and pandas does not.
+_JANUARIES = (*range(1973, 1981), 1988, 1990, 1991, 1996, 1999, 2006, 2009, 2017)
+_JULYS = (1972, 1981, 1982, 1983, 1985, 1992, 1993, 1994, 1997, 2012, 2015)
+_LEAPS = sorted([f"{year}-01" for year in _JANUARIES] + [f"{year}-07" for year in _JULYS])
 
 
 @dataclass
@@ -32,7 +74,7 @@ class FileVariable:
     label: str
     value_labels: dict[Code, str]
     clock: Clock | None
-    missing: list[tuple[Any, Any]] = field(default_factory=list)
+    missing: list[tuple[Code, Code]] = field(default_factory=list)
     ordered: bool = False
 
     @property
@@ -56,7 +98,7 @@ def declare_missing(variables: Mapping[str, FileVariable], missing: Codes | Mapp
             if any(isinstance(low, str) != variable.is_text for low, _ in ranges):
                 kind = "text" if variable.is_text else "numbers"
                 raise SurveyError(f"missing: the codes of {name!r} are {kind}, so {codes!r} does not fit.")
-            _add(variable, ranges)
+            _add_missing(variable, ranges)
         return
     ranges = _ranges(missing)
     texts = {low for low, _ in ranges if isinstance(low, str)}
@@ -67,10 +109,11 @@ def declare_missing(variables: Mapping[str, FileVariable], missing: Codes | Mapp
                     f"missing takes codes, not labels: in {variable.name!r}, {label!r} is {level_text(code)}."
                 )
         if variable.clock is None:  # a date before 1960 is a negative number, and no code
-            _add(variable, [ends for ends in ranges if isinstance(ends[0], str) == variable.is_text])
+            _add_missing(variable, [ends for ends in ranges if isinstance(ends[0], str) == variable.is_text])
 
 
-def _ranges(codes: Any) -> list[tuple[Any, Any]]:
+def _ranges(codes: Codes) -> list[tuple[Code, Code]]:
+    """The caller's missing codes as ranges."""
     if isinstance(codes, str) and codes == "negative":
         return [(-np.inf, -np.finfo(float).tiny)]
     listed = list(codes) if isinstance(codes, Iterable) else [codes]
@@ -83,7 +126,7 @@ def _ranges(codes: Any) -> list[tuple[Any, Any]]:
     return [(code, code) for code in listed]
 
 
-def _add(variable: FileVariable, ranges: list[tuple[Any, Any]]) -> None:
+def _add_missing(variable: FileVariable, ranges: list[tuple[Code, Code]]) -> None:
     for low, high in ranges:
         if variable.storage == "float" and low == high:  # Stata's float holds 99.9 as 99.900002
             low = high = float(np.float32(low))
@@ -92,7 +135,7 @@ def _add(variable: FileVariable, ranges: list[tuple[Any, Any]]) -> None:
 
 def as_column(
     stored: Array, variable: FileVariable, decode: Callable[[str], str], unused_levels: bool
-) -> Any:
+) -> Column:
     """A new array with the values of ``stored``: labels, text, dates or numbers."""
     values = _texts(stored, variable, decode) if variable.is_text else np.array(stored, dtype=float)
     values[variable.is_missing(values)] = np.nan
@@ -103,7 +146,7 @@ def as_column(
     if variable.is_text:
         return pd.Series(values)
     if variable.clock is not None:
-        if (times := as_times(values, variable.clock)) is not None:
+        if (times := _as_times(values, variable.clock)) is not None:
             return times
         warn(
             f"{variable.name!r} has a date format, but some of its values cannot be dates, so it is left as "
@@ -154,3 +197,40 @@ def _narrowed(values: Array) -> Array:
     if np.isnan(values).any():
         return values.astype(np.float32) if largest < _SMALL else values
     return values.astype(np.int32 if largest < _SMALL else np.int64)
+
+
+def format_name(display: str | None) -> str:
+    """An SPSS or SAS format without its width and decimals."""
+    return (display or "").rstrip("0123456789.").upper()
+
+
+def clock_of(display: str | None, format: Format) -> Clock | None:
+    """How to read numbers with this display format, if they are dates or times."""
+    clocks = _STATA if format == "dta" else _SPSS if format in ("sav", "por") else _SAS
+    name = (display or "") if format == "dta" else format_name(display)
+    return next((clock for pattern, clock in clocks.items() if re.fullmatch(pattern, name)), None)
+
+
+def _as_times(values: Array, clock: Clock) -> Array | None:
+    """Datetimes or durations, or None if a value is over 10,000 years from the origin."""
+    absent = np.isnan(values)
+    counts = np.where(absent, 0, values)
+    if (np.abs(counts) > 10_000 * 366 * _DAY / (clock.seconds + clock.months * 31 * _DAY)).any():
+        return None
+    months = np.floor(counts) * clock.months
+    if clock.kind == "weeks":  # each of Stata's years has 52, and starts a new one
+        years, counts = np.divmod(np.floor(counts), 52)
+        months = 12 * years
+    if clock.kind == "leap seconds":
+        leaps = (np.array(_LEAPS, "datetime64[ms]") - np.datetime64("1960-01-01")).astype(float)
+        counts = counts - 1000 * np.searchsorted(leaps + 1000 * np.arange(1, len(leaps) + 1), counts, "right")
+    # The whole units apart from the fraction, since a float cannot hold a date in microseconds.
+    fraction, whole = np.modf(counts)
+    unit = round(clock.seconds * 1e6)
+    times = (whole.astype(np.int64) * unit + np.rint(fraction * unit).astype(np.int64)).astype("m8[us]")
+    times[absent] = np.timedelta64("NaT", "us")
+    if clock.origin is None:
+        return times
+    if months.any():
+        return (np.datetime64(clock.origin, "M") + months.astype(np.int64)).astype("M8[us]") + times
+    return np.datetime64(clock.origin, "us") + times

@@ -17,10 +17,18 @@ from survey_ee._arrays import Array
 from survey_ee._errors import InputWarning, SurveyError, nearest, warn
 from survey_ee._keywords import checks_keywords
 from survey_ee._limits import BATCH_CELLS
-from survey_ee.surveys._columns import Code, Codes, FileVariable, as_column, declare_missing
-from survey_ee.surveys._containers import DataFile, damaged, opened
-from survey_ee.surveys._dates import clock_of, format_name
-from survey_ee.surveys._layout import Rows, checked_rows, read_columns
+from survey_ee.surveys.files.binary_rows import FixedRows, checked_rows, read_columns
+from survey_ee.surveys.files.columns import (
+    Code,
+    Codes,
+    Column,
+    FileVariable,
+    as_column,
+    clock_of,
+    declare_missing,
+    format_name,
+)
+from survey_ee.surveys.files.unpacking import DataFile, damaged, opened
 
 T = TypeVar("T")
 
@@ -106,8 +114,8 @@ def read_labelled(
     'General health'
     """
     _pyreadstat()
-    columns = None if columns is None else _names(columns)
-    ordered = _names(ordered)
+    columns = None if columns is None else _listed_columns(columns)
+    ordered = _listed_columns(ordered)
     if columns == []:
         raise SurveyError("columns is empty. Leave it out to read every column.")
     if isinstance(missing, Iterator):
@@ -126,29 +134,29 @@ def read_labelled(
 
 
 def _read_frame(
-    source: "_Source",
+    reader: "_FileReader",
     columns: list[str] | None,
     missing: Codes | Mapping[str, Codes] | None,
     ordered: list[str],
     formats: Mapping[str, Mapping[Code, str]],
 ) -> pd.DataFrame:
-    variables = source.variables(formats)
+    variables = reader.read_header(formats)
     by_column = missing if isinstance(missing, Mapping) else ()
     for argument, names in {"columns": columns or (), "ordered": ordered, "missing": by_column}.items():
         for name in names:
             if name not in variables:
                 raise SurveyError(
-                    f"{argument}: {source.file.name} has no column {name!r}. {nearest(name, variables)}"
+                    f"{argument}: {reader.file.name} has no column {name!r}. {nearest(name, variables)}"
                 )
     if missing is not None:
         declare_missing(variables, missing)
     for name in ordered:
         variables[name].ordered = True
     chosen = [variables[name] for name in columns or variables]
-    finished = dict(source.columns(chosen))
+    finished = dict(reader.finished_columns(chosen))
     frame = pd.DataFrame({variable.name: finished[variable.name] for variable in chosen})
     if frame.empty:
-        raise SurveyError(f"{source.file.name} has no rows: it is empty, or truncated after its header.")
+        raise SurveyError(f"{reader.file.name} has no rows: it is empty, or truncated after its header.")
     frame.attrs["labels"] = {variable.name: variable.label for variable in chosen if variable.label}
     return frame
 
@@ -162,34 +170,38 @@ def _pyreadstat() -> ModuleType:
         ) from None
 
 
-def _names(given: str | Iterable[str]) -> list[str]:
+def _listed_columns(given: str | Iterable[str]) -> list[str]:
     if not isinstance(given, Iterable):
         raise SurveyError(f"columns and ordered take lists of column names, not {given!r}.")
     return [given] if isinstance(given, str) else list(dict.fromkeys(given))
 
 
-def _read_catalog(path: str | os.PathLike[str], data: DataFile, encoding: str | None) -> dict[str, Any]:
+def _read_catalog(
+    path: str | os.PathLike[str], data: DataFile, encoding: str | None
+) -> dict[str, dict[Code, str]]:
     """The value labels of each SAS format."""
     if data.format not in ("sas7bdat", "xport"):
         raise SurveyError(f"catalog is for SAS files, and {data.name} holds its own labels. Leave it out.")
     with opened(path) as file:
         if file.format != "sas7bcat":
             raise SurveyError(f"catalog: {file.name} is not a SAS catalogue (.sas7bcat).")
-        return _in_any_encoding(file, encoding, _Source.formats)
+        return _in_any_encoding(file, encoding, _FileReader.formats)
 
 
 class _WrongEncoding(Exception):
     """A file's text is not in the encoding that it states."""
 
 
-def _in_any_encoding(file: DataFile, encoding: str | None, read: Callable[["_Source"], T]) -> T:
+def _in_any_encoding(file: DataFile, encoding: str | None, read: Callable[["_FileReader"], T]) -> T:
     """Call ``read``, and start again if the file is wrong about its encoding."""
     rows = checked_rows(file)
     if encoding is not None and file.format == "por":
         raise SurveyError("An SPSS portable file has its own table of characters. Leave out encoding.")
     with suppress(_WrongEncoding):
-        return read(_Source(file, rows, encoding, as_bytes=encoding is not None or not file.states_encoding))
-    result = read(_Source(file, rows, None, as_bytes=True))
+        return read(
+            _FileReader(file, rows, encoding, as_bytes=encoding is not None or not file.states_encoding)
+        )
+    result = read(_FileReader(file, rows, None, as_bytes=True))
     warn(
         f"{file.name} has text that is not in the encoding that it states, so it is read as UTF-8 or else "
         "Windows-1252. If it looks wrong, give encoding=.",
@@ -199,7 +211,7 @@ def _in_any_encoding(file: DataFile, encoding: str | None, read: Callable[["_Sou
 
 
 @dataclass
-class _Source:
+class _FileReader:
     """A file's header and columns.
 
     Where the file's own encoding is absent, wrong or overruled, pyreadstat is told that it is Latin-1. That
@@ -207,12 +219,13 @@ class _Source:
     """
 
     file: DataFile
-    rows: Rows | None
+    rows: FixedRows | None
     encoding: str | None
     as_bytes: bool
     length: int = _ROWS_RESERVED
 
     def read(self, **options: Any) -> tuple[pd.DataFrame, Any]:
+        """pyreadstat's frame and header. Its errors are put into our words."""
         library = _pyreadstat()
         if self.as_bytes:
             options["encoding"] = "ISO-8859-1"
@@ -232,6 +245,7 @@ class _Source:
         raise _WrongEncoding
 
     def decode(self, text: str) -> str:
+        """Text that was read as bytes, in the given encoding or else in UTF-8 or Windows-1252."""
         if not self.as_bytes or text.isascii() or max(text) > "\xff":  # pyreadstat decodes a strL itself
             return text
         try:
@@ -256,7 +270,7 @@ class _Source:
         formats = self.read()[1].value_labels
         return {format_name(name): self.decoded(labels) for name, labels in formats.items()}
 
-    def variables(self, formats: Mapping[str, Mapping[Code, str]]) -> dict[str, FileVariable]:
+    def read_header(self, formats: Mapping[str, Mapping[Code, str]]) -> dict[str, FileVariable]:
         """What the header says of each column. ``formats`` are the value labels of a SAS catalogue."""
         # Only then does pyreadstat report SPSS's missing codes, whose labels must not become categories.
         options = {"user_missing": True} if self.file.format == "sav" else {}
@@ -287,7 +301,7 @@ class _Source:
         """SPSS's LOWEST and HIGHEST may arrive as NaN."""
         return -math.inf if pd.isna(lo) else self._code(lo), math.inf if pd.isna(hi) else self._code(hi)
 
-    def columns(self, variables: list[FileVariable]) -> Iterator[tuple[str, Any]]:
+    def finished_columns(self, variables: list[FileVariable]) -> Iterator[tuple[str, Column]]:
         """The name and finished values of each variable."""
         size = max(BATCH_CELLS // self.length, math.ceil(len(variables) / _MOST_PASSES))
         # pyreadstat does not say which of a portable file's labels belong to missing codes.

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import survey_ee as se
-from survey_ee.surveys import _reader
+from survey_ee.surveys.files import reader
 
 pyreadstat = pytest.importorskip("pyreadstat")
 
@@ -242,7 +242,7 @@ def test_a_file_that_is_wrong_about_its_encoding(write, format):
 def test_columns_come_in_the_order_asked_however_many_passes_it_takes(write, format, monkeypatch):
     path = write(format, PEOPLE.rename(columns=str.upper), column_labels=["Health", "Age", "City"])
     whole = se.read_labelled(path)
-    monkeypatch.setattr(_reader, "BATCH_CELLS", 1)
+    monkeypatch.setattr(reader, "BATCH_CELLS", 1)
     part = se.read_labelled(path, columns=["CITY", "HEALTH"], missing={"AGE": [9]})
     pd.testing.assert_frame_equal(part, whole[["CITY", "HEALTH"]])
     assert part.attrs["labels"] == {"CITY": "City", "HEALTH": "Health"}

@@ -1,19 +1,15 @@
-"""Which year each row is from, and each survey's rule for the weights of one or several years."""
+"""How NHANES, NHIS, BRFSS and MEPS say which year a row is from, and how they weight several years."""
 
 import re
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
 
 from survey_ee._arrays import Array
 from survey_ee._errors import InputWarning, SurveyError, nearest, preview, warn
-from survey_ee._text import level_text
-from survey_ee.data.frames import plain, require
-from survey_ee.surveys._stacking import find_column, matching, spelling
+from survey_ee.surveys.facts import UNKNOWN, WeightRequest, YearPlan, averaged, equal_shares, weight_column
+from survey_ee.surveys.stacking import find_column, matching, plain_name
 
-UNKNOWN = 0  # the year of a lone frame that does not say. Frames in a list are then numbered from 1.
 _EARLIEST = 1900  # a smaller number is no calendar year
 
 _MEPS_WEIGHT = r"PERWT\d\dF|WTDPER\d\d"
@@ -24,70 +20,6 @@ _NHANES_DIET = [("WTDRD1", "WTDR4YR", "WTDRD1PP"), ("WTDR2D", "", "WTDR2DPP")]
 _MOST_STRATA_IN_A_CYCLE = 24  # those of 2017 to March 2020
 
 
-@dataclass(frozen=True)
-class WeightRequest:
-    """A frame with its distinct years, the survey's main weights, and the weight that the caller named."""
-
-    frame: pd.DataFrame
-    years: list[int]
-    main: Sequence[str]
-    named: str | None
-
-    def weight(self) -> str:
-        """The named column, or else the only main weight that the frame has."""
-        if self.named is not None:
-            if (found := find_column(self.frame, self.named)) is None:
-                hint = nearest(self.named, self.frame.columns)
-                raise SurveyError(f"weight: there is no column {self.named!r}. {hint}")
-            return found
-        present = [found for name in self.main if (found := find_column(self.frame, name))]
-        if len(present) > 1:
-            choices = " or ".join(f"weight={name!r}" for name in present)
-            raise SurveyError(
-                f"The frame has the weights {preview(present)}. Choose the one for the units that you "
-                f"analyse, such as persons or households: give {choices}."
-            )
-        if not present:
-            raise SurveyError(
-                f"The frame has no weight: there is no column {' or '.join(self.main)}. Keep it when you "
-                "read the file, or name another with weight=."
-            )
-        return present[0]
-
-
-@dataclass
-class YearPlan:
-    """How to weight each year.
-
-    Attributes
-    ----------
-    columns, factors : each year's weight column, and what multiplies it
-    times : a column that multiplies the weights too
-    strata, psu : names to look for in place of the survey's usual ones
-    calendar : each year's calendar year, where the survey numbers them otherwise
-    """
-
-    columns: dict[int, str]
-    factors: dict[int, float]
-    times: str | None = None
-    strata: Sequence[str] = ()
-    psu: Sequence[str] = ()
-    calendar: dict[int, int] = field(default_factory=dict)
-    notes: list[str] = field(default_factory=list)
-
-
-def as_they_are(request: WeightRequest) -> YearPlan:
-    return YearPlan(dict.fromkeys(request.years, request.weight()), dict.fromkeys(request.years, 1.0))
-
-
-def averaged(request: WeightRequest) -> YearPlan:
-    return _equal_shares(dict.fromkeys(request.years, request.weight()))
-
-
-def _equal_shares(columns: dict[int, str]) -> YearPlan:
-    return YearPlan(columns, dict.fromkeys(columns, 1 / len(columns)))
-
-
 def _warn_if_unknown(years: list[int], column: str, obstacle: str) -> None:
     if len(years) > 1 and years[0] < _EARLIEST:
         warn(
@@ -95,36 +27,6 @@ def _warn_if_unknown(years: list[int], column: str, obstacle: str) -> None:
             "column 'year'.",
             InputWarning,
         )
-
-
-def _has_values(frame: pd.DataFrame, name: str | None) -> bool:
-    return name is not None and bool(frame[name].notna().any())
-
-
-def read_years(values: pd.Series, parse: Callable[[str], int | None]) -> Array:
-    """Whole numbers from a column of numbers, text or labels."""
-    codes, distinct = pd.factorize(plain(values))
-    require(codes >= 0, values.index, f"{values.name!r} is missing", "Every row needs its year.")
-    texts = [one.decode() if isinstance(one, bytes) else level_text(one) for one in distinct]
-    years = [parse(text) for text in texts]
-    if unread := [text for text, year in zip(texts, years, strict=True) if year is None]:
-        raise SurveyError(
-            f"{values.name!r} should give the survey's year, but holds {preview(unread)}. Recode it, or "
-            "rename it if it is something else."
-        )
-    return np.array(years)[codes]
-
-
-def calendar_year(text: str) -> int | None:
-    found = set(re.findall(r"(?<!\d)(?:19|20)\d\d(?!\d)", text))
-    return int(found.pop()) if len(found) == 1 else None
-
-
-def nhanes_cycle(text: str) -> int | None:
-    """The cycle's number, from itself or from a label such as "NHANES 2003-2004 public release"."""
-    if years := re.findall(r"(?:19|20)\d\d", text):
-        return _PREPANDEMIC if {"2017", "2020"} <= set(years) else (int(years[0]) - 1997) // 2
-    return int(found[1]) if (found := re.fullmatch(r"\D*(\d+)(?:\.0)?\D*", text)) else None
 
 
 def brfss_years(frame: pd.DataFrame) -> Array | None:
@@ -149,16 +51,17 @@ def meps_years(frame: pd.DataFrame) -> Array | None:
     return np.array([_meps_year(name) for name in names])[filled.argmax(axis=1)]
 
 
-def meps(request: WeightRequest) -> YearPlan:
+def meps_plan(request: WeightRequest) -> YearPlan:
     frame, years, named = request.frame, request.years, request.named
     persons = matching(frame, _MEPS_WEIGHT)
     by_year = {_meps_year(name): name for name in persons}
     if named is None and all(year in by_year for year in years):
-        plan = _equal_shares({year: by_year[year] for year in years})
+        plan = equal_shares({year: by_year[year] for year in years})
     elif named and len(years) > 1 and years[0] > _EARLIEST and re.fullmatch(r"\D+\d\d\D?", named):
         # Other weights have the year in their names too, as SAQWT15F has.
-        names = {year: re.sub(r"\d\d", f"{year % 100:02}", named) for year in years}
-        plan = _equal_shares({y: WeightRequest(frame, [y], (), name).weight() for y, name in names.items()})
+        plan = equal_shares(
+            {year: weight_column(frame, re.sub(r"\d\d", f"{year % 100:02}", named)) for year in years}
+        )
     else:
         plan = averaged(WeightRequest(frame, years, persons or ["PERWTyyF"], named))
     _warn_if_unknown(years, "PERWTyyF", "some years need the HC-036 linkage file")
@@ -177,9 +80,9 @@ def meps(request: WeightRequest) -> YearPlan:
     return plan
 
 
-def nhis(request: WeightRequest) -> YearPlan:
+def nhis_plan(request: WeightRequest) -> YearPlan:
     plan = averaged(request)
-    weight = spelling(plan.columns[request.years[0]])
+    weight = plain_name(plan.columns[request.years[0]])
     if weight == "WTFA_C":  # no child was interviewed twice
         return plan
     _warn_if_unknown(request.years, "SRVY_YR", "2020 needs another weight when it is pooled with 2019")
@@ -194,30 +97,18 @@ def nhis(request: WeightRequest) -> YearPlan:
     return plan
 
 
-def dhs(request: WeightRequest) -> YearPlan:
-    plan, weight = as_they_are(request), spelling(request.weight())
-    if weight in ("V005", "MV005", "HV005", "D005", "HV028", "HIV05"):  # stored with six implied decimals
-        plan.factors = dict.fromkeys(request.years, 1e-6)
-    if weight in ("V005", "MV005", "HV005"):
-        prefix = weight.removesuffix("005").lower()
-        plan.strata, plan.psu = [f"{prefix}022"], [f"{prefix}021"]
-    return plan
-
-
-def ess(request: WeightRequest) -> YearPlan:
-    frame = request.frame
-    if request.named is None and not _has_values(frame, find_column(frame, "anweight")):
-        within, size = find_column(frame, "pspwght"), find_column(frame, "pweight")
-        if within and size:
-            return YearPlan(dict.fromkeys(request.years, within), dict.fromkeys(request.years, 1.0), size)
-    return as_they_are(request)
+def nhanes_cycle(text: str) -> int | None:
+    """The cycle's number, from itself or from a label such as "NHANES 2003-2004 public release"."""
+    if years := re.findall(r"(?:19|20)\d\d", text):
+        return _PREPANDEMIC if {"2017", "2020"} <= set(years) else (int(years[0]) - 1997) // 2
+    return int(found[1]) if (found := re.fullmatch(r"\D*(\d+)(?:\.0)?\D*", text)) else None
 
 
 def _nhanes_names(weight: str) -> tuple[str, str, str]:
     """A weight's names for two years, for 1999 to 2002, and for 2017 to March 2020; blank if it has none."""
-    if found := re.fullmatch(r"(.+)(2YR|4YR|PRP)", spelling(weight)):
+    if found := re.fullmatch(r"(.+)(2YR|4YR|PRP)", plain_name(weight)):
         return f"{found[1]}2YR", f"{found[1]}4YR", f"{found[1]}PRP"
-    return next((names for names in _NHANES_DIET if spelling(weight) in names), (weight, "", weight))
+    return next((names for names in _NHANES_DIET if plain_name(weight) in names), (weight, "", weight))
 
 
 def _check_cycles(cycles: list[int]) -> list[str]:
@@ -242,7 +133,7 @@ def _check_cycles(cycles: list[int]) -> list[str]:
     return [caution]
 
 
-def nhanes(request: WeightRequest) -> YearPlan:
+def nhanes_plan(request: WeightRequest) -> YearPlan:
     frame, cycles = request.frame, request.years
     if request.named is None:
         raise SurveyError(
@@ -253,9 +144,9 @@ def nhanes(request: WeightRequest) -> YearPlan:
     two, four, prepandemic = _nhanes_names(named)
     if cycles == [UNKNOWN]:
         return _nhanes_without_cycle(frame, find_column(frame, named, prepandemic) or named)
-    plan = YearPlan({}, {}, calendar=_NHANES_STARTS, notes=_check_cycles(cycles) if len(cycles) > 1 else [])
+    plan = YearPlan({}, calendar=_NHANES_STARTS, notes=_check_cycles(cycles) if len(cycles) > 1 else [])
     first_two = {1, 2} <= set(cycles)
-    if spelling(named) == four and not first_two:
+    if plain_name(named) == four and not first_two:
         raise SurveyError(
             f"{named} is for cycles 1 and 2 together, but SDDSRVYR has {preview(cycles)}. Give "
             f"weight={two!r}. If you have pooled the weight yourself, use se.SurveyDesign."
@@ -280,10 +171,10 @@ def nhanes(request: WeightRequest) -> YearPlan:
 
 
 def _nhanes_without_cycle(frame: pd.DataFrame, name: str) -> YearPlan:
-    plan = as_they_are(WeightRequest(frame, [UNKNOWN], (), name))
+    plan = YearPlan({UNKNOWN: weight_column(frame, name)})
     plan.notes = ["There is no SDDSRVYR, so the frame is taken as one cycle."]
     strata = find_column(frame, "SDMVSTRA")
-    if strata and spelling(name).endswith("2YR") and frame[strata].nunique() > _MOST_STRATA_IN_A_CYCLE:
+    if strata and plain_name(name).endswith("2YR") and frame[strata].nunique() > _MOST_STRATA_IN_A_CYCLE:
         warn(
             "The frame has more strata than any one cycle, but no SDDSRVYR, so its weights are not rescaled "
             "and totals add the cycles up. Keep SDDSRVYR from the demographics file.",

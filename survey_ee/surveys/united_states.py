@@ -1,12 +1,14 @@
-"""One function for each named survey. Their facts are in `_facts`."""
+"""The named surveys of the United States. Each function states what its agency says about the design."""
 
-from numbers import Integral
-
-from survey_ee._errors import SurveyError
 from survey_ee._keywords import checks_keywords
-from survey_ee.design.designs import MultipleDesign, ReplicateDesign, SurveyDesign
-from survey_ee.surveys import _facts
-from survey_ee.surveys._declaring import Frames, declare
+from survey_ee.design.designs import ReplicateDesign, SurveyDesign
+from survey_ee.surveys import us_year_rules as rules
+from survey_ee.surveys.declaring import DesignDraft
+from survey_ee.surveys.facts import POOL_BY_HAND, SUM_TO_THE_SAMPLE, Frames, SurveyFacts, averaged
+
+_HOUSEHOLD_WEIGHT = (
+    "This is a household weight. If the rows are persons, subset to one row of each household."
+)
 
 
 @checks_keywords
@@ -39,7 +41,17 @@ def nhanes(data: Frames, *, weight: str) -> SurveyDesign:
     >>> se.surveys.nhanes(se.datasets.load_nhanes(), weight="examination").degrees_of_freedom
     16
     """
-    return declare(_facts.NHANES, data, weight)
+    survey = SurveyFacts(
+        "NHANES",
+        weights=[f"WT{part}{span}" for part in ("INT", "MEC") for span in ("2YR", "4YR", "PRP")],
+        strata=["SDMVSTRA"],
+        psu=["SDMVPSU"],
+        rule=rules.nhanes_plan,
+        year_columns=["SDDSRVYR"],
+        parse_year=rules.nhanes_cycle,
+        where_to_find="It is in the demographics file: left-join the other files to that one on SEQN.",
+    )
+    return DesignDraft(survey, data, weight).with_strata()
 
 
 @checks_keywords
@@ -68,7 +80,17 @@ def nhis(data: Frames, *, weight: str | None = None) -> SurveyDesign:
     >>> se.surveys.nhis(file).degrees_of_freedom
     2
     """
-    return declare(_facts.NHIS, data, weight)
+    survey = SurveyFacts(
+        "NHIS",
+        weights=["WTFA_A", "WTFA_C"],
+        strata=["PSTRAT"],
+        psu=["PPSU"],
+        rule=rules.nhis_plan,
+        year_columns=["SRVY_YR", "year"],
+        first_year=2019,
+        too_early="The survey was redesigned then. Declare earlier years with se.SurveyDesign.",
+    )
+    return DesignDraft(survey, data, weight).with_strata()
 
 
 @checks_keywords
@@ -99,7 +121,19 @@ def brfss(data: Frames, *, weight: str | None = None) -> SurveyDesign:
     >>> se.surveys.brfss(file).degrees_of_freedom
     2
     """
-    return declare(_facts.BRFSS, data, weight)
+    survey = SurveyFacts(
+        "BRFSS",
+        weights=["_LLCPWT"],
+        strata=["_STSTR"],
+        psu=["_PSU"],
+        lonely_psu="adjust",
+        rule=averaged,
+        derive_years=rules.brfss_years,
+        first_year=2011,
+        too_early="Its sample and weighting changed then. Declare earlier years with se.SurveyDesign.",
+        strata_within="year",
+    )
+    return DesignDraft(survey, data, weight).with_strata()
 
 
 @checks_keywords
@@ -131,7 +165,17 @@ def meps(data: Frames, *, weight: str | None = None) -> SurveyDesign:
     >>> se.surveys.meps([units | {"PERWT14F": [10, 20]}, units | {"PERWT15F": [30, 40]}]).weights.tolist()
     [5.0, 10.0, 15.0, 20.0]
     """
-    return declare(_facts.MEPS, data, weight)
+    survey = SurveyFacts(
+        "MEPS",
+        weights=[f"PERWT{year % 100:02}F" for year in range(1999, 2096)],
+        strata=["VARSTR"],
+        psu=["VARPSU"],
+        lonely_psu="adjust",
+        rule=rules.meps_plan,
+        year_columns=["DATAYEAR", "year"],
+        derive_years=rules.meps_years,
+    )
+    return DesignDraft(survey, data, weight).with_strata()
 
 
 @checks_keywords
@@ -159,7 +203,14 @@ def nsduh(data: Frames, *, weight: str | None = None) -> SurveyDesign:
     >>> se.surveys.nsduh(file).degrees_of_freedom
     2
     """
-    return declare(_facts.NSDUH, data, weight)
+    survey = SurveyFacts(
+        "NSDUH",
+        weights=["ANALWT_C", "ANALWT2_C"],
+        strata=["VESTR_C", "VESTR"],
+        psu=["VEREP"],
+        no_pooling=POOL_BY_HAND,
+    )
+    return DesignDraft(survey, data, weight).with_strata()
 
 
 @checks_keywords
@@ -187,38 +238,15 @@ def yrbs(data: Frames, *, weight: str | None = None) -> SurveyDesign:
     >>> se.surveys.yrbs(file).degrees_of_freedom
     2
     """
-    return declare(_facts.YRBS, data, weight)
-
-
-@checks_keywords
-def dhs(data: Frames, *, weight: str | None = None) -> SurveyDesign:
-    """The design of a Demographic and Health Survey.
-
-    The weight is divided by a million. Strata are ``v022`` and PSUs ``v021``, or their counterparts for men
-    and households, with ``lonely_psu="adjust"``. An older survey may need other strata: see its final report.
-    The weights are normalized, so totals are not population counts.
-
-    Parameters
-    ----------
-    data : DataFrame
-        One survey of one country, in pandas or polars.
-    weight : str, optional
-        ``v005`` for women, ``mv005`` for men or ``hv005`` for households; needed if the frame has several.
-        ``d005``, ``hv028`` and ``hiv05`` are divided by a million too, and any other column is not.
-
-    Returns
-    -------
-    SurveyDesign
-        Its ``summary()`` says which columns and rules were used.
-
-    Examples
-    --------
-    >>> import survey_ee as se
-    >>> file = {"v005": [500000, 1500000], "v022": [1, 1], "v021": [1, 2]}
-    >>> se.surveys.dhs(file).weights.tolist()
-    [0.5, 1.5]
-    """
-    return declare(_facts.DHS, data, weight)
+    survey = SurveyFacts(
+        "YRBS",
+        weights=["weight"],
+        strata=["stratum"],
+        psu=["psu"],
+        no_pooling=POOL_BY_HAND,
+        totals=SUM_TO_THE_SAMPLE,
+    )
+    return DesignDraft(survey, data, weight).with_strata()
 
 
 @checks_keywords
@@ -247,37 +275,17 @@ def gss(data: Frames, *, weight: str | None = None) -> SurveyDesign:
     >>> se.surveys.gss(file).degrees_of_freedom
     2
     """
-    return declare(_facts.GSS, data, weight)
-
-
-@checks_keywords
-def ess(data: Frames, *, weight: str | None = None) -> SurveyDesign:
-    """The design of the European Social Survey.
-
-    Strata are ``stratum`` within ``cntry`` and PSUs ``psu``, with ``lonely_psu="adjust"``. Before round 9,
-    merge them in from the sample design file. Totals are not population counts.
-
-    Parameters
-    ----------
-    data : DataFrame
-        One round, of one or several countries.
-    weight : str, optional
-        A column to use in place of ``anweight``. A frame without that column gets ``pspwght`` times
-        ``pweight``.
-
-    Returns
-    -------
-    SurveyDesign
-        Its ``summary()`` says which columns and rules were used.
-
-    Examples
-    --------
-    >>> import survey_ee as se
-    >>> file = {"anweight": [10, 20, 30, 40], "stratum": [1, 1, 2, 2], "psu": [1, 2, 1, 2]}
-    >>> se.surveys.ess(file).degrees_of_freedom
-    2
-    """
-    return declare(_facts.ESS, data, weight)
+    survey = SurveyFacts(
+        "GSS",
+        weights=["wtssps"],
+        strata=["vstrat"],
+        psu=["vpsu"],
+        lonely_psu="adjust",
+        first_year=1975,
+        too_early="vstrat and vpsu are empty before then. Drop the earlier years from the frame.",
+        totals=SUM_TO_THE_SAMPLE,
+    )
+    return DesignDraft(survey, data, weight).with_strata()
 
 
 @checks_keywords
@@ -306,69 +314,12 @@ def acs(data: Frames, *, weight: str | None = None) -> ReplicateDesign:
     >>> design = se.surveys.acs(se.read_labelled("psam_p53.sas7bdat"))  # doctest: +SKIP
     >>> se.total(None, design, by="SEX")  # doctest: +SKIP
     """
-    return declare(_facts.ACS, data, weight)
-
-
-@checks_keywords
-def pisa(data: Frames, *, weight: str | None = None) -> MultipleDesign | ReplicateDesign:
-    """The design of the students in PISA, the OECD's Programme for International Student Assessment.
-
-    The 80 replicates are Fay's, with rho 0.5. Plausible values are declared under their stem, such as
-    ``MATH`` for ``PV1MATH`` and the rest: keep all five, or from 2015 all ten. A frame without any gives a
-    `ReplicateDesign`.
-
-    Parameters
-    ----------
-    data : DataFrame
-        One year, of one or several countries.
-    weight : str, optional
-        Only ``W_FSTUWT``, to which the replicates belong.
-
-    Returns
-    -------
-    MultipleDesign or ReplicateDesign
-        Its ``summary()`` says which columns and rules were used.
-
-    Examples
-    --------
-    >>> import survey_ee as se
-    >>> design = se.surveys.pisa(se.read_labelled("CY07_MSU_STU_QQQ.sav"))  # doctest: +SKIP
-    >>> se.mean("MATH", design, by="CNT")  # doctest: +SKIP
-    """
-    return declare(_facts.PISA, data, weight)
-
-
-@checks_keywords
-def timss(data: Frames, *, year: int, weight: str | None = None) -> MultipleDesign | ReplicateDesign:
-    """The design of TIMSS, the IEA's Trends in International Mathematics and Science Study.
-
-    For each ``JKZONE``, a replicate doubles the rows with ``JKREP`` 1 and drops the zone's others. Up to 2011
-    the scale is 1, and the sampling variance is the first plausible value's. From 2015 each zone has a second
-    replicate, which doubles the other half. Then the scale is 1/2, and the plausible values' sampling
-    variances are averaged. Plausible values are declared under their stem, such as ``ASMMAT`` for
-    ``ASMMAT01``. A frame without any gives a `ReplicateDesign`.
-
-    Parameters
-    ----------
-    data : DataFrame
-        One year, of one or several countries.
-    year : int
-        The year of the assessment, which the columns do not show.
-    weight : str, optional
-        A column to use in place of ``TOTWGT``, such as ``SENWGT``. The replicates are made from it.
-
-    Returns
-    -------
-    MultipleDesign or ReplicateDesign
-        Its ``summary()`` says which columns and rules were used.
-
-    Examples
-    --------
-    >>> import survey_ee as se
-    >>> file = {"TOTWGT": [10, 20, 30, 40], "JKZONE": [1, 1, 2, 2], "JKREP": [0, 1, 0, 1]}
-    >>> se.surveys.timss(file, year=2019).scale
-    0.5
-    """
-    if not isinstance(year, Integral) or year < 1995 or 2011 < year < 2015:
-        raise SurveyError(f"year must be that of the assessment, such as 2011 or 2019, not {year!r}.")
-    return declare(_facts.timss_of(int(year)), data, weight)
+    survey = SurveyFacts(
+        "ACS",
+        weights=["PWGTP", "WGTP", "PERWT", "HHWT"],
+        no_pooling="Use the Census Bureau's five-year file. "
+        "Parts of one file are stacked with pandas.concat.",
+        weight_notes={"WGTP": _HOUSEHOLD_WEIGHT, "HHWT": _HOUSEHOLD_WEIGHT},
+    )
+    prefixes = {"PWGTP": ["PWGTP"], "WGTP": ["WGTP"], "PERWT": ["REPWTP"], "HHWT": ["REPWT"]}
+    return DesignDraft(survey, data, weight).with_replicate_columns(prefixes, "sdr")

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import survey_ee as se
-from survey_ee.surveys import _layout, _reader
+from survey_ee.surveys.files import binary_rows, reader
 
 pyreadstat = pytest.importorskip("pyreadstat")
 
@@ -97,9 +97,9 @@ def test_rows_of_a_fixed_width_are_those_of_pyreadstat(tmp_path, kind, monkeypat
     rng = np.random.default_rng(0)
     data = pd.DataFrame({"X": rng.normal(size=2501) * 10.0 ** rng.integers(-60, 60, 2501)})
     path = written(tmp_path, kind, data.mask(data > 1e50).assign(S=rng.choice(["", " a", "bé"], 2501)))
-    monkeypatch.setattr(_layout, "_BLOCK", 80)
+    monkeypatch.setattr(binary_rows, "_BLOCK", 80)
     ours = se.read_labelled(path)
-    monkeypatch.setattr(_reader, "checked_rows", lambda file: None)
+    monkeypatch.setattr(reader, "checked_rows", lambda file: None)
     pd.testing.assert_frame_equal(ours, se.read_labelled(path), check_exact=True)
 
 

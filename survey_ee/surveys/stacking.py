@@ -12,14 +12,14 @@ from survey_ee._errors import InputWarning, SurveyError, preview, warn
 from survey_ee.data.frames import is_numeric, plain
 
 
-def spelling(name: Hashable) -> str:
+def plain_name(name: Hashable) -> str:
     """A name in capitals, without the X that R puts before a leading underscore."""
     return re.sub(r"^X_", "_", str(name).upper())
 
 
 def matching(frame: pd.DataFrame, pattern: str) -> list[str]:
-    """The columns whose whole `spelling` matches a regular expression."""
-    return [name for name in frame.columns if re.fullmatch(pattern, spelling(name), re.IGNORECASE)]
+    """The columns whose whole `plain_name` matches a regular expression."""
+    return [name for name in frame.columns if re.fullmatch(pattern, plain_name(name), re.IGNORECASE)]
 
 
 def find_column(frame: pd.DataFrame, *names: str) -> str | None:
@@ -27,7 +27,7 @@ def find_column(frame: pd.DataFrame, *names: str) -> str | None:
     for name in names:
         if name in frame.columns:
             return name
-        found = matching(frame, re.escape(spelling(name)))
+        found = matching(frame, re.escape(plain_name(name)))
         if len(found) > 1:
             raise SurveyError(f"The columns {preview(found)} could each be {name}. Rename or drop one.")
         if found:
@@ -35,22 +35,19 @@ def find_column(frame: pd.DataFrame, *names: str) -> str | None:
     return None
 
 
-def unused_name(frame: pd.DataFrame, name: str) -> str:
-    while name in frame.columns:
-        name += "_"
-    return name
-
-
 def stack(frames: Sequence[pd.DataFrame], design_names: Iterable[str]) -> pd.DataFrame:
     """The frames one below the other, with their categoricals and variable labels, and a new index."""
-    (frames, labels), required = _spelt_alike(frames), set(map(spelling, design_names))
+    frames, labels = _spelt_alike(frames)
+    required = set(map(plain_name, design_names))
     names = dict.fromkeys(name for frame in frames for name in frame.columns)
-    stacked = pd.DataFrame({name: _stacked(name, frames, spelling(name) in required) for name in names})
+    stacked = pd.DataFrame(
+        {name: _stacked_column(name, frames, plain_name(name) in required) for name in names}
+    )
     stacked.attrs = {"labels": labels} if labels else {}
     return stacked
 
 
-def _stacked(name: Hashable, frames: list[pd.DataFrame], in_design: bool) -> pd.Series:
+def _stacked_column(name: Hashable, frames: list[pd.DataFrame], in_design: bool) -> pd.Series:
     """One column of all the frames. A frame that has no value in it does not affect its dtype."""
     parts, size = [], 0
     for frame in frames:
@@ -70,21 +67,26 @@ def _spelt_alike(frames: Sequence[pd.DataFrame]) -> tuple[list[pd.DataFrame], di
 
     Names that only case tells apart within one frame stay as they are.
     """
-    counts = [Counter(map(spelling, frame.columns)) for frame in frames]
+    counts = [Counter(map(plain_name, frame.columns)) for frame in frames]
     ambiguous = {key for count in counts for key in count if count[key] > 1}
     first: dict[str, Hashable] = {}
     labels: dict[Hashable, str] = {}
     renamed = []
     for frame in frames:
-        names = {n: first.setdefault(spelling(n), n) for n in frame.columns if spelling(n) not in ambiguous}
-        own = frame.attrs.get("labels", {})
-        labels = {names.get(name, name): text for name, text in own.items()} | labels
+        names = {
+            n: first.setdefault(plain_name(n), n) for n in frame.columns if plain_name(n) not in ambiguous
+        }
+        labels = {
+            names.get(name, name): text for name, text in frame.attrs.get("labels", {}).items()
+        } | labels
         renamed.append(frame.rename(columns=names))
         renamed[-1].attrs = {}  # pandas would copy them for every column that is read
     return renamed, labels
 
 
-def _common_dtype(name: Hashable, columns: list[pd.Series], in_design: bool) -> Any:
+def _common_dtype(
+    name: Hashable, columns: list[pd.Series], in_design: bool
+) -> type | pd.CategoricalDtype | None:
     """The dtype that a column needs in every frame; None if pandas will find it."""
     categorical = [isinstance(values.dtype, pd.CategoricalDtype) for values in columns]
     numeric = {is_numeric(values) for values in columns}
@@ -103,7 +105,7 @@ def _common_dtype(name: Hashable, columns: list[pd.Series], in_design: bool) -> 
         return float
     dtypes = [values.astype("category").dtype for values in columns]
     orders = [list(dtype.categories) for dtype in dtypes]
-    levels, ordered = _merged(orders), all(dtype.ordered for dtype in dtypes)
+    levels, ordered = _merged_levels(orders), all(dtype.ordered for dtype in dtypes)
     if all(dtype.categories.is_monotonic_increasing for dtype in dtypes) and (True in numeric or not ordered):
         levels = sorted(levels, key=None if True in numeric else str)
     else:
@@ -117,11 +119,12 @@ def _common_dtype(name: Hashable, columns: list[pd.Series], in_design: bool) -> 
     return pd.CategoricalDtype(levels, ordered)
 
 
-def _merged(orders: list[list[Any]]) -> list[Any]:
+def _merged_levels(orders: list[list[Any]]) -> list[Any]:
     """All the levels. A new one goes just before the next level of its own frame that is known."""
     levels = orders[0]
     for order in orders[1:]:
-        known, waiting, before = set(levels), list[Any](), {}
+        known, before = set(levels), {}
+        waiting: list[Any] = []
         for level in order:
             if level in known:
                 before[level], waiting = waiting, []

@@ -57,7 +57,7 @@ def opened(given: str | os.PathLike[str]) -> Iterator[DataFile]:
     with ExitStack() as stack:
         if _head(path).startswith((_GZIP, _ZIP + b"\3\4", _ZIP + b"\5\6")):
             packed, path = path, Path(stack.enter_context(TemporaryDirectory())) / "data"
-            _unpack(packed, path, name)
+            _decompress(packed, path, name)
         head = _head(path)
         format = _format(head, name)
         old_stata = format == "dta" and not re.search(rb"<release>1(1[89]|2)", head)
@@ -69,7 +69,7 @@ def _head(path: Path) -> bytes:
         return file.read(1024)
 
 
-def _unpack(packed: Path, target: Path, name: str) -> None:
+def _decompress(packed: Path, target: Path, name: str) -> None:
     try:
         with ExitStack() as stack:
             if _head(packed).startswith(_GZIP):
