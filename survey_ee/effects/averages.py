@@ -164,7 +164,7 @@ class PredictiveMargins(Estimates):
         """
         if self._grid is None and not figures.can_group(self._labels):
             return super().plot_coefficients(alpha, intercept=True, labels=labels, ax=ax)
-        return _plot(self, self._grid, alpha, labels, ax, null=False)
+        return _plot(self, self._grid, alpha, self._with_variable_labels(labels), ax, null=False)
 
     plot = plot_coefficients
 
@@ -210,6 +210,7 @@ class AverageEffects(Coefficients):
         matplotlib Figure
             The figure that holds the axes.
         """
+        labels = self._with_variable_labels(labels)
         name = Labeller(labels).variable  # here the variables are values of a level of the labels
         labels = {("variable", one): name(one) for one in self._labels.unique(0)} | dict(labels or {})
         if self._grid is None and not (self._labels.nlevels > 2 and figures.can_group(self._labels)):

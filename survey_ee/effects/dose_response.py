@@ -149,6 +149,7 @@ class DoseResponse(Estimates):
         >>> fit = se.glm("api00 ~ bs(meals, df=4)", design=design).fit()
         >>> figure = fit.dose_response("meals", reference=50).plot()
         """
+        labels = self._with_variable_labels(labels)
         ratio, quantity = self._axes.scale.shown_as(exponentiate, labels)
         table = plots.limits_frame(self, alpha, ratio)
         return plots.curve(
@@ -223,13 +224,10 @@ def dose_response(
     title = f"Dose-response of {scale.response}: {variable} against {reference:g}, on the link's scale"
     meaning = Meaning(f"Log {scale.ratio.lower()}" if scale.ratio else "Difference")
     coefficients, matrix = inference_of(estimates), in_each_predictor(against_reference(grid))
-    return as_result(
-        DoseResponse,
-        coefficients.linear(matrix, labels, title, meaning),
-        coefficients=coefficients,
-        hypotheses={name: in_each_predictor(_spanning(rows, size)) for name, rows in hypotheses.items()},
-        axes=CurveAxes(variable, float(reference), scale),
-    )
+    tested = {name: in_each_predictor(_spanning(rows, size)) for name, rows in hypotheses.items()}
+    result = as_result(DoseResponse, coefficients.linear(matrix, labels, title, meaning))
+    result._keep(coefficients, tested, CurveAxes(variable, float(reference), scale))  # noqa: SLF001
+    return result
 
 
 def _check(

@@ -176,7 +176,6 @@ class FitLike(Protocol):
         labels: pd.Index,
         title: str,
         quantity: str = ...,
-        **parts: object,
     ) -> Result: ...
 
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from survey_ee._errors import NotAvailableError, NotEstimableWarning, SurveyError, nearest, preview, warn
+from survey_ee._keywords import checks_keywords
 from survey_ee._progress import with_progress
 from survey_ee._report import Report
 from survey_ee.data.frames import as_list
@@ -21,7 +22,7 @@ from survey_ee.formula.term_names import find_name
 from survey_ee.inference import plots
 from survey_ee.inference.estimates import Coefficients, PoolingRules, inference_of
 from survey_ee.inference.hypotheses import TestTable
-from survey_ee.inference.labels import Labeller, Labels, result_class
+from survey_ee.inference.labels import Labeller, Labels, with_defaults
 from survey_ee.pooling.estimates import PooledCoefficients
 from survey_ee.pooling.results import FileResults, Pooling, average, pools
 from survey_ee.saving import portable
@@ -31,7 +32,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-@result_class
+@checks_keywords
 class Subgroups:
     """What ``subgroups`` returns. Each variable has its own model, so they have no joint covariance.
 
@@ -271,6 +272,7 @@ class Subgroups:
         >>> design = se.SurveyDesign(se.datasets.load_schools("stratified"), weights="pw", strata="stype")
         >>> figure = se.glm("api00 ~ meals", design=design).fit().subgroups("meals", by="stype").plot()
         """
+        labels = with_defaults(labels, self._variable_labels)
         ratio, quantity = self._effect_scale.shown_as(exponentiate, labels)
         frame = self.summary_frame(alpha, counts=counts, overall=overall)
         parts = [*self.estimates.values(), *([self.overall] if overall else [])]

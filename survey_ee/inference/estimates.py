@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -34,7 +34,7 @@ from survey_ee.inference.hypotheses import (
     tested_by,
     with_constraints,
 )
-from survey_ee.inference.labels import Labeller, Labels, result_class
+from survey_ee.inference.labels import Labeller, Labels, result_class, with_defaults
 from survey_ee.inference.scales import SCALES, ScaleName, critical_value, plain_number, standard_errors
 from survey_ee.inference.variances import Variance
 from survey_ee.variance.analysis import require_joint
@@ -124,10 +124,6 @@ class Estimates:
         self._inference, self.params, self.df_resid = inference, inference.params, inference.df_resid
         self.nobs, self.cov_type = inference.nobs, inference.cov_type
 
-    def _keep(self, *args: Any, **parts: Any) -> None:
-        """The rest of `as_result`'s work, for a subclass that holds more than its numbers."""
-        raise NotImplementedError
-
     @property
     def _labels(self) -> pd.Index:
         return self._inference.labels
@@ -140,6 +136,10 @@ class Estimates:
     @property
     def _variable_labels(self) -> Mapping[Hashable, str] | None:
         return self._inference.report.variable_labels
+
+    def _with_variable_labels(self, labels: Labels) -> Labels:
+        """The user's ``labels`` for a plot, and the data's for whatever those leave out."""
+        return with_defaults(labels, self._inference.report.variable_labels)
 
     @property
     def bse(self) -> pd.Series:
@@ -546,7 +546,8 @@ class Estimates:
         >>> design = se.SurveyDesign(se.datasets.load_schools("stratified"), weights="pw", strata="stype")
         >>> figure = se.glm("api00 ~ ell + meals", design=design).fit().plot_coefficients()
         """
-        table, meaning, labeller = plots.limits_frame(self, alpha), self._inference.meaning, Labeller(labels)
+        labeller = Labeller(self._with_variable_labels(labels))
+        table, meaning = plots.limits_frame(self, alpha), self._inference.meaning
         index = readable_labels(self._inference, labeller)
         lines = [
             plots.Line(name, limits)
@@ -573,7 +574,7 @@ class Estimates:
         >>> design = se.SurveyDesign(se.datasets.load_nhanes(), weights="WTMEC2YR")
         >>> figure = se.mean("HI_CHOL", design.impute("HI_CHOL", method="mean")).plot_variance_decomposition()
         """
-        return plots.decomposition(self.variance_decomposition(), ax, self._variable_labels)
+        return plots.decomposition(self.variance_decomposition(), ax, self._inference.report.variable_labels)
 
     def __repr__(self) -> str:
         return self.summary().as_text()
@@ -606,13 +607,8 @@ def inference_of(result: Estimates) -> Inference:
     return result._inference  # noqa: SLF001
 
 
-def as_result(cls: type[Result], inference: Inference, **parts: object) -> Result:
-    """Show some numbers to the user as a ``cls``; if they are pooled, as its pooled subclass.
-
-    Any ``parts`` are the arguments of that class's ``_keep``.
-    """
+def as_result(cls: type[Result], inference: Inference) -> Result:
+    """Show some numbers to the user as a ``cls``; if they are pooled, as its pooled subclass."""
     result = object.__new__(inference.result_class(cls))
     result._adopt(inference)
-    if parts:
-        result._keep(**parts)
     return result

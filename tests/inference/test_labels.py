@@ -1,10 +1,12 @@
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.text import Text
 
 import survey_ee as se
 from survey_ee._text import interval_text, level_text, percent_text
 from survey_ee.inference.labels import Labeller, term_rows
+from tests.pooling.test_members import RESULTS, multiple
 
 
 @pytest.fixture(scope="module")
@@ -76,3 +78,33 @@ def test_levels_and_extreme_percentages():
         "20092010",
     ]
     assert [percent_text(value, 1) for value in (0, 0.01, 99.99, 100)] == ["0.0", "<0.1", ">99.9", "100.0"]
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "mean",
+        "lorenz",
+        "glm",
+        "margins",
+        "effects",
+        "dose_response",
+        "subgroups",
+        "survival",
+        "cumulative_incidence",
+        "adjusted_survival",
+    ],
+)
+def test_every_plot_takes_the_labels_of_the_data(name):
+    labels = {"x": "Exposure", "sex": "Sex at birth", "time": "Years", "y": "Outcome", "grade": "Stage"}
+    frame = multiple().completed(0).data.copy()
+    frame.attrs["labels"] = labels
+    plain, labelled = (
+        RESULTS[name](one) for one in (multiple().completed(0), se.SurveyDesign(frame, weights="w", psu="id"))
+    )
+    method = "plot" if hasattr(plain, "plot") else "plot_coefficients"
+
+    def texts(result, **options):
+        return [text.get_text() for text in getattr(result, method)(**options).findobj(Text)]
+
+    assert texts(labelled) == texts(plain, labels=labels) != texts(plain)

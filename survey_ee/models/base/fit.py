@@ -139,12 +139,11 @@ class Fit(Generic[Spec]):
         labels: pd.Index,
         title: str,
         quantity: str = "Estimate",
-        **parts: object,
     ) -> Result:
         """A statistic of this fit as results, with its variance by the fit's own method."""
         notes = self.description["notes"][1:]  # the first names the method, which the new facts do too
         analysis, df = self.analysis.of(statistic), self.record["df"]
-        return as_result(cls, Inference.of(analysis, labels, df, title, notes, Meaning(quantity)), **parts)
+        return as_result(cls, Inference.of(analysis, labels, df, title, notes, Meaning(quantity)))
 
     def remove_data(self, lasting: Mapping[str, object]) -> None:
         """Keep only the record, with what can still be worked out and the ``lasting`` entries."""

@@ -730,7 +730,7 @@ class ModelResults(Coefficients):
         """
         if not (exponentiate or isinstance(self._spec, RegressionSpec)):
             return super().plot_coefficients(alpha, intercept=intercept, labels=labels, ax=ax)
-        spec = self._regression_spec("exponentiate")
+        spec, labels = self._regression_spec("exponentiate"), self._with_variable_labels(labels)
         return forest_plot(self._estimates, spec, alpha, intercept, exponentiate, labels, ax)
 
     def _lasting(self) -> dict[str, object]:

@@ -167,7 +167,9 @@ def column_effects(
         )
     title = f"Marginal effects ({method}, at {at})"
     labels = pd.Index(data.names)[varying]
-    return fit.derived(MarginalEffects, statistic, labels, title, heading=_HEADINGS[method])
+    result = fit.derived(MarginalEffects, statistic, labels, title)
+    result._keep(_HEADINGS[method])  # noqa: SLF001
+    return result
 
 
 def _differences(

@@ -190,6 +190,7 @@ class AalenJohansenCurves(IncidenceCurves):
         """
         tests = {"Gray's test": self.gray_test().pvalue} if test else None
         table = plots.limits_frame(self if self._whole else self.at(), alpha)
+        labels = self._with_variable_labels(labels)
         return self._source.plot(table, self.at_risk, alpha, at_risk, tests, False, labels, ax)
 
 

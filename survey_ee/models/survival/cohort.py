@@ -194,9 +194,8 @@ class Cohort:
             )
         analysis, labels = self.analysis(curve, unknown), curve_labels(self.labels, *pairs, self.time)
         counts, meaning = self.sizes[domains], Meaning(self.quantity, sizes=sizes)
-        result = self.table.result(
-            cls, analysis, labels, self.title, counts, meaning, source=self, pairs=pairs, whole=whole
-        )
+        result = self.table.result(cls, analysis, labels, self.title, counts, meaning)
+        result._keep(self, pairs, whole)  # noqa: SLF001
         result.params[unknown] = np.nan
         return result
 

@@ -72,7 +72,7 @@ class ProbabilityCurves(Estimates):
 
     def _plot(self, start: float, alpha: float, failure: bool, labels: Labels, ax: "Axes | None") -> "Figure":
         """Draw the estimates. ``start`` is the curves' value before any event."""
-        table = plots.limits_frame(self, alpha)
+        table, labels = plots.limits_frame(self, alpha), self._with_variable_labels(labels)
         if self._whole:
             table = with_start(table, start, self._source.first_entry)
         return draw(table, self._inference.meaning.quantity, alpha, failure, labels, ax, steps=self._whole)

@@ -210,6 +210,7 @@ class KaplanMeierCurves(SurvivalCurves):
         """
         tests = {"Log-rank": self.logrank_test().pvalue} if test else None
         table = plots.limits_frame(self if self._whole else self.at(), alpha)
+        labels = self._with_variable_labels(labels)
         return self._source.plot(table, self.at_risk, alpha, at_risk, tests, failure, labels, ax)
 
 

@@ -82,7 +82,9 @@ class ModelCurves:
             analysis.options.cov_type,
             Meaning(self._report.title),
         )
-        return as_result(cls, inference, source=self, pairs=pairs, whole=whole)
+        result = as_result(cls, inference)
+        result._keep(self, pairs, whole)  # noqa: SLF001
+        return result
 
 
 def model_curves(
