@@ -114,7 +114,7 @@ class Inference:
         return cls(params, None, df, analysis, report, nobs, analysis.options.cov_type, meaning)
 
     def __getstate__(self) -> dict[str, object]:
-        """What was derived from a fit is stored as numbers, without the fit's rows."""
+        """Estimates that are derived from a fit are pickled as numbers, without the fit's rows."""
         variance = self.variance
         if not (isinstance(variance, Analysis) and variance.derived and variance.is_small):
             return vars(self)
@@ -137,12 +137,12 @@ class Inference:
 
     @property
     def estimand(self) -> str:
-        """What is estimated. `pool` warns if this, or `knots`, differs between the files."""
+        """What is estimated, in words. `pool` warns if this, or `knots`, differs between the files."""
         return self.report.title
 
     @property
     def knots(self) -> Mapping[str, bytes]:
-        """What each transform in a formula has learnt from the data."""
+        """The knots or centre that each transform in a formula has learnt from the data."""
         return {}
 
     @property
@@ -182,11 +182,17 @@ class Inference:
     def joint_test(self, matrix: Array, values: Array, hypothesis: str, adjusted: bool = True) -> TestResult:
         """The Wald test of ``matrix @ params = values``. Every joint test of a result comes through here."""
         value, cov = self.combination(matrix)
-        df = self.df_resid if len(matrix) > 1 else plain_number(self.df_of(matrix)[0])  # as in its t test
-        test = TestResult.adjusted_f if adjusted else TestResult.plain_f
-        result = test(value - values, cov, df, "Wald test", hypothesis)
+        result = self._wald_test(matrix, value - values, cov, hypothesis, adjusted)
         self.check_domains(matrix)
         return result
+
+    def _wald_test(
+        self, matrix: Array, distance: Array, cov: Array, hypothesis: str, adjusted: bool
+    ) -> TestResult:
+        """A single constraint has the degrees of freedom of its t test, and several have the design's."""
+        df = self.df_resid if len(matrix) > 1 else plain_number(self.df_of(matrix)[0])
+        test = TestResult.adjusted_f if adjusted else TestResult.plain_f
+        return test(distance, cov, df, "Wald test", hypothesis)
 
     def check_domains(self, matrix: Array) -> None:
         """Warn if the joint test of ``matrix`` uses a descriptive domain with few degrees of freedom."""
@@ -257,7 +263,10 @@ def apply_matrix(matrix: Array, values: Array) -> Array:
 
 
 def _without_rounding(value: Array, cov: Array, sizes: Array) -> tuple[Array, Array]:
-    """A difference between constants is zero, with no variance. ``sizes`` has the sum of its terms' sizes."""
+    """Make a difference between constants exactly zero, with no variance.
+
+    ``sizes`` has the sum of the absolute values of each combination's terms.
+    """
     constant = np.diag(cov) <= (ARITHMETIC_ERROR * sizes) ** 2
     if not constant.any():
         return value, cov

@@ -111,6 +111,7 @@ def compare(
 
 
 def contrast_names(labels: pd.Index, pairs: Array, ratio: bool) -> list[str]:
+    """The names of the contrasts of ``pairs``, such as ``H - E``."""
     names = constraint_names(labels)
     return [f"{names[j]} {'/' if ratio else '-'} {names[i]}" for i, j in pairs]
 

@@ -5,7 +5,7 @@ import inspect
 import re
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, replace
-from functools import lru_cache, wraps
+from functools import lru_cache, partial, wraps
 from typing import Any, TypeGuard, TypeVar, cast
 
 import pandas as pd
@@ -31,12 +31,12 @@ _POWERS = {2: "\N{SUPERSCRIPT TWO}", 3: "\N{SUPERSCRIPT THREE}"}
 
 
 def _spelt(key: Hashable) -> Hashable:
-    """A term may be typed in any way. A level is data, and must be exact."""
+    """A key of ``labels`` with its term in the standard spelling. A level is data, and stays exact."""
     return (spelling(key[0]), *key[1:]) if isinstance(key, tuple) and key else spelling(key)
 
 
 def with_defaults(labels: Labels, *defaults: Mapping[Hashable, str] | None) -> dict[Hashable, str]:
-    """The user's ``labels``, with a key for each level, and the data's own for whatever they leave out."""
+    """The user's ``labels``, with a key for each level, and ``defaults`` for whatever they leave out."""
     if labels is not None and not isinstance(labels, Mapping):
         raise SurveyError(
             "labels must be a dict, such as {'age': 'Age, years', 'sex': 'Sex', ('sex', 1): 'Men'}, "
@@ -72,7 +72,7 @@ def _with_own_labels(method: Callable[..., object]) -> Callable[..., object]:
 
 
 class Labeller:
-    """The user's ``labels``, then the data's ``defaults``, and a readable name for whatever is left."""
+    """Finds a name in the user's ``labels``, then in the data's ``defaults``, or makes a readable one."""
 
     def __init__(self, labels: Labels = None, *defaults: Mapping[Hashable, str] | None) -> None:
         self._given = with_defaults(labels, *defaults)
@@ -93,7 +93,7 @@ class Labeller:
         )
 
     def alone(self, variable: Hashable, level: Hashable) -> str:
-        """A level that stands under no heading, so that a code needs its variable."""
+        """The name of a level that stands under no heading. A numeric code gets its variable's name."""
         if variable is not None and is_code(level):
             return self.get((variable, level), f"{self.variable(variable)} = {level_text(level)}")
         return self.get(
@@ -171,7 +171,7 @@ def _unwrap(code: str) -> ast.expr | None:
 
 @lru_cache(maxsize=1024)
 def bare(code: str) -> str:
-    """One spelling of a factor, whatever its contrast. For a column this is its name."""
+    """The standard spelling of a factor, whatever its contrast. For a column this is its name."""
     node = _unwrap(code)
     return code if node is None else ast.unparse(node)
 
@@ -206,11 +206,12 @@ class Row:
 
 
 def _level(factor: str, level: Hashable, labeller: Labeller) -> tuple[Hashable, str]:
+    """The key and the label of a factor's level."""
     return (bare(factor), "level", level), labeller.get((factor, level), labeller.level(bare(factor), level))
 
 
 def _part(part: ColumnPart, labeller: Labeller) -> tuple[Hashable, str]:
-    """One factor's share of a column: what identifies it, and its label."""
+    """The key and the label of one factor's part in a column's name."""
     if part.level is not None:
         return _level(part.factor, part.level, labeller)
     # Contrasts that compare no level with a reference keep patsy's marks, such as S for Sum.
@@ -222,30 +223,39 @@ def _part(part: ColumnPart, labeller: Labeller) -> tuple[Hashable, str]:
 
 def term_rows(coding: Coding, labeller: Labeller) -> list[Row]:
     """A row for each of the coding's columns, with each factor's reference level in its place."""
-    levels, rows = {factor.name(): factor.levels for factor in coding.factors.values()}, []
-    for term, positions in coding.term_columns.items():
-        columns = [coding.columns[position] for position in positions]
-        factors = list(dict.fromkeys(part.factor for column in columns[::-1] for part in column.parts))
-        identity, default = frozenset(map(bare, factors)), TIMES.join(map(labeller.expression, factors))
-        heading = labeller.get(term, labeller.get(":".join(map(bare, factors)), default or "Intercept"))
-        own: dict[Hashable, Row] = {}
-        if is_level := len(factors) == 1 and columns[0].parts[0].level is not None:
-            # A level that keeps no coefficient, the reference or a dropped column, is a baseline.
-            for level in cast(pd.Index, levels[factors[0]]):
-                part, label = _level(factors[0], level, labeller)
-                own[frozenset([part])] = Row(identity, frozenset([part]), heading, label, None)
-        for column, position in zip(columns, positions, strict=True):
-            parts = dict(_part(part, labeller) for part in column.parts)
-            key, label = frozenset(parts), TIMES.join(filter(None, parts.values()))
-            if key in own and own[key].position is not None:  # two spellings of one factor
-                key |= {column.name}
-            own[key] = Row(identity, key, heading, label and labeller.get(column.name, label), int(position))
-        variables = tuple(name for part in columns[-1].parts for name in part.variables)
-        spline = any(_is_spline(_unwrap(factor)) for factor in factors)
-        rows += [replace(row, variables=variables, is_level=is_level, spline=spline) for row in own.values()]
+    rows = [row for term in coding.term_columns for row in _rows_of_term(coding, term, labeller)]
     # patsy puts factors before numbers. Readers expect the formula's order, with the exposure first.
     written = [frozenset(bare(coding.factors[code].name()) for code in term) for term in coding.terms]
     return sorted(rows, key=lambda row: written.index(row.term) if row.term in written else len(written))
+
+
+def _rows_of_term(coding: Coding, term: str, labeller: Labeller) -> list[Row]:
+    positions = coding.term_columns[term]
+    columns = [coding.columns[position] for position in positions]
+    factors = list(dict.fromkeys(part.factor for column in columns[::-1] for part in column.parts))
+    default = TIMES.join(map(labeller.expression, factors)) or "Intercept"
+    is_level = len(factors) == 1 and columns[0].parts[0].level is not None
+    new_row = partial(
+        Row,
+        term=frozenset(map(bare, factors)),
+        heading=labeller.get(term, labeller.get(":".join(map(bare, factors)), default)),
+        variables=tuple(name for part in columns[-1].parts for name in part.variables),
+        is_level=is_level,
+        spline=any(_is_spline(_unwrap(factor)) for factor in factors),
+    )
+    rows: dict[Hashable, Row] = {}
+    if is_level:  # a level that gets no coefficient below, the reference or a dropped column, is a baseline
+        levels = {factor.name(): factor.levels for factor in coding.factors.values()}
+        for level in cast(pd.Index, levels[factors[0]]):
+            part, label = _level(factors[0], level, labeller)
+            rows[frozenset([part])] = new_row(key=frozenset([part]), label=label, position=None)
+    for column, position in zip(columns, positions, strict=True):
+        parts = dict(_part(part, labeller) for part in column.parts)
+        key, label = frozenset(parts), TIMES.join(filter(None, parts.values()))
+        if key in rows and rows[key].position is not None:  # two spellings of one factor
+            key |= {column.name}
+        rows[key] = new_row(key=key, label=label and labeller.get(column.name, label), position=int(position))
+    return list(rows.values())
 
 
 def is_intercept(term: Hashable) -> bool:

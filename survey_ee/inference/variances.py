@@ -43,7 +43,7 @@ class Variance(Protocol):
         return None
 
     def notes(self, labels: pd.Index) -> list[str]:
-        """What a summary should say about it."""
+        """What a summary should say about the variance."""
         return []
 
     def notes_of(self, matrix: Array, labels: pd.Index) -> list[str]:

@@ -35,7 +35,7 @@ def _warn_if_estimands_differ(estimands: list[str]) -> None:
 
 
 def _imputed_values(inference: Inference) -> dict[Hashable, Array]:
-    """By variable, the completed values whose imputation is in a result's own variance."""
+    """By variable, the completed values whose imputation the result's variance already allows for."""
     steps = () if inference.analysis is None else inference.analysis.chain.steps
     return {step.imputation.variable: step.values for step in steps if isinstance(step, ImputedOutcome)}
 
@@ -74,7 +74,7 @@ def _warn_if_coded_differently(files: list[Inference]) -> None:
 
 
 def _pool_contrasts(tests: Sequence[ContrastResults]) -> ContrastResults:
-    """statsmodels' t, F or Wald tests: what the same call gives on the pooled estimates."""
+    """Pool statsmodels' t, F or Wald tests, to what the same call gives on the pooled estimates."""
     if all(test.distribution == "t" for test in tests):
         return _pooled_t(tests)
     if not all(hasattr(test, "survey_constraints") for test in tests):

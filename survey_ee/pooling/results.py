@@ -9,7 +9,7 @@ from copy import copy
 from dataclasses import dataclass, replace
 from functools import cache, cached_property, partial, wraps
 from inspect import ismethod
-from operator import methodcaller
+from operator import attrgetter, methodcaller
 from typing import Any, TypeVar
 
 import numpy as np
@@ -61,65 +61,6 @@ def pools(kind: type) -> Callable[[Class], Class]:
     return mark
 
 
-@cache
-def rules_of(kind: type) -> dict[str, Any]:
-    """For each member that is not read from pooled numbers, its rule's name or what was written for it."""
-    rules: dict[str, Any] = {}
-    for cls in reversed(kind.__mro__):
-        table: PoolingRules = vars(cls).get("_pooling_rules", PoolingRules())
-        for name in table.from_pooled_numbers.split():
-            rules.pop(name, None)
-        for rule in (*_POOLED_BY, "refused"):
-            rules |= dict.fromkeys(getattr(table, rule).split(), rule)
-        rules |= table.written
-    return rules
-
-
-@dataclass(frozen=True)
-class FileResults:
-    """The same result of each completed file, as a pooled result holds them."""
-
-    results: Sequence[Any]
-    pooling: Pooling
-
-    @property
-    def rules(self) -> dict[str, Any]:
-        kind: type = type(unwrapped(self.results[0]))
-        return rules_of(kind)
-
-    @property
-    def settings(self) -> dict[str, object]:
-        """The attributes of the first file's result, without any that it has cached."""
-        first = self.results[0]
-        return {
-            name: value
-            for name, value in vars(first).items()
-            if not isinstance(getattr(type(first), name, None), cached_property)
-        }
-
-    def member(self, pooled: object, name: str, pooling_of: Callable[..., Pooling] | None = None) -> Any:
-        """The attribute or method ``name`` of the ``pooled`` result, by its rule.
-
-        ``pooling_of`` takes a method, its arguments and the files' answers, and says how to pool those.
-        """
-        rule, results = self.rules[name], self.results
-        if not isinstance(rule, str):
-            return rule.__get__(pooled)
-        member = getattr(results[0], name)  # if one file's result refuses it too, that says what to use
-        if rule == "refused":
-            raise NotAvailableError(f"{name} belongs to one file, and no rule pools it. {_ASK_ONE_FILE}")
-        pool = _POOLED_BY[rule]
-        if not ismethod(member):
-            return pool(list(on_each(lambda one: getattr(one, name), results)), self.pooling, name)
-
-        @wraps(member)
-        def call(*args: object, **kwargs: object) -> Any:
-            each = on_workers(methodcaller(name, *args, **kwargs), results, len(results))
-            return pool(each, pooling_of(member, args, kwargs, each) if pooling_of else self.pooling, name)
-
-        return call
-
-
 def unwrapped(result: object) -> Any:
     """A result without statsmodels' wrapper."""
     return result._results if isinstance(result, ResultsWrapper) else result  # noqa: SLF001
@@ -134,9 +75,9 @@ def pooled_class(kind: type) -> type | None:
 
 
 def way_to_pool(result: object) -> Callable[[Sequence[Any], Pooling], Any] | None:
-    """What pools results of this kind.
+    """The class or function that pools results of this kind.
 
-    Plain numbers have no way, since an average of standard errors or of p-values would be wrong.
+    There is none for plain numbers, since an average of standard errors or of p-values would be wrong.
     """
     if cls := pooled_class(type(unwrapped(result))):
         return cls
@@ -215,20 +156,81 @@ def average(results: Sequence[Any], pooling: Pooling, what: str) -> Any:
     )
 
 
-def _common_value(results: Sequence[Any], pooling: Pooling, what: str) -> Any:
-    if not all(is_same(results[0], other) for other in results):
-        raise NotAvailableError(
-            f"{what} differs between the completed files, and no rule pools it. {_ASK_ONE_FILE}"
-        )
-    return results[0]
-
-
 def distinct_notes(files: Iterable[Sequence[str]]) -> list[str]:
-    """Any file's note holds for the pooled result. Its counts are those of the first file to have it."""
+    """The notes of all the files. One that differs only in its counts is taken from the first to have it."""
     notes: list[str] = []
     for own in files:
         notes += not_yet_said(own, notes)
     return notes
 
 
-_POOLED_BY = {"on_each_file": pool_results, "averaged": average, "same_in_all_files": _common_value}
+@cache
+def rules_of(kind: type) -> dict[str, Any]:
+    """For each member that is not read from pooled numbers, its rule's name or what was written for it."""
+    rules: dict[str, Any] = {}
+    for cls in reversed(kind.__mro__):
+        table: PoolingRules = vars(cls).get("_pooling_rules", PoolingRules())
+        for name in table.from_pooled_numbers.split():
+            rules.pop(name, None)
+        for rule in ("on_each_file", "averaged", "same_in_all_files", "refused"):
+            rules |= dict.fromkeys(getattr(table, rule).split(), rule)
+        rules |= table.written
+    return rules
+
+
+def _by_rule(rule: str, each: Sequence[object], pooling: Pooling, name: str) -> object:
+    """Pool what ``each`` file has given for the member ``name``."""
+    if rule == "on_each_file":
+        return pool_results(each, pooling, name)
+    if rule == "averaged":
+        return average(each, pooling, name)
+    if not all(is_same(each[0], other) for other in each):
+        raise NotAvailableError(
+            f"{name} differs between the completed files, and no rule pools it. {_ASK_ONE_FILE}"
+        )
+    return each[0]
+
+
+@dataclass(frozen=True)
+class FileResults:
+    """The same result of each completed file, as a pooled result holds them."""
+
+    results: Sequence[Any]
+    pooling: Pooling
+
+    @property
+    def rules(self) -> dict[str, Any]:
+        kind: type = type(unwrapped(self.results[0]))
+        return rules_of(kind)
+
+    @property
+    def settings(self) -> dict[str, object]:
+        """The attributes of the first file's result, without any that it has cached."""
+        first = self.results[0]
+        return {
+            name: value
+            for name, value in vars(first).items()
+            if not isinstance(getattr(type(first), name, None), cached_property)
+        }
+
+    def member(self, pooled: object, name: str, pooling_of: Callable[..., Pooling] | None = None) -> Any:
+        """The attribute or method ``name`` of the ``pooled`` result, by its rule.
+
+        ``pooling_of`` takes a method, its arguments and the files' answers, and says how to pool those.
+        """
+        rule, results = self.rules[name], self.results
+        if not isinstance(rule, str):
+            return rule.__get__(pooled)
+        member = getattr(results[0], name)  # if one file's result refuses it too, that says what to use
+        if rule == "refused":
+            raise NotAvailableError(f"{name} belongs to one file, and no rule pools it. {_ASK_ONE_FILE}")
+        if not ismethod(member):
+            return _by_rule(rule, list(on_each(attrgetter(name), results)), self.pooling, name)
+
+        @wraps(member)
+        def call(*args: object, **kwargs: object) -> Any:
+            each = on_workers(methodcaller(name, *args, **kwargs), results, len(results))
+            pooling = pooling_of(member, args, kwargs, each) if pooling_of else self.pooling
+            return _by_rule(rule, each, pooling, name)
+
+        return call

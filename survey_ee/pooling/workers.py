@@ -1,8 +1,12 @@
-"""Work on completed files, spread over the workers of the enclosing ``joblib.parallel_config``."""
+"""Work on completed files, spread over the workers of the enclosing ``joblib.parallel_config``.
+
+joblib's own pickling does not serve, for two reasons. Our designs and fits pickle as saved files, which hold
+less than the objects do. And a result that comes back must refer to the caller's design, and not to a copy.
+"""
 
 import io
 import pickle
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from enum import Enum
 from typing import Any, TypeVar
@@ -22,15 +26,14 @@ Result = TypeVar("Result")
 
 
 def _is_ours(value: object) -> bool:
-    """Whether it is one of the package's objects, and its attributes are all that it holds."""
-    is_plain = not isinstance(
-        value, Exception | Enum | pd.DataFrame | type | dict | list | tuple | np.ndarray
-    )
-    return type(value).__module__.startswith("survey_ee.") and is_plain and hasattr(value, "__dict__")
+    """Whether a value is one of the package's objects, and consists of nothing but its attributes."""
+    if isinstance(value, Exception | Enum | pd.DataFrame | type | dict | list | tuple | np.ndarray):
+        return False
+    return type(value).__module__.startswith("survey_ee.") and hasattr(value, "__dict__")
 
 
 def _is_shared(value: object) -> bool:
-    """Whether a result may refer to the caller's copy of it."""
+    """Whether a worker's result may refer to the caller's copy of this value."""
     return _is_ours(value) or isinstance(value, np.ndarray | pd.DataFrame | pd.Series)
 
 
@@ -43,12 +46,12 @@ def _set_attributes(value: object, attributes: dict[str, object]) -> None:
 
 
 class _Sender(cloudpickle.CloudPickler):
-    """Pickles the package's objects as they are. Their own pickles are saved files, which keep less.
+    """Pickles the package's objects with all their attributes.
 
-    The other side already has the objects in ``known``, so only their numbers are sent.
+    The receiver already has the objects in ``known``, so only their numbers are sent.
     """
 
-    def __init__(self, known: dict[int, Any] | None = None) -> None:
+    def __init__(self, known: Mapping[int, object] | None = None) -> None:
         self._file = io.BytesIO()
         super().__init__(self._file)
         self._numbers = {id(one): number for number, one in (known or {}).items() if _is_shared(one)}
@@ -62,7 +65,7 @@ class _Sender(cloudpickle.CloudPickler):
         return super().reducer_override(value) if (patsy := reduce_patsy(value)) is NotImplemented else patsy
 
     def pack(self, value: object) -> bytes | None:
-        """None if it cannot be pickled, as when a user's function holds an open file."""
+        """The pickled value; None if it cannot be pickled, as when a user's function holds an open file."""
         try:
             self.dump(value)
         except Exception:  # each class has its own way to refuse
@@ -71,7 +74,7 @@ class _Sender(cloudpickle.CloudPickler):
 
 
 class _Receiver(pickle.Unpickler):
-    def __init__(self, packed: bytes, known: dict[int, Any]) -> None:
+    def __init__(self, packed: bytes, known: Mapping[int, object]) -> None:
         super().__init__(io.BytesIO(packed))
         self._known = known
 
@@ -81,7 +84,7 @@ class _Receiver(pickle.Unpickler):
 
 @dataclass(frozen=True)
 class _Reply:
-    """A worker's result or error, its notes, and the attributes of the item that it has set."""
+    """A worker's result or error, its warnings, and the item's attributes that the work has set."""
 
     result: Any
     error: SurveyError | None
@@ -89,6 +92,7 @@ class _Reply:
     attributes: dict[str, object]
 
     def replay(self, item: object) -> Any:
+        """Act as if the work on ``item`` had been done in this process."""
         _set_attributes(item, self.attributes)
         for note in self.notes:
             warn(*note)
@@ -98,7 +102,7 @@ class _Reply:
 
 
 def _work(packed: bytes | None) -> bytes | None:
-    """The outcome refers to the caller's own objects, so results still share their design's arrays."""
+    """Run a pickled function on its item in a worker, and pickle the `_Reply`."""
     if packed is None:
         return None
     receiver = _Receiver(packed, {})
@@ -114,12 +118,16 @@ def _work(packed: bytes | None) -> bytes | None:
 
 
 def on_workers(function: Callable[[Item], Result], items: Iterable[Item], count: int) -> list[Result]:
-    """`on_each` for ``count`` designs, models or results. A list that repeats one of them is done once."""
+    """`on_each` for ``count`` designs, models or results.
+
+    A list that only repeats one item is done once. If a call or its result cannot be pickled, the call is
+    made in this process, which gives the same result.
+    """
     if isinstance(items, list) and all(item is items[0] for item in items):
         return list(on_each(function, items[:1])) * count
     if effective_n_jobs(None) == 1:
         return list(on_each(function, with_progress(items, "files", count)))
-    sent: dict[int, tuple[Item, dict[int, Any]]] = {}
+    sent: dict[int, tuple[Item, dict[int, object]]] = {}
 
     def tasks() -> Iterator[object]:
         for position, item in enumerate(items):

@@ -23,7 +23,6 @@ from survey_ee.inference.combinations import Inference, Meaning, apply_matrix
 from survey_ee.inference.estimates import as_result
 from survey_ee.inference.hypotheses import TestResult, in_given_rows, orthonormal
 from survey_ee.inference.quasi_score import score_test
-from survey_ee.inference.scales import plain_number
 from survey_ee.inference.variances import KnownVariance, Variance
 from survey_ee.models.base.regression import RegressionSpec
 from survey_ee.models.base.spec import ModelSpec, shallow_copy
@@ -50,7 +49,7 @@ class Fit(Generic[Spec]):
 
     @property
     def analysis(self) -> Analysis:
-        """Loaded results solve the equation again when they first need it."""
+        """The estimate with its variance. Loaded results solve the equation again when they need it."""
         if self.solved is None:
             record = self.record
             with collected_notes(), np.errstate(all="ignore"):  # the fit has given them
@@ -77,7 +76,7 @@ class Fit(Generic[Spec]):
         return record.get("working") or (np.eye(len(record["params"])), record["params"], record["cov"])
 
     def variances_of(self, gradients: Matrix) -> Array:
-        """Of functions of the coefficients, a row each."""
+        """The variances of functions of the coefficients, from their gradients, a row each."""
         transform, _, cov = self.working
         if isinstance(gradients, WideMatrix) and (working := gradients.transformed(transform)) is not None:
             return working.quadratic_forms(cov)
@@ -106,7 +105,7 @@ class Fit(Generic[Spec]):
 
     @cached_property
     def variance_notes(self) -> list[str]:
-        """Whether a few PSUs dominate a coefficient. It is worked out only for a summary."""
+        """Notes on coefficients that a few PSUs dominate. They are worked out only for a summary."""
         if self.spec.design is None:
             return self.record.get("variance_notes", [])
         return self.analysis.notes(self.spec.labels)
@@ -146,7 +145,7 @@ class Fit(Generic[Spec]):
         return as_result(cls, Inference.of(analysis, labels, df, title, notes, Meaning(quantity)))
 
     def remove_data(self, lasting: Mapping[str, object]) -> None:
-        """Keep only the record, with what can still be worked out and the ``lasting`` entries."""
+        """Keep only the record. It gains the variance components and the ``lasting`` entries."""
         record: Any = {**self.saved_record, **lasting, "variance_notes": self.variance_notes}
         with suppress(SurveyError):  # a replicate may fail once a step is frozen; the estimates still stand
             variance = self.variance
@@ -158,7 +157,7 @@ class Fit(Generic[Spec]):
         return {**self.record, "description": self.description}
 
     def __reduce__(self) -> tuple[object, ...]:
-        """For results that keep a fit to work out their own variance when asked."""
+        """A fit is pickled inside results, such as predictions, that need it for their variance."""
         return _unpickled, (type(self.spec), self.spec.pack(self.saved_record))
 
     def __copy__(self) -> Self:
@@ -228,7 +227,7 @@ class FitInference(Inference):
         return value, self._blanked(cov, matrix)
 
     def _blanked(self, cov: Array, matrix: Array) -> Array:
-        """NaN for the rows that use a parameter without a variance, such as one on the boundary."""
+        """The covariance, with NaN for combinations that use a parameter without a variance."""
         unknown = (matrix != 0) @ np.isnan(np.diag(self.fit.record["cov"]))
         return np.where(unknown | unknown[:, None], np.nan, cov) if unknown.any() else cov
 
@@ -238,10 +237,8 @@ class FitInference(Inference):
     def joint_test(self, matrix: Array, values: Array, hypothesis: str, adjusted: bool = True) -> TestResult:
         transform, theta, cov = self.fit.working
         rows, values, back = orthonormal(matrix, values, transform)
-        df = self.df_resid if len(matrix) > 1 else plain_number(self.df_of(matrix)[0])
-        test = TestResult.adjusted_f if adjusted else TestResult.plain_f
         cov = self._blanked(mapped_cov(rows, cov), matrix)
-        return in_given_rows(test(rows @ theta - values, cov, df, "Wald test", hypothesis), back)
+        return in_given_rows(self._wald_test(matrix, rows @ theta - values, cov, hypothesis, adjusted), back)
 
 
 def score_test_added(fit: Fit[RegressionSpec], add: str | Sequence[str], method: str) -> TestResult:
