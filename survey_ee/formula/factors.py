@@ -19,11 +19,11 @@ from survey_ee.data.frames import advice_on_text, no_such_column, plain
 from survey_ee.data.groups import codes_and_levels
 from survey_ee.data.levels import as_levels
 from survey_ee.formula import syntax
-from survey_ee.formula.expressions import FUNCTIONS, Expression
-from survey_ee.formula.operands import BOX, Value, as_floats, standard
+from survey_ee.formula.advice import advice_on_error, advice_on_logic, advice_on_name
+from survey_ee.formula.evaluation.rule import FUNCTIONS, Expression
+from survey_ee.formula.evaluation.transforms import Memory
+from survey_ee.formula.evaluation.values import BOX, Value, as_floats, standard
 from survey_ee.formula.syntax import names_in
-
-Memory = dict[str, dict[str, object]]  # for each stateful transform, its attributes
 
 _MODULES = {"np": np, "pd": pd}  # known in a formula whether or not the caller has imported them
 
@@ -70,7 +70,7 @@ def resolve(
 
 
 def _undefined(name: str, code: str, columns: pd.Index, is_variable: bool) -> str:
-    advice = syntax.advice_on_name(name, code)
+    advice = advice_on_name(name, code)
     if not is_variable:
         return f"The formula calls {name}(), which Python does not define. {advice or 'Import or define it.'}"
     if dotted := [c for c in columns if str(c).startswith(f"{name}.") and c in code]:
@@ -175,18 +175,16 @@ class Factor:
     @property
     def memory(self) -> Memory:
         """What stateful transforms such as ``center`` and ``bs`` have learnt."""
-        return {name: transform.__dict__ for name, transform in self._expression.transforms.items()}
+        return self._expression.transforms.memory
 
     def remember(self, memory: Memory) -> None:
-        for name, state in memory.items():
-            self._expression.transforms[name].__dict__.update(state)
-        self._expression.learnt.update(memory)
+        self._expression.transforms.remember(memory)
         self._is_new, self.has_final_knots = False, True
 
     @property
     def knots(self) -> list[Array]:
         """The knots of each ``rcs`` in the expression."""
-        return [one.knots for one in self._expression.splines.values()]
+        return [one.knots for one in self._expression.transforms.splines]
 
     def place_knots(self, table: pd.DataFrame, rows: Array, values: FactorValues) -> FactorValues:
         """Its ``values`` on ``table``, with the knots of any ``rcs`` placed for good among ``rows``, a mask.
@@ -194,7 +192,7 @@ class Factor:
         The rows to analyse are known only after every factor has been evaluated, so until then knots are
         provisional.
         """
-        if self.has_final_knots or not self._expression.splines:
+        if self.has_final_knots or not self._expression.transforms.splines:
             return values
         if not rows.all():
             columns = {name: as_seen(table[name], self.code) for name in self.columns(table)}
@@ -210,15 +208,17 @@ class Factor:
         return values
 
     def _refuse_if_misread(self, columns: Mapping[str, pd.Series]) -> None:
-        if advice := syntax.misread(
-            self._tree,
-            is_indicator=lambda name: name in columns and set(columns[name].dropna().unique()) <= {0, 1},
-            is_number=lambda name: name not in columns and np.isscalar(self.objects.get(name)),
-        ):
+        def is_indicator(name: str) -> bool:
+            return name in columns and set(columns[name].dropna().unique()) <= {0, 1}
+
+        def is_number(node: ast.expr) -> bool:
+            return all(n not in columns and np.isscalar(self.objects.get(n)) for n in syntax.free_names(node))
+
+        if advice := advice_on_logic(self._tree, is_indicator, is_number):
             refuse(f"{self.name!r} in the formula does not mean what it does in R. {advice}")
 
     def evaluate(self, table: pd.DataFrame) -> FactorValues:
-        """The factor in each row, by the rule in `survey_ee.formula.expressions`."""
+        """The factor in each row, by the rule in `survey_ee.formula.evaluation.rule`."""
         columns = {name: as_seen(table[name], self.code) for name in self.columns(table)}
         first, advise = not self._is_evaluated, self._is_new
         self.variables, self._is_evaluated, self._is_new = tuple(columns), True, False
@@ -232,7 +232,7 @@ class Factor:
             raise
         except Exception as error:
             cause = str(error) if isinstance(error, SurveyError) else f"{type(error).__name__}: {error}"
-            advice = syntax.advice_on_error(error) or advice_on_text(columns)
+            advice = advice_on_error(error) or advice_on_text(columns)
             raise SurveyError(
                 f"{self.name!r} in the formula cannot be evaluated. {cause} {advice}".strip()
             ) from error
@@ -245,8 +245,9 @@ class Factor:
                 InputWarning,
             )
         if first and columns and self.by_row:
-            self.by_row = not findings.whole_column and (
-                not findings.opaque or self._expression.treats_rows_alone(columns, table.index, value)
+            self.by_row = not findings.uses_other_rows and (
+                not findings.may_use_other_rows
+                or self._expression.treats_rows_alone(columns, table.index, value)
             )
         if findings.undefined.any():
             return replace(values, undefined=findings.undefined & ~values.known)

@@ -19,9 +19,9 @@ from survey_ee._limits import MAX_COEFFICIENTS, too_large
 from survey_ee.data.frames import require
 from survey_ee.data.groups import drop_unused
 from survey_ee.data.levels import check_labels, check_not_numbers
+from survey_ee.formula.advice import advice_on_syntax
 from survey_ee.formula.coding import CodedFactor, Coding, Term
 from survey_ee.formula.factors import Factor, FactorValues, known_rows, resolve
-from survey_ee.formula.syntax import advice_on_syntax
 
 _MEANT_AS_LABELS = re.compile(r"\b(C|Categorical|astype|cut|qcut)\(|\.str\[")
 

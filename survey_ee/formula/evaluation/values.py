@@ -1,8 +1,7 @@
-"""The values inside an expression, whatever their container and dtype, and how to call a function on them."""
+"""Inspect and convert the values that an expression computes, whatever their container and dtype."""
 
 import operator
 from collections.abc import Callable, Iterator, Mapping
-from functools import reduce
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -16,27 +15,13 @@ from survey_ee.data.equality import same_results
 from survey_ee.data.frames import plain
 
 Value: TypeAlias = Any  # whatever the user's Python code gives
+Arguments = dict[int | str, Value]  # of a call, by position or keyword
 
 BOX = type(patsy.builtins.C([0]))  # what C(x) returns
 LABELLED = (pd.Series, pd.DataFrame)
 _ARRAYS = (*LABELLED, np.ndarray, ExtensionArray)
 
-Arguments = dict[int | str, Value]  # by position or keyword
 
-SOURCE = "<formula>"  # the file name of compiled expressions, by which their lambdas are recognized
-# Calls that choose between values, and the name of the argument that holds their conditions.
-CHOICES = {"where": "cond", "mask": "cond", "select": "condlist", "case_when": "caselist"}
-# Calls that deal with missing values themselves, so that one does not make their answer unknown.
-ABOUT_MISSING = {
-    *CHOICES, "combine_first", "count", "fillna", "isfinite", "isinf", "isna", "isnan", "isnat", "isnull",
-    "notna", "notnull", "replace",
-}  # fmt: skip
-# Calls that certainly work row by row, as NumPy's ufuncs do. Any other is tried out.
-ROW_BY_ROW = {
-    *(ABOUT_MISSING - {"count"}), "abs", "add", "astype", "between", "clip", "column_stack", "div", "eq",
-    "ge", "gt", "isin", "le", "lt", "mul", "ne", "pow", "round", "sub",
-}  # fmt: skip
-_LIBRARIES = ("builtins", "math", "numpy", "pandas", "patsy", "scipy")
 _CAN_OVERFLOW = (operator.mul, operator.pow, np.multiply, np.power, np.square)
 _LARGEST_WHOLE = 2.0**62  # safely inside 64 bits, whatever the rounding of the float that estimates it
 
@@ -45,7 +30,16 @@ def is_array(value: Value) -> bool:
     return isinstance(value, _ARRAYS) and value.ndim > 0
 
 
+def has_rows(value: Value, index: pd.Index) -> bool:
+    """Whether it has one row for each label of ``index``, in that order."""
+    value = unboxed(value)
+    if isinstance(value, LABELLED):
+        return bool(value.index is index or value.index.equals(index))
+    return is_array(value) and value.ndim <= 2 and len(value) == len(index)
+
+
 def unboxed(value: Value) -> Value:
+    """``x`` for the result of ``C(x)``, and any other value as it is."""
     return value.data if isinstance(value, BOX) else value
 
 
@@ -71,8 +65,12 @@ def missing_mask(value: Value) -> Array:
     return np.asarray(pd.isna(value) if is_array(value) else is_missing(value))
 
 
-def in_rows(mask: Array) -> Array:
+def any_in_row(mask: Array) -> Array:
     return np.asarray(mask.any(axis=1)) if mask.ndim == 2 else mask
+
+
+def missing_rows(value: Value) -> Array:
+    return any_in_row(missing_mask(value))
 
 
 def has_unknown_truth(value: Value) -> bool:
@@ -114,11 +112,11 @@ def standard(value: Value) -> Value:
 def as_floats(value: Value) -> Value:
     """A `standard` array of numbers or booleans as floats."""
     if isinstance(value, LABELLED):
-        return like(value, value.to_numpy(dtype=float, na_value=np.nan))
+        return labelled_like(value, value.to_numpy(dtype=float, na_value=np.nan))
     return value * 1.0
 
 
-def like(model: Value, values: Array) -> Value:
+def labelled_like(model: Value, values: Array) -> Value:
     """``values`` with the labels of ``model``, if it has any."""
     if isinstance(model, pd.Series):
         return pd.Series(values, model.index, name=model.name)
@@ -138,7 +136,9 @@ def with_missing(value: Value, rows: Array, index: pd.Index) -> Value:
     if isinstance(value, BOX):
         return BOX(with_missing(value.data, rows, index), value.contrast, value.levels)
     if value.ndim == 2:
-        return like(value, np.where(rows[:, None], np.nan, np.asarray(as_floats(value), dtype=float)))
+        return labelled_like(
+            value, np.where(rows[:, None], np.nan, np.asarray(as_floats(value), dtype=float))
+        )
     series = value if isinstance(value, pd.Series) else pd.Series(value, index)
     nullable = {"b": "boolean", "i": "Int64", "u": "Int64"}.get(kind(series))
     return (series.astype(nullable) if nullable else series).mask(rows)
@@ -155,60 +155,38 @@ def changed_rows(before: Value, after: Value) -> Array:
     before, after = as_cells(before), as_cells(after)
     if before.shape != after.shape:
         return np.ones(len(before), dtype=bool)
-    return in_rows(~same_results(before, after, rtol=0.0))
+    return any_in_row(~same_results(before, after, rtol=0.0))
 
 
-def parts(value: Value) -> Iterator[Value]:
+def flattened(value: Value) -> Iterator[Value]:
     """A value, or the items of nested lists."""
     if type(value) in (list, tuple):
         for item in value:
-            yield from parts(item)
+            yield from flattened(item)
     else:
         yield value
 
 
-def each(function: Callable[[Value], Value], value: Value) -> Value:
+def map_nested(function: Callable[[Value], Value], value: Value) -> Value:
+    """Apply ``function`` to a value, or to each item of nested lists."""
     if type(value) in (list, tuple):
-        return type(value)(each(function, item) for item in value)
+        return type(value)(map_nested(function, item) for item in value)
     return function(value)
 
 
-def without_na(value: Value) -> Value:
-    """The value with pandas' NA replaced, since among objects it makes a comparison raise."""
-    holds_objects = is_array(value) and isinstance(getattr(value, "dtype", None), np.dtypes.ObjectDType)
-    if holds_objects and (missing := missing_mask(value)).any():
-        return like(value, np.where(missing, np.nan, np.asarray(value)))
-    return value
-
-
-def _is_inline(value: Value) -> bool:
-    return getattr(getattr(value, "__code__", None), "co_filename", "") == SOURCE
-
-
-def is_own_code(value: Value) -> bool:
-    """Whether it is a function of the user's, whose comparisons we cannot see."""
-    if not callable(value) or isinstance(value, np.ufunc | type) or _is_inline(value):
-        return False
-    module = getattr(value, "__module__", None) or type(value).__module__
-    return isinstance(value, np.vectorize) or module.partition(".")[0] not in _LIBRARIES
+def split_arguments(given: Arguments) -> tuple[list[Value], dict[str, Value]]:
+    """The positional arguments and the keywords."""
+    args = [value for key, value in given.items() if isinstance(key, int)]
+    return args, {key: value for key, value in given.items() if isinstance(key, str)}
 
 
 def lists_missing(value: Value) -> bool:
+    """Whether it is a list, set or dict that holds a missing value."""
     return isinstance(value, list | tuple | set | Mapping) and any(map(is_missing, value))
 
 
-def handles_missing(given: Arguments) -> bool:
-    """Whether a call's arguments say what to do with missing values."""
-    return bool({"fill_value", "na", "na_value", "dummy_na"} & given.keys()) or any(
-        lists_missing(value)
-        or _is_inline(value)
-        or (callable(value) and getattr(value, "__name__", "") in ABOUT_MISSING)
-        for value in given.values()
-    )
-
-
 def without_overflow(function: Callable[..., Value], operands: list[Value]) -> Value:
-    """Whole numbers give floats where they would wrap around, or have a negative power."""
+    """Call ``function``, in floats where whole numbers would wrap around or have a negative power."""
     if function in _CAN_OVERFLOW and all(kind(value) in "iu" for value in operands):
         rough = function(*map(as_floats, operands))
         if not np.all((np.abs(rough) < _LARGEST_WHOLE) & (rough == np.trunc(rough))) or (
@@ -216,35 +194,3 @@ def without_overflow(function: Callable[..., Value], operands: list[Value]) -> V
         ):
             return rough
     return function(*operands)
-
-
-def invoke(
-    owner: Value, path: tuple[str, ...], given: Arguments, own_code: bool, keeps_truths: bool
-) -> Value:
-    """Make a call. Little code outside pandas accepts its NA, so incomplete booleans go in as floats."""
-
-    def usable(value: Value) -> Value:
-        if not has_unknown_truth(value):
-            return value
-        return value.fillna(False).astype(bool) if own_code else as_floats(value)
-
-    def attempt(owner: Value, given: Arguments) -> Value:
-        function = reduce(getattr, path, owner)
-        args = [value for key, value in given.items() if isinstance(key, int)]
-        keywords = {key: value for key, value in given.items() if isinstance(key, str)}
-        if path in (("pow",), ("mul",)) and is_array(owner) and len(args) == len(given) == 1:
-            return without_overflow(getattr(operator, path[0]), [owner, *args])
-        return function(*args, **keywords) if keywords else without_overflow(function, args)
-
-    if path == ("astype",) and isinstance(owner, pd.Series) and owner.hasnans:
-        target = pd.api.types.pandas_dtype(given.get(0, given.get("dtype")))
-        # These dtypes cannot hold a missing value, so it is put back afterwards.
-        if isinstance(target, np.dtype) and target.kind in "biu":
-            owner = owner.astype(object).where(owner.notna(), 0)
-    converted = {key: each(usable, value) for key, value in given.items()}
-    try:
-        return attempt(owner, given if keeps_truths else converted)
-    except TypeError:  # as for flag.fillna(0)
-        if not any(map(has_unknown_truth, [owner, *parts(list(given.values()))])):
-            raise
-        return attempt(usable(owner), converted)
