@@ -7,9 +7,8 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from survey_ee._arrays import Array, divide, is_constant_within, representatives
+from survey_ee._arrays import Array, divide, representatives
 from survey_ee._column_weights import ColumnWeights
-from survey_ee._tolerances import RECOMPUTATION_ERROR
 from survey_ee.design.replicates.schemes import Plan, ReplicateColumns, Scheme
 from survey_ee.design.sampling.structure import Structure
 from survey_ee.steps.base import Adjoint, Block, Rescale, Step, Take
@@ -145,27 +144,18 @@ class Chain:
             return self.replicates.scheme(self.base, self.sampling, active)
         return self.replicates
 
+    @property
+    def _psu_source(self) -> Structure | ReplicateColumns:
+        """What tells the PSUs apart: the supplied replicates, or else the structure."""
+        return self.replicates if isinstance(self.replicates, ReplicateColumns) else self.sampling
+
     def degrees_of_freedom(self, rows: Array) -> int:
         """The degrees of freedom of an estimate to which the final ``rows`` contribute."""
-        rows = self.base_rows(rows)
-        if isinstance(supplied := self.replicates, ReplicateColumns):
-            return int(self._from_rank(supplied, np.array(supplied.rank.of_rows(rows))))
-        return self.sampling.degrees_of_freedom(rows)
+        return self._psu_source.degrees_of_freedom(self.base_rows(rows))
 
     def domain_degrees_of_freedom(self, rows: Array, groups: Array, count: int) -> Array:
-        """`degrees_of_freedom` for each of ``count`` groups of the final ``rows``; 0 for an empty one."""
-        rows = self.base_rows(rows)
-        if isinstance(supplied := self.replicates, ReplicateColumns):
-            return self._from_rank(supplied, supplied.rank.of_groups(rows, groups, count))
-        return self.sampling.degrees_of_freedom_by_group(rows, groups, count)
-
-    def _from_rank(self, supplied: ReplicateColumns, ranks: Array) -> Array:
-        """The degrees of freedom from a rank. Stated ones are reduced for a domain of lower rank."""
-        own = np.maximum(ranks - 1, 0)
-        if supplied.df is None:
-            return own
-        whole = supplied.rank.of_rows(np.flatnonzero(self.base))
-        return np.where(ranks < whole, np.minimum(own, supplied.df), supplied.df)
+        """`degrees_of_freedom` for each of ``count`` groups of the final ``rows``; 0 for an empty group."""
+        return self._psu_source.degrees_of_freedom_by_group(self.base_rows(rows), groups, count)
 
     def sampling_units(self, rows: Array) -> Array | None:
         """The PSU of each final row, or -1 if it was certain to be drawn. Supplied replicates give None."""
@@ -177,17 +167,7 @@ class Chain:
 
     def within_one_psu(self, rows: Array, groups: Array, count: int) -> Array:
         """For groups of final ``rows``, whether each lies in one PSU that was not certain to be drawn."""
-        rows = self.base_rows(rows)
-        if isinstance(self.replicates, ReplicateColumns):
-            return self.replicates.rank.at_most_one(rows, groups, count)
-        stage = self.sampling.first
-        if not is_constant_within(groups[::101], count, stage.unit[rows[::101]]).any():
-            return np.zeros(count, dtype=bool)  # a few rows mostly show that every group has several PSUs
-        unit = stage.unit[rows]
-        alone = is_constant_within(groups, count, unit)
-        if alone.any():
-            alone &= np.bincount(groups, stage.fraction[stage.stratum[unit]] < 1, count) > 0
-        return alone
+        return self._psu_source.within_one_psu(self.base_rows(rows), groups, count)
 
     def within_lonely_psus(self, rows: Array, groups: Array, count: int) -> Array:
         """For groups of final ``rows``, whether each was sampled only in strata that add no variance."""
@@ -202,22 +182,9 @@ class Chain:
         return (in_lonely > 0) & (in_measured == 0)
 
     def splits(self, rows: Array, groups: Array) -> bool:
-        """Whether supplied replicates split the groups of the final ``rows``, as if those were no clusters.
-
-        They do if their factors vary within groups over half as much as those of unrelated rows would.
-        """
-        base = self.base_rows(rows)
-        factors, groups = self._mixed_factors[base][self.base[base] != 0], groups[self.base[base] != 0]
-        counts = np.bincount(groups)
-        within = np.square(factors - divide(np.bincount(groups, factors), counts)[groups]).sum()
-        if_independent = factors.var() * (len(groups) - np.count_nonzero(counts))
-        return bool(within > if_independent / 2 + RECOMPUTATION_ERROR**2)
-
-    @cached_property
-    def _mixed_factors(self) -> Array:
-        """A number that is equal for rows with the same replicate factors, and so stands for their PSU."""
+        """Whether supplied replicates split the groups of the final ``rows``, which are then no clusters."""
         assert isinstance(self.replicates, ReplicateColumns)
-        return self.replicates.mixture / np.where(self.base != 0, self.base, 1.0)
+        return self.replicates.splits(self.base_rows(rows), groups)
 
 
 def informed_by_one_psu(chain: Chain, rows: Array, groups: Array, count: int) -> Array:

@@ -19,7 +19,13 @@ from survey_ee.design.multiple.methods import CompletedFilesMethods, files_of, h
 from survey_ee.design.multiple.recipes import additions, follow_additions
 from survey_ee.design.operations import starting
 from survey_ee.design.operations.recipes import Recipe, follow_recipe, write_recipe
-from survey_ee.design.replicates.arguments import Center, MissingWeights, ReplicateArguments, ReplicateMethod
+from survey_ee.design.replicates.arguments import (
+    Center,
+    MissingWeights,
+    ReplicateArguments,
+    ReplicateMethod,
+    read_plan,
+)
 from survey_ee.design.replicates.schemes import Scheme
 from survey_ee.design.sampling.stage import LonelyRule
 from survey_ee.saving import portable
@@ -318,7 +324,7 @@ class SurveyDesign(_PublicDesign):
         >>> se.mean("api00", design.to_replicates("bootstrap", n_replicates=200, seed=1)).cov_type
         'replicate'
         """
-        plan = starting.read_plan(method, n_replicates, rho, seed)
+        plan = read_plan(method, n_replicates, rho, seed)
         return holding(ReplicateDesign, starting.with_replicates(self._file, plan))
 
 
@@ -455,7 +461,7 @@ class MultipleDesign(_PublicDesign, CompletedFilesMethods):
         if self._files.first.chain.replicates is not None:
             raise NotAvailableError("This design has replicates already.")
         seed = self._shared_seed(seed) if method == "bootstrap" else seed
-        return self._step(starting.with_replicates, starting.read_plan(method, n_replicates, rho, seed))
+        return self._step(starting.with_replicates, read_plan(method, n_replicates, rho, seed))
 
     @property
     def scale(self) -> float:

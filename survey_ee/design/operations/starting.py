@@ -9,9 +9,8 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from survey_ee._arrays import Array
-from survey_ee._errors import SurveyError, check_count, choose, read_seed
-from survey_ee._limits import MAX_REPLICATES, too_large
-from survey_ee._types import Frame, Seed
+from survey_ee._errors import SurveyError, choose
+from survey_ee._types import Frame
 from survey_ee.data.frames import (
     Columns,
     as_frame,
@@ -28,13 +27,11 @@ from survey_ee.design.file import Origin, SurveyFile
 from survey_ee.design.replicates.arguments import (
     MissingWeights,
     ReplicateArguments,
-    check_rho,
     read_replicate_columns,
 )
 from survey_ee.design.replicates.schemes import Plan
-from survey_ee.design.sampling.pps import read_pps
+from survey_ee.design.sampling.arguments import read_pps, read_structure
 from survey_ee.design.sampling.stage import LonelyRule
-from survey_ee.design.sampling.structure import read_structure
 
 
 def from_structure(
@@ -104,23 +101,6 @@ def _base_weights(frame: pd.DataFrame, name: str, missing: MissingWeights) -> Ar
     if not weights.any():
         raise SurveyError(f"{what} is zero{' or missing' * (missing == 'zero')} in every row.")
     return weights
-
-
-def read_plan(method: str, n_replicates: int | None, rho: float | None, seed: Seed) -> Plan:
-    """The replicates that `SurveyDesign.to_replicates` is asked for."""
-    choose("method", method, ("jackknife", "brr", "fay", "bootstrap"))
-    if n_replicates is not None and method == "jackknife":
-        raise SurveyError("The jackknife has one replicate for each PSU, so it takes no n_replicates.")
-    if seed is not None and method != "bootstrap":
-        raise SurveyError(f"seed belongs to the bootstrap; {method!r} is not random.")
-    count = None if n_replicates is None else check_count("n_replicates", n_replicates, 2)
-    if count is not None and count > MAX_REPLICATES:
-        raise too_large(
-            f"n_replicates is {count:,}", MAX_REPLICATES, "A few hundred are enough for a standard error."
-        )
-    rho = check_rho(method, 0.5 if rho is None and method == "fay" else rho)
-    entropy = int(read_seed(seed).integers(2**63))
-    return Plan(method, count, rho, entropy)
 
 
 def with_replicates(file: SurveyFile, plan: Plan) -> SurveyFile:

@@ -31,7 +31,7 @@ class ReplicateRank:
         self._known: dict[int | None, int] = {}
 
     def of_rows(self, rows: Array) -> int:
-        """The rank over ``rows``. It is remembered, since a fit and its summary ask several times."""
+        """The rank over ``rows``, which is cached, since a fit and its summary ask several times."""
         every = len(rows) == len(self._columns[0]) and (rows[1:] > rows[:-1]).all()
         key = None if every else hash(rows.tobytes())
         if key not in self._known:
@@ -72,6 +72,7 @@ class ReplicateRank:
         return max(_unit(values, np.finfo(kind).eps) for kind in (np.float32, np.float64)) / 2
 
     def _gather(self, rows: Array) -> Array:
+        """The weights of ``rows``, an array of any shape, with the replicates on a new last axis."""
         return np.moveaxis(np.array([column[rows] for column in self._columns], dtype=float), 0, -1)
 
     def _error(self, size: Array) -> Array:
@@ -96,7 +97,7 @@ class ReplicateRank:
         return ranks
 
     def _searched(self, rows: Array) -> int:
-        """The rank of many rows: add to a sample those outside its span, until none adds a direction.
+        """The rank of many rows: rows outside a sample's span join the sample, until none adds a direction.
 
         Each round is linear in the replicates, where the rows' cross products would be quadratic.
         """

@@ -2,14 +2,16 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from math import ceil
 
 import numpy as np
 import pandas as pd
 from scipy.linalg import hadamard
 
-from survey_ee._arrays import Array, Matrix, spread
+from survey_ee._arrays import Array, Matrix, divide, spread
 from survey_ee._errors import ColumnFailure, SurveyError
 from survey_ee._limits import BATCH_CELLS, BLOCK_CELLS, CHUNK_CELLS
+from survey_ee._tolerances import RECOMPUTATION_ERROR
 from survey_ee.design.replicates.rank import ReplicateRank
 from survey_ee.design.sampling.structure import Structure
 
@@ -17,6 +19,7 @@ from survey_ee.design.sampling.structure import Structure
 # replicates, so a large file takes that many, as long as they stay below BLOCK_CELLS.
 _FEWEST = 10
 _MOST_COLUMNS = 100  # supplied replicates that share one pass over the rows
+_BOOTSTRAP_REPLICATES = 500  # by default
 
 
 class Scheme:
@@ -25,14 +28,14 @@ class Scheme:
     method: str
     scale: float
     rscales: Array
-    center = "estimate"
+    center: str
 
     def __len__(self) -> int:
         return len(self.rscales)
 
     @property
     def deletes_one(self) -> bool:
-        """Whether it is a jackknife, in which each replicate shows the effect of one PSU."""
+        """Whether the scheme is a jackknife, in which each replicate shows the effect of one PSU."""
         return self.method in ("jackknife", "jk1", "jk2", "jkn")
 
     def weights(self, which: slice) -> Array:
@@ -48,43 +51,41 @@ class Scheme:
         return [slice(start, min(start + size, len(self))) for start in range(0, len(self), size)]
 
     def failure(self, block: slice, failure: ColumnFailure) -> SurveyError:
+        """The error for a failure in one of the `blocks`, with the replicate's name."""
         return SurveyError(f"{self.name(block.start + failure.column)} fails. {failure}")
 
 
 @dataclass
 class ReplicateColumns(Scheme):
-    """Replicate weights that came with the file. ``df`` is None unless the user stated it."""
+    """Replicate weights that came with the file.
+
+    In place of a `Structure`, they also give the degrees of freedom, and tell which rows share a PSU.
+
+    Attributes
+    ----------
+    df : the degrees of freedom, if the user stated them
+    base : the full-sample weights
+    frame : of which the ``columns`` are views. While it is kept, pandas copies before the user's edits.
+    """
 
     method: str
     scale: float
     rscales: Array
+    center: str
     df: int | None
     names: list[str]
     columns: list[Array]
-    center: str = "estimate"
-    # ``columns`` are views. While a frame refers to them, pandas copies before it lets the user write there.
-    frame: pd.DataFrame | None = None
+    base: Array
+    frame: pd.DataFrame | None
 
     def __getstate__(self) -> dict[str, object]:
-        """Workers get the columns alone."""
+        """Leave the frame out of the pickles that go to workers."""
         return {**vars(self), "frame": None}
-
-    @cached_property
-    def rank(self) -> ReplicateRank:
-        """The rank of the replicates that count in the variance."""
-        return ReplicateRank([self.columns[number] for number in np.flatnonzero(self.rscales)])
-
-    @cached_property
-    def mixture(self) -> Array:
-        """An arbitrary combination of the replicates, which tells rows with different weights apart."""
-        total, factors = np.zeros(len(self.columns[0])), np.random.default_rng(0).uniform(1, 2, len(self))
-        for factor, values in zip(factors, self.columns, strict=True):
-            total += factor * values
-        return total
 
     def column_blocks(self, n_estimates: int) -> list[slice]:
         """As `blocks`, for weights that are read by rows: only the replicates' estimates take memory."""
-        count = -(-len(self) // max(min(_MOST_COLUMNS, BATCH_CELLS // max(n_estimates, 1)), 1))
+        size = max(min(_MOST_COLUMNS, BATCH_CELLS // max(n_estimates, 1)), 1)
+        count = ceil(len(self) / size)
         return [slice(len(self) * k // count, len(self) * (k + 1) // count) for k in range(count)]
 
     def weights(self, which: slice) -> Array:
@@ -93,9 +94,50 @@ class ReplicateColumns(Scheme):
     def name(self, number: int) -> str:
         return f"Replicate {number + 1} ({self.names[number]!r})"
 
+    @cached_property
+    def _rank(self) -> ReplicateRank:
+        """The rank of the replicates that count in the variance."""
+        return ReplicateRank([self.columns[number] for number in np.flatnonzero(self.rscales)])
+
+    def degrees_of_freedom(self, rows: Array) -> int:
+        return int(self._from_ranks(np.array(self._rank.of_rows(rows))))
+
+    def degrees_of_freedom_by_group(self, rows: Array, groups: Array, count: int) -> Array:
+        return self._from_ranks(self._rank.of_groups(rows, groups, count))
+
+    def _from_ranks(self, ranks: Array) -> Array:
+        """Each rank minus one. A stated ``df`` replaces that, but only caps it in a domain of lower rank."""
+        implied = np.maximum(ranks - 1, 0)
+        if self.df is None:
+            return implied
+        whole = self._rank.of_rows(np.flatnonzero(self.base))
+        return np.where(ranks < whole, np.minimum(implied, self.df), self.df)
+
+    def within_one_psu(self, rows: Array, groups: Array, count: int) -> Array:
+        return self._rank.at_most_one(rows, groups, count)
+
+    @cached_property
+    def _mixed_factors(self) -> Array:
+        """An arbitrary combination of each row's replicate factors, which is equal within a PSU."""
+        total, shares = np.zeros(len(self.base)), np.random.default_rng(0).uniform(1, 2, len(self))
+        for share, values in zip(shares, self.columns, strict=True):
+            total += share * values
+        return divide(total, self.base)
+
+    def splits(self, rows: Array, groups: Array) -> bool:
+        """Whether the factors vary within groups of ``rows`` over half as much as among unrelated rows."""
+        weighted = self.base[rows] != 0
+        factors, groups = self._mixed_factors[rows[weighted]], groups[weighted]
+        counts = np.bincount(groups)
+        within = np.square(factors - divide(np.bincount(groups, factors), counts)[groups]).sum()
+        if_independent = factors.var() * (len(groups) - np.count_nonzero(counts))
+        return bool(within > if_independent / 2 + RECOMPUTATION_ERROR**2)
+
 
 class PSUFactors(Scheme):
-    """Replicates that give each PSU a factor."""
+    """Replicates that are made from the design, and give each PSU a factor."""
+
+    center = "estimate"
 
     def __init__(self, base: Array, structure: Structure, active: Array | None = None) -> None:
         structure.refuse_joint("Replication")
@@ -224,7 +266,7 @@ class Bootstrap(_Perturbed):
         boost = (sizes / np.maximum(sizes - 1, 1))[self.stage.stratum]
         swings = np.empty((len(numbers), len(boost)))
         for swing, number in zip(swings, numbers, strict=True):
-            # Its own stream, so that a replicate does not depend on the block it is made in.
+            # Each replicate has a separate random stream, so that it does not depend on the batches.
             generator = np.random.default_rng([self.entropy, number])
             draws = self.starts[drawing] + generator.integers(sizes[drawing])
             swing[:] = boost * np.bincount(draws, minlength=len(boost)) - 1
@@ -260,8 +302,9 @@ class Plan:
     def scheme(self, base: Array, structure: Structure, active: Array | None) -> Scheme:
         if self.method == "jackknife":
             return Jackknife(base, structure, active)
-        if self.method == "bootstrap" and structure.first.poisson:
-            return PoissonBootstrap(base, structure, self.count or 500, self.entropy)
-        if self.method == "bootstrap":
-            return Bootstrap(base, structure, active, self.count or 500, self.entropy)
-        return Balanced(base, structure, active, self.count, self.rho)
+        if self.method in ("brr", "fay"):
+            return Balanced(base, structure, active, self.count, self.rho)
+        count = self.count or _BOOTSTRAP_REPLICATES
+        if structure.first.poisson:
+            return PoissonBootstrap(base, structure, count, self.entropy)
+        return Bootstrap(base, structure, active, count, self.entropy)

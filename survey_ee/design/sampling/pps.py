@@ -1,63 +1,20 @@
-"""First-stage sampling with unequal probabilities and without replacement."""
+"""Give a first stage its PSUs' unequal inclusion probabilities, and check them."""
 
 from dataclasses import replace
-from math import isqrt
-from operator import length_hint
-from typing import Literal
 
 import numpy as np
-import pandas as pd
-from numpy.typing import ArrayLike
 
 from survey_ee._arrays import Array, is_constant_within, representatives
 from survey_ee._errors import SurveyError, refuse
-from survey_ee._limits import MAX_PSU_PAIRS, most_cells, too_large
 from survey_ee._tolerances import RECOMPUTATION_ERROR
-from survey_ee.data.frames import column, from_polars, numbers, require
 from survey_ee.design.sampling.stage import Stage
-
-Pps = Literal["brewer", "poisson"] | Array | None
 
 # Probabilities that went through a file agree to about four significant digits, or six decimal places.
 _RELATIVE, _ABSOLUTE = 1e-3, 1e-6
 
 
-def read_pps(pps: ArrayLike | pd.DataFrame | None) -> Pps:
-    """The argument as ``"brewer"``, ``"poisson"``, None or a private copy of the joint probabilities."""
-    if pps is None:
-        return None
-    if isinstance(pps, str) and pps in ("brewer", "poisson"):
-        return "brewer" if pps == "brewer" else "poisson"
-    if (count := length_hint(pps)) > (most := isqrt(most_cells(MAX_PSU_PAIRS, copies=10))):
-        raise too_large(
-            f"pps has {count:,} rows",
-            f"{most:,} PSUs for a matrix of joint probabilities",
-            "Use pps='brewer' or 'poisson', with each PSU's own probability in fpc.",
-        )
-    try:
-        joint = np.array(from_polars(pps), dtype=float)
-    except (TypeError, ValueError):
-        joint = np.empty(0)
-    if joint.ndim != 2:
-        given = repr(pps) if isinstance(pps, str | bool) else f"this {type(pps).__name__}"
-        raise SurveyError(
-            "pps must be 'brewer', 'poisson' or a square matrix of the PSUs' joint inclusion probabilities, "
-            f"not {given}. The column of each PSU's own probability goes in fpc."
-        )
-    return joint
-
-
-def read_probabilities(frame: pd.DataFrame, name: str) -> Array:
-    """The inclusion probability of each row's PSU."""
-    what = f"fpc column {name!r}"
-    values = numbers(column(frame, name, "fpc"), what)
-    values = np.where(np.abs(values - 1) < RECOMPUTATION_ERROR, 1.0, values)
-    way_out = "With pps it is the inclusion probability of the row's PSU, and 1 for one taken with certainty."
-    require((values > 0) & (values <= 1), frame.index, f"{what} is not in (0, 1]", way_out, values)
-    return values
-
-
 def check_one_for_each_psu(psu: Array, count: int, by_row: Array) -> None:
+    """Refuse probabilities, given by row, that vary within a PSU."""
     if not (constant := is_constant_within(psu, count, by_row, RECOMPUTATION_ERROR)).all():
         values = by_row[psu == np.argmin(constant)]
         raise SurveyError(
@@ -68,7 +25,7 @@ def check_one_for_each_psu(psu: Array, count: int, by_row: Array) -> None:
 
 
 def with_probabilities(stage: Stage, by_row: Array) -> Stage:
-    """The stage with each unit's own probability."""
+    """The stage with an inclusion probability for each unit, from those given by row."""
     probability = by_row[representatives(stage.unit, len(stage.stratum))]
     mean = np.bincount(stage.stratum, probability) / stage.sizes
     return replace(stage, fpc=mean, is_fraction=True, probability=probability)
@@ -96,14 +53,15 @@ def with_joint_probabilities(stage: Stage, joint: Array) -> Stage:
 
 
 def _is_product(joint: Array, p: Array) -> Array:
+    """Whether each joint probability is the product of the two PSUs' probabilities, up to rounding."""
     return np.abs(joint - np.outer(p, p)) <= _RELATIVE * joint + _ABSOLUTE
 
 
 def _check_fixed_size(stage: Stage, stratum: Array, p: Array, joint: Array, weights: Array) -> None:
     """Refuse a stratum whose PSUs were drawn independently: Sen, Yates and Grundy's variance is then zero.
 
-    That is one whose joint probabilities are all products, to within rounding, and whose pair weights sum to
-    under half of ``sum(1 - p)``. With a fixed sample size, however large, they are expected to sum to all.
+    In such a stratum the joint probabilities are all products, and the pair weights sum to under half of
+    ``sum(1 - p)``. With a fixed sample size, however large, their expected sum is the whole of it.
     """
     dependent = np.bincount(stratum, (~_is_product(joint, p) & (weights != 0)).any(axis=1)) > 0
     small = np.bincount(stratum, weights.sum(axis=1)) < np.bincount(stratum, 1 - p) / 2
@@ -116,6 +74,8 @@ def _check_fixed_size(stage: Stage, stratum: Array, p: Array, joint: Array, weig
 
 
 def _check_joint(joint: Array, p: Array, together: Array) -> None:
+    """Refuse impossible joint probabilities. ``together`` marks the pairs that are in one stratum."""
+
     def demand(good: Array, rule: str) -> None:
         if not good.all():
             i, j = np.argwhere(~good)[0]

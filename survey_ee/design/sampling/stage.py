@@ -24,12 +24,12 @@ class Stage:
 
     Attributes
     ----------
-    unit : of each row
-    stratum : of each unit
+    unit : each row's sampling unit
+    stratum : each unit's stratum
     fpc : each stratum's population count, or its sampling fraction when ``is_fraction``
     reach : for each stratum, the product of the sampling fractions above it
     labels : a frame with a row for each stratum, to name it by
-    probability : of each unit, if they differ within a stratum; ``fpc`` is then their mean
+    probability : each unit's inclusion probability, with ``pps``; ``fpc`` is then the strata's means
     pair_weights : with joint probabilities, ``p_i p_j / p_ij - 1`` for each pair of units
     poisson : whether each unit was drawn independently of the others, so that their number is random
     """
@@ -58,8 +58,8 @@ class Stage:
     @property
     def inclusion(self) -> Array:
         """Each unit's chance of being in the sample, over this stage and those above it."""
-        own = self.fraction[self.stratum] if self.probability is None else self.probability
-        return own * self.reach[self.stratum]
+        here = self.fraction[self.stratum] if self.probability is None else self.probability
+        return here * self.reach[self.stratum]
 
     @cached_property
     def lonely(self) -> Array:
@@ -72,6 +72,7 @@ class Stage:
         return (self.sizes > 1) & (not self.poisson)
 
     def name(self, strata: Array | int) -> str:
+        """The labels of some strata, for a message."""
         if self.labels.columns.empty:
             return "the whole sample"
         labels = self.labels.iloc[np.atleast_1d(strata)].itertuples(index=False, name=None)
@@ -81,7 +82,7 @@ class Stage:
     def multipliers(self, rule: LonelyRule, active: Array | None = None) -> Array:
         """Each stratum's ``1 - f``, with the rule for lonely strata applied.
 
-        ``average`` counts the strata with an ``active`` row, or all.
+        The rule ``average`` counts only the strata with an ``active`` row, if those rows are given.
         """
         kept = (1 - self.fraction) * self.reach
         if rule == "adjust" or not self.lonely.any():
@@ -95,7 +96,7 @@ class Stage:
         return kept
 
     def unit_multipliers(self, rule: LonelyRule, active: Array | None = None) -> Array:
-        """`multipliers` for each unit. Brewer's approximation puts the unit's own probability for ``f``."""
+        """`multipliers` for each unit. With ``pps``, the unit's inclusion probability replaces ``f``."""
         kept = self.multipliers(rule, active)[self.stratum]
         if self.probability is None:
             return kept

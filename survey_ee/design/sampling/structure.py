@@ -1,23 +1,14 @@
-"""How the rows were sampled: the stages together, and reading them from a frame."""
+"""How the rows were sampled: the stages together, with their variance and degrees of freedom."""
 
 from dataclasses import dataclass, replace
-from typing import get_args
 
 import numpy as np
 import pandas as pd
 
 from survey_ee._arrays import Array, is_constant_within, representatives
-from survey_ee._errors import SurveyError, SurveyWarning, choose, preview, warn
-from survey_ee._tolerances import RECOMPUTATION_ERROR
-from survey_ee.data.frames import Columns, as_list, column, numbers, require
-from survey_ee.data.groups import Groups, cross_codes, group_rows
-from survey_ee.design.sampling.pps import (
-    Pps,
-    check_one_for_each_psu,
-    read_probabilities,
-    with_joint_probabilities,
-    with_probabilities,
-)
+from survey_ee._errors import SurveyError, preview
+from survey_ee.data.groups import cross_codes
+from survey_ee.design.sampling.pps import check_one_for_each_psu, with_probabilities
 from survey_ee.design.sampling.stage import LonelyRule, Stage, distinct_pairs
 from survey_ee.steps.influence import Influence
 
@@ -32,6 +23,7 @@ class Structure:
     has_fpc: bool
 
     def __post_init__(self) -> None:
+        """Refuse a stage with more units than its population, or with a lonely unit that no rule covers."""
         for number, stage in enumerate(self.stages, 1):
             if (over := np.flatnonzero(stage.fraction > 1)).size:
                 raise SurveyError(
@@ -91,7 +83,7 @@ class Structure:
     def population_squares(self, influence: Influence, level: int, diagonal: bool = False) -> Array:
         """Estimate the sum of squared totals over the population's units of stage ``level``, from 0.
 
-        A sampled unit's total is itself estimated by the later stages, whose variance is taken off.
+        A sampled unit's total is itself estimated by the later stages, whose variance is subtracted.
         """
         stage = self.stages[level]
         squares = influence.merged(stage.unit, len(stage.stratum)).gram(stage.inclusion, diagonal=diagonal)
@@ -117,6 +109,17 @@ class Structure:
         psus, strata = np.bincount(group, minlength=count), np.bincount(in_stratum, minlength=count)
         return psus - (np.minimum(strata, 1) if stage.poisson else strata)
 
+    def within_one_psu(self, rows: Array, groups: Array, count: int) -> Array:
+        """Whether each group's ``rows`` lie in one PSU that was not certain to be drawn."""
+        stage = self.first
+        if not is_constant_within(groups[::101], count, stage.unit[rows[::101]]).any():
+            return np.zeros(count, dtype=bool)  # a few rows mostly show that every group has several PSUs
+        unit = stage.unit[rows]
+        alone = is_constant_within(groups, count, unit)
+        if alone.any():
+            alone &= np.bincount(groups, stage.fraction[stage.stratum[unit]] < 1, count) > 0
+        return alone
+
     def psu_name(self, unit: int) -> str:
         stage = self.first
         if self.psu_labels is None:
@@ -125,6 +128,7 @@ class Structure:
         return f"PSU {preview([self.psu_labels[unit]])}{stratum}"
 
     def without_fpc(self) -> "Structure":
+        """The same strata and PSUs, as if sampled with replacement."""
         zeros = np.zeros(len(self.first.fpc))
         stage = replace(
             self.first, fpc=zeros, is_fraction=True, probability=None, pair_weights=None, poisson=False
@@ -144,94 +148,7 @@ class Structure:
         first = representatives(unit, count)
         stage = replace(self.first, unit=unit, stratum=stratum[first])
         if self.first.probability is not None:
-            check_one_for_each_psu(unit, count, by_row := self.first.probability[self.first.unit])
+            by_row = self.first.probability[self.first.unit]
+            check_one_for_each_psu(unit, count, by_row)
             stage = with_probabilities(stage, by_row)
         return replace(self, stages=(stage,), psu_labels=labels[codes[first]])
-
-
-def read_structure(
-    frame: pd.DataFrame, strata: Columns, psu: Columns, fpc: Columns, lonely: LonelyRule, pps: Pps = None
-) -> Structure:
-    """The structure that columns of ``frame`` describe, with one column a stage in each list."""
-    choose("lonely_psu", lonely, get_args(LonelyRule))
-    layers, units, sizes = as_list(strata), as_list(psu), as_list(fpc)
-    depth = max(len(units), len(sizes), 1)
-    if len(layers) > depth or len(sizes) > len(units) + 1:
-        raise SurveyError(
-            "strata, psu and fpc take one column for each stage, but their numbers of columns are "
-            f"{len(layers)}, {len(units)} and {len(sizes)}. To cross several variables in one stage, "
-            "combine them into one column."
-        )
-    if pps is not None and not sizes:
-        raise SurveyError("pps needs fpc, the column with the inclusion probability of each row's PSU.")
-    if 0 < len(sizes) < depth:
-        warn(
-            f"Stage {len(sizes) + 1} has no fpc, so the variance within the units above it is left out. "
-            "Give an fpc for every stage; a column of zeros means sampling with replacement.",
-            SurveyWarning,
-        )
-    parent, reach, names = np.zeros(len(frame), dtype=np.intp), np.ones(1), []
-    stages, psu_labels = [], None
-    for number in range(depth):
-        stratum, count = parent, len(reach)
-        if number < len(layers):
-            stratum, count = cross_codes(parent, _labelled(frame, layers[number], "strata").codes)
-            names.append(layers[number])
-        probabilities = read_probabilities(frame, sizes[0]) if pps is not None and number == 0 else None
-        if probabilities is not None:
-            # A PSU that was certain to be drawn has no variance, and must not move the mean of the others.
-            drawn_in, (stratum, count) = stratum, cross_codes(stratum, (probabilities == 1).astype(np.intp))
-        first = representatives(stratum, count)
-        labels = frame[list(dict.fromkeys(names))].iloc[first]
-        own = _labelled(frame, units[number], "psu") if number < len(units) else None
-        unit, n_units = cross_codes(stratum, np.arange(len(frame)) if own is None else own.codes)
-        if probabilities is not None and own is not None:
-            check_one_for_each_psu(*cross_codes(drawn_in, own.codes), probabilities)
-        one_row = representatives(unit, n_units)
-        stage = Stage(unit, stratum[one_row], np.zeros(count), True, reach[parent[first]], labels)
-        if probabilities is not None:
-            stage = with_probabilities(stage, probabilities)
-            if isinstance(pps, np.ndarray):
-                stage = with_joint_probabilities(stage, pps)
-            elif pps == "poisson":
-                stage = replace(stage, poisson=True)
-        elif number < len(sizes):
-            stage = _with_fpc(stage, frame, sizes[number], stratum, first, number == 0)
-        if own is not None:
-            names.append(units[number])
-            psu_labels = own.labels[own.codes[one_row]] if number == 0 else psu_labels
-        if number < max(len(sizes), 1):
-            stages.append(stage)
-        parent, reach = unit, stage.inclusion
-    return Structure(tuple(stages), lonely, psu_labels, bool(stages[0].fraction.any()))
-
-
-def _labelled(frame: pd.DataFrame, name: str, argument: str) -> Groups:
-    """Every row's group. SAS and Stata store missing text as a blank, which must not become a stratum."""
-    groups = group_rows(frame, name, argument, np.ones(len(frame), dtype=bool))
-    way_out = "Fill it in, or drop those rows from the frame if they are no part of the sample."
-    require(groups.codes >= 0, frame.index, f"{argument} column {name!r} is missing", way_out)
-    if groups.labels.dtype.kind in "OUS":
-        blank = groups.labels.isin(["", " ", b"", b" "])
-        require(~blank[groups.codes], frame.index, f"{argument} column {name!r} is blank", way_out)
-    return groups
-
-
-def _with_fpc(
-    stage: Stage, frame: pd.DataFrame, name: str, stratum: Array, first: Array, may_be_pps: bool
-) -> Stage:
-    what = f"fpc column {name!r}"
-    values = numbers(column(frame, name, "fpc"), what)
-    way_out = "Give a population count or a sampling fraction for every row."
-    require(values >= 0, frame.index, f"{what} is missing or negative", way_out, values)
-    constant = is_constant_within(stratum, len(first), np.minimum(values, 1e300), RECOMPUTATION_ERROR)
-    is_fraction = bool((values <= 1).all())
-    if (varies := np.flatnonzero(~constant)).size:
-        unequal = ", or pps='brewer' or 'poisson' if these are the PSUs' own probabilities"
-        unequal *= is_fraction and may_be_pps
-        raise SurveyError(
-            f"{what} varies within {stage.name(varies)}: it has "
-            f"{preview(pd.unique(values[stratum == varies[0]]))}. Give one value for each stratum{unequal}."
-        )
-    fpc = values[first] if is_fraction else np.maximum(values[first], 1e-300)
-    return replace(stage, fpc=fpc, is_fraction=is_fraction)

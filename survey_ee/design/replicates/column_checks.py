@@ -1,62 +1,21 @@
-"""Find a file's replicate weights, and check that they are all of its replicate weights and nothing else."""
+"""Check that the columns given as replicates are all of a file's replicate weights, and nothing else."""
 
 import re
 from collections import Counter
-from collections.abc import Sequence
-from itertools import takewhile
+from itertools import compress
 from string import digits
 
 import numpy as np
 import pandas as pd
 
 from survey_ee._arrays import Array, divide
-from survey_ee._errors import InputWarning, SurveyError, SurveyWarning, preview, refuse, warn
+from survey_ee._errors import InputWarning, SurveyWarning, preview, refuse, warn
 from survey_ee._tolerances import PRINTING_ERROR
-from survey_ee.data.frames import as_list, column, flush_to_zero, is_numeric, numbers, require
+from survey_ee.data.frames import column, is_numeric, numbers
 
 _SAMPLED_ROWS = 2000  # enough to compare a column with the full weight
 _FEW = 20  # on fewer rows or replicates, weights can be equal, or off to one side, by chance
-
-
-def find(frame: pd.DataFrame, replicates: str | re.Pattern[str] | Sequence[str], weights: str) -> list[str]:
-    """The columns that a pattern or a list names."""
-    if isinstance(replicates, str | re.Pattern):
-        try:
-            names = [name for name in frame.columns if re.fullmatch(replicates, str(name))]
-        except re.error as error:
-            raise SurveyError(f"replicates={replicates!r} is not a regular expression: {error}.") from None
-    else:
-        names = as_list(replicates.tolist() if isinstance(replicates, np.ndarray) else replicates)
-    if len(names) < 2:
-        raise SurveyError(
-            f"replicates gives {len(names)} columns. Give a list of names, or a regular expression that "
-            f"matches whole names, case included, such as r'wgtp\\d+'. The frame ends with "
-            f"{preview(frame.columns[-3:])}."
-        )
-    if weights in names or len(set(names)) < len(names):
-        raise SurveyError(f"replicates must name each replicate once, and not the full weight {weights!r}.")
-    return names
-
-
-def read(frame: pd.DataFrame, names: list[str], base: Array, blank_is_zero: bool) -> list[Array]:
-    """The columns as finite numbers. Those that need no change are views of the frame, in its dtype."""
-    columns, blanks, unweighted = [], np.zeros(len(base), dtype=np.intp), np.flatnonzero(base == 0)
-    for name in names:
-        what, series = f"replicates column {name!r}", column(frame, name, "replicates")
-        values = series.to_numpy() if series.dtype.kind in "iuf" else numbers(series, what)
-        if values.dtype.kind == "f" and not np.isfinite(values).all():
-            blank = np.isnan(values)
-            require(np.isfinite(values) | blank, frame.index, f"{what} is infinite", "Correct it.", values)
-            way_out = "Fill it in, or set missing_weights='zero' if a blank stands for zero."
-            require(~blank | blank_is_zero, frame.index, f"{what} is missing", way_out)
-            values, blanks = np.where(blank, 0.0, values), blanks + blank
-        if (flush_to_zero(values[unweighted]) != values[unweighted]).any():
-            values = flush_to_zero(values)
-        columns.append(values)
-    problem = "Every replicate weight is missing, though the full weight is not,"
-    way_out = "Check the merge that added the replicates, or set those rows' full weight to zero."
-    require((blanks < len(names)) | (base == 0), frame.index, problem, way_out)
-    return columns
+_LEAVE_OUT = "Leave it out of replicates, unless it really is a replicate weight."
 
 
 def check_none_left_out(frame: pd.DataFrame, names: list[str], base: Array, by_pattern: bool) -> None:
@@ -89,9 +48,10 @@ def check_none_left_out(frame: pd.DataFrame, names: list[str], base: Array, by_p
 
 
 def _common_start(texts: list[str]) -> str:
-    return "".join(
-        a for a, _ in takewhile(lambda pair: pair[0] == pair[1], zip(min(texts), max(texts), strict=False))
-    )
+    start = texts[0]
+    while not all(text.startswith(start) for text in texts):
+        start = start[:-1]
+    return start
 
 
 def _is_replicate(frame: pd.DataFrame, name: str, base: Array) -> bool:
@@ -102,28 +62,28 @@ def _is_replicate(frame: pd.DataFrame, name: str, base: Array) -> bool:
 
 def check_weights(names: list[str], columns: list[Array], base: Array, by_pattern: bool) -> None:
     """Check that the columns are weights, not factors or other variables, and match the full weight."""
+
+    def among(mask: Array) -> str:
+        return f"Among the replicates, {preview(compress(names, mask))}"
+
     rows = np.flatnonzero(base)
     rows = rows[:: 1 + len(rows) // _SAMPLED_ROWS]
-    sample, full = np.array([values[rows] for values in columns], dtype=float), base[rows]
+    sample = np.array([values[rows] for values in columns], dtype=float)  # replicates by rows
+    full = base[rows]
     totals = np.array([values.sum(dtype=float) for values in columns]) / base.sum()
     if (flags := _is_flag(sample, full)).any():
         refuse(
-            f"Among the replicates, {preview(names[k] for k in np.flatnonzero(flags))} cannot be a replicate "
-            "weight: it has one value in rows whose full weights differ. Leave it out of replicates."
+            f"{among(flags)} cannot be a replicate weight: it has one value in rows whose full weights "
+            "differ. Leave it out of replicates."
         )
     elif (odd := _is_on_another_scale(sample, full)).any():
         warn(
-            f"Among the replicates, {preview(names[k] for k in np.flatnonzero(odd))} is over ten times the "
-            "full weight, or under a tenth of it. Leave it out of replicates, unless it really is a "
-            "replicate weight.",
+            f"{among(odd)} is over ten times the full weight, or under a tenth of it. {_LEAVE_OUT}",
             SurveyWarning,
         )
     elif (odd := _is_unrelated(sample, full)).any():
         warn(
-            f"Among the replicates, {preview(names[k] for k in np.flatnonzero(odd))} does not rise with the "
-            "full weight, as the others do. Leave it out of replicates, unless it really is a replicate "
-            "weight.",
-            SurveyWarning,
+            f"{among(odd)} does not rise with the full weight, as the others do. {_LEAVE_OUT}", SurveyWarning
         )
     elif _are_factors(sample, full, totals):
         refuse(
@@ -177,10 +137,17 @@ def _is_unrelated(sample: Array, full: Array) -> Array:
     weight, since the few factors of a few PSUs can have any correlation.
     """
     kept = sample != 0
-    x, y = (kept * (v - divide((kept * v).sum(axis=1), kept.sum(axis=1))[:, None]) for v in (sample, full))
+
+    def centred(values: Array) -> Array:
+        means = divide((kept * values).sum(axis=1), kept.sum(axis=1))
+        return kept * (values - means[:, None])
+
+    x, y = centred(sample), centred(full)
     correlation = divide((x * y).sum(axis=1), np.sqrt((x**2).sum(axis=1) * (y**2).sum(axis=1)))
     odd = (correlation < 0.2) & (np.mean(correlation > 0.5) >= 0.9)
-    odd[odd] = [len(np.unique(np.log(abs(v / full)[v != 0]).round(1))) >= _FEW for v in sample[odd]]
+    for number in np.flatnonzero(odd):
+        ratios = np.abs(sample[number] / full)[kept[number]]
+        odd[number] = len(np.unique(np.log(ratios).round(1))) >= _FEW
     return odd
 
 
@@ -217,8 +184,7 @@ def _check_names(names: list[str], columns: list[Array], base: Array, by_pattern
         if sum(np.array_equal(values, base) for values in columns) == len(copies):
             warn(
                 f"Among the replicates, {preview(names[k] for k in copies)} equals the full weight, and is "
-                "counted as a replicate. Leave it out of replicates, unless it really is a replicate "
-                "weight.",
+                f"counted as a replicate. {_LEAVE_OUT}",
                 SurveyWarning,
             )
     elif strays and by_pattern:
