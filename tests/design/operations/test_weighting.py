@@ -1,4 +1,4 @@
-"""Calibration and nonresponse: what they achieve, and what they refuse."""
+"""Nonresponse adjustment, the second phase and trimming, each against its textbook definition."""
 
 import pickle
 from contextlib import nullcontext
@@ -7,147 +7,15 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
+from hypothesis import given
+from hypothesis import strategies as st
 from numpy.testing import assert_allclose
+from scipy.optimize import brentq
 
 import survey_ee as se
 from tests.design.samples import SIZES, assert_same, changed, clustered, sample
 
-REGIONS = {"north": 380.0, "south": 400.0, "west": 420.0}
-TOTALS = {"kind": SIZES, "x": 3700}
 JACKKNIFE = {"cov_type": "jackknife_rao_shao"}
-
-
-@pytest.mark.parametrize(
-    "method, bounds", [("linear", None), ("raking", None), ("logit", (0.5, 1.6)), ("linear", (0.5, 1.6))]
-)
-@pytest.mark.parametrize("cov_type", ["jl_greg", "jackknife_rao_shao"])
-def test_known_totals_are_met_without_variance(method, bounds, cov_type):
-    design = clustered(sample(psus=10, size=4)).calibrate("~ kind + x", TOTALS, method=method, bounds=bounds)
-    result = se.total("x", design, cov_type=cov_type)
-    assert_allclose(result.params, 3700)
-    assert result.bse.item() < 1e-6
-    assert_allclose(design.weights.groupby(design.data["kind"]).sum(), list(SIZES.values()))
-    if bounds:
-        assert (design.weights / design.data["w"]).between(0.5 - 1e-12, 1.6 + 1e-12).all()
-
-
-def test_rake_is_iterative_proportional_fitting():
-    frame, margins = sample(), {"kind": SIZES, "region": REGIONS}
-    weights = frame["w"]
-    for name in [*margins] * 30:
-        weights = weights * frame[name].map(margins[name]) / weights.groupby(frame[name]).transform("sum")
-    assert_allclose(clustered(frame).rake(margins).weights, weights, rtol=1e-9)
-
-
-def test_three_ways_to_one_crossed_margin():
-    cells = {(kind, region): a * b / 1200 for kind, a in SIZES.items() for region, b in REGIONS.items()}
-    expected = se.mean("full", clustered().poststratify(["kind", "region"], pd.Series(cells)))
-    assert_same(se.mean("full", clustered().rake({("kind", "region"): cells})), expected)
-    assert_same(se.mean("full", clustered().calibrate("~ kind:region", {"kind:region": cells})), expected)
-
-
-@pytest.mark.parametrize("formula", ["~ kind + x", "~ kind * center(x)", "~ C(region) + np.log(x)", "~ x"])
-def test_totals_from_a_population_frame(formula):
-    population = sample(size=100, seed=1)
-    design = clustered().calibrate(formula, population)
-    variable = np.log if "log" in formula else np.asarray
-    assert_allclose(design.weights.sum(), 1200)
-    assert_allclose(design.weights @ variable(design.data["x"]), variable(population["x"]).sum())
-
-
-def test_poststrata_from_a_population_frame():
-    population = sample(size=100, seed=1)
-    weights = clustered().poststratify("region", population).weights
-    assert_allclose(weights.groupby(sample()["region"]).sum(), population.groupby("region").size())
-
-
-def test_totals_and_bounds_as_pandas_and_numpy_give_them():
-    counts = sample(size=100, seed=1).value_counts(["kind"])
-    design = clustered().calibrate("~ kind", {"kind": counts}, bounds=np.array([0.5, 2]))
-    assert_allclose(design.weights.groupby(sample()["kind"]).sum(), counts.sort_index())
-
-
-def test_a_table_of_counts_is_not_taken_for_a_population():
-    table = pd.DataFrame({"kind": ["a", "b"], "Freq": [700, 500]})
-    with pytest.raises(se.SurveyError, match="a row for each unit of the population"):
-        clustered().poststratify("kind", table)
-    with pytest.raises(se.SurveyError, match="a row for each unit of the population"):
-        clustered().calibrate("~ kind", table)
-
-
-@pytest.mark.parametrize("options", [{}, JACKKNIFE])
-def test_redundant_but_consistent_margins(options):
-    design = clustered(sample().eval("twice = 2 * x").eval("is_a = kind == 'a'"))
-    more = {"twice": 7400, "is_a": {True: 700, False: 500}, "Intercept": 1200}
-    redundant = design.calibrate("~ kind + x + twice + is_a", TOTALS | more)
-    assert_same(*(se.mean("full", d, **options) for d in (redundant, design.calibrate("~ kind + x", TOTALS))))
-
-
-def test_calibration_does_not_depend_on_units():
-    design = clustered(sample().eval("big = 1e9 * x + 1e12"))
-    big = design.calibrate("~ kind + big", {"kind": SIZES, "big": 3700e9 + 1200e12})
-    assert_same(se.mean("full", big), se.mean("full", design.calibrate("~ kind + x", TOTALS)), 1e-7)
-
-
-def test_an_empty_cell_with_no_population_is_harmless():
-    assert_allclose(clustered().poststratify("kind", SIZES | {"c": 0}).weights.sum(), 1200)
-
-
-@pytest.mark.parametrize(
-    "formula, totals, options, message",
-    [
-        ("~ kind", {"kind": {"a": 700}}, {}, "margin 'kind'.*the totals lack 'b'"),
-        ("~ kind", {"kind": SIZES | {"c": 5}}, {}, "margin 'kind'.*no sampled row with a weight has 'c'"),
-        ("~ C(psu)", {"psu": dict.fromkeys("1234", 300)}, {}, "same labels and types"),
-        ("~ kind", {"kind": {"a": 700, "b": 0}}, {}, "must be positive"),
-        ("~ kind", {"kind": {"a": 700, "b": np.nan}}, {}, "must be finite"),
-        ("~ kind", {"kind": 700}, {}, "must map each level"),
-        ("~ psu", {"psu": {1: 300}}, {}, r"write C\(psu\)"),
-        ("~ kind", [700, 500], {}, "totals must be a dict"),
-        ("~ kind + region", {"kind": SIZES, "region": REGIONS | {"west": 9}}, {}, "'region' sums to 789"),
-        ("~ kind + x", {"kind": SIZES}, {}, "no entry for x"),
-        ("~ x", {"x": 3700}, {}, "no entry for Intercept"),
-        ("~ x", {}, {}, "no entry for"),
-        ("~ kind", {"kinds": SIZES}, {}, "Did you mean 'kind'"),
-        ("~ kind + y", {"kind": SIZES, "y": 1}, {}, "'y' is missing"),
-        ("full ~ kind", {"kind": SIZES}, {}, "one-sided"),
-        ("~ kind + x + I(2 * x)", TOTALS | {"I(2 * x)": 7000}, {}, "worst margin is .*agree with each other"),
-        ("~ kind + x", TOTALS, {"bounds": (0.99, 1.01)}, "worst margin is kind.*Widen the bounds"),
-        ("~ kind + x", TOTALS, {"method": "logit", "bounds": (0.99, 1.01)}, "worst margin.*Widen the bounds"),
-        ("~ kind + x", TOTALS | {"x": 9000}, {"method": "raking"}, "worst margin"),
-        ("~ kind + x", TOTALS, {"method": "logit"}, "needs both"),
-        ("~ kind + x", TOTALS, {"bounds": (2, 50)}, "low < 1 < high"),
-        ("~ kind + x", TOTALS, {"variance": "stratum"}, "'stratum' is not positive"),
-    ],
-)
-def test_calibration_errors(formula, totals, options, message):
-    with pytest.raises(se.SurveyError, match=message):
-        clustered().calibrate(formula, totals, **options)
-
-
-def test_negative_greg_weights_work_but_cannot_donate():
-    with pytest.warns(se.SurveyWarning, match="negative.*bounds"):
-        design = clustered().calibrate("~ kind + x", TOTALS | {"x": 5000})
-    weights, frame = design.weights, design.data
-    assert_allclose(se.mean("full", design).params, weights @ frame["full"] / weights.sum())
-    with pytest.raises(se.SurveyError, match="donor's weight is negative"):
-        design.impute("y", method="hotdeck")
-    assert not design.impute("y", method="hotdeck", weighted=False).data["y"].hasnans
-
-
-def test_a_replicate_that_empties_a_margin_is_named():
-    design = clustered(sample().eval("corner = id < 10")).rake({"corner": {True: 100, False: 1100}})
-    with pytest.raises(se.SurveyError, match=r"replicate 1, without PSU 1 in stratum 0.*corner = True"):
-        se.mean("full", design, **JACKKNIFE)
-
-
-def test_summary_shows_totals_factors_and_the_kish_effect():
-    design = clustered().calibrate("~ kind + x", TOTALS)
-    tables, weights = design.summary().tables, design.weights
-    factors, row = weights / design.data["w"], tables["Weights"].loc["1 calibrate"]
-    assert_allclose(tables["Totals after step 1"]["achieved"], [700, 500, 3700])
-    assert_allclose(row[["min factor", "max factor"]], [factors.min(), factors.max()])
-    assert_allclose(row["Kish effect"], 1 + weights.var(ddof=0) / weights.mean() ** 2)
 
 
 def test_propensity_weights_against_statsmodels():
@@ -215,46 +83,11 @@ def test_decomposition_follows_the_chain():
     assert_allclose(parts["sampling"], fixed.bse**2)
 
 
-def test_a_lone_total_of_zero():
-    schools = se.datasets.load_schools("stratified")
-    schools["x"] = schools["api99"] - se.datasets.load_schools("population")["api99"].mean()
-    design = se.SurveyDesign(schools, weights="pw", strata="stype")
-    mean = se.mean("api00", design.calibrate("~ 0 + x", {"x": 0}))
-    assert_allclose([mean.params.item(), mean.bse.item()], [664.64, 1.9286], rtol=1e-4)  # R's
-    for method, bounds in [("linear", None), ("raking", None), ("logit", (0.5, 2))]:
-        calibrated = design.calibrate("~ 0 + x", {"x": 0}, method=method, bounds=bounds)
-        assert se.total("x", calibrated, **JACKKNIFE).bse.item() < 1e-4
-
-
-def test_raking_that_corrects_a_real_bias_agrees_with_the_jackknife():
-    random, n = np.random.default_rng(0), 8000
-    a, b = random.integers(2, size=(2, n))
-    y, psu = 2 * a * b + 0.3 * random.normal(size=n), random.integers(200, size=n)
-    frame = pd.DataFrame({"a": a, "b": b, "y": y, "psu": psu})[random.random(n) < np.exp(-1.5 * (a + b))]
-    design = se.SurveyDesign(frame, psu="psu").rake({name: {0: 500, 1: 500} for name in "ab"})
-    assert_allclose(se.mean("y", design).bse, se.mean("y", design, **JACKKNIFE).bse, rtol=0.05)
-
-
-@pytest.mark.parametrize("step", ["poststratify", "calibrate"])
-def test_a_frame_with_fewer_rows_than_half_the_weights_sum_is_pointed_out(step):
-    call = getattr(clustered(sample().assign(w=10)), step)
-    table = pd.DataFrame({"kind": ["a", "b"] * 300, "count": 2})
-    assert_allclose(call("kind", table).weights.sum(), 600)
-    with pytest.warns(se.SurveyWarning, match="This one has 599 rows, but the weights sum to 1,200"):
-        call("kind", table[1:])
-
-
 def test_a_response_probability_below_a_fiftieth_is_pointed_out():
     frame = sample().assign(w=1.0).eval("responded = id < 2")
     clustered(frame[:99]).adjust_nonresponse("responded")
     with pytest.warns(se.SurveyWarning, match="are tiny"):
         clustered(frame[:101]).adjust_nonresponse("responded")
-
-
-@pytest.mark.parametrize("weights", ["pw", None])
-def test_a_real_population_frame_is_not_pointed_out(weights):
-    design = se.SurveyDesign(se.datasets.load_schools("two_stage"), weights=weights, psu="dnum")
-    assert_allclose(design.poststratify("stype", se.datasets.load_schools("population")).weights.sum(), 6194)
 
 
 def test_a_pickled_design_warns_if_its_formula_has_changed_its_meaning():
@@ -278,3 +111,137 @@ def test_linearization_warns_if_small_classes_lose_a_tenth_of_the_variance(respo
     with pytest.warns(se.SurveyWarning, match=f"{missed}.*'jackknife'") if missed else nullcontext():
         linearized = se.mean("y", design).bse.item()
     assert linearized < se.mean("y", design, cov_type="jackknife").bse.item()
+
+
+@pytest.mark.parametrize("population", [None, 4000, 2000])
+def test_double_sampling_for_stratification(population):
+    """(1/n - 1/N) S^2 for the first phase, and the strata's W^2 (1/m - 1/n) s^2 for the second."""
+    frame = sample(1, 1, 2000).assign(
+        chosen=lambda t: t.id % np.where(t.kind == "a", 2, 5) == 0, N=population
+    )
+    frame["full"] += 5 * (frame["kind"] == "a")
+    design = se.SurveyDesign(frame, fpc=population and "N").subsample("chosen", strata="kind")
+    n, second = frame.groupby("kind").size(), frame[frame["chosen"]].groupby("kind")["full"]
+    share = n / 2000
+    mean = share @ second.mean()
+    spread = share @ (second.var() + (second.mean() - mean) ** 2)
+    expected = (1 / 2000 - 1 / (population or np.inf)) * spread
+    expected += (share**2 * (1 / second.size() - 1 / n)) @ second.var()
+    for cov_type in ("jl_greg", "jackknife_rao_shao"):
+        result = se.mean("full", design, cov_type=cov_type)
+        assert result.params.iloc[0] == pytest.approx(mean)
+        assert result.bse.iloc[0] ** 2 == pytest.approx(expected, rel=0.01)
+    assert list(se.mean("full", design).variance_decomposition()) == ["sampling", "subsample", "total"]
+
+
+def test_it_is_the_weighting_class_step_under_its_own_name():
+    design = pickle.loads(pickle.dumps(clustered().subsample("responded", strata="kind")))
+    classes, options = (
+        clustered().adjust_nonresponse("responded", classes="kind"),
+        {"cov_type": "jackknife_rao_shao"},
+    )
+    assert_same(se.mean("x", design, **options), se.mean("x", classes, **options))
+    assert design.summary().facts["Step 1"].startswith("second phase (responded)")
+
+
+def test_strata_with_too_few_selected_rows():
+    frame = sample().assign(responded=lambda t: t.kind == "a")
+    with pytest.raises(se.SurveyError, match="second-phase stratum 'b' of kind has no selected row"):
+        clustered(frame).subsample("responded", strata="kind")
+    frame = changed(frame, "responded", True, [np.argmax(frame["kind"] == "b")])
+    with pytest.warns(se.SurveyWarning, match="has one selected row"):
+        clustered(frame).subsample("responded", strata="kind")
+
+
+@pytest.mark.parametrize("value", [2, np.nan, "yes"])
+def test_bad_codes(value):
+    with pytest.raises(se.SurveyError, match="selected column 'responded' is not true/false"):
+        clustered(changed(sample().eval("responded = 1 * responded"), "responded", value)).subsample(
+            "responded"
+        )
+
+
+def by_bisection(weights, lower, upper):
+    low, high = 0.0, 1e6
+    for _ in range(100):
+        c = (low + high) / 2
+        low, high = (c, high) if np.clip(c * weights, lower, upper).sum() < weights.sum() else (low, c)
+    return np.clip(c * weights, lower, upper)
+
+
+@given(st.integers(0, 10**6), st.none() | st.floats(0, 0.95), st.none() | st.floats(1.05, 5))
+def test_the_sum_and_the_bounds_hold(seed, low, high):
+    weights = np.round(np.random.default_rng(seed).lognormal(size=40), 1) + 0.1
+    lower = None if low is None else low * weights.mean()
+    upper = 1e9 if high is None and low is None else high and high * weights.mean()
+    design = se.SurveyDesign(pd.DataFrame({"w": [0, *weights]}), weights="w").trim(lower=lower, upper=upper)
+    assert_allclose(design.weights, [0, *by_bisection(weights, lower, upper)], rtol=1e-10)
+
+
+def test_bounds_that_cut_nothing_change_nothing():
+    assert_same(se.total("x", clustered().trim(lower=1, upper=100)), se.total("x", clustered()))
+    equal = clustered(sample().assign(w=0.1))
+    assert_same(se.mean("x", equal.trim(lower=0.1, upper=0.1)), se.mean("x", equal))
+
+
+def test_bounds_that_every_weight_meets():
+    weights = se.SurveyDesign(pd.DataFrame({"w": [1.0, 1, 9, 9]}), weights="w").trim(lower=4, upper=6).weights
+    assert_allclose(weights, [4, 4, 6, 6])
+
+
+def test_negative_weights_need_a_lower_bound():
+    with pytest.warns(se.SurveyWarning, match="negative"):
+        design = clustered().calibrate("~ x", {"Intercept": 1200, "x": 5000})
+    with pytest.raises(se.SurveyError, match="Give lower as well"):
+        design.trim(upper=25)
+    for lower in (0, 1):
+        expected = by_bisection(design.weights.to_numpy(), lower, 25)
+        assert_allclose(design.trim(lower=lower, upper=25).weights, expected, atol=1e-9)
+
+
+def test_after_an_adjustment_the_variance_is_that_of_sampling_each_row_more_often():
+    """Trim whole files in which one PSU's rows, of 1,000 copies of the sample, come once more or less."""
+    frame, sizes = sample(1, 6, 8), {"a": 400, "b": 150}
+
+    def estimate(copies):
+        w = (
+            frame["w"]
+            * frame["kind"].map(sizes)
+            / (frame["w"] * copies).groupby(frame["kind"]).transform("sum")
+        )
+        c = brentq(lambda c: copies @ np.minimum(c * w, 15) - copies @ w, 1, 10, xtol=1e-14)
+        return np.average(frame["x"], weights=copies * np.minimum(c * w, 15))
+
+    more = [0.001 * (frame["psu"] == psu) for psu in range(1, 7)]
+    totals = [(estimate(1 + step) - estimate(1 - step)) / 0.002 for step in more]
+    result = se.mean("x", clustered(frame).poststratify("kind", sizes).trim(upper=15))
+    assert result.bse.iloc[0] ** 2 == pytest.approx(6 * np.var(totals, ddof=1), rel=1e-4)
+
+
+def test_replicates_keep_their_own_sums_and_are_not_cut():
+    design = clustered().to_replicates("jackknife")
+    trimmed = pickle.loads(pickle.dumps(design.trim(upper=12))).replicate_weights()
+    assert_allclose(trimmed.sum(), design.replicate_weights().sum())
+    assert trimmed.max().max() > 12 * 1.3
+
+
+@pytest.mark.parametrize(
+    "bounds, message",
+    [
+        ({}, "needs lower, upper or both"),
+        ({"upper": 0.99}, "upper=0.99 is below the mean weight"),
+        ({"lower": 14}, "lower=14 is above the mean weight"),
+        ({"lower": 12, "upper": 8}, "keep the sum"),
+        ({"upper": "12"}, "must be a weight"),
+        ({"upper": np.nan}, "must be a weight"),
+        ({"lower": -1}, "must be a weight"),
+    ],
+)
+def test_bad_bounds(bounds, message):
+    with pytest.raises(se.SurveyError, match=message):
+        clustered(changed(sample(), "w", 0.0)).trim(**bounds)
+
+
+def test_under_an_fpc_it_adds_no_response_component():
+    design = clustered(sample().assign(N=40), fpc="N").trim(upper=12)
+    assert list(se.mean("x", design).variance_decomposition()) == ["sampling", "trimming", "total"]

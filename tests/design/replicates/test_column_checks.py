@@ -1,4 +1,4 @@
-"""Replicate weights as files bring them: their rank, their mistakes, and the domains that they miss."""
+"""Replicate weights as files bring them: their mistakes, and the domains that they miss."""
 
 import gc
 import pickle
@@ -7,75 +7,11 @@ from contextlib import nullcontext
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_allclose
 
 import survey_ee as se
-from survey_ee.design.replicates.rank import ReplicateRank
+from tests.design.replicates.cases import bootstrapped, supplied
 from tests.design.samples import assert_same, assert_same_cov, changed, clustered, sample
-
-
-def bootstrapped(frame=None, count=60):
-    frame = sample() if frame is None else frame
-    weights = clustered(frame).to_replicates("bootstrap", n_replicates=count, seed=1).replicate_weights()
-    return frame.join(weights.set_axis([f"rep{k + 1}" for k in range(count)], axis=1))
-
-
-def supplied(frame, **more):
-    return se.ReplicateDesign(
-        frame, **{"weights": "w", "replicates": r"rep\d+", "method": "bootstrap"} | more
-    )
-
-
-@pytest.mark.parametrize(
-    "store", [np.asarray, np.float32, np.round, lambda w: w.round(2), lambda w: w.round().astype(int)]
-)
-def test_degrees_of_freedom_are_the_designs_however_the_file_is_rounded(store):
-    frame = bootstrapped(sample(size=40).eval("w = 20 * w"))
-    frame = frame.assign(**{name: store(frame[name]) for name in frame.filter(regex=r"rep\d")})
-    design = supplied(frame)
-    assert design.degrees_of_freedom == se.glm("full ~ x", design=design).fit().df_resid == 9
-    assert design.subset("stratum == 1").degrees_of_freedom == 3
-    with pytest.warns(se.SurveyWarning, match="one PSU"):
-        assert se.mean("full", design.subset("id < 40")).bse.isna().all()
-
-
-def test_small_whole_numbers_are_not_taken_for_rounding():
-    frame = sample(strata=40, psus=2, size=1).assign(w=1)
-    assert (
-        supplied(
-            frame.join(clustered(frame).replicate_weights()), replicates=r"replicate_\d+"
-        ).degrees_of_freedom
-        == 40
-    )
-
-
-def test_stated_degrees_of_freedom_hold_for_the_domains_that_span_the_file():
-    design = supplied(bootstrapped(), df=52)
-    assert se.mean("full", design, by="kind").df.tolist() == [52] * 2
-    assert se.mean("full", design, by="stratum").df.tolist() == [3] * 3
-
-
-@given(st.integers(0, 10_000), st.integers(1, 40))
-def test_each_domains_rank_is_numpys(seed, count):
-    random = np.random.default_rng(seed)
-    psu = random.zipf(1.8, 3000) % 25  # some PSUs have one row, which a sample of the rows misses
-    weights = random.integers(0, 3, (25, 16))[psu] * random.uniform(1, 50, (3000, 1))
-    groups = np.minimum(random.geometric(0.3, 3000) - 1, count - 1)
-    expected = [np.linalg.matrix_rank(weights[groups == g]) if g in groups else 0 for g in range(count)]
-    rank = ReplicateRank(list(weights.T))
-    assert_array_equal(rank.of_groups(np.arange(3000), groups, count), expected)
-    assert_array_equal(rank.at_most_one(np.arange(3000), groups, count), np.less(expected, 2))
-
-
-def test_each_domain_counts_its_own_psus_and_strata():
-    frame = sample().eval("area = id // 25")
-    counts = frame.eval("unit = id // 10").groupby("area")[["unit", "stratum"]].nunique()
-    found = clustered(frame)._file.chain.domain_degrees_of_freedom(
-        np.arange(120), frame["area"].to_numpy(), 6
-    )
-    assert found.tolist() == [*(counts["unit"] - counts["stratum"]), 0]
 
 
 @pytest.mark.parametrize("pattern", ["rep[1-9]", r"rep\d\d", "rep[1-5]?[1-9]"])
@@ -143,15 +79,6 @@ def test_replicates_that_are_off_twofold_are_refused(inside, outside):
 def test_a_name_stands_out_if_over_three_quarters_are_alike(count, warned):
     with warns_if(warned, "also matches 'rep_old'"):
         supplied(swinging(1, count).eval("rep_old = 1.1 * w"), replicates="rep.*")
-
-
-@pytest.mark.parametrize("decimals", [0, 1, 2])
-@pytest.mark.parametrize("scale", [1 / 3, 2 / 7, 1e-6, np.pi, 1000])
-def test_degrees_of_freedom_do_not_depend_on_the_scale_of_rounded_weights(decimals, scale):
-    frame = bootstrapped(sample(size=40).eval(f"w = {20 / 10**decimals} * w"))
-    frame = frame.assign(**frame.filter(regex=r"^w$|rep\d").round(decimals) * scale)
-    assert supplied(frame).degrees_of_freedom == 9
-    assert se.mean("full", supplied(frame), by="stratum").df.tolist() == [3] * 3
 
 
 @pytest.mark.parametrize(
@@ -302,14 +229,6 @@ def test_a_calibrated_bayesian_bootstrap_of_few_psus_is_accepted():
         se.ReplicateDesign(frame.join(weights), weights="w", replicates=list(weights), method="bootstrap")
 
 
-@pytest.mark.parametrize("form", ["%.6f", "%.15g", "float32"])
-def test_degrees_of_freedom_survive_storing_rescaled_weights(form):
-    frame = bootstrapped(sample(size=40).eval("w = 20 * w"))
-    weights = frame.filter(regex=r"^w$|rep\d").round() / 3
-    stored = weights.astype(form) if form == "float32" else weights.map(lambda value: form % value)
-    assert supplied(frame.assign(**stored.astype(float))).degrees_of_freedom == 9
-
-
 @pytest.mark.parametrize(
     "own, others, warned", [(0.0, 0.9, True), (0.19, 0.51, True), (0.21, 0.51, False), (0.19, 0.49, False)]
 )
@@ -319,13 +238,3 @@ def test_a_column_that_is_unrelated_to_the_full_weight_is_pointed_out(own, other
     columns = {f"rep{k}": r * z[0] + (1 - r**2) ** 0.5 * z[k] for k, r in enumerate([own] + [others] * 10, 1)}
     with warns_if(warned, "'rep1' does not rise with the full weight"):
         supplied(15 + pd.DataFrame({"w": z[0], **columns}))
-
-
-def test_small_domains_among_large_ones_are_not_mistaken_for_single_psus():
-    rng = np.random.default_rng(0)
-    groups = rng.permutation(np.repeat(np.arange(5), [9000, 9000, 9000, 2, 2]))
-    psu = np.where(groups == 0, rng.integers(0, 12, len(groups)), groups)
-    psu[np.flatnonzero(groups == 2)[1]] = psu[np.flatnonzero(groups == 4)[1]] = 11
-    weights = rng.uniform(0.5, 1.5, (12, 8))[psu] * rng.uniform(10, 50, (len(psu), 1))
-    alone = ReplicateRank(list(weights.T)).at_most_one(np.arange(len(psu)), groups, 5)
-    assert_array_equal(alone, [False, True, False, True, False])
