@@ -39,12 +39,12 @@ def decimals_for(spread: float, usual: int, estimate: float = 0.0) -> int:
     return 0 if spread >= 100 else max(usual, math.ceil(-math.log10(spread)))
 
 
-def number_text(value: float, decimals: int) -> str:
+def number_text(value: float, decimals: int, commas: bool = True) -> str:
     if math.isnan(value):
         return NOT_AVAILABLE
     if (decimals > _MOST_DECIMALS and 0 < abs(value) < 10.0**-_MOST_DECIMALS) or abs(value) >= _HUGE:
         return f"{value:.2e}"
-    return f"{value:z,.{decimals}f}"
+    return f"{value:z,.{decimals}f}" if commas else f"{value:z.{decimals}f}"
 
 
 def column_decimals(rows: Array, usual: int = 2) -> int:
@@ -73,26 +73,25 @@ def interval_text(
     if digits is None:  # from the nearer limit, since a ratio's interval can be wide above and narrow below
         digits = decimals_for(min(estimate - low, high - estimate), 2, estimate)
     commas = needs_commas([estimate, low, high]) if commas is None else commas
-    texts = [number_text(value, digits).replace(",", "," * commas) for value in (estimate, low, high)]
+    texts = [number_text(value, digits, commas) for value in (estimate, low, high)]
     if math.isnan(low) and math.isnan(high):
         return f"{texts[0]} ({NOT_AVAILABLE})"
     return f"{texts[0]} ({texts[1]}{' to ' if commas else ', '}{texts[2]})"
 
 
-def interval_texts(rows: Array, digits: int, commas: bool | None = None) -> list[str]:
+def interval_texts(rows: Array, digits: int) -> list[str]:
     """Estimates with their limits, a row each, all in one format."""
-    commas = commas or needs_commas(rows)
+    commas = needs_commas(rows)
     return [interval_text(estimate, low, high, digits, commas) for estimate, low, high in rows]
 
 
-def error_texts(
-    estimates: Array, errors: Array, digits: int, sign: str = "", commas: bool | None = None
-) -> list[str]:
+def error_texts(estimates: Array, errors: Array, digits: int, sign: str = "") -> list[str]:
     """Estimates with their standard errors or margins, such as ``1.25 (0.11)``, all in one format."""
-    commas, texts = commas or needs_commas([estimates, errors]), []
+    commas, texts = needs_commas([estimates, errors]), []
     for estimate, error in zip(estimates, errors, strict=True):
-        text = f"{number_text(estimate, digits)} ({sign * math.isfinite(error)}{number_text(error, digits)})"
-        texts.append(NOT_AVAILABLE if math.isnan(estimate) else text.replace(",", "," * commas))
+        inside = (sign if math.isfinite(error) else "") + number_text(error, digits, commas)
+        text = f"{number_text(estimate, digits, commas)} ({inside})"
+        texts.append(NOT_AVAILABLE if math.isnan(estimate) else text)
     return texts
 
 

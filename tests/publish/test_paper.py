@@ -188,6 +188,14 @@ def test_stacked_breakdowns(design):
     assert cell == f"{100 * shares[2].params['large', 'Yes']:.1f} ({100 * shares[2].bse['large', 'Yes']:.1f})"
 
 
+def test_a_stacked_column_has_commas_in_every_row_or_in_none():
+    frame = pd.DataFrame({"y": [-30_000, 34_000, 2000, 2002], "g": list("aabb"), "h": "all"})
+    design = se.SurveyDesign(frame)
+    results = [se.mean("y", design.subset("g == 'b'"), by="h"), se.mean("y", design, by="g")]
+    cells = se.table(results, stack=True, spread="se", digits=0).formatted.iloc[:, -1]
+    assert [cells[row].split()[0] for row in ("all", "a", "b")] == ["2,001", "2,000", "2,001"]
+
+
 @each_design
 def test_a_cross_tabulation_by_domain(design):
     result = se.crosstab("size", "met", design, by="awards")

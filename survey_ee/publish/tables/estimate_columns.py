@@ -1,14 +1,14 @@
 """The columns of estimates in `table`, each with an interval, a standard error or a margin of error."""
 
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from itertools import islice
 
 import numpy as np
 import pandas as pd
 
-from survey_ee._arrays import Array
 from survey_ee._errors import SurveyError
-from survey_ee._text import column_decimals, confidence, error_texts, interval_texts, needs_commas, p_text
+from survey_ee._text import column_decimals, confidence, error_texts, interval_texts, p_text
 from survey_ee.effects.dose_response import DoseResponse, axes_of
 from survey_ee.effects.subgroups import Subgroups
 from survey_ee.inference.contrasts import readable_labels
@@ -46,7 +46,6 @@ class EstimateOptions:
     exponentiate: bool
     nchs: bool
     spread: str
-    commas: bool | None = None  # True for thousands commas in every column; otherwise each column decides
 
     def numbers(self, result: Estimates | Subgroups) -> pd.DataFrame:
         """The estimates with their errors and limits, on the scale of the table. Proportions stay below 1."""
@@ -75,27 +74,19 @@ class EstimateOptions:
                 frame[_WITH_LIMITS] = np.exp(frame[_WITH_LIMITS])
         return frame
 
-    def _errors(self, frame: pd.DataFrame) -> Array:
-        return frame["moe" if self.spread == "moe" else "std_err"].to_numpy()
-
-    def decimals(self, frame: pd.DataFrame, percent: bool) -> int:
-        """The number of decimals for a whole column: enough to show its intervals or errors."""
-        if self.digits is not None:
-            return self.digits
-        values = frame[_WITH_LIMITS].to_numpy(copy=True)
-        if self.spread != "ci":
-            values[:, 1:] = values[:, :1] + np.outer(self._errors(frame), [-1, 1])
-        return column_decimals(100 * values, 1) if percent else column_decimals(values, 2)
-
     def cells(self, frame: pd.DataFrame, percent: bool = False) -> list[str]:
-        """Each estimate with its interval, standard error or margin of error, in one format."""
-        unit, digits = 100 if percent else 1, self.decimals(frame, percent)
+        """Each estimate with its interval, standard error or margin of error, all in one format."""
+        unit, usual_decimals = (100, 1) if percent else (1, 2)
+        values = frame[_WITH_LIMITS].to_numpy(copy=True)
+        errors = frame["moe" if self.spread == "moe" else "std_err"].to_numpy()
+        if self.spread != "ci":  # the decimals must then show the errors
+            values[:, 1:] = values[:, :1] + np.outer(errors, [-1, 1])
+        digits = column_decimals(unit * values, usual_decimals) if self.digits is None else self.digits
         if self.spread == "ci":
-            texts = interval_texts(unit * frame[_WITH_LIMITS].to_numpy(), digits, self.commas)
+            texts = interval_texts(unit * values, digits)
         else:
-            sign = "\N{PLUS-MINUS SIGN}" * (self.spread == "moe")
-            estimates, errors = unit * frame["estimate"].to_numpy(), unit * self._errors(frame)
-            texts = error_texts(estimates, errors, digits, sign, self.commas)
+            sign = "\N{PLUS-MINUS SIGN}" if self.spread == "moe" else ""
+            texts = error_texts(unit * values[:, 0], unit * errors, digits, sign)
         marks = {"suppress": "*", "review": "{} \N{DAGGER}", "present": "{}"}
         decisions = frame["decision"] if "decision" in frame else ["present"] * len(frame)
         return [marks[decision].format(text) for text, decision in zip(texts, decisions, strict=True)]
@@ -127,12 +118,14 @@ def estimates_table(given: object, options: EstimateOptions, stack: bool) -> Tab
     labeller, named = options.labeller, read_results(given, "result", "Result")
     results = [_read_estimates(result) for result in named.values()]
     names, frames = list(named), [options.numbers(result) for result in results]
-    if stack:  # one format down each column
-        every = pd.concat([frame.reset_index(drop=True) for frame in frames])
-        percent = all(isinstance(result, Proportions) for result in results)
-        commas = needs_commas(every[_WITH_LIMITS if options.spread == "ci" else "estimate"])
-        options = replace(options, digits=options.decimals(every, percent), commas=commas)
-    cells = [_estimate_cells(result, frame, options) for result, frame in zip(results, frames, strict=True)]
+    are_percents = [isinstance(result, Proportions) for result in results]
+    if stack:  # they share their columns, and a column has one format
+        every = pd.concat(frames, ignore_index=True)
+        column = iter(options.cells(every, all(are_percents)))
+        texts = [list(islice(column, len(frame))) for frame in frames]
+    else:
+        texts = list(map(options.cells, frames, are_percents))
+    cells = [_headed_cells(*parts, options) for parts in zip(results, frames, texts, strict=True)]
     notes = [_estimate_notes(result, frame, options) for result, frame in zip(results, frames, strict=True)]
     if stack:
         titles = names if isinstance(given, Mapping) else [""] * len(names)
@@ -144,8 +137,7 @@ def estimates_table(given: object, options: EstimateOptions, stack: bool) -> Tab
     frame = frames[0]
     if len(frames) > 1:
         labels = [(name, label) for name, one in zip(named, frames, strict=True) for label in one.index]
-        frame = pd.concat([one.reset_index(drop=True) for one in frames])
-        frame.index = index_of(labels, ["result", "label"])
+        frame = pd.concat(frames, ignore_index=True).set_axis(index_of(labels, ["result", "label"]))
     return Table(printed, frame, None, merged_notes(notes, names))
 
 
@@ -159,19 +151,19 @@ def _read_estimates(result: object) -> Estimates:
     return result
 
 
-def _estimate_cells(result: Estimates, frame: pd.DataFrame, options: EstimateOptions) -> pd.DataFrame:
-    """The text of the estimates, under its headings. Any p-values and counts are added to ``frame``."""
+def _headed_cells(
+    result: Estimates, frame: pd.DataFrame, texts: list[str], options: EstimateOptions
+) -> pd.DataFrame:
+    """The estimates' ``texts`` under a heading, with any counts and p-values, which ``frame`` gains too."""
     inference, spec = inference_of(result), regression_spec_of(result)
     if options.exponentiate and spec is not None and (spec.scalars or spec.other_predictors):
         raise SurveyError(
             "This model's parameters are not all logarithms of one kind of ratio. Use "
             "se.regression_table, which tells them apart."
         )
-    percent = isinstance(result, Proportions)
-    quantity = "Weighted %" if percent else inference.meaning.quantity
+    quantity = "Weighted %" if isinstance(result, Proportions) else inference.meaning.quantity
     if quantity == "Total" and inference.report.title.startswith("Total of "):
         quantity = inference.report.title
-    texts = options.cells(frame, percent)
     if isinstance(result, DoseResponse):
         values, reference = frame.index.get_level_values(-1), axes_of(result).reference
         texts = ["Reference" if x == reference else text for x, text in zip(values, texts, strict=True)]
