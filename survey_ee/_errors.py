@@ -1,4 +1,4 @@
-"""The package's errors and warnings, and helpers that word them."""
+"""The package's errors and warnings, the helpers that word them, and the checks of simple arguments."""
 
 import difflib
 import sys

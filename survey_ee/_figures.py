@@ -42,8 +42,8 @@ def figure_of(ax: "Axes") -> "Figure":
     return cast("Figure", ax.figure)
 
 
-def _wrap(name: str) -> list[str]:
-    """The middle goes first, since the ends are what tell a model's columns apart."""
+def _label_lines(name: str) -> list[str]:
+    """A label in a few lines. A long one loses its middle, since the ends tell a model's columns apart."""
     lines = textwrap.wrap(name, _LABEL_WIDTH) or [""]
     return lines if len(lines) <= _LABEL_LINES else [f"{lines[0]} ...", *lines[1 - _LABEL_LINES :]]
 
@@ -52,7 +52,7 @@ def labelled_axes(
     ax: "Axes | None", names: Sequence[str], row_height: float = 0.34, width: float = 6.0
 ) -> "Axes":
     """``ax``, or new axes of a size that suits the names, with rows 0, 1, ... named from the top down."""
-    wrapped = [_wrap(str(name)) for name in names]
+    wrapped = [_label_lines(str(name)) for name in names]
     text_height = 0.17 * max(map(len, wrapped))
     if ax is None:
         width += 0.075 * max(len(line) for lines in wrapped for line in lines)

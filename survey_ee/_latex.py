@@ -1,4 +1,4 @@
-"""Text as LaTeX prints it back."""
+"""Escape text for LaTeX, so that it is printed as it was typed."""
 
 import re
 import unicodedata

@@ -1,4 +1,4 @@
-"""A titled page of facts, tables and notes, as text and as HTML."""
+"""The page that ``summary()`` returns, for the analyst's screen. A paper's tables are made in `publish`."""
 
 import textwrap
 from collections.abc import Callable, Hashable, Mapping
@@ -10,10 +10,11 @@ import numpy as np
 import pandas as pd
 
 from survey_ee._arrays import Array
+from survey_ee._text import HUGE
 
 _MAX_ROWS = 60
 # Whatever is not given here, pandas takes from its global options.
-_LAYOUT: dict[str, Any] = {"max_rows": _MAX_ROWS, "sparsify": True, "justify": "right"}
+_PANDAS_OPTIONS: dict[str, Any] = {"max_rows": _MAX_ROWS, "sparsify": True, "justify": "right"}
 _DIGITS = 4  # significant digits, for the smallest number in a column
 _MOST_DECIMALS = 6
 _IN_ESTIMATES_UNITS = ("estimate", "std_err", "ci_lower", "ci_upper")
@@ -21,7 +22,8 @@ _IN_ESTIMATES_UNITS = ("estimate", "std_err", "ci_lower", "ci_upper")
 Format = Callable[[Any], str]
 
 
-def _sizes(values: pd.Series) -> Array:
+def _magnitudes(values: pd.Series) -> Array:
+    """The absolute values that are finite and not zero."""
     sizes = np.abs(values.to_numpy(dtype=float, na_value=np.nan))
     return sizes[np.isfinite(sizes) & (sizes > 0)]
 
@@ -34,8 +36,8 @@ def column_format(values: pd.Series) -> Format:
     """Decimals that line up and give the smallest value four digits, unless the sizes differ too much."""
     if values.dtype.kind not in "iuf":
         return str
-    sizes = _sizes(values)
-    if sizes.max(initial=0) >= 1e15:
+    sizes = _magnitudes(values)
+    if sizes.max(initial=0) >= HUGE:
         return "{:.4g}".format
     if np.allclose(sizes, sizes.round(), rtol=1e-10, atol=0):
         return "{:z,.0f}".format
@@ -43,19 +45,21 @@ def column_format(values: pd.Series) -> Format:
     return _significant if decimals > _MOST_DECIMALS else f"{{:z,.{decimals}f}}".format
 
 
-def _formats(table: pd.DataFrame) -> list[Format]:
-    """Estimates and their limits get the decimals that give the smallest standard error three digits."""
-    own: dict[Hashable, Format] = {"t": "{:z.2f}".format, "df": lambda df: f"{df:,.1f}".removesuffix(".0")}
-    own["fmi"] = "{:.3f}".format
-    own |= dict.fromkeys(
-        ["pvalue", "p_interaction", "Pr(>|t|)"], lambda p: "<0.0001" if p < 1e-4 else f"{p:.4f}"
-    )
-    if "std_err" in table and table.columns.is_unique and len(errors := _sizes(table["std_err"])):
+def _column_formats(table: pd.DataFrame) -> list[Format]:
+    """Each column's format. Estimates and limits have the decimals of three digits of the smallest error."""
+    by_name: dict[Hashable, Format] = {
+        "t": "{:z.2f}".format,
+        "df": lambda df: f"{df:,.1f}".removesuffix(".0"),
+        "fmi": "{:.3f}".format,
+    }
+    for name in ("pvalue", "p_interaction", "Pr(>|t|)"):
+        by_name[name] = lambda p: "<0.0001" if p < 1e-4 else f"{p:.4f}"
+    if "std_err" in table and table.columns.is_unique and len(errors := _magnitudes(table["std_err"])):
         decimals = max(2 - int(np.floor(np.log10(errors.min()))), 0)
-        if decimals <= _MOST_DECIMALS and errors.max() < 1e15:
-            own |= dict.fromkeys(_IN_ESTIMATES_UNITS, f"{{:z,.{decimals}f}}".format)
+        if decimals <= _MOST_DECIMALS and errors.max() < HUGE:
+            by_name |= dict.fromkeys(_IN_ESTIMATES_UNITS, f"{{:z,.{decimals}f}}".format)
     return [
-        own[name] if name in own and column.dtype.kind == "f" else column_format(column)
+        by_name[name] if name in by_name and column.dtype.kind == "f" else column_format(column)
         for name, column in table.items()
     ]
 
@@ -66,7 +70,7 @@ def _as_labels(index: pd.Index) -> pd.Index:
     for k in range(index.nlevels):
         values = index.get_level_values(k)
         texts = [f"{value:z.7g}" if isinstance(value, float) else str(value) for value in values]
-        if values.dtype.kind == "f" and len(sizes := _sizes(values.to_series())) and sizes.min() >= 1e-4:
+        if values.dtype.kind == "f" and len(sizes := _magnitudes(values.to_series())) and sizes.min() >= 1e-4:
             places = next((n for n in range(1, 6) if np.allclose(sizes, sizes.round(n), 1e-7, 0)), 6)
             texts = [f"{value:z.{places}f}" for value in values.to_numpy(dtype=float, na_value=np.nan)]
         labels = values.astype(str) if values.dtype.kind in "mM" else texts
@@ -76,7 +80,8 @@ def _as_labels(index: pd.Index) -> pd.Index:
 
 def _as_cells(table: pd.DataFrame) -> pd.DataFrame:
     """The rows that are shown, as text. A number that does not exist or apply is a dash."""
-    formats, ends = _formats(table), _MAX_ROWS // 2 + 1  # pandas puts its dots in place of the middle two
+    formats = _column_formats(table)
+    ends = _MAX_ROWS // 2 + 1  # pandas puts its dots in place of the middle two
     table = table.iloc[np.r_[:ends, -ends:0]] if len(table) > 2 * ends else table
     cells = {
         j: ["-" if blank else form(value) for value, blank in zip(column, column.isna(), strict=True)]
@@ -86,12 +91,12 @@ def _as_cells(table: pd.DataFrame) -> pd.DataFrame:
     return shown.set_axis(_as_labels(table.columns), axis=1)
 
 
-def _cut(table: pd.DataFrame) -> str:
+def _cut_note(table: pd.DataFrame) -> str:
     return f"{len(table):,} rows, of which the first and last are shown." if len(table) > _MAX_ROWS else ""
 
 
 def without_mathjax(html: str) -> str:
-    """Jupyter would read a label such as "$10 to $20" as mathematics."""
+    """``html`` marked so that Jupyter does not read a label such as "$10 to $20" as mathematics."""
     return f'<div class="tex2jax_ignore mathjax_ignore">{html}</div>'
 
 
@@ -130,7 +135,7 @@ class Report:
         lines += [f"{name + ':':<{width}} {value}" for name, value in self.facts.items()]
         for caption, table in self.tables.items():
             lines += ["", caption] if caption else [""]
-            lines += filter(None, [_as_cells(table).to_string(**_LAYOUT), _cut(table)])
+            lines += filter(None, [_as_cells(table).to_string(**_PANDAS_OPTIONS), _cut_note(table)])
         return "\n".join(lines + ([""] if self.notes else []) + wrap_notes(self.notes))
 
     def as_html(self) -> str:
@@ -143,8 +148,9 @@ class Report:
         parts = [f"<p><strong>{escape(self.title)}</strong></p><table>{facts}</table>"]
         for caption, table in self.tables.items():
             parts.append(f"<p><em>{escape(caption)}</em></p>" if caption else "")
-            parts.append(_as_cells(table).to_html(border=0, **_LAYOUT))
-            parts.append(f"<p><small>{_cut(table)}</small></p>" if _cut(table) else "")
+            parts.append(_as_cells(table).to_html(border=0, **_PANDAS_OPTIONS))
+            if hidden := _cut_note(table):
+                parts.append(f"<p><small>{hidden}</small></p>")
         if self.notes:
             parts.append(f"<p><small>{'<br>'.join(map(escape, self.notes))}</small></p>")
         return without_mathjax("".join(parts))

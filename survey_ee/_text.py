@@ -13,7 +13,7 @@ from survey_ee._tolerances import ARITHMETIC_ERROR, RECOMPUTATION_ERROR
 
 NOT_AVAILABLE = "n/a"
 _MOST_DECIMALS = 7  # beyond this a number is easier to read with an exponent
-_HUGE = 1e15  # a float has no exact digits left for the units
+HUGE = 1e15  # a float has no exact digits left for the units
 _GROUPED = 10_000  # from here on numbers have commas, and "to" stands between an interval's limits
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 
@@ -42,7 +42,7 @@ def decimals_for(spread: float, usual: int, estimate: float = 0.0) -> int:
 def number_text(value: float, decimals: int, commas: bool = True) -> str:
     if math.isnan(value):
         return NOT_AVAILABLE
-    if (decimals > _MOST_DECIMALS and 0 < abs(value) < 10.0**-_MOST_DECIMALS) or abs(value) >= _HUGE:
+    if (decimals > _MOST_DECIMALS and 0 < abs(value) < 10.0**-_MOST_DECIMALS) or abs(value) >= HUGE:
         return f"{value:.2e}"
     return f"{value:z,.{decimals}f}" if commas else f"{value:z.{decimals}f}"
 
@@ -61,7 +61,7 @@ def column_decimals(rows: Array, usual: int = 2) -> int:
 def needs_commas(values: ArrayLike) -> bool:
     """Whether numbers that are printed together get thousands commas. Years do not."""
     sizes = np.abs(np.asarray(values, dtype=float))
-    return bool((sizes[sizes < _HUGE] >= _GROUPED).any())
+    return bool((sizes[sizes < HUGE] >= _GROUPED).any())
 
 
 def interval_text(

@@ -6,13 +6,13 @@ from statsmodels.genmod.families import Binomial
 import survey_ee as se
 
 
-def _design_of(nhanes: pd.DataFrame) -> se.SurveyDesign:
+def _nhanes_design(nhanes: pd.DataFrame) -> se.SurveyDesign:
     return se.SurveyDesign(nhanes, weights="WTMEC2YR", strata="SDMVSTRA", psu="SDMVPSU")
 
 
 def main() -> None:
     """Hot-deck NHANES' missing cholesterol values, and fit a model that knows it."""
-    design = _design_of(se.datasets.load_nhanes())
+    design = _nhanes_design(se.datasets.load_nhanes())
     design = design.impute("HI_CHOL", method="hotdeck", classes=["agecat", "RIAGENDR"], seed=1)
     formula = "HI_CHOL ~ agecat + C(RIAGENDR)"
     fit = se.glm(formula, design=design, family=Binomial()).fit()
@@ -20,7 +20,7 @@ def main() -> None:
     print(fit.summary())
 
     # The same completed file, as software that does not know the imputation sees it.
-    naive = se.glm(formula, design=_design_of(design.data), family=Binomial()).fit()
+    naive = se.glm(formula, design=_nhanes_design(design.data), family=Binomial()).fit()
     errors = pd.DataFrame(
         {"with imputation": fit.bse, "imputed as real": naive.bse, "ratio": fit.bse / naive.bse}
     )

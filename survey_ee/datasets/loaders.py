@@ -71,7 +71,7 @@ def load_nhanes(imputed: bool = False) -> pd.DataFrame:
     """
     if not isinstance(imputed, bool | np.bool_):
         raise SurveyError(f"imputed must be True or False, not {imputed!r}.")
-    return _read("nhanes_hotdeck" if imputed else "nhanes")
+    return _packaged_frame("nhanes_hotdeck" if imputed else "nhanes")
 
 
 @checks_keywords
@@ -133,7 +133,7 @@ def load_schools(sample: str) -> pd.DataFrame:
     >>> load_schools("stratified").groupby("stype").size().to_dict()
     {'E': 100, 'H': 50, 'M': 50}
     """
-    return _read(_SCHOOL_FILES[choose("sample", sample, _SCHOOL_FILES)])
+    return _packaged_frame(_SCHOOL_FILES[choose("sample", sample, _SCHOOL_FILES)])
 
 
 def load_muscatine() -> pd.DataFrame:
@@ -170,7 +170,7 @@ def load_muscatine() -> pd.DataFrame:
     >>> children["id"].nunique(), int(children["numobese"].isna().sum())
     (4856, 4712)
     """
-    return _read("muscatine")
+    return _packaged_frame("muscatine")
 
 
 def load_nwtco() -> pd.DataFrame:
@@ -208,7 +208,7 @@ def load_nwtco() -> pd.DataFrame:
     >>> len(children), int(children["rel"].sum()), int(children["incc"].sum())
     (4028, 571, 1154)
     """
-    return _read("nwtco")
+    return _packaged_frame("nwtco")
 
 
 def load_mgus2() -> pd.DataFrame:
@@ -244,10 +244,10 @@ def load_mgus2() -> pd.DataFrame:
     >>> patients["outcome"].value_counts().to_dict(), int(patients["hgb"].isna().sum())
     ({2: 860, 0: 409, 1: 115}, 13)
     """
-    return _read("mgus2")
+    return _packaged_frame("mgus2")
 
 
-def _read(name: str) -> pd.DataFrame:
+def _packaged_frame(name: str) -> pd.DataFrame:
     with (resources.files("survey_ee.datasets") / "data" / f"{name}.csv.gz").open("rb") as file:
         return pd.read_csv(file, compression="gzip", keep_default_na=False, na_values=[""])
 
@@ -285,7 +285,8 @@ def load_us_standard(
     if ages is not None and not pd.api.types.is_list_like(ages):
         raise SurveyError(f"ages must list the first age of each group, such as [20, 40, 60], not {ages!r}.")
     named = dict(ages.items()) if isinstance(ages, Mapping | pd.Series) else None
-    starts: list[Any] = list(_US_2000 if ages is None else ages if named is None else named.values())
+    given = _US_2000 if ages is None else ages
+    starts: list[Any] = list(given if named is None else named.values())
     edges = starts if below is None else [*starts, below]
     are_listed = all(np.isscalar(age) and age in _US_2000 for age in edges)
     if not starts or not are_listed or (np.diff(edges) <= 0).any():
@@ -294,9 +295,9 @@ def load_us_standard(
         )
     bounds = list(zip(starts, [*starts[1:], np.inf if below is None else below], strict=True))
     counts = [sum(count for age, count in _US_2000.items() if low <= age < high) for low, high in bounds]
-    labels = list(named) if named is not None else [_label(low, high) for low, high in bounds]
+    labels = list(named) if named is not None else [_age_group(low, high) for low, high in bounds]
     return pd.Series(counts, labels, name="share") / sum(counts)
 
 
-def _label(low: float, high: float) -> str:
+def _age_group(low: float, high: float) -> str:
     return f"{low:g}+" if high == np.inf else f"{low:g}" if high == low + 1 else f"{low:g}-{high - 1:g}"

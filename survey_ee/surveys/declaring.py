@@ -8,13 +8,7 @@ import pandas as pd
 
 from survey_ee._arrays import Array
 from survey_ee._errors import SurveyError, preview
-from survey_ee.data.frames import (
-    flush_to_zero,
-    numbers,
-    plain,
-    require,
-    with_columns,
-)
+from survey_ee.data.frames import flush_to_zero, numbers, plain, require, with_columns
 from survey_ee.design.base import file_of, holding
 from survey_ee.design.designs import ReplicateDesign, SurveyDesign
 from survey_ee.design.operations.starting import with_notes
@@ -91,12 +85,12 @@ class DesignDraft:
         return name
 
     def _add_year(self) -> None:
+        """Give the frame a column of calendar years, unless its column ``year`` has them."""
         distinct, positions = np.unique(self.years, return_inverse=True)
         calendar = [self._calendar(year) for year in distinct.tolist()]
         values, name = np.array(calendar)[positions], "year"
-        if name not in self.frame or not np.array_equal(
-            self.frame[name].to_numpy(object, na_value=0), values
-        ):
+        present = self.frame[name].to_numpy(object, na_value=0) if name in self.frame else None
+        if present is None or not np.array_equal(present, values):
             name = self._add_column(name, values)
         meaning = "numbers the frames" if calendar[0] == 1 else "has each row's year"
         meaning = "has the first year of each row's cycle" if self.plan.calendar else meaning

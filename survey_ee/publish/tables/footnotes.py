@@ -1,8 +1,8 @@
 """A summary's facts, steps and notes, as the footnotes of a journal's table.
 
-They are made from the summary's text, which is all that a fit saved without its data still has. So a step's
-description or a note cannot be reworded without its pattern here, and saved fits keep the old wording.
-``tests/publish/tables/test_footnotes.py`` tries every pattern on the text that the package writes today.
+They are made from the summary's text, which is all that a fit saved without its data still has. Saved fits
+keep their wording, so a sentence that is reworded gains a pattern here and keeps its old pattern too.
+``tests/publish/tables/test_footnotes.py`` fails if today's text no longer matches a pattern.
 """
 
 import ast

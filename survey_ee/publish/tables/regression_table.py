@@ -125,9 +125,8 @@ def regression_table(
         raise SurveyError(
             "A ratio's interval is not symmetric, so its standard error would mislead. Use spread='ci'."
         )
-    labeller = Labeller(
-        labels, *(inference_of(read_fit(fit)).report.variable_labels for fit in given.values())
-    )
+    reports = [inference_of(read_fit(fit)).report for fit in given.values()]
+    labeller = Labeller(labels, *(report.variable_labels for report in reports))
     trends = dict(trend) if isinstance(trend, Mapping) else dict.fromkeys(as_list(trend))
     options = RegressionOptions(
         labeller,
@@ -141,7 +140,7 @@ def regression_table(
         read_digits(digits),
     )
     models = [
-        TabulatedFit(name or "Adjusted" * with_crude, fit, as_ratio, options)
+        TabulatedFit(name or ("Adjusted" if with_crude else ""), fit, as_ratio, options)
         for (name, fit), as_ratio, with_crude in zip(given.items(), as_ratios, crudes, strict=True)
     ]
     blocks: list[ColumnBlock] = []

@@ -135,14 +135,15 @@ def _variable_labels(result: object, normalize: Normalize) -> list[Mapping[Hasha
 
 
 def _subgroups_table(result: Subgroups, options: EstimateOptions, counts: bool, overall: bool) -> Table:
-    labeller, (scale, coding) = options.labeller, scale_and_coding_of(result)
+    labeller = options.labeller
+    scale, coding = scale_and_coding_of(result)
     parts: list[Subgroups | Estimates] = [result, result.overall] if overall else [result]
-    source = result.summary_frame(options.alpha, counts=counts, overall=overall)
-    frame = pd.concat([options.numbers(part).reset_index(drop=True) for part in parts]).set_axis(source.index)
-    sizes = [name for name in ("n", "events") if name in source]
+    summary = result.summary_frame(options.alpha, counts=counts, overall=overall)
+    frame = pd.concat(map(options.numbers, parts), ignore_index=True).set_axis(summary.index)
+    sizes = [name for name in ("n", "events") if name in summary]
     for name in ("pvalue", "p_interaction", *sizes):
-        frame[name] = source[name].to_numpy()
-    variables, count = frame.index.get_level_values(0), len(result.params)
+        frame[name] = summary[name].to_numpy()
+    variables, count = frame.index.get_level_values(0), len(result.params)  # later rows are the overall ones
     names, effect = subgroup_names(frame.index, coding, labeller)
     lines = []
     for k, (name, text) in enumerate(zip(names, options.cells(frame), strict=True)):
@@ -153,27 +154,22 @@ def _subgroups_table(result: Subgroups, options: EstimateOptions, counts: bool, 
         cells = [*(f"{row[size]:,.0f}" for size in sizes), text, p_text(row["pvalue"])]
         lines.append(TableRow(name, cells, indented=k < count, rule=k == count))
     columns = [TableColumn("n" if size == "n" else "Events") for size in sizes]
-    columns += [
-        TableColumn(name, effect) for name in (options.heading("Coefficient", scale.ratio), "p-value")
-    ]
-    tested = set(frame.index.get_level_values(-1))
-    rows = term_rows(coding, labeller)
+    columns.append(TableColumn(options.heading("Coefficient", scale.ratio), effect))
+    columns += [TableColumn("p-value", effect), TableColumn("p for interaction")]
+
+    tested, rows = set(frame.index.get_level_values(-1)), term_rows(coding, labeller)
     exposure = {row.term for row in rows if row.position is not None and coding.names[row.position] in tested}
-    others = list(
-        {row.heading: None for row in rows if row.term not in exposure and not is_intercept(row.term)}
-    )
+    others = [row.heading for row in rows if row.term not in exposure and not is_intercept(row.term)]
     outcome = f"Outcome: {labeller.expression(scale.response)}."
     notes = [
-        f"{outcome} Adjusted for {'; '.join(others)}." if others else outcome,
+        f"{outcome} Adjusted for {'; '.join(dict.fromkeys(others))}." if others else outcome,
         "A separate model was fitted for each subgroup variable, with its interaction with the exposure. "
-        "P-values are from adjusted Wald tests." + " Counts are unweighted." * bool(counts),
+        "P-values are from adjusted Wald tests." + (" Counts are unweighted." if counts else ""),
         *baseline_notes(scale, labeller),
     ]
-    reports = [options.design_notes(part) for part in result.estimates.values()]
-    notes += merged_notes(reports, list(map(labeller.variable, result.estimates)))
-    return Table(
-        PrintedTable("Subgroup", [*columns, TableColumn("p for interaction")], lines), frame, None, notes
-    )
+    design_notes = [options.design_notes(part) for part in result.estimates.values()]
+    notes += merged_notes(design_notes, list(map(labeller.variable, result.estimates)))
+    return Table(PrintedTable("Subgroup", columns, lines), frame, None, notes)
 
 
 def _crosstab_table(result: Crosstab, normalize: Normalize, options: EstimateOptions) -> Table:
@@ -183,18 +179,19 @@ def _crosstab_table(result: Crosstab, normalize: Normalize, options: EstimateOpt
     frame = options.numbers(shares).reindex([(*key, level) for key, level in product(keys, counts.columns)])
     frame.insert(0, "n", counts.to_numpy().ravel())
     texts = np.array([[f"{n:,.0f}" for n in frame["n"]], options.cells(frame, percent=True)]).T
+
+    def named_level(variable: Hashable, level: Hashable) -> str:
+        return f"{labeller.variable(variable)}: {labeller.level(variable, level)}"
+
     columns = [
-        TableColumn(name, f"{labeller.variable(column)}: {labeller.level(column, level)}", k)
+        TableColumn(name, named_level(column, level), k)
         for k, level in enumerate(counts.columns)
         for name in ("n", f"% ({options.spread_name})")
     ]
     lines = []
     for k, (key, cells) in enumerate(zip(keys, texts.reshape(len(counts), -1).tolist(), strict=True)):
         if by and (k == 0 or key[:-1] != keys[k - 1][:-1]):
-            levels = zip(by, key, strict=False)
-            lines.append(
-                TableRow(", ".join(f"{labeller.variable(a)}: {labeller.level(a, b)}" for a, b in levels))
-            )
+            lines.append(TableRow(", ".join(map(named_level, by, key[:-1]))))
         lines.append(TableRow(labeller.level(row, key[-1]), cells, indented=bool(by)))
     within = f" within each level of {listed([labeller.variable(name) for name in by])}" if by else ""
     notes = [f"n is unweighted. Percentages are weighted, and sum to 100 {_SHARES_OF[normalize]}{within}."]

@@ -39,7 +39,8 @@ from survey_ee.publish.tables.table_one_numbers import (
     VariableSummary,
 )
 
-_COUNTED = re.compile("rows? with missing values|is imputed in")  # notes that the table's own rows replace
+# The summaries' notes whose counts the table has as rows.
+_NOTES_WITH_ROWS = re.compile("rows? with missing values|is imputed in")
 _OVERALL = "Overall"
 _TESTS = {"mean": "an adjusted Wald test for means", "median": "a design-based rank test for medians"}
 _TABLE_TESTS = {
@@ -172,9 +173,8 @@ def table_one(
     # The table shows no standard error of a quantile.
     pass_on(note for note in caught if "quantiles have no standard error" not in note.message)
     printed = _printed_rows(sample, described, labeller, decimals)
-    return Table(
-        printed, _numbers_frame(sample, described), title, _footnotes(sample, described, labeller) + extra
-    )
+    footnotes = _footnotes(sample, described, labeller) + extra
+    return Table(printed, _numbers_frame(sample, described), title, footnotes)
 
 
 def _read_kinds(
@@ -251,9 +251,8 @@ def _printed_rows(
                 cells = _count_cells(level_numbers, digits, options.percent_spread)
                 lines.append(TableRow(labeller.level(one.name, level), cells, indented=True))
         elif one.kind == "mean":
-            lines.append(
-                TableRow(f"{name}, mean ({names[options.spread]})", _mean_cells(numbers, digits) + test)
-            )
+            label = f"{name}, mean ({names[options.spread]})"
+            lines.append(TableRow(label, _mean_cells(numbers, digits) + test))
         else:
             lines.append(TableRow(f"{name}, median (Q1, Q3)", _median_cells(numbers, digits) + test))
         for key, label in _ROWS_WITHOUT_VALUES.items():
@@ -265,7 +264,9 @@ def _printed_rows(
 
 
 def _count_cells(numbers: pd.DataFrame, digits: int | None, spread: str | None = None) -> list[str]:
-    decimals, cells = 1 if digits is None else digits, []
+    """Such as ``73 (81.5)``, followed in brackets by any ``spread`` of the percentage."""
+    decimals = 1 if digits is None else digits
+    cells = []
     for _, row in numbers.iterrows():
         text = f"{row['n']:,.0f} ({percent_text(row['percent'], decimals)})"
         if spread and row["n"]:
@@ -328,13 +329,17 @@ def _footnotes(sample: GroupedSample, variables: list[VariableSummary], labeller
         notes.append(f"Tests: {'; '.join(test for kind, test in tests.items() if kind in kinds)}.")
     if options.smd:
         first, second, *more = (labeller.level(sample.by, group) for group in sample.groups)
-        signed = f", {second} minus {first}" * (kinds != {"categorical"})
-        between = ", the largest between two groups" if more else signed
-        unsigned = " For categories it is unsigned (Yang and Dalton's method)." * ("categorical" in kinds)
-        notes.append(f"SMD: standardized mean difference{between}.{unsigned}")
+        note = "SMD: standardized mean difference"
+        if more:
+            note += ", the largest between two groups"
+        elif kinds != {"categorical"}:
+            note += f", {second} minus {first}"
+        if "categorical" in kinds:
+            note += ". For categories it is unsigned (Yang and Dalton's method)"
+        notes.append(f"{note}.")
     # The design is that of the whole table. Each variable's own rows have their counts above.
     first_facts, whole = variables[0].report.facts, sample.design.summary().facts
     facts = whole | {name: first_facts[name] for name in ("Variance", "Imputations") if name in first_facts}
     remarks = list(dict.fromkeys(note for one in variables for note in one.report.notes))
-    remarks = [note for note in remarks if not _COUNTED.search(note)]
+    remarks = [note for note in remarks if not _NOTES_WITH_ROWS.search(note)]
     return notes + report_notes(Report("", facts, notes=remarks), labeller)

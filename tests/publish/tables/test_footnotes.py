@@ -212,6 +212,50 @@ def test_every_pattern_has_a_case_here(monkeypatch):
     assert {*footnotes._STEPS, *footnotes._NOTES} - used == set()
 
 
+@pytest.mark.filterwarnings("ignore::survey_ee.SurveyWarning")
+@pytest.mark.parametrize(
+    ("result", "left_out", "kept"),
+    [
+        (lambda: se.glm("api00 ~ stype", design=DESIGN).fit(), "Reference level", "Outcome: Score."),
+        (
+            lambda: se.mean("ell", DESIGN.impute("ell", method="hotdeck", seed=1), by="stype"),
+            "bias_adjust",
+            "may be attenuated",
+        ),
+        (
+            lambda: se.glm("ell ~ enroll", design=STEPS["complete"][0](DESIGN)).fit(),
+            "Add them to predictors",
+            "pulled towards zero",
+        ),
+    ],
+)
+def test_what_only_the_analyst_needs_is_left_out(result, left_out, kept):
+    result = result()
+    footnotes = " ".join(notes_of(result))
+    assert left_out in " ".join(str(result.summary()).split())
+    assert left_out not in footnotes and kept in footnotes
+
+
+@pytest.mark.parametrize(
+    ("design", "row", "note"),
+    [
+        (DESIGN, "Missing, n", "missing values"),
+        (DESIGN.impute("ell", method="hotdeck", seed=1), "Imputed, n", "is imputed in"),
+    ],
+)
+def test_table_one_has_counts_as_rows_and_not_as_notes(design, row, note):
+    table = se.table_one(design, "ell")
+    assert any(note in one for one in se.mean("ell", design).summary().notes)
+    assert table.formatted.loc[row, "Overall"] == "29"
+    assert not re.search("left out|outside the|is imputed in", " ".join(table.notes))
+
+
+def test_table_one_does_not_warn_of_errors_that_it_does_not_show():
+    with pytest.warns(se.NotEstimableWarning, match="quantiles have no standard error"):
+        se.quantile("met", DESIGN, q=[0.5, 0.75])
+    se.table_one(DESIGN, "met", median="met")  # the suite makes a warning an error
+
+
 def test_every_kind_of_step_is_here():
     assert set(recipes._OPERATIONS) - {"assign"} <= set(STEPS)
 
