@@ -1,7 +1,7 @@
 """Population covariances, correlations and standard deviations."""
 
 from collections.abc import Hashable, Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from itertools import combinations, combinations_with_replacement
 from typing import Literal
@@ -83,9 +83,8 @@ def _block_diagonal(entries: list[Array], rows: list[Array], height: int) -> Mat
     count, width = entries[0].shape
     at = np.concatenate([(np.arange(count)[:, None] * height + some).ravel() for some in rows])
     values = np.nan_to_num(np.concatenate([some.ravel() for some in entries]))
-    return sparse.csr_array(
-        (values, (at, np.tile(np.arange(count * width), len(rows)))), (count * height, count * width)
-    )
+    columns = np.tile(np.arange(count * width), len(rows))
+    return sparse.csr_array((values, (at, columns)), (count * height, count * width))
 
 
 def _moments(table: Tabulation) -> Measure:
@@ -95,7 +94,7 @@ def _moments(table: Tabulation) -> Measure:
     require_memory(f"{len(pairs):,} pairs of variables", len(pairs), len(table.rows), "Take fewer at a time.")
     centres = {name: np.average(variables.numbers(name), weights=np.abs(table.weights)) for name in names}
     for name in names:
-        variables.require_hot_deck(name, "A variance", "use design.impute_multiple")
+        variables.require_hot_deck(name, "A variance")
     centred = {name: variables.numeric(name, partial(np.add, -centres[name])) for name in names}
 
     def product(first: Hashable, second: Hashable) -> Measure:
@@ -105,7 +104,7 @@ def _moments(table: Tabulation) -> Measure:
         table.note_association(first, second)
         return centred[first].times(centred[second])
 
-    return replace(join_measures([*centred.values(), *(product(*pair) for pair in pairs)]), known=None)
+    return join_measures([*centred.values(), *(product(*pair) for pair in pairs)])
 
 
 def _pairs(pairs: Iterable[tuple[Hashable, Hashable]]) -> pd.Index:
@@ -115,16 +114,11 @@ def _pairs(pairs: Iterable[tuple[Hashable, Hashable]]) -> pd.Index:
 def _estimate(
     table: Tabulation, kind: _Kind, cls: type[Result], labels: pd.Index, title: str, meaning: Meaning
 ) -> Result:
-    moments, counts = [_moments(table)], table.counts()[:, 0]
-    ratios, width = table.ratios(moments), len(labels) // len(counts)
+    ratios, counts = table.ratios([_moments(table)]), table.counts()[:, 0]
     function = _FromMoments(kind, len(table.names), divide(counts, counts - 1, np.nan))
-    group = np.repeat(np.arange(len(counts)), width)
-    statistic = FunctionOfRatios(ratios, function, function.derivative(ratios.value), ratios.members, group)
-    undefined = "has one row, or a variable that does not vary"
-    analysis = table.analysis(
-        statistic, table.groups(moments), table.group_labels(moments), undefined=undefined
-    )
-    return table.result(cls, analysis, labels, title, counts[group], meaning)
+    statistic = FunctionOfRatios(ratios, function, function.derivative(ratios.value))
+    analysis = table.analysis(statistic, undefined="has one row, or a variable that does not vary")
+    return table.result(cls, analysis, labels, title, counts[statistic.group], meaning)
 
 
 @estimator

@@ -61,7 +61,7 @@ class Crosstab(ChecksKeywords):
         self._table, self._shares = table, dict[Normalize, Proportions]()
         variables = table.variables
         for name in (row, column):
-            variables.require_hot_deck(name, "A table", "use design.impute_multiple")
+            variables.require_hot_deck(name, "A table")
         (rows, self._rows), (columns, self._columns) = variables.coded(row), variables.coded(column)
         height, width = len(self._rows), len(self._columns)
         if height * width > MAX_CROSSTAB_CELLS:
@@ -75,13 +75,12 @@ class Crosstab(ChecksKeywords):
             cells = np.where((rows >= 0) & (columns >= 0), rows * width + columns, -1)
             self._cells = variables.indicators(row, cells, height * width)
         else:
-            self._cells = variables.indicators(row, rows, height).times(
-                variables.indicators(column, columns, width)
-            )
+            in_row = variables.indicators(row, rows, height)
+            self._cells = in_row.times(variables.indicators(column, columns, width))
         self._codes = variables.analysed(row, rows) * width + variables.analysed(column, columns)
         table.require_room(len(table.domains) * height * width)
         self._labels = table.labels(crossed(self._rows, self._columns))
-        self._domains = table.domains.labels if table.by else None
+        self._domains = table.domain_labels
         self._title = f"{row} by {column}" + f", within {', '.join(map(str, table.by))}" * bool(table.by)
 
     @property
@@ -122,7 +121,7 @@ class Crosstab(ChecksKeywords):
         >>> se.crosstab("stype", "awards", design).proportions("index").params["E"].round(2).to_dict()
         {'No': 0.27, 'Yes': 0.73}
         """
-        choose("normalize", normalize, ("all", "index", "columns"))
+        choose("normalize", normalize, get_args(Normalize))
         if normalize not in self._shares:
             self._shares[normalize] = self._estimate_shares(normalize)
         return self._shares[normalize]
@@ -130,7 +129,8 @@ class Crosstab(ChecksKeywords):
     def _estimate_shares(self, normalize: Normalize) -> Proportions:
         table, domains, depth = self._table, self._table.domains, len(self._table.by)
         row, column = np.divmod(np.arange(len(self._rows) * len(self._columns)), len(self._columns))
-        own, labels, over, title = {
+        # Each cell's denominator, the denominators' labels, and the index levels that tell them apart.
+        own, labels, over, what = {
             "all": (0 * row, self._domains, (), "Proportions"),
             "index": (row, table.labels(self._rows), (depth,), "Row proportions"),
             "columns": (column, table.labels(self._columns), (depth + 1,), "Column proportions"),
@@ -142,11 +142,9 @@ class Crosstab(ChecksKeywords):
         top, bottom = (one.by_group(domains.codes, len(domains)) for one in (self._cells, margin))
         statistic = ratios_of(table.weights, top, bottom, spread(of_row, len(domains) * count), group)
         analysis = table.analysis(statistic, of_row[None], labels)
-        sizes, title = (
-            np.bincount(group, self._counts.ravel()).astype(int)[group],
-            f"{title} of {self._title}",
-        )
+        sizes = np.bincount(group, self._counts.ravel()).astype(int)[group]
         meaning = Meaning("Proportion", sizes=sizes, shares=ShareSets((*range(depth), *over)))
+        title = f"{what} of {self._title}"
         return table.result(Proportions, analysis, self._labels, title, self._counts, meaning)
 
     def test(self, *, df: DfRule = "satterthwaite", within: Hashable = None) -> TestResult:
@@ -246,10 +244,8 @@ class Crosstab(ChecksKeywords):
                 "crosstab."
             )
         shares = self.proportions().params  # pooled, they have the domains of every file
-        domains, most = (
-            shares.index.droplevel([-2, -1]).unique(),
-            (len(self._rows) - 1) * (len(self._columns) - 1),
-        )
+        domains = shares.index.droplevel([-2, -1]).unique()
+        most = (len(self._rows) - 1) * (len(self._columns) - 1)
         rows = [
             table_row(partial(self.test, df=df, within=label), f"The domain {preview([label])}", most)
             for label in domains
@@ -338,8 +334,7 @@ def crosstab(
     Notes
     -----
     A cell's total is the sum of its rows' weights, and its share :math:`p_{jk}` is that over the sum of all
-    the
-    weights. The test of independence corrects Pearson's statistic for the design:
+    the weights. The test of independence corrects Pearson's statistic for the design:
 
     .. math:: X^2 = n \sum_{jk} \frac{(p_{jk} - p_{j+} p_{+k})^2}{p_{j+} p_{+k}}
 

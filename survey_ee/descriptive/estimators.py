@@ -12,7 +12,7 @@ from survey_ee._errors import EstimationWarning, SurveyError, preview, warn
 from survey_ee._types import CovKwds, CovType
 from survey_ee.data.frames import Columns, is_numeric
 from survey_ee.data.groups import in_order
-from survey_ee.descriptive.measures import Levels, Measure, one_column
+from survey_ee.descriptive.measures import Levels, Measure
 from survey_ee.descriptive.standardization import Standard, Standardize
 from survey_ee.descriptive.tabulation import TOTALS, Tabulation, one_name, read_names
 from survey_ee.design.base import Design
@@ -58,6 +58,7 @@ def _is_factor(values: pd.Series) -> bool:
 
 
 def _labels(table: Tabulation, parts: Sequence[_Tabulated], several: bool) -> pd.Index:
+    """The result's index. ``several`` says whether the variables were given as a list."""
     if not several:
         return table.labels(table.names[0] if parts[0].levels is None else parts[0].levels)
     if all(part.levels is None for part in parts):
@@ -160,7 +161,7 @@ def total(
     table = Tabulation(design, names, by, bias_adjust, cov_type, cov_kwds, separately=True)
     ones = np.ones(len(table.domains))
     if y is None:
-        people = table.analysis_of([one_column(np.ones(len(table.rows)))], sizes=ones)
+        people = table.analysis_of([Measure.of(np.ones(len(table.rows)))], sizes=ones)
         labels = table.labels("count")
         return table.result(Estimates, people, labels, "Population count", table.counts(), TOTALS)
     parts = [
@@ -234,7 +235,8 @@ def mean(
             "Give population_size or standardize, not both: a standardized mean does not use the "
             "population size."
         )
-    (names, several), standard = read_names(y, design), None if standardize is None else Standard(standardize)
+    names, several = read_names(y, design)
+    standard = None if standardize is None else Standard(standardize)
     needed = () if standard is None else standard.names
     table = Tabulation(design, names, by, bias_adjust, cov_type, cov_kwds, separately=True, needed=needed)
     parts = [_numeric(table, name) for name in names]
@@ -250,6 +252,7 @@ def mean(
 
 
 def _sizes(given: PopulationSize, table: Tabulation) -> Array:
+    """The known size of each domain."""
     labels = table.domains.labels
     if isinstance(given, Mapping | pd.Series) != bool(table.by):
         raise SurveyError(
@@ -374,7 +377,8 @@ def proportion(
     >>> se.proportion("awards", design).params.round(2).to_dict()
     {'No': 0.36, 'Yes': 0.64}
     """
-    (names, several), standard = read_names(y, design), None if standardize is None else Standard(standardize)
+    names, several = read_names(y, design)
+    standard = None if standardize is None else Standard(standardize)
     needed = () if standard is None else standard.names
     table = Tabulation(design, names, by, bias_adjust, cov_type, cov_kwds, separately=True, needed=needed)
     parts = [_factor(table, name, levels) for name in names]

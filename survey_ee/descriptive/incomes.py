@@ -1,4 +1,4 @@
-"""Code shared by the inequality and poverty estimators, and their result classes."""
+"""What the inequality and poverty estimators share: incomes under a hot deck, and the result classes."""
 
 from collections.abc import Callable, Hashable
 from typing import TYPE_CHECKING
@@ -6,9 +6,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from survey_ee._arrays import Array, Matrix, divide, spread
+from survey_ee._arrays import Array, divide, spread
 from survey_ee._figures import name_axis
 from survey_ee._limits import MAX_HOT_DECK_WORK, too_large
+from survey_ee.descriptive.measures import Measure
 from survey_ee.descriptive.tabulation import Tabulation
 from survey_ee.inference import plots
 from survey_ee.inference.estimates import Estimates, PoolingRules
@@ -24,34 +25,29 @@ if TYPE_CHECKING:
 _PASS_OVERHEAD = 50_000  # the fixed cost of a pass over the rows, in rows
 
 
-def read_incomes(table: Tabulation, name: Hashable, what: str) -> Array:
-    """The analysed rows' incomes. Imputed ones must come from a hot deck, which preserves their spread."""
-    table.variables.require_hot_deck(name, what, "use design.impute_multiple")
-    # These estimates have no bias_adjust.
-    table.notes[:] = [note.replace("bias_adjust=True", "impute_multiple") for note in table.notes]
-    return table.variables.numbers(name)
-
-
 def scale_of(incomes: Array) -> ScaleName:
     """The scale of an index's intervals: logit, or log if negative incomes allow the index to exceed 1."""
     return "log" if (incomes < 0).any() else "logit"
 
 
-def follow_hot_deck(
+def income_measure(
     table: Tabulation,
-    name: Hashable,
+    values: Array,
     kinds: Array,
     function: Callable[[Array, Array, int], Array],
-    width: int,
     what: str,
-) -> dict[int, Matrix]:
-    """The slopes of a measure of ``width`` columns, each ``function(incomes, kinds, column)``.
+) -> Measure:
+    """The measure of some ``values``, each column of which is ``function(incomes, kinds, column)``.
 
-    A row's kind is its domain or its poverty line, which ``what`` calls them. A recipient could have had any
-    donor's income and would have kept its own kind, so each kind in a class needs an outcome. The classes are
-    fitted apart, so one outcome serves the first kind of every class, another the second, and so on.
+    A row's kind is its domain or its poverty line, which ``what`` calls them. Under a hot deck a recipient
+    could have had any donor's income and would have kept its own kind, so each kind in a class needs an
+    outcome. The classes are fitted apart, so one outcome serves the first kind of every class, another the
+    second, and so on.
     """
-    imputed = table.file.imputed[name]
+    name, measure = table.names[0], Measure.of(values)
+    if name not in table.file.imputed:
+        return measure
+    imputed, width = table.file.imputed[name], measure.width
     step, count = imputed.step, int(kinds.max()) + 1
     filled = step.in_classes & (step.classes.to_rows(step.classes.sums(step.imputed)) > 0)
     classes = imputed.now(np.where(filled, step.classes.codes, -1))[table.rows]
@@ -63,17 +59,17 @@ def follow_hot_deck(
     turn_of_row[rows] = pair_turn[pair]
     _require_room(table, name, turns * width, width * len(table.domains), what)
 
-    completed, slopes = table.variables.completed(name), {}
+    completed = table.variables.completed(name)
     for turn in range(turns):
         kind_of_class = np.full(len(step.classes), -1)
         kind_of_class[pair_class[pair_turn == turn]] = pair_kind[pair_turn == turn]
         kind = np.where(filled, kind_of_class[step.classes.codes], -1)
         for column in range(width):
-            values = np.zeros(len(completed))
-            values[kind >= 0] = function(completed[kind >= 0], kind[kind >= 0], column)
-            (key,) = table.variables.follow(name, values).slopes
-            slopes[key] = spread(np.where(turn_of_row == turn, column, -1), width)
-    return slopes
+            outcome = np.zeros(len(completed))
+            outcome[kind >= 0] = function(completed[kind >= 0], kind[kind >= 0], column)
+            (key,) = table.variables.follow(name, outcome).slopes
+            measure.slopes[key] = spread(np.where(turn_of_row == turn, column, -1), width)
+    return measure
 
 
 def _require_room(table: Tabulation, name: Hashable, outcomes: int, estimates: int, what: str) -> None:
@@ -81,10 +77,8 @@ def _require_room(table: Tabulation, name: Hashable, outcomes: int, estimates: i
     table.variables.require_room(name, outcomes, way_out)
     structure, rows = table.file.chain.structure, len(table.file.imputed[name].completed)
     passes = outcomes**2 if structure is not None and structure.has_fpc else outcomes  # an fpc needs pairs
-    if (
-        outcomes > 10
-        and (work := passes * (rows * min(outcomes, estimates) + _PASS_OVERHEAD)) > MAX_HOT_DECK_WORK
-    ):
+    work = passes * (rows * min(outcomes, estimates) + _PASS_OVERHEAD)
+    if outcomes > 10 and work > MAX_HOT_DECK_WORK:
         cost = f"The hot-deck variance of {name!r} for {outcomes:,} {what} would take {work:.0e} operations"
         raise too_large(cost, f"{MAX_HOT_DECK_WORK:.0e}", way_out)
 

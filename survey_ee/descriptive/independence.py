@@ -52,8 +52,7 @@ def independence_test(
 
     Each table's shares add up to one, and the tables' Pearson statistics are averaged in proportion to their
     ``sizes``. An empty cell has no information about the design effects, so an interaction that only empty
-    cells
-    would measure gets the average design effect of the others.
+    cells would measure gets the average design effect of the others.
     """
     parts = [_Interactions(one, size) for one, size in zip(tables, sizes / sizes.sum(), strict=True)]
     if not df > 0 or not np.isfinite(cov).all():
@@ -68,10 +67,8 @@ def independence_test(
     if not np.trace(effects) > 1e-20:
         raise SurveyError("The table has no sampling variance, as in a census, so there is nothing to test.")
     root = block_diag(*(one.working_root for one in parts))
-    residuals, working = (
-        np.concatenate([one.residuals for one in parts]),
-        block_diag(*(one.working for one in parts)),
-    )
+    residuals = np.concatenate([one.residuals for one in parts])
+    working = block_diag(*(one.working for one in parts))
     tested = Tested(residuals, root @ effects @ root, working)
     pearson, nu = sum(one.pearson for one in parts), np.trace(effects) ** 2 / np.sum(effects**2)
     return TestResult.satterthwaite(

@@ -11,11 +11,11 @@ from scipy import sparse, special
 
 from survey_ee._arrays import Array, divide, spread
 from survey_ee._errors import SurveyError, choose
-from survey_ee._limits import MAX_ESTIMATES, MAX_ROW_QUANTILES, most_cells, require_short, too_large
+from survey_ee._limits import MAX_ESTIMATES, require_short
 from survey_ee._types import CovKwds, CovType
 from survey_ee.data.frames import Columns, require
-from survey_ee.descriptive.incomes import IncomeIndices, LorenzCurves, follow_hot_deck, read_incomes, scale_of
-from survey_ee.descriptive.measures import Measure, join_measures
+from survey_ee.descriptive.incomes import IncomeIndices, LorenzCurves, income_measure, scale_of
+from survey_ee.descriptive.measures import join_measures
 from survey_ee.descriptive.tabulation import Tabulation, one_name
 from survey_ee.design.base import Design
 from survey_ee.equations.inequality import Gini, Lorenz, Recomputed, SortedIncomes
@@ -36,8 +36,7 @@ def _analysis(table: Tabulation, statistic: FunctionOfRatios) -> Analysis:
             f"The mean of {table.names[0]!r} is not positive{' in any domain' * bool(table.by)}, so "
             "inequality is not defined. Describe its spread with se.std or se.quantile."
         )
-    labels = table.domains.labels if table.by else None
-    return table.analysis(statistic, table.domains.codes[None], labels, undefined="has no positive mean")
+    return table.analysis(statistic, undefined="has no positive mean")
 
 
 def _sorted(table: Tabulation, incomes: Array) -> SortedIncomes:
@@ -52,24 +51,18 @@ def _ranked_analysis(table: Tabulation, incomes: Array, index: Gini | Lorenz) ->
 
     if not table.options.one_step:
         table.require_few_deletions("rank the incomes", "Use cov_kwds={'one_step': True}, or linearization.")
-    name, codes, width = table.names[0], table.domains.codes, index.width
-    slopes = {}
-    if name in table.file.imputed:
-        what = "domains" if width == 1 else "domains times values of q"
-        slopes = follow_hot_deck(table, name, codes, linearized, width, what)
-    else:
-        table.variables.check_origin(name, incomes, None)
+    table.variables.check_origin(table.names[0], incomes)
     points = index.incomes  # searching for incomes in their order is many times quicker
-    columns = np.column_stack([linearized(points.values, points.domain, k) for k in range(width)])
-    columns = columns.take(points.point, axis=0)
-    means = table.ratios([Measure(spread(np.zeros_like(codes), 1, columns), slopes)])
-    identity = sparse.identity(len(index.value), format="csr")
-    moved = partial(_moved, index.value, means.value)
-    approximation = FunctionOfRatios(means, moved, identity, means.members, means.group)
+    columns = np.column_stack([linearized(points.values, points.domain, k) for k in range(index.width)])
+    what = "domains" if index.width == 1 else "domains times values of q"
+    measure = income_measure(table, columns.take(points.point, axis=0), table.domains.codes, linearized, what)
+    means, identity = table.ratios([measure]), sparse.identity(len(index.value), format="csr")
+    approximation = FunctionOfRatios(means, partial(_moved, index.value, means.value), identity)
     return replace(_analysis(table, approximation), statistic=Recomputed(approximation, index))
 
 
 def _moved(value: Array, start: Array, means: Array) -> Array:
+    """The linear approximation of an index, from the ``means`` of its influence function."""
     return value + (means - start)
 
 
@@ -95,19 +88,14 @@ def _entropy_analysis(table: Tabulation, incomes: Array, theil: bool) -> Analysi
     def second(values: Array) -> Array:
         return special.xlogy(values / unit if theil else 1.0, values / unit)
 
-    measures = [table.variables.numeric(name, lambda values: values / unit)]
-    if name in table.file.imputed:
-        logarithm = f"The logarithm in the {'Theil index' if theil else 'mean log deviation'}"
-        measures.append(table.variables.follow(name, second(table.variables.completed(name)), what=logarithm))
-    else:
-        measures.append(Measure(spread(np.zeros(len(incomes), dtype=np.intp), 1, second(incomes))))
-    moments, each = table.ratios([join_measures(measures)]), np.arange(len(table.domains))
+    logarithm = f"The logarithm in the {'Theil index' if theil else 'mean log deviation'}"
+    scaled = table.variables.numeric(name, lambda values: values / unit)
+    logged = table.variables.function_of(name, incomes, second, logarithm)
+    moments, each = table.ratios([join_measures([scaled, logged])]), np.arange(len(table.domains))
     inverse, other = divide(1.0, moments.value[::2]), moments.value[1::2]
     slopes = [-inverse * (other * inverse + 1), inverse] if theil else [inverse, -np.ones(len(each))]
     derivative = spread(each, len(each), np.nan_to_num(np.column_stack(slopes))).T
-    return _analysis(
-        table, FunctionOfRatios(moments, partial(_entropy, theil), derivative, moments.members, each)
-    )
+    return _analysis(table, FunctionOfRatios(moments, partial(_entropy, theil), derivative))
 
 
 @estimator
@@ -167,7 +155,7 @@ def inequality(
     """
     quantity = _NAMES[choose("index", index, tuple(_NAMES))]
     table = Tabulation(design, [one_name(y, design, "y")], by, False, cov_type, cov_kwds)
-    incomes, title = read_incomes(table, y, "An index of inequality"), table.title(quantity)
+    incomes, title = table.distribution_of(y, "An index of inequality"), table.title(quantity)
     if index == "gini":
         analysis = _ranked_analysis(table, incomes, Gini(_sorted(table, incomes)))
     else:
@@ -231,13 +219,9 @@ def lorenz(
     if levels.empty or levels.has_duplicates or not ((levels >= 0) & (levels <= 1)).all():
         raise SurveyError(f"q must be distinct numbers from 0 to 1, not {q!r}.")
     table = Tabulation(design, [one_name(y, design, "y")], by, False, cov_type, cov_kwds)
-    table.require_room(len(table.domains) * len(levels))
-    if len(table.rows) * len(levels) > (most := most_cells(MAX_ROW_QUANTILES, copies=16)):
-        size = f"{len(levels):,} points of a Lorenz curve of {len(table.rows):,} rows are too many"
-        raise too_large(size, f"{most:,} for their product", "Ask for fewer at a time.")
-    incomes = read_incomes(table, y, "A Lorenz curve")
+    table.require_row_quantiles(len(levels), "points of a Lorenz curve")
+    incomes = table.distribution_of(y, "A Lorenz curve")
     analysis = _ranked_analysis(table, incomes, Lorenz(_sorted(table, incomes), levels.to_numpy()))
-    counts, meaning = np.repeat(table.counts(), len(levels)), Meaning(table.title("Share"), scale_of(incomes))
-    return table.result(
-        LorenzCurves, analysis, table.labels(levels), table.title("Lorenz curve"), counts, meaning
-    )
+    counts, title = np.repeat(table.counts(), len(levels)), table.title("Lorenz curve")
+    meaning = Meaning(table.title("Share"), scale_of(incomes))
+    return table.result(LorenzCurves, analysis, table.labels(levels), title, counts, meaning)

@@ -18,6 +18,8 @@ from survey_ee.steps.imputation import Outcome
 
 Levels: TypeAlias = Sequence[Hashable] | pd.Index | Array
 
+USE_MULTIPLE = "use design.impute_multiple"
+
 
 @dataclass(frozen=True)
 class Measure:
@@ -34,12 +36,19 @@ class Measure:
     slopes: dict[int, Matrix] = field(default_factory=dict)
     known: Array | None = None
 
+    @classmethod
+    def of(cls, values: Array, known: Array | None = None) -> "Measure":
+        """A column or several of ``values`` in the ``known`` rows, and nothing in the other rows."""
+        known = None if known is None else _unless_all(known)
+        codes = np.zeros(len(values), dtype=np.int8) if known is None else known.astype(np.int8) - 1
+        return cls(spread(codes, 1, values), known=known)
+
     @property
     def width(self) -> int:
         return int(self.values.shape[1])
 
     def mapped(self, linear: Callable[[Matrix], Matrix]) -> "Measure":
-        """The measure after a ``linear`` change of each row."""
+        """The measure with a ``linear`` function applied to each row's columns."""
         slopes = {key: linear(slope) for key, slope in self.slopes.items()}
         return replace(self, values=linear(self.values), slopes=slopes)
 
@@ -64,6 +73,7 @@ class Measure:
 
 
 def join_measures(measures: Sequence[Measure]) -> Measure:
+    """The measures side by side."""
     if len(measures) == 1:
         return measures[0]
     slopes = {}
@@ -73,12 +83,6 @@ def join_measures(measures: Sequence[Measure]) -> Measure:
         ]
         slopes[key] = sparse.hstack(parts, format="csr")
     return Measure(sparse.hstack([one.values for one in measures], format="csr"), slopes)
-
-
-def one_column(values: Array, known: Array | None = None) -> Measure:
-    """``values`` in the ``known`` rows, and nothing in the others."""
-    codes = np.zeros(len(values), dtype=np.int8) if known is None else known.astype(np.int8) - 1
-    return Measure(spread(codes, 1, values), known=known)
 
 
 class Measurer:
@@ -107,7 +111,8 @@ class Measurer:
         """An imputed variable in every row that its imputation had, since all donors count."""
         return numbers(plain(self.file.imputed[name].completed), repr(name))
 
-    def require_hot_deck(self, name: Hashable, what: str, way_out: str) -> None:
+    def require_hot_deck(self, name: Hashable, what: str, way_out: str = USE_MULTIPLE) -> None:
+        """Raise if a variable is imputed otherwise than by hot deck, which the estimate ``what`` needs."""
         if name in self.file.imputed:
             self.file.imputed[name].require_hot_deck(what, way_out)
 
@@ -116,11 +121,11 @@ class Measurer:
         what = f"The imputation variance of {name!r} in {count:,} estimates"
         require_memory(what, count, len(self.file.imputed[name].completed), way_out)
 
-    def check_origin(self, name: Hashable, values: Array, known: Array | None) -> None:
-        """Warn if a column that is not imputed looks computed from one that is."""
-        if self.file.imputed:
-            some = slice(None) if known is None else known
-            self.notes += self.file.warn_if_derived(repr(name), values[some], self.rows[some])
+    def check_origin(self, name: Hashable, values: Array) -> None:
+        """Warn if a column that is not imputed looks computed from one that is. NaN is a missing value."""
+        if self.file.imputed and name not in self.file.imputed:
+            known = ~np.isnan(values)
+            self.notes += self.file.warn_if_derived(repr(name), values[known], self.rows[known])
 
     def follow(self, name: Hashable, values: Array, known: Array | None = None, what: str = "") -> Measure:
         """``values``, a function of an imputed variable's `completed` values, called ``what`` in errors."""
@@ -128,16 +133,21 @@ class Measurer:
         outcome = imputed.follow(key, values.astype(float), what or repr(name), self.bias_adjust)
         self.outcomes.append(outcome)
         now = imputed.now(outcome.values)[self.rows]
-        return replace(one_column(now, known), slopes={key: one_column(np.ones(len(now)), known).values})
+        return replace(Measure.of(now, known), slopes={key: Measure.of(np.ones(len(now)), known).values})
+
+    def function_of(
+        self, name: Hashable, values: Array, function: Callable[[Array], Array], what: str = ""
+    ) -> Measure:
+        """A row-wise ``function`` of a variable whose `numbers` are ``values``, whether imputed or not."""
+        if name in self.file.imputed:
+            return self.follow(name, function(self.completed(name)), ~np.isnan(values), what)
+        return Measure.of(function(values), ~np.isnan(values))
 
     def numeric(self, name: Hashable, function: Callable[[Array], Array] = np.asarray) -> Measure:
-        """A numeric variable, or a row-wise ``function`` of it."""
+        """A numeric variable, or a row-wise ``function`` of it, with the check of its origin."""
         values = self.numbers(name)
-        known = mask_or_none(~np.isnan(values))
-        if name in self.file.imputed:
-            return self.follow(name, function(self.completed(name)), known)
-        self.check_origin(name, values, known)
-        return one_column(function(values), known)
+        self.check_origin(name, values)
+        return self.function_of(name, values, function)
 
     def donate_together(self, first: Hashable, second: Hashable) -> bool:
         """Whether both are imputed from the same donors, so that a function of both is one outcome."""
@@ -160,8 +170,8 @@ class Measurer:
                 MAX_PROPORTION_LEVELS,
                 "Group them, or use se.quantile.",
             )
-        if imputed is None:
-            self.check_origin(name, codes, mask_or_none(codes >= 0))
+        if imputed is None and self.file.imputed:
+            self.check_origin(name, np.where(codes >= 0, codes, np.nan))
         if levels is None:
             return codes, found[used].rename(name)
         wanted, position = _match_levels(name, found[used], levels)
@@ -170,9 +180,9 @@ class Measurer:
     def indicators(self, name: Hashable, codes: Array, count: int) -> Measure:
         """A column for each level, from `coded`."""
         if name not in self.file.imputed:
-            return Measure(spread(codes, count), known=mask_or_none(codes >= 0))
+            return Measure(spread(codes, count), known=_unless_all(codes >= 0))
         self.require_room(name, count, "Merge some of its levels.")
-        known = mask_or_none(self.analysed(name, codes) >= 0)
+        known = _unless_all(self.analysed(name, codes) >= 0)
         measure = join_measures([self.follow(name, codes == level, known) for level in range(count)])
         measure.values.eliminate_zeros()
         return replace(measure, known=known)
@@ -189,7 +199,8 @@ def require_memory(what: str, count: int, rows: int, way_out: str) -> None:
         raise too_large(cost, f"{MAX_ROW_OUTCOMES / 1e7:.0f} GB", way_out)
 
 
-def mask_or_none(mask: Array) -> Array | None:
+def _unless_all(mask: Array) -> Array | None:
+    """The mask, or None if it has every row."""
     return None if mask.all() else mask
 
 

@@ -5,14 +5,15 @@ from dataclasses import replace
 from numbers import Real
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from survey_ee._arrays import Array, spread
 from survey_ee._errors import SurveyError
 from survey_ee._types import CovKwds, CovType
 from survey_ee.data.frames import Columns, require
-from survey_ee.descriptive.incomes import IncomeIndices, follow_hot_deck, read_incomes, scale_of
-from survey_ee.descriptive.measures import Measure, join_measures, one_column
+from survey_ee.descriptive.incomes import IncomeIndices, income_measure, scale_of
+from survey_ee.descriptive.measures import Measure, join_measures
 from survey_ee.descriptive.tabulation import Tabulation, one_name, ratios_of
 from survey_ee.design.base import Design
 from survey_ee.equations.inequality import RatesAtMovingLine, Recomputed, RelativePoverty, poverty_gaps
@@ -31,23 +32,19 @@ def _number(value: object) -> float:
     return float(value) if is_number else np.nan  # type: ignore[arg-type]
 
 
-def _gaps_at_own_lines(
-    table: Tabulation, y: Hashable, incomes: Array, line: Hashable, order: float
-) -> Measure:
+def _gaps_at_own_lines(table: Tabulation, incomes: Array, line: Hashable, order: float) -> Measure:
+    """The poverty gaps below the lines in the column ``line``."""
     lines, rows = table.variables.numbers(line), table.file.frame.index[table.rows]
     problem = f"The poverty line {line!r} is zero or negative"
     require(lines > 0, rows, problem, "Leave those rows out with design.subset.", lines)
     table.notes += table.file.warn_if_imputed([line], "as a poverty line", table.rows)
-    gaps = one_column(poverty_gaps(incomes, lines, order))
-    if y not in table.file.imputed:
-        table.variables.check_origin(y, incomes, None)
-        return gaps
-    distinct, kinds = np.unique(lines, return_inverse=True)
+    table.variables.check_origin(table.names[0], incomes)
+    kinds, distinct = pd.factorize(lines, sort=True)
 
     def gaps_of_donors(values: Array, kind: Array, column: int) -> Array:
         return poverty_gaps(values, distinct[kind], order)
 
-    return replace(gaps, slopes=follow_hot_deck(table, y, kinds, gaps_of_donors, 1, "poverty lines"))
+    return income_measure(table, poverty_gaps(incomes, lines, order), kinds, gaps_of_donors, "poverty lines")
 
 
 def _at_relative_line(table: Tabulation, whole: Tabulation, share: float, order: float) -> Analysis:
@@ -69,25 +66,19 @@ def _at_relative_line(table: Tabulation, whole: Tabulation, share: float, order:
             f"Negative weights leave {name!r} with no positive density at its median, so the line's variance "
             "cannot be found. Calibrate with bounds, or give line=."
         )
-    variables = whole.variables
-    if name in whole.file.imputed:
-        gaps = variables.follow(name, poverty_gaps(variables.completed(name), exact.line, order))
-        below = variables.follow(name, variables.completed(name) <= exact.median)
-    else:
-        table.variables.check_origin(name, incomes[codes >= 0], None)
-        gaps = one_column(poverty_gaps(incomes, exact.line, order))
-        below = one_column(1.0 * (incomes <= exact.median))
+    table.variables.check_origin(name, incomes[codes >= 0])
+    gaps = whole.variables.function_of(name, incomes, lambda y: poverty_gaps(y, exact.line, order))
+    below = whole.variables.function_of(name, incomes, lambda y: 1.0 * (y <= exact.median))
     groups = sparse.hstack([members, spread(np.zeros_like(codes), 1)], format="csr")
     top = join_measures([Measure(members).times(gaps), below])
-    rates = RatesAtMovingLine(
-        ratios_of(whole.weights, top, Measure(groups), groups, np.arange(count + 1)), sensitivity
-    )
+    means = ratios_of(whole.weights, top, Measure(groups), groups, np.arange(count + 1))
+    rates = RatesAtMovingLine(means, sensitivity)
 
     whose = "all the rows with a value" if whole.file.in_subset.all() else "the subset"
     table.notes.append(
         f"The poverty line is {exact.line:,.6g}, from the median of {whose}. Its error is in the variance."
     )
-    analysis = whole.analysis(rates, codes[None], table.domains.labels if table.by else None)
+    analysis = whole.analysis(rates, codes[None], table.domain_labels)
     scheme = whole.chain.scheme() if whole.options.cov_type == "replicate" else None
     if scheme is None or scheme.deletes_one:  # a jackknife of the median itself is inconsistent
         return analysis
@@ -166,13 +157,13 @@ def poverty(
         raise SurveyError(f"line must be a positive number or the name of a column, not {shown}.")
     names = [one_name(y, design, "y"), *([one_name(line, design, "line")] if isinstance(line, str) else [])]
     table = Tabulation(design, names, by, False, cov_type, cov_kwds)
-    incomes = read_incomes(table, y, "An index of poverty")
+    incomes = table.distribution_of(y, "An index of poverty")
     if relative is not None:
         whole = Tabulation(design, names, None, False, cov_type, cov_kwds) if table.by else table
         analysis = _at_relative_line(table, whole, float(relative), power)
         where = f"{100 * float(relative):g}% of its median"
     elif isinstance(line, str):
-        analysis, where = table.analysis_of([_gaps_at_own_lines(table, y, incomes, line, power)]), line
+        analysis, where = table.analysis_of([_gaps_at_own_lines(table, incomes, line, power)]), line
     else:
         gaps = table.variables.numeric(y, lambda values: poverty_gaps(values, _number(line), power))
         analysis, where = table.analysis_of([gaps]), f"{_number(line):,.10g}"

@@ -10,11 +10,11 @@ from scipy import sparse
 
 from survey_ee._arrays import Array, spread
 from survey_ee._errors import NotEstimableWarning, SurveyError, warn
-from survey_ee._limits import MAX_ROW_QUANTILES, MAX_THRESHOLD_CELLS, most_cells, too_large
+from survey_ee._limits import MAX_THRESHOLD_CELLS
 from survey_ee._tolerances import ARITHMETIC_ERROR
 from survey_ee._types import CovKwds, CovType
 from survey_ee.data.frames import Columns, as_list, plain
-from survey_ee.descriptive.measures import Measure, mask_or_none, one_column
+from survey_ee.descriptive.measures import Measure
 from survey_ee.descriptive.tabulation import Tabulation, crossed, one_name, read_names
 from survey_ee.design.base import Design
 from survey_ee.inference.combinations import Inference, Meaning
@@ -25,6 +25,7 @@ from survey_ee.inference.notes import analysis_report
 from survey_ee.inference.scales import critical_value, standard_errors
 from survey_ee.pooling.estimator import estimator
 from survey_ee.steps.imputation import Thresholds
+from survey_ee.variance.analysis import Analysis
 
 _FEW_LIMITS = 10_000_000  # rows times limits; up to here outcomes cost little, and have a faster jackknife
 
@@ -33,11 +34,9 @@ def _at_most(table: Tabulation, name: Hashable, values: Array, limits: Array) ->
     """The indicators of being at most each of ``limits``, which is domains by estimates."""
     variables, domains, width = table.variables, table.domains.codes, limits.shape[1]
     known = ~np.isnan(values)
-    below = Measure(
-        spread(known - 1, 1, 1.0 * (values[:, None] <= limits[domains])), known=mask_or_none(known)
-    )
+    below = Measure.of(1.0 * (values[:, None] <= limits[domains]), known)
+    variables.check_origin(name, values)
     if name not in table.file.imputed:
-        variables.check_origin(name, values, below.known)
         return below
     imputed, completed = table.file.imputed[name], variables.completed(name)
     structure = table.file.chain.structure
@@ -53,9 +52,8 @@ def _at_most(table: Tabulation, name: Hashable, values: Array, limits: Array) ->
         if step.n_cuts * limits.size <= MAX_THRESHOLD_CELLS:
             variables.outcomes.append(step)
             return replace(below, slopes={k: slope(known, k) for k in range(width)})
-    variables.require_room(
-        name, limits.size, "Take a few domains at a time, with design.subset after impute."
-    )
+    way_out = "Take a few domains at a time, with design.subset after impute."
+    variables.require_room(name, limits.size, way_out)
     # Donors from other domains are compared with this domain's limit, so each limit is an outcome.
     for (number, k), limit in np.ndenumerate(limits):
         (key,) = variables.follow(name, completed <= limit).slopes
@@ -69,6 +67,26 @@ def _in_census(table: Tabulation, groups: Array, count: int) -> Array:
         return np.zeros(count, dtype=bool)
     sampled = structure.inclusion[table.chain.base_rows(np.arange(len(table.rows)))] < 1
     return np.bincount(groups[:, sampled].ravel() + 1, minlength=count + 1)[1:] == 0
+
+
+def _woodruff(
+    analysis: Analysis, df: float, distributions: Distributions, levels: Array, in_census: Array
+) -> WoodruffVariance:
+    """The quantiles' variance, from the ``analysis`` of the shares at or below them."""
+    se, own_df = standard_errors(analysis.variances), analysis.own_df()
+    t, vanishes = critical_value(0.05, df if own_df is None else own_df), se < ARITHMETIC_ERROR
+    exact = vanishes & np.repeat(in_census, levels.shape[1])
+    width = np.diff(distributions.woodruff(levels, t * se), axis=1)[:, 0]
+    if (flat := (~(width > 0) | vanishes) & np.isfinite(se * t) & ~exact).any():
+        warn(
+            f"{flat.sum():,} quantiles have no standard error: their Woodruff interval lies within tied "
+            "values, or passes the end of the data. Use a larger domain or a less extreme q, or "
+            "se.proportion.",
+            NotEstimableWarning,
+        )
+    slope = np.where(exact, 0.0, np.where(flat, np.nan, width) / (2 * t * np.where(vanishes, 1.0, se)))
+    errors = np.where((width == 0) | vanishes, np.nan, se)
+    return WoodruffVariance(analysis, slope, distributions, levels, errors)
 
 
 @estimator
@@ -128,20 +146,12 @@ def quantile(
         raise SurveyError(f"q must be distinct numbers strictly between 0 and 1, not {q!r}.")
     names, several = read_names(y, design)
     table = Tabulation(design, names, by, False, cov_type, cov_kwds, separately=True)
-    for name in names:
-        table.variables.require_hot_deck(
-            name, "A quantile", "estimate it from the respondents with adjust_nonresponse"
-        )
-    columns = np.array([table.variables.numbers(name) for name in names])
+    way_out = "estimate it from the respondents with adjust_nonresponse"
+    columns = np.array([table.distribution_of(name, "A quantile", way_out) for name in names])
+    table.require_row_quantiles(len(names) * len(wanted), "quantiles")
+
     count = len(table.domains) * len(names)
-    table.require_room(count * len(wanted))
-    if columns.size * len(wanted) > (most := most_cells(MAX_ROW_QUANTILES, copies=16)):
-        raise too_large(
-            f"{len(names) * len(wanted):,} quantiles of {len(table.rows):,} rows are too many",
-            f"{most:,} for their product",
-            "Ask for fewer at a time.",
-        )
-    groups = table.groups([one_column(values, ~np.isnan(values)) for values in columns])
+    groups = table.groups([Measure.of(values, ~np.isnan(values)) for values in columns])
     weights = np.broadcast_to(table.weights, groups.shape)
     used = (groups >= 0) & (weights != 0)
     distributions = Distributions(columns[used], weights[used], groups[used], count)
@@ -149,35 +159,21 @@ def quantile(
     values = distributions.quantiles(levels)
     measures = [_at_most(table, name, columns[k], values[k :: len(names)]) for k, name in enumerate(names)]
     analysis = table.analysis_of(measures)
+    df = analysis.degrees_of_freedom()
+    variance = _woodruff(analysis, df, distributions, levels, _in_census(table, groups, count))
 
-    df, se = analysis.degrees_of_freedom(), standard_errors(analysis.variances)
-    own, vanishes = analysis.own_df(), se < ARITHMETIC_ERROR
-    t = critical_value(0.05, df if own is None else own)
-    exact = vanishes & np.repeat(_in_census(table, groups, count), len(wanted))
-    width = np.diff(distributions.woodruff(levels, t * se), axis=1)[:, 0]
-    if (flat := (~(width > 0) | vanishes) & np.isfinite(se * t) & ~exact).any():
-        warn(
-            f"{flat.sum():,} quantiles have no standard error: their Woodruff interval lies within tied "
-            "values, or passes the end of the data. Use a larger domain or a less extreme q, or "
-            "se.proportion.",
-            NotEstimableWarning,
-        )
-    slope = np.where(exact, 0.0, np.where(flat, np.nan, width) / (2 * t * np.where(vanishes, 1.0, se)))
     within: pd.Index | Hashable = wanted if np.ndim(q) else names[0]
     if several:
         within = crossed(table.variable_labels, wanted) if np.ndim(q) else table.variable_labels
     title = f"{table.title('Quantiles')} at {', '.join(map(str, wanted))}"
-    # A quantile has no bias_adjust.
-    notes = [note.replace("bias_adjust=True", "impute_multiple") for note in table.notes]
-    errors = np.where((width == 0) | vanishes, np.nan, se)
     which = "Quantile" if np.ndim(q) else "Median" if wanted[0] == 0.5 else f"{wanted[0]:g} quantile"
     counts = np.repeat(np.bincount(groups[used], minlength=count), len(wanted))
     inference = Inference(
         pd.Series(values.ravel(), table.labels(within)),
         None,
         df,
-        WoodruffVariance(analysis, slope, distributions, levels, errors),
-        analysis_report(analysis, df, title, notes),
+        variance,
+        analysis_report(analysis, df, title, table.notes),
         int(np.count_nonzero(table.weights)),
         analysis.options.cov_type,
         Meaning(table.title(which), counts=counts),
@@ -241,10 +237,8 @@ def rank_test(
     variables = table.variables
     variables.require_hot_deck(y, "A rank", "test the respondents with adjust_nonresponse")
     series = variables.column(y)
-    if by_order := isinstance(series.dtype, pd.CategoricalDtype) and bool(series.dtype.ordered):
-        values = series.cat.codes.to_numpy(dtype=float)
-    else:
-        values = variables.numbers(y)
+    by_order = isinstance(series.dtype, pd.CategoricalDtype) and bool(series.dtype.ordered)
+    values = series.cat.codes.to_numpy(dtype=float) if by_order else variables.numbers(y)
     if not np.ptp(values[table.weights != 0]):
         raise SurveyError(f"{y!r} has one value in all the analysed rows, so they have no ranks to compare.")
     order = np.argsort(values)
@@ -256,8 +250,8 @@ def rank_test(
         every = completed.cat.codes.to_numpy() if by_order else variables.completed(y)
         ranks = variables.follow(y, rank(every))
     else:
-        variables.check_origin(y, values, None)
-        ranks = one_column(rank(values))
+        variables.check_origin(y, values)
+        ranks = Measure.of(rank(values))
     analysis = table.analysis_of([ranks])
     test = table.result(Estimates, analysis, table.domains.labels, "Mean rank", table.counts()).test_equal()
     return replace(

@@ -10,11 +10,18 @@ from scipy import sparse
 
 from survey_ee._arrays import Array, Matrix, spread
 from survey_ee._errors import NotEstimableWarning, SurveyError, preview, warn
-from survey_ee._limits import MAX_ESTIMATES, MAX_FUNCTION_REPLICATES, MAX_FUNCTION_WORK, too_large
+from survey_ee._limits import (
+    MAX_ESTIMATES,
+    MAX_FUNCTION_REPLICATES,
+    MAX_FUNCTION_WORK,
+    MAX_ROW_QUANTILES,
+    most_cells,
+    too_large,
+)
 from survey_ee._types import CovKwds, CovType
 from survey_ee.data.frames import Columns, as_list, column
 from survey_ee.data.groups import Groups, group_rows, in_order
-from survey_ee.descriptive.measures import Measure, Measurer, join_measures
+from survey_ee.descriptive.measures import USE_MULTIPLE, Measure, Measurer, join_measures
 from survey_ee.design.base import Design, file_of
 from survey_ee.design.chain import Chain, informed_by_one_psu
 from survey_ee.equations.ratios import FunctionOfSums, Ratios
@@ -42,6 +49,7 @@ def read_names(y: object, design: Design, argument: str = "y") -> tuple[list[Has
 
 
 def one_name(name: Hashable, design: Design, argument: str) -> Hashable:
+    """The name in an argument that takes a single column, once checked."""
     column(file_of(design).frame, name, argument)
     return name
 
@@ -51,6 +59,17 @@ class Tabulation:
 
     The rows are those that have a value of all the ``names``, or of any of them if they are estimated
     ``separately``. The estimates come in groups that share their rows: one group for each domain and measure.
+    Rows must also have a value of the ``needed`` columns, which are a standard population's.
+
+    An estimator makes measures with `variables`, a statistic of them with `ratios`, and then calls `analysis`
+    and `result`.
+
+    Attributes
+    ----------
+    rows : the positions of the analysed rows in the file
+    weights, domains : of those rows
+    domain_labels : None without ``by``
+    n_missing : by variable, the rows with a weight that lack it
     """
 
     def __init__(
@@ -79,6 +98,7 @@ class Tabulation:
         self.rows = np.flatnonzero(domains.codes >= 0)
         some = self.rows if len(self.rows) < len(file.weights) else slice(None)  # a view saves a large copy
         self.domains, self.weights = Groups(domains.codes[some], domains.labels), file.weights[some]
+        self.domain_labels = domains.labels if self.by else None
         for wanted in [[name] for name in self.names] if separately and names else [self.names]:
             if not (self.weights[present[wanted[0]][some]] if wanted else self.weights).any():
                 lacking = " and ".join(map(repr, [*wanted, *self.by, *needed]))
@@ -86,17 +106,21 @@ class Tabulation:
         self.n_missing = {name: int((file.has_weight & ~mask).sum()) for name, mask in present.items()}
         self.notes = notes.step_notes(file)
         self.notes += file.warn_if_imputed([*self.by, *needed], "to define domains", self.rows)
-        self._note_missing({name: mask[some] for name, mask in present.items()})
+        present = {name: mask[some] for name, mask in present.items()}
+        self._note_missing(present)
+        self._note_imputed(present)
         self.variables = Measurer(file, self.rows, bias_adjust, self.notes)
 
     def _note_missing(self, present: dict[Hashable, Array]) -> None:
-        file = self.file
-        if lost := int(file.has_weight.sum()) - len(self.rows):
+        if lost := int(self.file.has_weight.sum()) - len(self.rows):
             self.notes.append(
                 f"{lost:,} rows with missing values are outside the estimate, and stay in the design."
             )
         if partial := [f"{name} {mask.sum():,}" for name, mask in present.items() if not mask.all()]:
             self.notes.append(f"Each variable is estimated from the rows that have it: {', '.join(partial)}.")
+
+    def _note_imputed(self, present: dict[Hashable, Array]) -> None:
+        file = self.file
         imputed = {name: file.imputed[name] for name in present if name in file.imputed}
         if self.bias_adjust and not imputed:
             raise SurveyError(
@@ -110,7 +134,18 @@ class Tabulation:
                     found.append(notes.attenuation(one, self.by, "differences between domains"))
                 found += notes.subset_notes(file, one, rows)
             self.notes += [note for note in found if note not in self.notes]
-        self.notes += [notes.BIAS_ADJUSTED] * bool(self.bias_adjust)
+        if self.bias_adjust:
+            self.notes.append(notes.BIAS_ADJUSTED)
+
+    def distribution_of(self, name: Hashable, what: str, way_out: str = USE_MULTIPLE) -> Array:
+        """A variable's values, for an estimate of their distribution, which is called ``what`` in errors.
+
+        Imputed values must come from a hot deck, which preserves their spread. Such estimates have no
+        ``bias_adjust``, so the notes advise multiple imputation instead.
+        """
+        self.variables.require_hot_deck(name, what, way_out)
+        self.notes[:] = [_without_bias_adjust(note) for note in self.notes]
+        return self.variables.numbers(name)
 
     def note_association(self, first: Hashable, second: Hashable) -> None:
         """Say if either variable was imputed without regard to the other."""
@@ -127,7 +162,7 @@ class Tabulation:
         for name, other in pairs:
             if self.is_attenuated(name, pd.factorize(self.variables.column(other))[0]):
                 note = notes.attenuation(self.file.imputed[name], [str(other)], "associations with it")
-                self.notes.append(note.replace("bias_adjust=True", "impute_multiple") if pairs[1:] else note)
+                self.notes.append(_without_bias_adjust(note) if len(pairs) == 2 else note)
 
     def is_attenuated(self, name: Hashable, codes: Array) -> bool:
         """Whether ``name`` was imputed without regard to the groups in ``codes``, and is not adjusted."""
@@ -144,6 +179,13 @@ class Tabulation:
                 MAX_ESTIMATES,
                 "Merge domains or levels, or take some domains at a time with design.subset.",
             )
+
+    def require_row_quantiles(self, count: int, what: str) -> None:
+        """Refuse ``count`` points of a distribution, called ``what``, if rows times points are too many."""
+        self.require_room(len(self.domains) * count)
+        if len(self.rows) * count > (most := most_cells(MAX_ROW_QUANTILES, copies=16)):
+            size = f"{count:,} {what} of {len(self.rows):,} rows are too many"
+            raise too_large(size, f"{most:,} for their product", "Ask for fewer at a time.")
 
     def require_few_deletions(self, work: str, way_out: str) -> None:
         """Refuse a jackknife that redoes ``work`` so often that its time is about the square of the rows."""
@@ -207,30 +249,29 @@ class Tabulation:
     def analysis(
         self,
         statistic: FunctionOfSums,
-        groups: Array,
-        labels: pd.Index | None,
+        groups: Array | None = None,
+        labels: pd.Index | None = None,
         blank: Array | None = None,
         *,
         undefined: str = "has a zero denominator",
     ) -> Analysis:
         """The analysis of a statistic, with a warning for each domain that lacks an estimate or a variance.
 
-        ``groups`` is as from `groups`, and ``labels`` names them (None if there is only the whole sample).
-        ``blank`` marks groups that the caller has already warned of, and ``undefined`` says why an estimate
-        may be
-        NaN.
+        ``groups`` is as from `groups`, and ``labels`` names them (None if there is only the whole sample). By
+        default the groups are the domains. ``blank`` marks groups that the caller has already warned of, and
+        ``undefined`` says why an estimate may be NaN.
         """
+        if groups is None:
+            groups, labels = self.domains.codes[None], self.domain_labels
         count, lacking = statistic.members.shape[1], np.isnan(statistic.value)
         blank = np.zeros(count, dtype=bool) if blank is None else blank
         has_nan = np.bincount(statistic.group, lacking, count) > 0
-        _warn_of(
-            labels, has_nan & ~blank, f"{undefined}, so it is NaN. Use a larger domain, or merge domains."
-        )
+        problem = f"{undefined}, so it is NaN. Use a larger domain, or merge domains."
+        _warn_of(labels, has_nan & ~blank, problem)
         blank = blank | self.without_variance(groups, count, labels, blank)
         domains = None if labels is None else (groups, statistic.group)
-        analysis = Analysis(
-            self.chain, statistic, self.options, blank[statistic.group] | lacking, domains=domains
-        )
+        no_variance = blank[statistic.group] | lacking
+        analysis = Analysis(self.chain, statistic, self.options, no_variance, domains=domains)
         if labels is not None and self.options.df in ("design", "residual") and analysis.design_df:
             _warn_of(
                 labels,
@@ -255,11 +296,8 @@ class Tabulation:
         ending = "so its standard error is NaN. Use a larger domain, or merge domains."
         imputed = ", or is imputed from one" if self.variables.outcomes else ""
         _warn_of(labels, alone & ~known, f"lies in one PSU{imputed}, {ending}")
-        _warn_of(
-            labels,
-            lonely & ~alone & ~known,
-            f"lies in lonely PSUs only (each the only PSU of its stratum), {ending}",
-        )
+        problem = f"lies in lonely PSUs only (each the only PSU of its stratum), {ending}"
+        _warn_of(labels, lonely & ~alone & ~known, problem)
         return alone | lonely
 
     def _chain_of(self, name: Hashable) -> Chain:
@@ -272,9 +310,8 @@ class Tabulation:
         return f"{what} of {', '.join(map(str, self.names))}"
 
     def group_labels(self, measures: Sequence[Measure]) -> pd.Index | None:
-        if len(measures) > 1:
-            return self.labels(self.variable_labels)
-        return self.domains.labels if self.by else None
+        """The labels of the `groups`; None if there is only the whole sample."""
+        return self.labels(self.variable_labels) if len(measures) > 1 else self.domain_labels
 
     def labels(self, within: pd.Index | Hashable) -> pd.Index:
         """The result's index. ``within`` labels a domain's estimates, or names its only one."""
@@ -296,15 +333,13 @@ class Tabulation:
         title: str,
         counts: Array,
         meaning: Meaning | None = None,
-        **parts: object,
     ) -> Result:
         """Wrap an analysis as a ``cls``. Without a ``meaning``, tables call the estimates by ``title``."""
-        df, meaning = analysis.degrees_of_freedom(), replace(meaning or Meaning(title), counts=counts.ravel())
-        meaning = replace(meaning, measured=labels.nlevels - len(self.by))
-        own = notes.total_notes(self.file) if meaning.is_total else []
-        return as_result(
-            cls, Inference.of(analysis, labels, df, title, [*self.notes, *own], meaning), **parts
-        )
+        measured = labels.nlevels - len(self.by)
+        meaning = replace(meaning or Meaning(title), counts=counts.ravel(), measured=measured)
+        df = analysis.degrees_of_freedom()
+        all_notes = self.notes + (notes.total_notes(self.file) if meaning.is_total else [])
+        return as_result(cls, Inference.of(analysis, labels, df, title, all_notes, meaning))
 
 
 def ratios_of(weights: Array, top: Measure, bottom: Measure, members: Matrix, group: Array) -> Ratios:
@@ -333,7 +368,12 @@ def crossed(outer: pd.Index, inner: pd.Index) -> pd.MultiIndex:
     return pd.MultiIndex([*first.levels, *second.levels], codes, names=[*first.names, *second.names])
 
 
+def _without_bias_adjust(note: str) -> str:
+    return note.replace("bias_adjust=True", "impute_multiple")
+
+
 def _warn_of(labels: pd.Index | None, mask: Array, problem: str) -> None:
+    """Warn that the groups in ``mask`` have a ``problem``."""
     if not mask.any():
         return
     subject = "The estimate"

@@ -251,7 +251,7 @@ class RatesAtMovingLine(FunctionOfRatios):
     def __init__(self, ratios: Ratios, sensitivity: Array) -> None:
         self.sensitivity, self._at_median, count = sensitivity, ratios.value[-1], len(sensitivity)
         derivative = sparse.vstack([sparse.identity(count), sparse.csr_array(sensitivity[None])], "csr")
-        super().__init__(ratios, self._rates, derivative, ratios.members[:, :count], np.arange(count))
+        super().__init__(ratios, self._rates, derivative, ratios.members[:, :count])
 
     def _rates(self, means: Array) -> Array:
         return means[:, :-1] + (means[:, -1:] - self._at_median) * self.sensitivity

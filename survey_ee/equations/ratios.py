@@ -117,19 +117,26 @@ class Ratios(FunctionOfSums):
 
 
 class FunctionOfRatios(FunctionOfSums):
-    """``function`` of some ratios, a row of them at a time, whose ``derivative`` is ratios by estimates."""
+    """A smooth ``function`` of some ratios, which takes a row of them for each set of weights.
+
+    ``derivative`` is ratios by estimates. By default ``members`` are those of the ratios, and each group has
+    equally many consecutive estimates.
+    """
 
     def __init__(
         self,
         ratios: Ratios,
         function: Callable[[Array], Array],
         derivative: Matrix,
-        members: Matrix,
-        group: Array,
+        members: Matrix | None = None,
+        group: Array | None = None,
     ) -> None:
-        self.ratios, self.function, self.members, self.group = ratios, function, members, group
+        self.ratios, self.function = ratios, function
         self.weights, self.terms, self.slopes = ratios.weights, ratios.terms, ratios.slopes
         self.value, self.derivative = function(ratios.value[None])[0], ratios.derivative @ derivative
+        self.members = ratios.members if members is None else members
+        count = self.members.shape[1]
+        self.group = np.repeat(np.arange(count), len(self.value) // count) if group is None else group
 
     def finish(self, sums: Array) -> Array:
         return self.function(self.ratios.finish(sums))
