@@ -101,7 +101,7 @@ def _moments(table: Tabulation) -> Measure:
         if variables.donate_together(first, second):
             left, right = (variables.completed(name) - centres[name] for name in (first, second))
             return variables.follow(first, left * right)
-        table.note_association(first, second)
+        variables.note_association(first, second)
         return centred[first].times(centred[second])
 
     return join_measures([*centred.values(), *(product(*pair) for pair in pairs)])

@@ -70,7 +70,7 @@ class Crosstab(ChecksKeywords):
                 MAX_CROSSTAB_CELLS,
                 "Merge levels, or use se.proportion with by.",
             )
-        table.note_association(row, column)
+        variables.note_association(row, column)
         if variables.donate_together(row, column):
             cells = np.where((rows >= 0) & (columns >= 0), rows * width + columns, -1)
             self._cells = variables.indicators(row, cells, height * width)

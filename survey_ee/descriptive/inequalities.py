@@ -155,7 +155,7 @@ def inequality(
     """
     quantity = _NAMES[choose("index", index, tuple(_NAMES))]
     table = Tabulation(design, [one_name(y, design, "y")], by, False, cov_type, cov_kwds)
-    incomes, title = table.distribution_of(y, "An index of inequality"), table.title(quantity)
+    incomes, title = table.variables.distribution_of(y, "An index of inequality"), table.title(quantity)
     if index == "gini":
         analysis = _ranked_analysis(table, incomes, Gini(_sorted(table, incomes)))
     else:
@@ -220,7 +220,7 @@ def lorenz(
         raise SurveyError(f"q must be distinct numbers from 0 to 1, not {q!r}.")
     table = Tabulation(design, [one_name(y, design, "y")], by, False, cov_type, cov_kwds)
     table.require_row_quantiles(len(levels), "points of a Lorenz curve")
-    incomes = table.distribution_of(y, "A Lorenz curve")
+    incomes = table.variables.distribution_of(y, "A Lorenz curve")
     analysis = _ranked_analysis(table, incomes, Lorenz(_sorted(table, incomes), levels.to_numpy()))
     counts, title = np.repeat(table.counts(), len(levels)), table.title("Lorenz curve")
     meaning = Meaning(table.title("Share"), scale_of(incomes))

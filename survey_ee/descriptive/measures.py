@@ -14,11 +14,12 @@ from survey_ee._limits import MAX_PROPORTION_LEVELS, MAX_ROW_OUTCOMES, require_s
 from survey_ee.data.frames import numbers, plain, require
 from survey_ee.data.groups import drop_unused, factorize
 from survey_ee.design.file import SurveyFile
+from survey_ee.inference import notes
 from survey_ee.steps.imputation import Outcome
 
 Levels: TypeAlias = Sequence[Hashable] | pd.Index | Array
 
-USE_MULTIPLE = "use design.impute_multiple"
+_USE_MULTIPLE = "use design.impute_multiple"
 
 
 @dataclass(frozen=True)
@@ -91,7 +92,7 @@ class Measurer:
     Attributes
     ----------
     outcomes : the steps that the measures made so far need in their chain
-    notes : the warnings that they gave
+    notes : for the summary, shared with the `Tabulation`
     """
 
     def __init__(self, file: SurveyFile, rows: Array, bias_adjust: bool, notes: list[str]) -> None:
@@ -107,11 +108,21 @@ class Measurer:
         require(~np.isinf(values), series.index, f"{name!r} is infinite", "Leave those rows out with subset.")
         return values
 
+    def distribution_of(self, name: Hashable, what: str, way_out: str = _USE_MULTIPLE) -> Array:
+        """A variable's values, for an estimate of their distribution, which is called ``what`` in errors.
+
+        Imputed values must come from a hot deck, which preserves their spread. Such estimates have no
+        ``bias_adjust``, so the notes advise multiple imputation instead.
+        """
+        self.require_hot_deck(name, what, way_out)
+        self.notes[:] = [_without_bias_adjust(note) for note in self.notes]
+        return self.numbers(name)
+
     def completed(self, name: Hashable) -> Array:
         """An imputed variable in every row that its imputation had, since all donors count."""
         return numbers(plain(self.file.imputed[name].completed), repr(name))
 
-    def require_hot_deck(self, name: Hashable, what: str, way_out: str = USE_MULTIPLE) -> None:
+    def require_hot_deck(self, name: Hashable, what: str, way_out: str = _USE_MULTIPLE) -> None:
         """Raise if a variable is imputed otherwise than by hot deck, which the estimate ``what`` needs."""
         if name in self.file.imputed:
             self.file.imputed[name].require_hot_deck(what, way_out)
@@ -153,6 +164,30 @@ class Measurer:
         """Whether both are imputed from the same donors, so that a function of both is one outcome."""
         imputed = self.file.imputed
         return first in imputed and second in imputed and imputed[first].shares_donors(imputed[second])
+
+    def note_association(self, first: Hashable, second: Hashable) -> None:
+        """Say if either variable was imputed without regard to the other."""
+        if self.donate_together(first, second):
+            return
+        pairs = [
+            (name, other) for name, other in ((first, second), (second, first)) if name in self.file.imputed
+        ]
+        if self.bias_adjust and len(pairs) == 2:
+            raise SurveyError(
+                f"bias_adjust cannot restore the association of {first!r} and {second!r}, which have "
+                f"different donors. Use design.impute_multiple([{first!r}, {second!r}])."
+            )
+        for name, other in pairs:
+            if self.is_attenuated(name, pd.factorize(self.column(other))[0]):
+                note = notes.attenuation(self.file.imputed[name], [str(other)], "associations with it")
+                self.notes.append(_without_bias_adjust(note) if len(pairs) == 2 else note)
+
+    def is_attenuated(self, name: Hashable, codes: Array) -> bool:
+        """Whether ``name`` was imputed without regard to the groups in ``codes``, and is not adjusted."""
+        imputed = self.file.imputed.get(name)
+        if imputed is None or self.bias_adjust or not imputed.mask[self.rows].any():
+            return False
+        return notes.ignores_groups(imputed, self.rows, codes)
 
     def coded(self, name: Hashable, levels: Levels | None = None) -> tuple[Array, pd.Index]:
         """A factor's codes and levels: in the analysed rows, or if it is imputed in the imputation's."""
@@ -197,6 +232,10 @@ def require_memory(what: str, count: int, rows: int, way_out: str) -> None:
     if count > 10 and count * rows > MAX_ROW_OUTCOMES:
         cost = f"{what} on {rows:,} rows would take about {count * rows / 1e7:,.0f} GB"
         raise too_large(cost, f"{MAX_ROW_OUTCOMES / 1e7:.0f} GB", way_out)
+
+
+def _without_bias_adjust(note: str) -> str:
+    return note.replace("bias_adjust=True", "impute_multiple")
 
 
 def _unless_all(mask: Array) -> Array | None:

@@ -157,7 +157,7 @@ def poverty(
         raise SurveyError(f"line must be a positive number or the name of a column, not {shown}.")
     names = [one_name(y, design, "y"), *([one_name(line, design, "line")] if isinstance(line, str) else [])]
     table = Tabulation(design, names, by, False, cov_type, cov_kwds)
-    incomes = table.distribution_of(y, "An index of poverty")
+    incomes = table.variables.distribution_of(y, "An index of poverty")
     if relative is not None:
         whole = Tabulation(design, names, None, False, cov_type, cov_kwds) if table.by else table
         analysis = _at_relative_line(table, whole, float(relative), power)

@@ -147,7 +147,7 @@ def quantile(
     names, several = read_names(y, design)
     table = Tabulation(design, names, by, False, cov_type, cov_kwds, separately=True)
     way_out = "estimate it from the respondents with adjust_nonresponse"
-    columns = np.array([table.distribution_of(name, "A quantile", way_out) for name in names])
+    columns = np.array([table.variables.distribution_of(name, "A quantile", way_out) for name in names])
     table.require_row_quantiles(len(names) * len(wanted), "quantiles")
 
     count = len(table.domains) * len(names)

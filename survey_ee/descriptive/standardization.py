@@ -69,7 +69,7 @@ class Standard:
         names = list(map(str, self.names))
         table.notes.append(f"Standardized directly by {' and '.join(names)}, in {n_cells:,} cells.")
         for name in table.names:
-            if table.is_attenuated(name, codes):
+            if table.variables.is_attenuated(name, codes):
                 imputed = table.file.imputed[name]
                 table.notes.append(notes.attenuation(imputed, names, "differences between cells"))
         cells = Groups(table.domains.codes * n_cells + codes, pd.RangeIndex(n_domains * n_cells))

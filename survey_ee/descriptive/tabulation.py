@@ -21,7 +21,7 @@ from survey_ee._limits import (
 from survey_ee._types import CovKwds, CovType
 from survey_ee.data.frames import Columns, as_list, column
 from survey_ee.data.groups import Groups, group_rows, in_order
-from survey_ee.descriptive.measures import USE_MULTIPLE, Measure, Measurer, join_measures
+from survey_ee.descriptive.measures import Measure, Measurer, join_measures
 from survey_ee.design.base import Design, file_of
 from survey_ee.design.chain import Chain, informed_by_one_psu
 from survey_ee.equations.ratios import FunctionOfSums, Ratios
@@ -120,6 +120,7 @@ class Tabulation:
             self.notes.append(f"Each variable is estimated from the rows that have it: {', '.join(partial)}.")
 
     def _note_imputed(self, present: dict[Hashable, Array]) -> None:
+        """Note the share of each variable that is imputed, and whether that pulls the domains together."""
         file = self.file
         imputed = {name: file.imputed[name] for name in present if name in file.imputed}
         if self.bias_adjust and not imputed:
@@ -136,40 +137,6 @@ class Tabulation:
             self.notes += [note for note in found if note not in self.notes]
         if self.bias_adjust:
             self.notes.append(notes.BIAS_ADJUSTED)
-
-    def distribution_of(self, name: Hashable, what: str, way_out: str = USE_MULTIPLE) -> Array:
-        """A variable's values, for an estimate of their distribution, which is called ``what`` in errors.
-
-        Imputed values must come from a hot deck, which preserves their spread. Such estimates have no
-        ``bias_adjust``, so the notes advise multiple imputation instead.
-        """
-        self.variables.require_hot_deck(name, what, way_out)
-        self.notes[:] = [_without_bias_adjust(note) for note in self.notes]
-        return self.variables.numbers(name)
-
-    def note_association(self, first: Hashable, second: Hashable) -> None:
-        """Say if either variable was imputed without regard to the other."""
-        if self.variables.donate_together(first, second):
-            return
-        pairs = [
-            (name, other) for name, other in ((first, second), (second, first)) if name in self.file.imputed
-        ]
-        if self.bias_adjust and len(pairs) == 2:
-            raise SurveyError(
-                f"bias_adjust cannot restore the association of {first!r} and {second!r}, which have "
-                f"different donors. Use design.impute_multiple([{first!r}, {second!r}])."
-            )
-        for name, other in pairs:
-            if self.is_attenuated(name, pd.factorize(self.variables.column(other))[0]):
-                note = notes.attenuation(self.file.imputed[name], [str(other)], "associations with it")
-                self.notes.append(_without_bias_adjust(note) if len(pairs) == 2 else note)
-
-    def is_attenuated(self, name: Hashable, codes: Array) -> bool:
-        """Whether ``name`` was imputed without regard to the groups in ``codes``, and is not adjusted."""
-        imputed = self.file.imputed.get(name)
-        if imputed is None or self.bias_adjust or not imputed.mask[self.rows].any():
-            return False
-        return notes.ignores_groups(imputed, self.rows, codes)
 
     @staticmethod
     def require_room(count: int) -> None:
@@ -366,10 +333,6 @@ def crossed(outer: pd.Index, inner: pd.Index) -> pd.MultiIndex:
     codes = [np.repeat(own, len(inner)) for own in first.codes]
     codes += [np.tile(own, len(outer)) for own in second.codes]
     return pd.MultiIndex([*first.levels, *second.levels], codes, names=[*first.names, *second.names])
-
-
-def _without_bias_adjust(note: str) -> str:
-    return note.replace("bias_adjust=True", "impute_multiple")
 
 
 def _warn_of(labels: pd.Index | None, mask: Array, problem: str) -> None:

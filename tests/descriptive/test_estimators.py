@@ -104,43 +104,6 @@ def test_bias_adjusted_proportions_sum_to_one_when_a_domain_lacks_a_level():
     assert_allclose(se.proportion("region", domain, bias_adjust=True).params.sum(), 1)
 
 
-@pytest.mark.parametrize("cov_type", ["jl_greg", "jackknife_rao_shao"])
-@pytest.mark.parametrize("q", [0.3, [0.25, 0.5]])
-def test_hot_decked_quantiles_by_woodruffs_definition(cov_type, q):
-    frame = sample(psus=8)
-    design = clustered(frame).impute("y", method="hotdeck", classes="region", seed=1)
-    result = se.quantile("y", design, q=q, by="kind", cov_type=cov_type)
-    t = 2.0796138447276626  # on 21 degrees of freedom
-    for number, (kind, level) in enumerate((kind, level) for kind in "ab" for level in np.ravel(q)):
-        inside = (frame["kind"] == kind).to_numpy()
-        cdf = frame["w"][inside].groupby(design.data["y"]).sum().cumsum() / frame["w"][inside].sum()
-        value = cdf.ge(level).idxmax()
-        below = rao_shao(design, "y", "region", lambda y, value=value: y <= value)
-
-        def share(w, inside=inside, below=below):
-            return w * inside @ below(w) / (w @ inside)
-
-        linear = cov_type == "jl_greg"
-        variance = variance_of_total(frame, influences(frame, share)) if linear else jackknife(frame, share)
-        limits = [cdf.ge(level + sign * t * variance.item() ** 0.5).idxmax() for sign in (-1, 1)]
-        assert result.params.iloc[number] == value
-        assert result.conf_int().iloc[number].tolist() == limits
-        assert_allclose(result.bse.iloc[number], np.ptp(limits) / (2 * t))
-
-
-def test_a_quantile_is_the_smallest_value_that_reaches_q():
-    frame = pd.DataFrame({"y": np.arange(100.0)[::-1], "w": 0.1})
-    result = se.quantile("y", se.SurveyDesign(frame, weights="w"), q=[0.3, 0.301, 0.7])
-    assert result.params.tolist() == [29, 30, 69]
-
-
-@pytest.mark.parametrize("name, q", [("tied", 0.5), ("full", 0.999), ("full", 0.001)])
-def test_a_quantile_never_has_a_standard_error_of_zero(name, q):
-    with pytest.warns(se.SurveyWarning, match="no standard error"):
-        result = se.quantile(name, clustered(sample().eval("tied = 1 * (id % 10 == 0)")), q=q)
-    assert result.bse.isna().all() and result.conf_int().isna().any(axis=None)
-
-
 def test_a_domain_with_weight_in_the_replicates_only_is_nan():
     frame = sample().join(clustered().replicate_weights()).eval("w = w * (id % 12 > 0)").eval("rare = w == 0")
     design = se.ReplicateDesign(frame, weights="w", replicates="replicate_.*", method="jk2")

@@ -175,7 +175,7 @@ class _ByLag(Correlation[Params]):
     """A function of the distance between waves.
 
     On a ``grid`` that is the number of waves between them. Otherwise it is the difference in time, in
-    units of the smallest gap within a subject, so that numbering waves by year changes nothing.
+    units of the shortest interval within a subject, so that numbering waves by year changes nothing.
     """
 
     def __init__(self, panel: Panel, observed: Array, weights: Array, grid: bool) -> None:

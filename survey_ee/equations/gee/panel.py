@@ -1,4 +1,4 @@
-"""Rows arranged so that subjects of one size form a three-dimensional array."""
+"""A panel's rows, stacked by the subjects' sizes, and the working correlation matrices that act on them."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -29,7 +29,7 @@ class Stack:
         return self.waves[representatives(which, count)], which
 
     def of(self, values: Array) -> Array:
-        """Subjects by size, by the columns of ``values`` if it has any."""
+        """The stack's ``values`` with an axis for subjects, one for their rows, and any for columns."""
         return values[self.rows].reshape(-1, self.size, *values.shape[1:])
 
 
@@ -82,9 +82,9 @@ class Panel:
         """The pairs among ``rows`` that share a subject and are at most ``reach`` places apart in them."""
         subject = self.subject[rows]
         found = [(rows[:0], rows[:0])]
-        for gap in range(1, min(reach, int(self.sizes.max()) - 1) + 1):
-            first = np.flatnonzero(subject[gap:] == subject[:-gap])
-            found.append((rows[first], rows[first + gap]))
+        for lag in range(1, min(reach, int(self.sizes.max()) - 1) + 1):
+            first = np.flatnonzero(subject[lag:] == subject[:-lag])
+            found.append((rows[first], rows[first + lag]))
         earlier, later = zip(*found, strict=True)
         return np.concatenate(earlier), np.concatenate(later)
 
@@ -112,7 +112,7 @@ class WorkingMatrices:
 
 
 class StackedMatrices(WorkingMatrices):
-    """For each stack, its distinct matrices and which one each subject has (None: its own)."""
+    """For each stack, its distinct matrices and which one each subject has; None if one for all or one each."""
 
     def __init__(self, panel: Panel, matrices: list[tuple[Array, Array | None]]) -> None:
         self._stacks, self._matrices = panel.stacks, matrices
