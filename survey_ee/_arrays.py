@@ -199,7 +199,7 @@ def triangle(matrix: Array, weights: Array) -> Array:
         gram = cross(matrix, weights)  # many times quicker, but it squares the condition number
         if np.isfinite(gram).all() and smallest_eigenvalue(gram) > _SAFE_TO_SQUARE:
             return np.linalg.cholesky(gram).T
-    top: Array = np.zeros((matrix.shape[1], matrix.shape[1]))
+    top: Any = np.zeros((matrix.shape[1], matrix.shape[1]))
     for rows in chunks(len(matrix), min(matrix.shape[1], 100)):
         top = np.linalg.qr(np.vstack([top, dense(matrix[rows]) * np.sqrt(weights[rows])[:, None]]), mode="r")
     return top

@@ -300,13 +300,14 @@ class Tabulation:
         title: str,
         counts: Array,
         meaning: Meaning | None = None,
+        **parts: object,
     ) -> Result:
-        """Wrap an analysis as a ``cls``. Without a ``meaning``, tables call the estimates by ``title``."""
+        """An analysis as a ``cls``, which keeps any ``parts``. The default ``meaning`` is the ``title``."""
         measured = labels.nlevels - len(self.by)
         meaning = replace(meaning or Meaning(title), counts=counts.ravel(), measured=measured)
         df = analysis.degrees_of_freedom()
         all_notes = self.notes + (notes.total_notes(self.file) if meaning.is_total else [])
-        return as_result(cls, Inference.of(analysis, labels, df, title, all_notes, meaning))
+        return as_result(cls, Inference.of(analysis, labels, df, title, all_notes, meaning), **parts)
 
 
 def ratios_of(weights: Array, top: Measure, bottom: Measure, members: Matrix, group: Array) -> Ratios:

@@ -137,11 +137,6 @@ class Equation:
     def check_start(self, theta: Array) -> None:
         """Nothing: `solve` checks a given start."""
 
-    def _require_identified(self, estimate: "Estimate", block: Block, doubtful: Iterable[int]) -> None:
-        for column in doubtful:
-            jacobian = self.in_replicate(block, column).at(estimate.theta).jacobian
-            estimate.require_identified(jacobian[None], column)
-
     def row_slopes(self, theta: Array) -> Iterator[Array]:
         """Minus the derivative of the rows' scores in each parameter."""
         for move in np.diag(DIFFERENCE_STEP * np.sqrt(self.metric.noise) * self.metric.unit):

@@ -112,7 +112,7 @@ class WorkingMatrices:
 
 
 class StackedMatrices(WorkingMatrices):
-    """For each stack, its distinct matrices and which one each subject has; None if one for all or one each."""
+    """Each stack's distinct matrices, and which one each subject has (None: one for all, or one each)."""
 
     def __init__(self, panel: Panel, matrices: list[tuple[Array, Array | None]]) -> None:
         self._stacks, self._matrices = panel.stacks, matrices

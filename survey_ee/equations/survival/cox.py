@@ -13,7 +13,7 @@ from survey_ee._errors import SurveyError, preview
 from survey_ee._limits import require_cells
 from survey_ee.equations.conditioning import is_ill_conditioned, orthogonalizing
 from survey_ee.equations.equation import Equation, Estimate, Point
-from survey_ee.equations.solver import ParameterMetric, Root, chord
+from survey_ee.equations.solver import ParameterMetric, Root
 from survey_ee.equations.statistic import Statistic
 from survey_ee.equations.survival.risk_sets import RiskSets
 from survey_ee.steps.base import Adjoint, Block
@@ -235,7 +235,6 @@ class CoxEquation(Equation):
     """
 
     exog: Array
-    takes_any_start = True
     row_copies = 5  # the most matrices of rows by columns that a fit holds
     advice = (
         "A term may order the events perfectly, or negative weights may all but cancel in a small risk set: "
@@ -332,12 +331,11 @@ class CoxEquation(Equation):
         weights = block.weights
         with np.errstate(all="ignore"):
             first = self.scores(estimate.theta[:, None], weights)
-        self._require_identified(estimate, block, self._depleted(weights))
 
         def scores(thetas: Array, which: Array) -> Array:
             return self.scores(thetas, weights if len(which) == weights.shape[1] else weights[:, which])
 
-        return chord(scores, estimate.theta, first, estimate.inverse, self.metric)
+        return estimate.refit_together(block, self._depleted(weights), scores, first)
 
     def _depleted(self, weights: Array) -> list[int]:
         """The replicates in which some combination of the coefficients may not be identified.
