@@ -56,6 +56,7 @@ def subsample(design, number):
 def trim(design, number):
     w = design.weights.to_numpy()
     lower, upper = np.quantile(w[w != 0], [0.05, 0.85]) * [1.01, 0.99]
+    upper = max(upper, 1.1 * w[w != 0].mean())  # no weights below their mean could keep the total
     c = brentq(lambda c: np.clip(c * w[w != 0], lower, upper).sum() - w.sum(), 0.1, 10, xtol=1e-14)
     cut = (w != 0) & ((c * w < lower) | (c * w > upper))
 
