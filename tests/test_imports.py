@@ -30,6 +30,7 @@ FLOORS = [
     ],
     ["models.statsmodels_compat"],
     ["models.base"],
+    ["models.rows"],
     ["effects"],
     ["descriptive"],
     ["pooling"],

@@ -2,18 +2,19 @@
 
 import inspect
 from collections.abc import Callable
-from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
+from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar, get_args
 
 from numpy.typing import ArrayLike
 
 from survey_ee._errors import SurveyError, loading
 from survey_ee._keywords import ChecksKeywords, reject_keywords
-from survey_ee._types import CovKwds, CovType
+from survey_ee._types import CovKwds, CovType, Frame, Subset
 from survey_ee.design.base import Design
 from survey_ee.effects.interface import Record
 from survey_ee.models.base.fit import Fit, Spec
 from survey_ee.models.base.regression import RegressionSpec
 from survey_ee.models.base.spec import FIT_KEYWORDS, SOLVER_KEYWORDS, ModelSpec, shallow_copy
+from survey_ee.models.rows.model_frame import formula_call
 from survey_ee.saving import portable
 from survey_ee.variance.analysis import Analysis
 
@@ -29,18 +30,18 @@ class InitSignature:
 
 
 class _Classes(NamedTuple):
-    """What one kind of model is made of."""
+    """The classes of one kind of model."""
 
     spec: type[ModelSpec]
-    model: Callable[[Any], "Model[Any]"]
-    results: Callable[["Model[Any]", Fit[Any]], Any]
+    model: "type[Model[Any, Any]]"
+    results: Callable[..., Any]
 
 
-_CLASSES: dict[str, _Classes] = {}  # by `ModelSpec.name`
+_CLASSES: dict[str, _Classes] = {}  # by the name of the exported model, which saved files hold
 
 
-class Model(ChecksKeywords, Generic[Spec]):
-    """A subclass names its parts, as in ``class SurveyGLM(..., spec=GLMSpec, results=SurveyGLMResults)``.
+class Model(ChecksKeywords, Generic[Spec, Results]):
+    """A subclass names its spec and its results, as in ``class SurveyEE(Model[CustomSpec, EEResults])``.
 
     Attributes
     ----------
@@ -50,10 +51,14 @@ class Model(ChecksKeywords, Generic[Spec]):
     __signature__ = InitSignature()
     design: Design | None = None
 
-    def __init_subclass__(cls, spec: type[ModelSpec] | None = None, results: Any = None) -> None:
+    def __init_subclass__(cls) -> None:
+        """Register the classes in the brackets, so that a spec can be made into its model and results."""
         super().__init_subclass__()
-        if spec is not None:
-            _CLASSES[spec.name] = _Classes(spec, cls._of, results)
+        for base in vars(cls).get("__orig_bases__", ()):
+            match get_args(base):
+                case type() as spec, results if issubclass(spec, ModelSpec):
+                    spec.name = cls.__name__
+                    _CLASSES[spec.name] = _Classes(spec, cls, results)
 
     @classmethod
     def _of(cls, spec: Any) -> Self:
@@ -73,7 +78,7 @@ class Model(ChecksKeywords, Generic[Spec]):
         return shallow_copy(self)
 
 
-class FormulaModel(Model[Kind], Generic[Kind, Results]):
+class FormulaModel(Model[Kind, Results]):
     """A regression that is not one of statsmodels' classes. A function such as `ordinal` makes it.
 
     Attributes
@@ -128,17 +133,29 @@ class FormulaModel(Model[Kind], Generic[Kind, Results]):
         return results_of(self, self._spec.record(analysis, cov_kwds), analysis)
 
 
-def spec_of(model: Model[Spec]) -> Spec:
+def spec_of(model: Model[Spec, Any]) -> Spec:
     """The package's own view of an exported model. It takes results too, pooled or not."""
     return model._spec  # noqa: SLF001
 
 
 def model_of(spec: ModelSpec) -> Any:
     """The exported model with this specification."""
-    return _CLASSES[spec.name].model(spec)
+    return _CLASSES[spec.name].model._of(spec)  # noqa: SLF001
 
 
-def results_of(model: Model[Any], record: Record, analysis: Analysis | None = None) -> Any:
+def formula_model(
+    spec: type[RegressionSpec],
+    design: Design,
+    formula: str,
+    data: Frame | None,
+    subset: Subset,
+    **fields: Any,
+) -> Any:
+    """The model that a function such as `tobit` returns. ``fields`` are as in `formula_call`."""
+    return model_of(spec(design, formula_call(formula, data, subset, **fields)))
+
+
+def results_of(model: Model[Any, Any], record: Record, analysis: Analysis | None = None) -> Any:
     """The exported results of a model, not yet in any wrapper: see `ModelSpec.present`."""
     spec = spec_of(model)
     return _CLASSES[spec.name].results(model, Fit(spec, record, analysis))

@@ -25,8 +25,8 @@ from survey_ee.design.multiple.recipes import additions
 from survey_ee.formula.factors import Factor
 from survey_ee.formula.formulas import parse_right
 from survey_ee.models.base.model import model_of, spec_of
-from survey_ee.models.base.model_frame import ModelFrame
 from survey_ee.models.base.regression import RegressionSpec
+from survey_ee.models.rows.model_frame import ModelFrame
 from survey_ee.pooling.estimator import Arguments, CallOnFiles, Result, intercepted, notes_on, pooling_of_call
 from survey_ee.pooling.results import Pooling, pool_results
 from survey_ee.pooling.workers import on_workers

@@ -15,8 +15,8 @@ from survey_ee.data.equality import same_values
 from survey_ee.data.frames import as_frame, column, from_polars, numbers, plain
 from survey_ee.formula.coding import compact_transform
 from survey_ee.formula.syntax import names_in
-from survey_ee.models.base.model_frame import OffsetColumn
 from survey_ee.models.base.regression import RegressionSpec
+from survey_ee.models.rows.model_frame import OffsetColumn
 
 
 def as_rows(spec: RegressionSpec, exog: object) -> pd.DataFrame:

@@ -8,7 +8,7 @@ from collections.abc import Callable, Hashable, Mapping, Sequence
 from copy import copy
 from dataclasses import fields, replace
 from types import ModuleType
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -40,10 +40,11 @@ from survey_ee.formula.coding import Coding, describe_coding, make_coding
 from survey_ee.formula.matrix_columns import MatrixColumn
 from survey_ee.inference.notes import step_notes
 from survey_ee.models.base.description import describe_fit, imputation_notes, knot_notes
-from survey_ee.models.base.model_frame import ModelArguments, ModelFrame, offset_column
 from survey_ee.models.base.saved_families import describe_family, make_family
 from survey_ee.models.base.spec import ModelSpec, shallow_copy, solve
-from survey_ee.models.base.thin_cells import THIN, thin_cells
+from survey_ee.models.rows.model_frame import ModelArguments, ModelFrame, offset_column
+from survey_ee.models.rows.reader import ResponseValues, RowReader, read_observed, read_rows
+from survey_ee.models.rows.thin_cells import THIN, thin_cells
 from survey_ee.saving import portable
 from survey_ee.saving.portable import Stored
 from survey_ee.variance.analysis import Analysis
@@ -62,6 +63,8 @@ class RegressionSpec(ModelSpec):
 
     Attributes
     ----------
+    kept : the attributes of one kind that outlive the data, which must be plain data. Those that are among
+        the call's options are set before `read`.
     call : the arguments
     frame : the caller's data, with the design's columns
     coding : how the formula makes the model matrix
@@ -74,6 +77,7 @@ class RegressionSpec(ModelSpec):
     shown_numbers : attributes of the exported model that must outlive the data
     """
 
+    kept: ClassVar[tuple[str, ...]] = ()
     call: ModelArguments
     frame: pd.DataFrame
     coding: Coding
@@ -89,9 +93,10 @@ class RegressionSpec(ModelSpec):
     _left_out: Sequence[str] = ()  # the formula's objects that were removed with the data
 
     def __init__(self, design: Design, call: ModelArguments) -> None:
-        file_of(design)
-        model_frame, sample = self.read(design, call)
-        self.design, self.call, self._rows, self.frame = design, model_frame.call, sample, model_frame.frame
+        model_frame = ModelFrame(file_of(design), call, self.other_codes(call))
+        self.design, self.call, self.frame = design, model_frame.call, model_frame.frame
+        vars(self).update({name: value for name, value in call.options.items() if name in self.kept})
+        sample = self._rows = self.read(model_frame)
         if isinstance(query := call.subset, str):
             self.query = query, {name: value for name, value in call.namespace.items() if name in query}
         self.coding, self.endog_names, self.nobs = sample.coding, list(sample.endog_names), len(sample.shown)
@@ -101,9 +106,16 @@ class RegressionSpec(ModelSpec):
             if name in sample.vectors
         }
 
-    def read(self, design: Design, call: ModelArguments) -> tuple[ModelFrame, AnalysedRows]:
-        """Find the rows to analyse, usually with `read_rows`, and set this kind's own attributes."""
-        raise NotImplementedError
+    def read(self, model_frame: ModelFrame) -> AnalysedRows:
+        """The rows to analyse. A kind of model also checks them here, and sets its own attributes."""
+        return read_rows(model_frame, self.read_response)
+
+    def read_response(self, reader: RowReader) -> ResponseValues:
+        return read_observed(reader)
+
+    def other_codes(self, call: ModelArguments) -> list[str]:
+        """The expressions outside the formula that `read` evaluates, such as those of a second formula."""
+        return []
 
     def equation(self, data: Regression) -> Equation:
         """``data`` may have other columns than the model's, as in a test of added terms."""
@@ -138,17 +150,6 @@ class RegressionSpec(ModelSpec):
     def facts(self) -> dict[str, str]:
         """For the head of a summary."""
         return {}
-
-    def extras(self) -> Mapping[str, object]:
-        """What else a model without data should keep, as plain data."""
-        return {}
-
-    def restore(self, extras: Stored) -> None:
-        """Take back `extras`."""
-
-    def as_fitted(self, call: ModelArguments, notes: list[str]) -> ModelArguments:
-        """A saved fit's call, with any option that its release lacked. ``notes`` are its summary's."""
-        return call
 
     @property
     def effect_scale(self) -> EffectScale:
@@ -344,7 +345,7 @@ class RegressionSpec(ModelSpec):
             "endog_names": self.endog_names,
             "coding": describe_coding(coding, left_out),
             "numbers": {"nobs": self.nobs, "_offsets": dict(self.offsets), **self.shown_numbers},
-            "extras": self.extras(),
+            "extras": {name: getattr(self, name) for name in self.kept},
             "left_out": left_out or list(self._left_out),
             "wider": None if (wider := self.with_other_terms) is self else wider.outline(),
         }
@@ -360,7 +361,7 @@ class RegressionSpec(ModelSpec):
         self.shown_numbers = numbers
         self._left_out = stored.get("left_out", [])  # format 1 does not list them
         self._wider = cls._from_outline(stored["wider"]) if stored.get("wider") else None
-        self.restore(stored["extras"])
+        vars(self).update({name: stored["extras"][name] for name in cls.kept})
         return self
 
     def without_data(self) -> Self:
@@ -395,8 +396,6 @@ class RegressionSpec(ModelSpec):
         with loading():
             family = make_family(content["call"]["family"])
             call = ModelArguments(**content["call"] | {"family": family, "memory": self._memory})
-            if content["record"] is not None:
-                call = self.as_fitted(call, content["record"]["description"]["notes"])
             spec = type(self)(from_recipe(content["design"]), call)
         # Format 1 has no sums.
         saved, same = content.get("sums"), spec.coding.names == self.coding.names

@@ -34,7 +34,11 @@ SOLVER_KEYWORDS = (
 
 
 def solve(
-    equation: Equation, start: Array | None, maxiter: int, tol: float = TOLERANCE, quiet: bool = False
+    equation: Equation,
+    start: Array | None = None,
+    maxiter: int = 100,
+    tol: float = TOLERANCE,
+    quiet: bool = False,
 ) -> Estimate:
     try:
         estimate = equation.solve(start, maxiter=check_count("maxiter", maxiter, 0), tol=tol)
@@ -57,7 +61,7 @@ class ModelSpec:
 
     Attributes
     ----------
-    name : of the exported class. Saved files hold it, so it never changes.
+    name : of the exported model, which sets it. Saved files hold it, so it never changes.
     title : of a summary
     design : None once the data are removed
     """

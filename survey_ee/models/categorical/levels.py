@@ -9,14 +9,12 @@ import pandas as pd
 from survey_ee._arrays import Array
 from survey_ee._errors import SurveyError, preview
 from survey_ee._limits import MAX_COEFFICIENTS, MAX_RESPONSE_LEVELS, too_large
-from survey_ee.design.base import Design, file_of
 from survey_ee.effects.interface import AnalysedRows
 from survey_ee.formula.factors import FactorValues
-from survey_ee.models.base.model_frame import ModelArguments, ModelFrame
 from survey_ee.models.base.regression import RegressionSpec
-from survey_ee.models.base.response import NUMERIC_LEVELS, ImputedResponse, name_of
-from survey_ee.models.base.rows import ResponseValues, RowReader, read_rows
-from survey_ee.saving.portable import Stored
+from survey_ee.models.rows.model_frame import ModelFrame
+from survey_ee.models.rows.reader import ResponseValues, RowReader, read_rows
+from survey_ee.models.rows.response import NUMERIC_LEVELS, ImputedResponse, name_of
 
 
 def read_levels(reader: RowReader, ordered: bool) -> ResponseValues:
@@ -76,15 +74,12 @@ class CategoricalSpec(RegressionSpec):
     ordered: ClassVar[bool]
     levels: pd.Index
 
-    def read(self, design: Design, call: ModelArguments) -> tuple[ModelFrame, AnalysedRows]:
-        model_frame = ModelFrame(file_of(design), call)
-        sample = read_rows(
-            model_frame, partial(read_levels, ordered=self.ordered), own_intercept=self.ordered
-        )
+    def read(self, model_frame: ModelFrame) -> AnalysedRows:
+        read_response = partial(read_levels, ordered=self.ordered)
+        sample = read_rows(model_frame, read_response, own_intercept=self.ordered)
         assert sample.levels is not None
-        self.restore({"levels": sample.levels, **call.options})
-        self.check_size(len(self.labels_for(sample.data.names)))
-        return model_frame, sample
+        self.levels = sample.levels
+        return sample
 
     def check_size(self, count: int) -> None:
         if count > MAX_COEFFICIENTS:
@@ -93,6 +88,3 @@ class CategoricalSpec(RegressionSpec):
                 MAX_COEFFICIENTS,
                 "Merge levels, or use fewer terms.",
             )
-
-    def restore(self, extras: Stored) -> None:
-        self.levels = extras["levels"]

@@ -15,14 +15,12 @@ from survey_ee.effects.interface import AnalysedRows, EffectScale
 from survey_ee.effects.prediction import LinearPredictors, Prediction
 from survey_ee.equations.categorical import MultinomialEquation, softmax
 from survey_ee.equations.glm import Regression
-from survey_ee.formula.factors import caller_namespace
 from survey_ee.inference.contrasts import constraint_names
-from survey_ee.models.base.model import FormulaModel, model_of
-from survey_ee.models.base.model_frame import ModelArguments, ModelFrame, formula_call
+from survey_ee.models.base.model import FormulaModel, formula_model
 from survey_ee.models.base.multiple_model import model_maker
 from survey_ee.models.base.results import ModelResults
 from survey_ee.models.categorical.levels import CategoricalSpec
-from survey_ee.saving.portable import Stored
+from survey_ee.models.rows.model_frame import ModelFrame
 
 
 class _MultinomialProbabilities(Prediction):
@@ -45,11 +43,15 @@ class _MultinomialProbabilities(Prediction):
 
 
 class MultinomialSpec(CategoricalSpec):
-    name, title, ordered = "SurveyMNLogit", "Survey multinomial logit model", False
+    title, ordered = "Survey multinomial logit model", False
+    kept = "levels", "reference"
+    reference: Hashable
 
-    def read(self, design: Design, call: ModelArguments) -> tuple[ModelFrame, AnalysedRows]:
+    def read(self, model_frame: ModelFrame) -> AnalysedRows:
         """Also warn of a level of the response that lies in one PSU, since its slopes rest on its rows."""
-        model_frame, sample = super().read(design, call)
+        sample = super().read(model_frame)
+        self.reference = self._find_reference()
+        self.check_size(len(self.labels_for(sample.data.names)))
         rows, codes = sample.shown, sample.endog[sample.shown, 0].astype(np.intp)
         thin = sample.chain.within_one_psu(rows, codes, len(self.levels))
         if thin.any() and not thin.all() and sample.data.names != ["Intercept"]:
@@ -59,21 +61,20 @@ class MultinomialSpec(CategoricalSpec):
             )
             warn(note, SurveyWarning)
             sample = replace(sample, notes=[*sample.notes, note])
-        return model_frame, sample
+        return sample
 
-    def extras(self) -> dict[str, object]:
-        return {"levels": self.levels, "reference": self.reference}
-
-    def restore(self, extras: Stored) -> None:
-        super().restore(extras)
-        levels, given = self.levels.tolist(), as_level(extras["reference"], self.levels)
+    def _find_reference(self) -> Hashable:
+        levels, given = self.levels.tolist(), as_level(self.reference, self.levels)
         if given is not None and not (isinstance(given, Hashable) and given in levels):
             raise SurveyError(
                 f"reference={given!r} is not a level of {self.levels.name!r} in the analysed rows. "
                 f"{nearest(given, levels)}"
             )
-        self._reference = 0 if given is None else levels.index(given)
-        self.reference: Hashable = levels[self._reference]
+        return levels[0 if given is None else levels.index(given)]
+
+    @property
+    def _reference(self) -> int:
+        return self.levels.tolist().index(self.reference)
 
     def labels_for(self, columns: Sequence[str]) -> pd.Index:
         others = self.levels.delete(self._reference)
@@ -100,7 +101,7 @@ class MultinomialSpec(CategoricalSpec):
         return EffectScale(self.response_name, "Odds ratio", self.reference)
 
 
-class SurveyMNLogit(FormulaModel[MultinomialSpec, ModelResults], spec=MultinomialSpec, results=ModelResults):
+class SurveyMNLogit(FormulaModel[MultinomialSpec, ModelResults]):
     """The model that `mnlogit` makes.
 
     Attributes
@@ -175,7 +176,6 @@ def mnlogit(
     [('H', 'Intercept'), ('H', 'meals'), ('M', 'Intercept'), ('M', 'meals')]
     """
     options = {"reference": reference}
-    call = formula_call(
-        formula, data, subset, None, caller_namespace(), bias_adjust=bias_adjust, options=options
+    return formula_model(
+        MultinomialSpec, design, formula, data, subset, bias_adjust=bias_adjust, options=options
     )
-    return model_of(MultinomialSpec(design, call))

@@ -12,23 +12,21 @@ from survey_ee._errors import SurveyError, choose
 from survey_ee._types import Frame, Subset
 from survey_ee.data.frames import as_list
 from survey_ee.design.base import Design
-from survey_ee.effects.interface import EffectScale
+from survey_ee.effects.interface import AnalysedRows, EffectScale
 from survey_ee.effects.prediction import LinearPredictors, Prediction
 from survey_ee.equations.categorical import DISTRIBUTIONS, OrdinalEquation
 from survey_ee.equations.glm import Regression
-from survey_ee.formula.factors import caller_namespace
 from survey_ee.inference.estimates import PoolingRules
 from survey_ee.inference.hypotheses import TestResult, read_hypothesis
 from survey_ee.inference.quasi_score import Method
 from survey_ee.models.base.fit import score_test_extension
-from survey_ee.models.base.model import FormulaModel, model_of
-from survey_ee.models.base.model_frame import formula_call
+from survey_ee.models.base.model import FormulaModel, formula_model
 from survey_ee.models.base.multiple_model import model_maker
 from survey_ee.models.base.pooled import PooledFit
 from survey_ee.models.base.results import ModelResults
 from survey_ee.models.categorical.levels import CategoricalSpec
+from survey_ee.models.rows.model_frame import ModelFrame
 from survey_ee.pooling.results import pools
-from survey_ee.saving.portable import Stored
 
 
 class _OrdinalProbabilities(Prediction):
@@ -53,14 +51,14 @@ class _OrdinalProbabilities(Prediction):
 
 
 class OrdinalSpec(CategoricalSpec):
-    name, title, ordered = "SurveyOrdinal", "Survey ordinal model", True
+    title, ordered = "Survey ordinal model", True
+    kept = "levels", "link"
+    link: str
 
-    def extras(self) -> dict[str, object]:
-        return {"levels": self.levels, "link": self.link}
-
-    def restore(self, extras: Stored) -> None:
-        super().restore(extras)
-        self.link: str = extras["link"]
+    def read(self, model_frame: ModelFrame) -> AnalysedRows:
+        sample = super().read(model_frame)
+        self.check_size(len(self.labels_for(sample.data.names)))
+        return sample
 
     def labels_for(self, columns: Sequence[str]) -> pd.Index:
         return pd.Index([*columns, *(f"{low}/{high}" for low, high in pairwise(self.levels))])
@@ -146,7 +144,7 @@ class PooledOrdinalResults(PooledFit, OrdinalResults):
     """An ordinal model's fits to several completed files."""
 
 
-class SurveyOrdinal(FormulaModel[OrdinalSpec, OrdinalResults], spec=OrdinalSpec, results=OrdinalResults):
+class SurveyOrdinal(FormulaModel[OrdinalSpec, OrdinalResults]):
     """The model that `ordinal` makes.
 
     Attributes
@@ -220,7 +218,4 @@ def ordinal(
     {'meals': 0.92}
     """
     options = {"link": choose("link", link, DISTRIBUTIONS)}
-    call = formula_call(
-        formula, data, subset, None, caller_namespace(), bias_adjust=bias_adjust, options=options
-    )
-    return model_of(OrdinalSpec(design, call))
+    return formula_model(OrdinalSpec, design, formula, data, subset, bias_adjust=bias_adjust, options=options)

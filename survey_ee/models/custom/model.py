@@ -27,7 +27,7 @@ class PooledEEResults(PooledFit, EEResults):
     """The solutions for several completed files."""
 
 
-class SurveyEE(Model[CustomSpec], spec=CustomSpec, results=EEResults):
+class SurveyEE(Model[CustomSpec, EEResults]):
     """The estimate that solves ``sum(w * estfun(theta, frame)) = 0``.
 
     Parameters

@@ -17,9 +17,9 @@ from survey_ee.data.groups import drop_unused, factorize
 from survey_ee.effects.interface import AnalysedRows
 from survey_ee.equations.gee.panel import Panel
 from survey_ee.inference.notes import ignored_columns
-from survey_ee.models.base.model_frame import ModelFrame
-from survey_ee.models.base.rows import RowReader
-from survey_ee.models.base.subjects import Waves
+from survey_ee.models.rows.model_frame import ModelFrame
+from survey_ee.models.rows.reader import RowReader
+from survey_ee.models.rows.subjects import Waves
 from survey_ee.steps.base import Subset
 
 _MOST_CELLS_A_ROW = 10  # a sparser grid means that the subjects do not share their times

@@ -20,12 +20,12 @@ from survey_ee.equations.equation import Estimate
 from survey_ee.equations.gee.pseudo_gee import GEEEquation
 from survey_ee.formula.factors import caller_namespace
 from survey_ee.models.base.model import results_of
-from survey_ee.models.base.model_frame import formula_call
 from survey_ee.models.base.multiple_model import model_maker
 from survey_ee.models.gee.cov_structs import describe_cov_struct, make_cov_struct
 from survey_ee.models.gee.response_model import ResponseModel
 from survey_ee.models.gee.results import SurveyGEEResults
 from survey_ee.models.gee.spec import GEESpec
+from survey_ee.models.rows.model_frame import formula_call
 from survey_ee.models.statsmodels_compat.arguments import (
     FORMULA_ARGUMENTS,
     WEIGHTS_BELONG_IN_DESIGN,
@@ -73,7 +73,7 @@ def _statsmodels_keywords(keywords: dict[str, Any], data: object = True) -> dict
 
 
 @guarded(MODEL_INHERITED, MODEL_REFUSED)
-class SurveyGEE(SurveyModel[GEESpec], GEE, spec=GEESpec, results=SurveyGEEResults):
+class SurveyGEE(SurveyModel[GEESpec, SurveyGEEResults], GEE):
     """statsmodels' GEE, fitted by solving ``sum(D' V^-1 W (y - mu)) = 0`` with the survey weights in ``W``.
 
     Without ``design`` this makes a plain ``statsmodels.GEE``. Most users want `gee`, which takes a formula.
@@ -168,8 +168,7 @@ class SurveyGEE(SurveyModel[GEESpec], GEE, spec=GEESpec, results=SurveyGEEResult
             )
         kwargs.update(groups=groups, time=time, offset=offset, exposure=exposure)
         fields = _fields(kwargs, "se.gee", FORMULA_ARGUMENTS)
-        namespace = caller_namespace(kwargs.get("eval_env"))
-        call = formula_call(formula, data, subset, kwargs.get("drop_cols"), namespace, **fields)
+        call = formula_call(formula, data, subset, kwargs.get("drop_cols"), kwargs.get("eval_env"), **fields)
         return cls._of(GEESpec(design, call))
 
     def _adopt(self, spec: GEESpec) -> None:
@@ -177,7 +176,7 @@ class SurveyGEE(SurveyModel[GEESpec], GEE, spec=GEESpec, results=SurveyGEEResult
             panel, shown = spec.panel, spec.sample.shown
             self.groups, self.time = spec.subjects[panel.subject[shown]], panel.times[panel.wave[shown], None]
             self.update_dep, self.weights = spec.call.options["update_dep"], None
-        self.cov_struct, self.num_group = make_cov_struct(spec.structure, self), spec.num_group
+        self.cov_struct, self.num_group = make_cov_struct(spec.cov_struct, self), spec.num_group
         self.constraint = self.dep_data = None
         super()._adopt(spec)
 

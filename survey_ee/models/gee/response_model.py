@@ -28,10 +28,10 @@ from survey_ee.equations.glm import Regression
 from survey_ee.formula.factors import Factor, names_in, require_by_row
 from survey_ee.formula.formulas import Evaluated, codes_of, parse_right
 from survey_ee.formula.syntax import parse_expression
-from survey_ee.models.base.model_frame import ModelFrame
-from survey_ee.models.base.rows import RowReader
-from survey_ee.models.base.subjects import Waves, require_whole_subjects
 from survey_ee.models.gee.missed_waves import Grid, PanelRows
+from survey_ee.models.rows.model_frame import ModelFrame
+from survey_ee.models.rows.reader import RowReader
+from survey_ee.models.rows.subjects import Waves, require_whole_subjects
 
 Pattern = Literal["monotone", "intermittent"]
 

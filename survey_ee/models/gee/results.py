@@ -90,7 +90,7 @@ class SurveyGEEResults(SurveyResults, GEEResults):
         super().__init__(model, fit)
         description = describe_cov_struct(model.cov_struct)
         description["dep_params"] = self._fit.record["dep_params"]
-        fit.spec.structure = description
+        fit.spec.cov_struct = description
         self.cov_struct = model.cov_struct = make_cov_struct(description, model)
 
     def _labelled_conf_int(self, alpha: float = 0.05, cov_type: str | None = None) -> pd.DataFrame | Array:

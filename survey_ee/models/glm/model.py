@@ -16,13 +16,12 @@ from survey_ee.effects.interface import AnalysedRows
 from survey_ee.equations.equation import Estimate
 from survey_ee.equations.families import Mean
 from survey_ee.equations.glm import GLMEquation, GLMScores, Regression
-from survey_ee.formula.factors import caller_namespace
 from survey_ee.models.base.model import results_of
-from survey_ee.models.base.model_frame import ModelArguments, ModelFrame, formula_call
 from survey_ee.models.base.multiple_model import model_maker
-from survey_ee.models.base.rows import read_rows
 from survey_ee.models.base.spec import FIT_KEYWORDS, SOLVER_KEYWORDS
 from survey_ee.models.glm.results import SurveyGLMResults
+from survey_ee.models.rows.model_frame import ModelFrame, formula_call
+from survey_ee.models.rows.reader import read_rows
 from survey_ee.models.statsmodels_compat.arguments import (
     FORMULA_ARGUMENTS,
     WEIGHTS_BELONG_IN_DESIGN,
@@ -46,11 +45,10 @@ def _statsmodels_keywords(keywords: dict[str, Any], data: object = True) -> dict
 
 
 class GLMSpec(FamilySpec):
-    name, title = "SurveyGLM", "Survey Generalized Linear Model Results"
+    title = "Survey Generalized Linear Model Results"
 
-    def read(self, design: Design, call: ModelArguments) -> tuple[ModelFrame, AnalysedRows]:
-        model_frame = ModelFrame(file_of(design), call)
-        return model_frame, read_rows(model_frame, sparse=True)
+    def read(self, model_frame: ModelFrame) -> AnalysedRows:
+        return read_rows(model_frame, sparse=True)
 
     def equation(self, data: Regression) -> GLMEquation:
         return GLMEquation(data, self.call.family)
@@ -67,7 +65,7 @@ class GLMSpec(FamilySpec):
 
 
 @guarded(MODEL_INHERITED, MODEL_REFUSED)
-class SurveyGLM(SurveyModel[GLMSpec], GLM, spec=GLMSpec, results=SurveyGLMResults):
+class SurveyGLM(SurveyModel[GLMSpec, SurveyGLMResults], GLM):
     """statsmodels' GLM, fitted by solving ``sum(w c (y - mu)) = 0`` with ``c = x mu' / V(mu)``.
 
     Without ``design`` this makes a plain ``statsmodels.GLM``. Most users want `glm`, which takes a formula.
@@ -154,8 +152,8 @@ class SurveyGLM(SurveyModel[GLMSpec], GLM, spec=GLMSpec, results=SurveyGLMResult
                 **_statsmodels_keywords(kwargs, data),
             )
         fields = common_fields(kwargs, _VECTORS, "se.glm", FORMULA_ARGUMENTS)
-        namespace = caller_namespace(kwargs.get("eval_env"))
-        return cls._of(GLMSpec(design, formula_call(formula, data, subset, drop_cols, namespace, **fields)))
+        call = formula_call(formula, data, subset, drop_cols, kwargs.get("eval_env"), **fields)
+        return cls._of(GLMSpec(design, call))
 
     def fit(
         self,

@@ -14,8 +14,8 @@ from survey_ee.effects.interface import EffectScale
 from survey_ee.equations.glm import Regression
 from survey_ee.equations.likelihood import Derivatives, LeastSquares, RowLikelihood
 from survey_ee.equations.maximizer import Predictor, Scalar
-from survey_ee.models.base.rows import ResponseValues, RowReader
 from survey_ee.models.likelihood.spec import LikelihoodSpec
+from survey_ee.models.rows.reader import ResponseValues, RowReader
 
 _SUMMED = 256  # terms; beyond them, a corrected integral is exact to ten digits
 _SMALL = 1e-3  # below it the derivatives of log(1 + t) / t cancel, and their series take over

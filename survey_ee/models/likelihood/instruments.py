@@ -19,19 +19,19 @@ from survey_ee.effects.prediction import Prediction
 from survey_ee.equations.glm import Regression
 from survey_ee.equations.two_stage import TwoStageEquation
 from survey_ee.formula.coding import Coding
-from survey_ee.formula.formulas import parse_right
+from survey_ee.formula.formulas import codes_of, parse_right
 from survey_ee.formula.joined import JoinedCoding, coding_of
 from survey_ee.formula.matrix_columns import MatrixColumn
 from survey_ee.inference.estimates import PoolingRules
 from survey_ee.inference.hypotheses import TestResult
-from survey_ee.models.base.model import FormulaModel
-from survey_ee.models.base.model_frame import ModelArguments, ModelFrame
+from survey_ee.models.base.model import FormulaModel, formula_model
 from survey_ee.models.base.multiple_model import model_maker
 from survey_ee.models.base.pooled import PooledFit
 from survey_ee.models.base.regression import RegressionSpec
 from survey_ee.models.base.results import ModelResults
 from survey_ee.models.base.spec import shallow_copy, solve
-from survey_ee.models.likelihood.reading import formula_model, read_two_formulas
+from survey_ee.models.likelihood.reading import read_two_formulas, second_terms
+from survey_ee.models.rows.model_frame import ModelArguments, ModelFrame
 from survey_ee.models.statsmodels_compat.spec import LinkPrediction
 from survey_ee.pooling.results import pools
 from survey_ee.variance.analysis import Analysis
@@ -51,10 +51,14 @@ def _outside(columns: Array, others: Array, weights: Array) -> Array:
 class InstrumentsSpec(RegressionSpec):
     """A column of the model is ``endogenous`` unless the instruments span it."""
 
-    name, title = "SurveyIVReg", "Survey two-stage least squares"
+    title = "Survey two-stage least squares"
 
-    def read(self, design: Design, call: ModelArguments) -> tuple[ModelFrame, AnalysedRows]:
-        model_frame, sample, self._second = read_two_formulas(design, call, "instruments")
+    def other_codes(self, call: ModelArguments) -> list[str]:
+        return codes_of(second_terms(call, "instruments"))
+
+    def read(self, model_frame: ModelFrame) -> AnalysedRows:
+        terms = second_terms(self.call, "instruments")
+        sample, self._second = read_two_formulas(model_frame, terms, self.read_response)
         data, z = sample.data, self._second.exog
         require_cells(len(z), data.exog.shape[1] + z.shape[1], copies=8)  # each stage has its own
         mask = _outside(data.exog, z, data.weights)
@@ -69,7 +73,7 @@ class InstrumentsSpec(RegressionSpec):
                 f"{mask.sum()} endogenous columns, {preview(self.endogenous)}. instruments must list every "
                 "exogenous term of the model too."
             )
-        return model_frame, sample
+        return sample
 
     @property
     def whole_coding(self) -> Coding:
@@ -210,7 +214,7 @@ class PooledIVResults(PooledFit, IVResults):
     """An instrumental-variables model's fits to several completed files."""
 
 
-class SurveyIVReg(FormulaModel[InstrumentsSpec, IVResults], spec=InstrumentsSpec, results=IVResults):
+class SurveyIVReg(FormulaModel[InstrumentsSpec, IVResults]):
     """The model that `ivreg` makes.
 
     Examples
@@ -268,4 +272,4 @@ def ivreg(
     >>> list(fit.params.index)
     ['Intercept', 'stype[T.H]', 'stype[T.M]', 'meals']
     """
-    return formula_model(InstrumentsSpec, formula, data, subset, design, {}, instruments=instruments)
+    return formula_model(InstrumentsSpec, design, formula, data, subset, options={"instruments": instruments})

@@ -3,22 +3,20 @@
 from numpy.typing import ArrayLike
 from statsmodels.genmod.families import links
 
-from survey_ee._arrays import Array
 from survey_ee._types import Frame, Subset
 from survey_ee.design.base import Design
 from survey_ee.effects.prediction import Prediction
 from survey_ee.equations.glm import Regression
 from survey_ee.equations.likelihood import LikelihoodEquation
-from survey_ee.models.base.model import FormulaModel
+from survey_ee.models.base.model import FormulaModel, formula_model
 from survey_ee.models.base.multiple_model import model_maker
 from survey_ee.models.base.results import ModelResults
 from survey_ee.models.likelihood.counts import CountSpec, NegativeBinomialRows, dispersion, log_mean
-from survey_ee.models.likelihood.reading import formula_model
 from survey_ee.models.statsmodels_compat.spec import LinkPrediction
 
 
 class NegativeBinomialSpec(CountSpec):
-    name, title, scalars = "SurveyNegativeBinomial", "Survey negative binomial model", ("alpha",)
+    title, scalars = "Survey negative binomial model", ("alpha",)
 
     def equation(self, data: Regression) -> LikelihoodEquation:
         alpha = dispersion(data, "Poisson model: use se.glm with family=sm.families.Poisson()")
@@ -29,17 +27,11 @@ class NegativeBinomialSpec(CountSpec):
         quantity = f"Predicted mean of {self.response_name}"
         return LinkPrediction(links.Log(), len(self.coding.names), quantity, "log")
 
-    @property
-    def events(self) -> Array:
-        return self.sample.data.y
-
     def facts(self) -> dict[str, str]:
         return {"Model": "log mu = x'b, with variance mu + alpha mu^2"}
 
 
-class SurveyNegativeBinomial(
-    FormulaModel[NegativeBinomialSpec, ModelResults], spec=NegativeBinomialSpec, results=ModelResults
-):
+class SurveyNegativeBinomial(FormulaModel[NegativeBinomialSpec, ModelResults]):
     """The model that `negativebinomial` makes.
 
     Examples
@@ -101,4 +93,4 @@ def negativebinomial(
     ['Intercept', 'stype[T.H]', 'stype[T.M]', 'alpha']
     """
     vectors = {"offset": offset, "exposure": exposure}
-    return formula_model(NegativeBinomialSpec, formula, data, subset, design, vectors)
+    return formula_model(NegativeBinomialSpec, design, formula, data, subset, vectors=vectors)

@@ -1,6 +1,6 @@
 """What the likelihood models share: their parameters' labels and order, and estimates on the boundary."""
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from copy import copy
 from itertools import compress
 from typing import ClassVar, Self
@@ -12,20 +12,18 @@ from survey_ee._arrays import Array
 from survey_ee._errors import EstimationWarning, SurveyError, collected_notes, preview, warn
 from survey_ee._types import CovKwds
 from survey_ee._wide_matrix import join_columns
-from survey_ee.design.base import Design, file_of
 from survey_ee.effects.interface import AnalysedRows, Description, Record
 from survey_ee.effects.prediction import ABSENT, OtherPredictor
 from survey_ee.equations.equation import Estimate
 from survey_ee.equations.likelihood import LikelihoodEquation
 from survey_ee.formula.coding import Coding, Term
+from survey_ee.formula.formulas import codes_of
 from survey_ee.formula.joined import JoinedCoding, coding_of
 from survey_ee.formula.matrix_columns import MatrixColumn
 from survey_ee.models.base.description import reference_notes
-from survey_ee.models.base.model_frame import ModelArguments, ModelFrame
 from survey_ee.models.base.regression import RegressionSpec
-from survey_ee.models.base.rows import ResponseValues, RowReader, read_rows
-from survey_ee.models.likelihood.reading import SecondFormula, read_observed, read_two_formulas
-from survey_ee.saving.portable import Stored
+from survey_ee.models.likelihood.reading import SecondFormula, read_two_formulas, second_terms
+from survey_ee.models.rows.model_frame import ModelArguments, ModelFrame
 from survey_ee.variance.analysis import Analysis
 
 
@@ -36,27 +34,7 @@ def _equation_of(analysis: Analysis) -> LikelihoodEquation:
 
 
 class LikelihoodSpec(RegressionSpec):
-    """A model whose `equation` is a `LikelihoodEquation`. Its coefficients come before its ``scalars``.
-
-    Attributes
-    ----------
-    kept : the attributes that outlive the data, which must be plain data
-    """
-
-    kept: ClassVar[tuple[str, ...]] = ()
-
-    def read_response(self, reader: RowReader) -> ResponseValues:
-        return read_observed(reader)
-
-    def read(self, design: Design, call: ModelArguments) -> tuple[ModelFrame, AnalysedRows]:
-        model_frame = ModelFrame(file_of(design), call)
-        return model_frame, read_rows(model_frame, self.read_response)
-
-    def extras(self) -> Mapping[str, object]:
-        return {name: getattr(self, name) for name in self.kept}
-
-    def restore(self, extras: Stored) -> None:
-        vars(self).update({name: extras[name] for name in self.kept})
+    """A model whose `equation` is a `LikelihoodEquation`. Its coefficients come before its ``scalars``."""
 
     def labels_for(self, columns: Sequence[str]) -> pd.Index:
         labels = pd.Index([*columns, *self.scalars])
@@ -115,10 +93,14 @@ class TwoFormulaSpec(LikelihoodSpec):
     _second: SecondFormula | None = None
     _joined: Self | None = None
 
-    def read(self, design: Design, call: ModelArguments) -> tuple[ModelFrame, AnalysedRows]:
-        model_frame, sample, self._second = read_two_formulas(design, call, self.argument, self.read_response)
-        self.restore({**call.options, "second_terms": self._second.coding.terms})
-        return model_frame, sample
+    def other_codes(self, call: ModelArguments) -> list[str]:
+        return codes_of(second_terms(call, self.argument))
+
+    def read(self, model_frame: ModelFrame) -> AnalysedRows:
+        terms = second_terms(self.call, self.argument)
+        sample, self._second = read_two_formulas(model_frame, terms, self.read_response)
+        self.second_terms = self._second.coding.terms
+        return sample
 
     @property
     def second(self) -> SecondFormula:

@@ -19,12 +19,11 @@ from survey_ee.effects.prediction import ABSENT, LinearPredictors, Prediction
 from survey_ee.equations.glm import Regression
 from survey_ee.equations.likelihood import Derivatives, LeastSquares, LikelihoodEquation, RowLikelihood
 from survey_ee.equations.maximizer import Predictor, Scalar
-from survey_ee.models.base.model import FormulaModel
-from survey_ee.models.base.model_frame import ModelArguments, ModelFrame
+from survey_ee.models.base.model import FormulaModel, formula_model
 from survey_ee.models.base.multiple_model import model_maker
 from survey_ee.models.base.results import ModelResults
-from survey_ee.models.likelihood.reading import formula_model
 from survey_ee.models.likelihood.spec import LikelihoodSpec
+from survey_ee.models.rows.model_frame import ModelFrame
 
 _NO_LIMIT = {"lower": -1e30, "upper": 1e30}  # finite, so that sums of limits are too
 _FAR = 37.0  # standard deviations: the normal density is about to underflow
@@ -97,14 +96,14 @@ class _CensoredMean(Prediction):
 class TobitSpec(LikelihoodSpec):
     """``limits`` has None for a limit that differs between rows. Those are the rows' `known_columns`."""
 
-    name, title, scalars = "SurveyTobit", "Survey tobit model", ("sigma",)
+    title, scalars = "Survey tobit model", ("sigma",)
     kept = "limits", "known_columns", "censored"
 
-    def read(self, design: Design, call: ModelArguments) -> tuple[ModelFrame, AnalysedRows]:
-        model_frame, sample = super().read(design, call)
+    def read(self, model_frame: ModelFrame) -> AnalysedRows:
+        sample = super().read(model_frame)
         y, index, vectors, values = sample.data.y, sample.table.index, model_frame.call.vectors, {}
         for name, far in _NO_LIMIT.items():
-            given = numbers(sample.table[f"<{name}>"], name) if name in vectors else call.options[name]
+            given = numbers(sample.table[f"<{name}>"], name) if name in vectors else self.call.options[name]
             own = values[name] = np.clip(np.zeros(len(y)) + given, -abs(far), abs(far))
             require(
                 ~np.isnan(own), index, f"{name} is missing", f"Give {far * np.inf} where there is no limit."
@@ -131,9 +130,7 @@ class TobitSpec(LikelihoodSpec):
             map(model_frame.call.vector_name, vectors), "as a limit", sample.rows
         )
         known = np.column_stack([values[name] for name in vectors]) if vectors else None
-        return model_frame, replace(
-            sample, data=replace(sample.data, offset=known), notes=sample.notes + notes
-        )
+        return replace(sample, data=replace(sample.data, offset=known), notes=sample.notes + notes)
 
     def equation(self, data: Regression) -> LikelihoodEquation:
         return LikelihoodEquation(
@@ -148,7 +145,7 @@ class TobitSpec(LikelihoodSpec):
         return {"Censored below": f"{self.censored[0]:,}", "Censored above": f"{self.censored[1]:,}"}
 
 
-class SurveyTobit(FormulaModel[TobitSpec, ModelResults], spec=TobitSpec, results=ModelResults):
+class SurveyTobit(FormulaModel[TobitSpec, ModelResults]):
     """The model that `tobit` makes.
 
     Examples
@@ -214,4 +211,4 @@ def tobit(
     given = {"lower": lower, "upper": upper}
     options = {name: one if isinstance(one, Real) else _NO_LIMIT[name] for name, one in given.items()}
     vectors = {name: one for name, one in given.items() if not isinstance(one, Real)}
-    return formula_model(TobitSpec, formula, data, subset, design, vectors, **options)
+    return formula_model(TobitSpec, design, formula, data, subset, vectors=vectors, options=options)

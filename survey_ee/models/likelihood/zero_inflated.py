@@ -16,10 +16,9 @@ from survey_ee.effects.prediction import LinearPredictors, Prediction
 from survey_ee.equations.glm import Regression
 from survey_ee.equations.likelihood import Derivatives, LeastSquares, LikelihoodEquation, RowLikelihood
 from survey_ee.equations.maximizer import Predictor
-from survey_ee.models.base.model import FormulaModel
+from survey_ee.models.base.model import FormulaModel, formula_model
 from survey_ee.models.base.multiple_model import model_maker
 from survey_ee.models.base.results import ModelResults
-from survey_ee.models.base.rows import ResponseValues, RowReader
 from survey_ee.models.likelihood.counts import (
     CountSpec,
     NegativeBinomialRows,
@@ -27,8 +26,8 @@ from survey_ee.models.likelihood.counts import (
     dispersion,
     log_mean,
 )
-from survey_ee.models.likelihood.reading import formula_model
 from survey_ee.models.likelihood.spec import TwoFormulaSpec
+from survey_ee.models.rows.reader import ResponseValues, RowReader
 
 _WITHOUT_INFLATION = {
     "poisson": "Poisson model, se.glm with family=sm.families.Poisson()",
@@ -82,7 +81,7 @@ class _InflatedMean(Prediction):
 
 
 class ZeroInflatedSpec(CountSpec, TwoFormulaSpec):
-    name, title = "SurveyZeroInflated", "Survey zero-inflated model"
+    title = "Survey zero-inflated model"
     argument, prefix, heading, ratio = "inflation", "inflate_", "Zero inflation", "odds ratio"
     kept = (*TwoFormulaSpec.kept, "distribution", "scalars")
     distribution: str
@@ -112,10 +111,6 @@ class ZeroInflatedSpec(CountSpec, TwoFormulaSpec):
     def prediction(self) -> Prediction:
         return _InflatedMean(self.response_name, self.joined_positions)
 
-    @property
-    def events(self) -> Array:
-        return self.sample.data.y
-
     def facts(self) -> dict[str, str]:
         return {
             "Count": "Negative binomial" if self.scalars else "Poisson",
@@ -123,9 +118,7 @@ class ZeroInflatedSpec(CountSpec, TwoFormulaSpec):
         }
 
 
-class SurveyZeroInflated(
-    FormulaModel[ZeroInflatedSpec, ModelResults], spec=ZeroInflatedSpec, results=ModelResults
-):
+class SurveyZeroInflated(FormulaModel[ZeroInflatedSpec, ModelResults]):
     """The model that `zero_inflated` makes.
 
     Examples
@@ -191,4 +184,4 @@ def zero_inflated(
     scalars = ["alpha"] * (choose("distribution", distribution, _WITHOUT_INFLATION) != "poisson")
     options = {"inflation": inflation, "distribution": distribution, "scalars": scalars}
     vectors = {"offset": offset, "exposure": exposure}
-    return formula_model(ZeroInflatedSpec, formula, data, subset, design, vectors, **options)
+    return formula_model(ZeroInflatedSpec, design, formula, data, subset, vectors=vectors, options=options)

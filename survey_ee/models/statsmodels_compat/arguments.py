@@ -19,7 +19,7 @@ from survey_ee.data.frames import from_polars, is_numeric, numbers, plain
 from survey_ee.design.base import Design
 from survey_ee.design.file import SurveyFile
 from survey_ee.formula.factors import caller_namespace
-from survey_ee.models.base.model_frame import ModelArguments
+from survey_ee.models.rows.model_frame import ModelArguments
 
 FORMULA_ARGUMENTS = ("formula", "data", "subset", "drop_cols", "design")
 WEIGHTS_BELONG_IN_DESIGN = (

@@ -21,7 +21,7 @@ from survey_ee.data.frames import detached
 from survey_ee.formula.coding import Coding
 from survey_ee.inference.hypotheses import TestResult
 from survey_ee.models.base.fit import score_test_columns
-from survey_ee.models.base.model import Model, spec_of
+from survey_ee.models.base.model import Model, Results, spec_of
 from survey_ee.models.base.results import ModelResults, fit_of
 from survey_ee.models.base.saved_families import same_family
 from survey_ee.models.statsmodels_compat.spec import FamilySpec
@@ -62,7 +62,7 @@ def _own_domain_warning(family: Any) -> Iterator[families.Family]:
 
 
 class _DataWhenAsked(PandasData):
-    model: "SurveyModel[Any]"
+    model: "SurveyModel[Any, Any]"
 
     @property
     def row_labels(self) -> pd.Index:
@@ -77,7 +77,7 @@ class _DataWhenAsked(PandasData):
         return pd.DataFrame(self.exog, self.row_labels, self.xnames, copy=False)
 
 
-class SurveyModel(Model[WithFamily]):
+class SurveyModel(Model[WithFamily, Results]):
     """Comes before the statsmodels class in a model's bases.
 
     Attributes

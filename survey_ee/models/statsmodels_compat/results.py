@@ -138,7 +138,7 @@ class SurveyResults(ModelResults):
         },
     )
 
-    model: SurveyModel[Any]
+    model: SurveyModel[Any, Any]
     df_model: int
     scale: float
     fittedvalues: pd.Series

@@ -18,8 +18,7 @@ from survey_ee.formula.factors import caller_namespace
 from survey_ee.inference.estimates import PoolingRules
 from survey_ee.inference.hypotheses import TestResult, TestTable
 from survey_ee.inference.quasi_score import Method
-from survey_ee.models.base.model import FormulaModel, model_of
-from survey_ee.models.base.model_frame import formula_call
+from survey_ee.models.base.model import FormulaModel, formula_model
 from survey_ee.models.base.multiple_model import model_maker
 from survey_ee.models.base.new_rows import own_index
 from survey_ee.models.base.pooled import PooledFit
@@ -246,7 +245,7 @@ class PooledPHRegResults(PooledFit, SurveyPHRegResults):
     """A Cox model's fits to several completed files."""
 
 
-class SurveyPHReg(FormulaModel[CoxSpec, SurveyPHRegResults], spec=CoxSpec, results=SurveyPHRegResults):
+class SurveyPHReg(FormulaModel[CoxSpec, SurveyPHRegResults]):
     """The model that `phreg` makes.
 
     Attributes
@@ -383,7 +382,5 @@ def phreg(
     choose("missing", missing, ("drop", "raise"))
     options = {"ties": read_ties(ties)}
     vectors = {"status": status, "entry": entry, "strata": strata, "offset": offset}
-    call = formula_call(
-        formula, data, subset, drop_cols, namespace, vectors=vectors, missing=missing, options=options
-    )
-    return model_of(CoxSpec(design, call))
+    fields = {"drop_cols": drop_cols, "missing": missing, "vectors": vectors, "options": options}
+    return formula_model(CoxSpec, design, formula, data, subset, **fields)

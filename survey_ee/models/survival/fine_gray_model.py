@@ -12,12 +12,10 @@ from survey_ee._types import Frame, Subset
 from survey_ee.design.base import Design
 from survey_ee.effects.averages import Settings
 from survey_ee.equations.survival.cox import Ties
-from survey_ee.formula.factors import caller_namespace
 from survey_ee.inference.estimates import PoolingRules
 from survey_ee.inference.hypotheses import TestResult, TestTable
 from survey_ee.inference.quasi_score import Method
-from survey_ee.models.base.model import FormulaModel, model_of
-from survey_ee.models.base.model_frame import formula_call
+from survey_ee.models.base.model import FormulaModel, formula_model
 from survey_ee.models.base.multiple_model import model_maker
 from survey_ee.models.base.pooled import PooledFit
 from survey_ee.models.base.results import ModelResults
@@ -199,7 +197,7 @@ class PooledFineGrayResults(PooledFit, FineGrayResults):
     """The fits of Fine and Gray's model to several completed files."""
 
 
-class SurveyFineGray(FormulaModel[FineGraySpec, FineGrayResults], spec=FineGraySpec, results=FineGrayResults):
+class SurveyFineGray(FormulaModel[FineGraySpec, FineGrayResults]):
     """The model that `finegray` makes.
 
     Attributes
@@ -291,7 +289,6 @@ def finegray(
     choose("missing", missing, ("drop", "raise"))
     options = {"ties": read_ties(ties), "cause": cause, "censored": censored}
     vectors = {"status": status, "censoring_by": censoring_by}
-    call = formula_call(
-        formula, data, subset, None, caller_namespace(), vectors=vectors, missing=missing, options=options
+    return formula_model(
+        FineGraySpec, design, formula, data, subset, vectors=vectors, missing=missing, options=options
     )
-    return model_of(FineGraySpec(design, call))

@@ -14,8 +14,8 @@ from survey_ee.data.frames import as_list, require
 from survey_ee.data.groups import codes_and_levels, factorize
 from survey_ee.design.file import SurveyFile
 from survey_ee.equations.survival.risk_sets import is_after
-from survey_ee.models.base.model_frame import in_column
-from survey_ee.models.base.response import NUMERIC_LEVELS
+from survey_ee.models.rows.model_frame import in_column
+from survey_ee.models.rows.response import NUMERIC_LEVELS
 
 Censored = Hashable | Sequence[Hashable]
 

@@ -3,7 +3,7 @@
 from collections.abc import Hashable
 from dataclasses import replace
 from functools import partial
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,6 @@ from survey_ee._arrays import Array, divide, spread
 from survey_ee._errors import SurveyError, choose, collected_notes, pass_on
 from survey_ee.data.alignment import aligned
 from survey_ee.data.frames import plain
-from survey_ee.design.base import Design, file_of
 from survey_ee.effects.interface import AnalysedRows, EffectScale
 from survey_ee.effects.prediction import LinearPredictors, Prediction
 from survey_ee.equations.glm import Regression
@@ -21,11 +20,11 @@ from survey_ee.equations.survival.cox import CONSTANT, CoxEquation, Ties
 from survey_ee.equations.survival.cox_curves import CoxCurves, FineGrayCurves
 from survey_ee.equations.survival.fine_gray import FineGrayEquation, SubdistributionRiskSets
 from survey_ee.equations.survival.risk_sets import FollowUp, RiskSets
-from survey_ee.models.base.model_frame import ModelArguments, ModelFrame
 from survey_ee.models.base.regression import RegressionSpec
-from survey_ee.models.base.response import name_of
-from survey_ee.models.base.rows import ResponseValues, RowReader, read_rows
-from survey_ee.models.base.subjects import read_waves
+from survey_ee.models.rows.model_frame import ModelFrame
+from survey_ee.models.rows.reader import ResponseValues, RowReader, read_rows
+from survey_ee.models.rows.response import name_of
+from survey_ee.models.rows.subjects import read_waves
 from survey_ee.models.survival.follow_up import (
     check_follow_up,
     copied_columns,
@@ -34,7 +33,6 @@ from survey_ee.models.survival.follow_up import (
     require_events,
     require_few_groups,
 )
-from survey_ee.saving.portable import Stored
 
 _LARGEST_LOG = 300.0  # of a relative hazard whose variance neither overflows nor underflows
 
@@ -99,12 +97,13 @@ class CoxSpec(RegressionSpec):
     strata : the label of each stratum of the risk sets, if the model has strata
     """
 
-    name, title = "SurveyPHReg", "Survey Cox model"
+    title = "Survey Cox model"
+    kept: ClassVar[tuple[str, ...]] = "ties", "n_events", "n_strata"
     curve_statistic, curve_title, curve_word = CoxCurves, "survival", "survival"
+    ties: Ties
     strata: pd.Index | None = None
 
-    def read(self, design: Design, call: ModelArguments) -> tuple[ModelFrame, AnalysedRows]:
-        model_frame = ModelFrame(file_of(design), call)
+    def read(self, model_frame: ModelFrame) -> AnalysedRows:
         sample = read_rows(
             model_frame, _read_time, numeric=("status", "entry"), grouping=("strata",), own_intercept=True
         )
@@ -124,9 +123,9 @@ class CoxSpec(RegressionSpec):
             self.strata = pd.Index(given.iloc[sample.positions[first]]).rename(name)
         event = vectors["status"] == 1 if "status" in vectors else np.ones(len(sample.rows), dtype=bool)
         self.risk_sets = RiskSets(FollowUp(sample.data.y, event, vectors.get("entry"), stratum))
-        count = 1 if self.strata is None else len(self.strata)
-        self.restore({**call.options, "n_events": int(event[sample.shown].sum()), "n_strata": count})
-        return model_frame, sample
+        self.n_events = int(event[sample.shown].sum())
+        self.n_strata = 1 if self.strata is None else len(self.strata)
+        return sample
 
     def grouped(self, groups: str | ArrayLike) -> Self:
         """The same model, with each group's rows in one sampling unit."""
@@ -136,14 +135,6 @@ class CoxSpec(RegressionSpec):
         pass_on(notes, known=self.sample.notes)
         other.query = self.query
         return other
-
-    def extras(self) -> dict[str, object]:
-        return {"ties": self.ties, "n_events": self.n_events, "n_strata": self.n_strata}
-
-    def restore(self, extras: Stored) -> None:
-        self.ties: Ties = extras["ties"]
-        self.n_events: int = extras["n_events"]
-        self.n_strata: int = extras["n_strata"]
 
     def equation(self, data: Regression) -> CoxEquation:
         return CoxEquation(data.exog, data.names, data.weights, self.risk_sets, data.offset, self.ties)
@@ -182,12 +173,14 @@ class CoxSpec(RegressionSpec):
 class FineGraySpec(CoxSpec):
     """Fine and Gray's model is Cox's, on risk sets that keep the rows which failed from another cause."""
 
-    name, title = "SurveyFineGray", "Survey Fine-Gray model"
+    title = "Survey Fine-Gray model"
+    kept = (*CoxSpec.kept, "cause", "n_competing")
     curve_statistic, curve_title, curve_word = FineGrayCurves, "cumulative incidence", "incidence"
+    cause: Hashable
     risk_sets: SubdistributionRiskSets
 
-    def read(self, design: Design, call: ModelArguments) -> tuple[ModelFrame, AnalysedRows]:
-        model_frame, options = ModelFrame(file_of(design), call), call.options
+    def read(self, model_frame: ModelFrame) -> AnalysedRows:
+        options = self.call.options
         time = partial(_read_time, binary=False)
         sample = read_rows(model_frame, time, grouping=("status", "censoring_by"), own_intercept=True)
         if not sample.data.names:
@@ -201,18 +194,9 @@ class FineGraySpec(CoxSpec):
         if groups is not None:
             require_few_groups(len(np.unique(groups)), "censoring_by")
         self.risk_sets = SubdistributionRiskSets(sample.data.y, causes.event, causes.competing, groups)
-        counts = {"n_events": causes.event, "n_competing": causes.competing}
-        counts = {name: mask[sample.shown].sum().item() for name, mask in counts.items()}
-        self.restore({**options, **counts, "n_strata": 1})
-        return model_frame, sample
-
-    def extras(self) -> dict[str, object]:
-        return super().extras() | {"cause": self.cause, "n_competing": self.n_competing}
-
-    def restore(self, extras: Stored) -> None:
-        super().restore(extras)
-        self.cause: Hashable = extras["cause"]
-        self.n_competing: int = extras["n_competing"]
+        self.n_events, self.n_strata = int(causes.event[sample.shown].sum()), 1
+        self.n_competing = int(causes.competing[sample.shown].sum())
+        return sample
 
     def equation(self, data: Regression) -> FineGrayEquation:
         return FineGrayEquation(data.exog, data.names, data.weights, self.risk_sets, self.ties)

@@ -11,14 +11,12 @@ import pytest
 from numpy.testing import assert_allclose
 
 import survey_ee as se
-from survey_ee.design.base import file_of
 from survey_ee.effects.prediction import ABSENT, LinearPredictors, Prediction
 from survey_ee.equations.custom import CustomEquation
 from survey_ee.models.base.model import FormulaModel, model_of
-from survey_ee.models.base.model_frame import ModelFrame, formula_call
 from survey_ee.models.base.multiple_model import model_maker
 from survey_ee.models.base.regression import RegressionSpec
-from survey_ee.models.base.rows import read_rows
+from survey_ee.models.rows.model_frame import formula_call
 from tests.models.custom.cases import design_of, sample
 
 
@@ -38,18 +36,17 @@ class LognormalMean(Prediction):
 
 
 class LognormalSpec(RegressionSpec):
-    name, title = "Lognormal", "Lognormal regression"
+    title = "Lognormal regression"
 
-    def read(self, design, call):
-        self.restore(call.options)
-        model_frame = ModelFrame(file_of(design), call)
-        return model_frame, read_rows(model_frame)
+    kept = ("variance",)
 
-    def extras(self):
-        return {"variance": self.variance}
+    @property
+    def other_terms(self):
+        return () if vars(self).get("_is_wider") else self.variance
 
-    def restore(self, extras):
-        self.other_terms = self.variance = extras["variance"]
+    @other_terms.setter
+    def other_terms(self, _):
+        self._is_wider = True
 
     def labels_for(self, columns):
         return pd.Index([*columns, "variance", *(f"variance {name}" for name in self.variance)])
@@ -72,14 +69,14 @@ class LognormalSpec(RegressionSpec):
         return LognormalMean(self.labels, self.with_other_terms.coding.names)
 
 
-class Lognormal(FormulaModel, spec=LognormalSpec, results=se.ModelResults):
+class Lognormal(FormulaModel[LognormalSpec, se.ModelResults]):
     pass
 
 
 @model_maker
 def lognormal(formula, *, design, exposure, variance=("binary",)):
     vectors, options = {"exposure": exposure}, {"variance": list(variance)}
-    call = formula_call(formula, None, None, None, {}, vectors=vectors, options=options)
+    call = formula_call(formula, None, None, vectors=vectors, options=options)
     return model_of(LognormalSpec(design, call))
 
 

@@ -19,9 +19,9 @@ from survey_ee.effects.interface import AnalysedRows
 from survey_ee.equations.glm import Regression
 from survey_ee.formula.coding import Coding, compact_matrix
 from survey_ee.formula.formulas import Evaluated
-from survey_ee.models.base.model_frame import ModelFrame, in_column
-from survey_ee.models.base.response import DependentVariable
-from survey_ee.models.base.thin_cells import thin_cells
+from survey_ee.models.rows.model_frame import ModelFrame, in_column
+from survey_ee.models.rows.response import DependentVariable
+from survey_ee.models.rows.thin_cells import thin_cells
 from survey_ee.steps.base import Take
 from survey_ee.steps.imputation import ImputedOutcome
 
@@ -67,6 +67,19 @@ def read_mean(reader: "RowReader") -> ResponseValues:
         variable.trials,
         warning=variable.event,
     )
+
+
+def read_observed(reader: "RowReader") -> ResponseValues:
+    """One numeric column that no single imputation has filled in the analysed rows."""
+    variable, rows = DependentVariable.read(reader.left, reader.counted, families.Gaussian()), reader.rows
+    for name in reader.left.columns:
+        imputed = reader.file.imputed.get(name)
+        if imputed is not None and (imputed.problem or imputed.mask[rows[reader.counted]].any()):
+            raise SurveyError(
+                f"The response uses {name!r}, which is singly imputed, and this model's variance cannot "
+                "account for that. Use impute_multiple, or leave it missing and use adjust_nonresponse."
+            )
+    return ResponseValues(variable.name, variable.endog, variable.coding.names, variable.y)
 
 
 class RowReader:

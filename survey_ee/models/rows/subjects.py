@@ -13,7 +13,7 @@ from survey_ee.data.equality import same_values
 from survey_ee.data.frames import column, is_numeric, numbers, require
 from survey_ee.data.groups import Groups, drop_unused, factorize
 from survey_ee.design.chain import Chain
-from survey_ee.models.base.model_frame import ModelFrame, in_column
+from survey_ee.models.rows.model_frame import ModelFrame, in_column
 
 
 @dataclass(frozen=True)

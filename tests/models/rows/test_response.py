@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import survey_ee as se
 from survey_ee.design.chain import informed_by_one_psu
 from survey_ee.formula.formulas import Evaluated, make_factors
-from survey_ee.models.base.response import ImputedResponse
+from survey_ee.models.rows.response import ImputedResponse
 from tests.design.samples import assert_same, clustered, sample
 
 BINOMIAL = sm.families.Binomial()

@@ -17,7 +17,7 @@ from survey_ee.data.frames import as_frame, as_list, detached, from_polars
 from survey_ee.design.file import SurveyFile
 from survey_ee.design.operations.reshaping import condition_mask
 from survey_ee.formula.coding import Term
-from survey_ee.formula.factors import Factor, as_seen, resolve
+from survey_ee.formula.factors import Factor, as_seen, caller_namespace, resolve
 from survey_ee.formula.formulas import check_language, codes_of, parse
 from survey_ee.formula.syntax import names_in, parse_expression, roles
 
@@ -38,8 +38,8 @@ class ModelArguments:
 
     formula: str | None
     data: pd.DataFrame | None
-    family: Any  # statsmodels' family, or None in a model that has none
-    vectors: dict[str, Any]
+    family: Any = None  # statsmodels' family, or None in a model that has none
+    vectors: dict[str, Any] = field(default_factory=dict)
     subset: Subset = None
     drop_cols: list[str] = field(default_factory=list)
     missing: str = "drop"
@@ -78,15 +78,14 @@ def formula_call(
     formula: str,
     data: Frame | None,
     subset: Subset,
-    drop_cols: Sequence[str] | Array | None,
-    namespace: Mapping[str, object],
+    drop_cols: Sequence[str] | Array | None = None,
+    eval_env: object = None,
     **fields: Any,
 ) -> ModelArguments:
-    """The arguments of a model made from a formula. ``fields`` are the others."""
+    """The arguments of a model made from a formula. ``fields`` are the other fields of `ModelArguments`."""
     columns = drop_cols.tolist() if isinstance(drop_cols, np.ndarray) else drop_cols
-    fields = {"family": None, "vectors": {}} | fields
     fields["drop_cols"] = [] if columns is None else as_list(columns)
-    return ModelArguments(formula, data, subset=subset, namespace=namespace, **fields)
+    return ModelArguments(formula, data, subset=subset, namespace=caller_namespace(eval_env), **fields)
 
 
 _EDITABLE = np.ndarray, pd.Series, list, dict, set  # copied, so that a later edit cannot change the model
