@@ -5,12 +5,14 @@ from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
+from statsmodels.genmod.families import links
 
 from survey_ee._arrays import Array
 from survey_ee.formula.coding import Coding
 from survey_ee.inference.scales import ScaleName
 
 ABSENT = -1
+_LARGEST_EXPONENT = 300  # two such exponentials still have a finite product
 
 
 def _at(params: Array, positions: Array) -> Array:
@@ -119,3 +121,39 @@ class Prediction:
         """Rows by predictions by params."""
         slope = self.derivative(eta).transpose(2, 0, 1)
         return self.predictors.gradient(slope[..., None] * exog[:, None, None], slope, len(params))
+
+
+class LinkPrediction(Prediction):
+    """A mean that is a link's inverse of one linear predictor, as in a GLM or GEE."""
+
+    def __init__(self, link: links.Link, width: int, quantity: str, scale: ScaleName = "identity") -> None:
+        self.scale = scale
+        self.link, self.predictors, self.quantity = link, LinearPredictors(np.arange(width)[None]), quantity
+
+    def __call__(self, eta: Array) -> Array:
+        return self.link.inverse(eta)
+
+    def derivative(self, eta: Array) -> Array:
+        return self.link.inverse_deriv(eta)[None]
+
+    def totals(self, eta: Array, shifts: Sequence[Array], weights: Array) -> list[Array]:
+        """Under the usual links, shifts that are the same in all rows can share the costly work."""
+        link = type(self.link)
+        by_row = any(shift.shape[1] > 1 for shift in shifts)
+        if by_row or link not in (links.Identity, links.Log, links.Logit):
+            return super().totals(eta, shifts, weights)
+        moves = np.array(shifts)[:, 0]
+        if link is links.Identity:
+            return list(np.einsum("nr,nr->r", eta[0], weights) + moves * weights.sum(axis=0))
+        if np.abs(moves).max() > _LARGEST_EXPONENT:
+            return super().totals(eta, shifts, weights)
+        if link is links.Log:
+            return list(np.einsum("nr,nr->r", np.exp(eta[0]), weights) * np.exp(moves))
+        # With a row for each replicate, the loops below run along memory.
+        odds, weights = np.negative(eta[0].T, order="C"), np.ascontiguousarray(weights.T)
+        np.exp(np.minimum(odds, _LARGEST_EXPONENT, out=odds), out=odds)
+        totals, work, ones = [], np.empty_like(odds), np.ones(odds.shape[1])
+        for factor in np.exp(moves):
+            np.divide(weights, np.add(odds, factor.T, out=work), out=work)
+            totals.append(work @ ones * factor)
+        return totals

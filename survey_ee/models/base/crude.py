@@ -43,11 +43,6 @@ def _crude_variables(spec: RegressionSpec) -> list[frozenset[str]]:
     codings = [spec.coding] * (not spec.sample.own_intercept) + [one.coding for one in spec.other_predictors]
     if not all(frozenset() in map(_variables_of, coding.columns) for coding in codings):
         raise NotAvailableError("crude needs a model with an intercept. Add one, or fit each term yourself.")
-    if spec.other_terms:
-        raise NotAvailableError(
-            "crude cannot tell what the model's second formula should be for each term. Fit those models "
-            "yourself, and put them side by side."
-        )
     return list(dict.fromkeys(filter(None, map(_variables_of, spec.coding.columns))))
 
 

@@ -5,7 +5,6 @@ columns, and unless they were removed the data with the calls that rebuild the d
 """
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from copy import copy
 from dataclasses import fields, replace
 from types import ModuleType
 from typing import Any, ClassVar, Self
@@ -13,6 +12,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+from statsmodels.genmod.families.links import Link
 
 from survey_ee._arrays import Array, Matrix, invert
 from survey_ee._errors import (
@@ -30,7 +30,7 @@ from survey_ee._wide_matrix import join_columns
 from survey_ee.design.base import Design, file_of
 from survey_ee.design.designs import from_recipe, recipe_of
 from survey_ee.effects.interface import AnalysedRows, Description, EffectScale, Record
-from survey_ee.effects.prediction import OtherPredictor, Prediction
+from survey_ee.effects.prediction import LinkPrediction, OtherPredictor, Prediction
 from survey_ee.effects.scenarios import TermVariables
 from survey_ee.equations.conditioning import unaliased
 from survey_ee.equations.equation import Equation
@@ -38,13 +38,13 @@ from survey_ee.equations.glm import Regression
 from survey_ee.equations.solver import TOLERANCE
 from survey_ee.formula.coding import Coding, describe_coding, make_coding
 from survey_ee.formula.matrix_columns import MatrixColumn
-from survey_ee.inference.notes import step_notes
-from survey_ee.models.base.description import describe_fit, imputation_notes, knot_notes
+from survey_ee.inference.scales import ScaleName
+from survey_ee.models.base.description import added_term_notes, describe_fit, knot_notes
 from survey_ee.models.base.saved_families import describe_family, make_family
 from survey_ee.models.base.spec import ModelSpec, shallow_copy, solve
-from survey_ee.models.rows.model_frame import ModelArguments, ModelFrame, offset_column
-from survey_ee.models.rows.reader import ResponseValues, RowReader, read_observed, read_rows
-from survey_ee.models.rows.thin_cells import THIN, thin_cells
+from survey_ee.models.rows.model_frame import ModelArguments, ModelFrame
+from survey_ee.models.rows.reader import ResponseValues, RowReader, read_rows
+from survey_ee.models.rows.response import read_observed
 from survey_ee.saving import portable
 from survey_ee.saving.portable import Stored
 from survey_ee.variance.analysis import Analysis
@@ -58,38 +58,28 @@ _SAME_ROWS = 1e-6  # relative; other versions of the libraries change sums over 
 class RegressionSpec(ModelSpec):
     """A model of a response and a model matrix.
 
-    A new kind supplies `read`, `equation` and `prediction`. The next few members have defaults that suit one
-    linear predictor with no other parameter.
+    A new kind of model supplies `equation` and `prediction`. The other members down to `with_only` have
+    defaults, which suit a numeric response with one linear predictor.
 
     Attributes
     ----------
-    kept : the attributes of one kind that outlive the data, which must be plain data. Those that are among
-        the call's options are set before `read`.
-    call : the arguments
+    kept : the names of a kind's own attributes that outlive the data, and so must be plain data. Any that
+        are among the call's ``options`` are set before `read`.
+    scalars : the names of the parameters after the coefficients that a table always shows, such as sigma
+    known_columns : the columns that a prediction needs without a coefficient, such as a tobit's limits.
+        The analysed rows hold them in place of an offset.
     frame : the caller's data, with the design's columns
     coding : how the formula makes the model matrix
-    offsets : for the offset and the exposure, the fields of any `OffsetColumn` that new rows can give it from
+    offsets : for the offset and the exposure, the fields of any `OffsetColumn` that gives it in new rows
     query : ``subset`` if it was text, and the caller's objects in it
-    other_terms : those of a second formula, such as a zero-inflated model's inflation; `read` sets them
-    known_columns : those that a prediction needs without a coefficient, such as a tobit's limits. The rows'
-        offset holds them.
-    scalars : the parameters that follow the coefficients, such as sigma, if a table should always show them
     shown_numbers : attributes of the exported model that must outlive the data
     """
 
     kept: ClassVar[tuple[str, ...]] = ()
-    call: ModelArguments
-    frame: pd.DataFrame
-    coding: Coding
-    endog_names: list[str]
-    offsets: Mapping[str, tuple[Hashable, float, bool] | None] = {}
+    scalars: Sequence[str] = ()
+    known_columns: Sequence[str] = ()
     query: tuple[str, dict[str, object]] | None = None
     shown_numbers: Mapping[str, object] = {}
-    other_terms: Sequence[str] = ()
-    known_columns: Sequence[str] = ()
-    scalars: Sequence[str] = ()
-    _wider: Self | None = None
-    _rows: AnalysedRows
     _left_out: Sequence[str] = ()  # the formula's objects that were removed with the data
 
     def __init__(self, design: Design, call: ModelArguments) -> None:
@@ -100,11 +90,11 @@ class RegressionSpec(ModelSpec):
         if isinstance(query := call.subset, str):
             self.query = query, {name: value for name, value in call.namespace.items() if name in query}
         self.coding, self.endog_names, self.nobs = sample.coding, list(sample.endog_names), len(sample.shown)
-        self.offsets = {
-            name: self._offset_column(self.call.vector_name(name), sample.vectors[name])
-            for name in ("offset", "exposure")
-            if name in sample.vectors
-        }
+        self.offsets: dict[str, tuple[Hashable, float, bool] | None] = {}
+        for name in ("offset", "exposure"):
+            if name in sample.vectors:
+                found = model_frame.offset_column(name, self.positions, sample.vectors[name][sample.shown])
+                self.offsets[name] = found and (found.column, found.factor, found.logged)
 
     def read(self, model_frame: ModelFrame) -> AnalysedRows:
         """The rows to analyse. A kind of model also checks them here, and sets its own attributes."""
@@ -118,11 +108,12 @@ class RegressionSpec(ModelSpec):
         return []
 
     def equation(self, data: Regression) -> Equation:
-        """``data`` may have other columns than the model's, as in a test of added terms."""
+        """The estimating equation. ``data`` may have other columns than the model, as in a score test."""
         raise NotImplementedError
 
     @property
     def prediction(self) -> Prediction:
+        """What the model predicts from the columns of `with_other_terms`."""
         raise NotImplementedError
 
     def labels_for(self, columns: Sequence[str]) -> pd.Index:
@@ -130,31 +121,40 @@ class RegressionSpec(ModelSpec):
         return pd.Index(columns)
 
     def predictors_for(self, width: int) -> dict[Hashable, Array]:
-        """For each linear predictor, the positions of the columns' coefficients. A single one is None."""
+        """The positions of each linear predictor's coefficients. A single predictor has the key None."""
         return {None: np.arange(width)}
 
     @property
     def other_predictors(self) -> Sequence[OtherPredictor]:
-        """Those that have a formula of their own."""
+        """The linear predictors that have a second formula."""
         return ()
 
     @property
+    def with_other_terms(self) -> Self:
+        """The model whose matrix also has the columns of `other_predictors`, as predictions need."""
+        return self
+
+    @property
     def whole_coding(self) -> Coding:
-        """Of every term that the fit reads, also those that no prediction needs, such as instruments."""
-        return self.with_other_terms.coding
+        """The coding of all the terms, including those that no prediction needs, such as instruments."""
+        return self.coding
 
     def subgroup_equation(self, data: Regression, inside: Array, term: str, by: str) -> Equation:
-        """``data`` has an effect of ``term`` in each level of ``by``, and ``inside`` their indicators."""
+        """The equation in which ``term`` has an effect in each level of ``by``, which ``inside`` marks."""
         return self.equation(data)
 
     def facts(self) -> dict[str, str]:
-        """For the head of a summary."""
+        """What the head of a summary says of this kind of model."""
         return {}
 
     @property
+    def ratio_name(self) -> str | None:
+        """What the exponential of a coefficient is, such as "Odds ratio", if that has a meaning."""
+        return None
+
+    @property
     def effect_scale(self) -> EffectScale:
-        """Whether the exponential of a coefficient is a ratio, and of what."""
-        return EffectScale(self.response_name)
+        return EffectScale(self.response_name, self.ratio_name)
 
     @property
     def events(self) -> Array | None:
@@ -166,31 +166,17 @@ class RegressionSpec(ModelSpec):
         dropped = [column.name for column in self.coding.columns if not keeps(column)]
         return self.with_arguments(drop_cols=[*self.call.drop_cols, *dropped])
 
-    # No kind of model needs to change what follows.
+    # The rows, terms and fit of any kind of model.
 
     @property
     def sample(self) -> AnalysedRows:
         self.require_data()
         return self._rows
 
-    def with_matrix(self, coding: Coding, exog: Matrix) -> Self:
-        """A copy with another model matrix, on the same rows."""
-        other: Self = shallow_copy(self)
-        data = replace(self.sample.data, exog=exog, names=coding.names)
-        other.coding, other._rows = coding, replace(self.sample, data=data, coding=coding)
-        return other
-
     @property
-    def with_other_terms(self) -> Self:
-        """The model whose matrix has the `other_terms` too, on the same rows.
-
-        Predictions and margins are made from its columns, so `prediction` gives their coefficients.
-        """
-        if self._wider is None and self.other_terms and self.design is not None:
-            wider = self.with_terms(self.other_terms, {}, "A second formula")
-            self.same_rows(wider.sample)
-            self._wider, wider.other_terms = wider, ()
-        return self._wider or self
+    def positions(self) -> Array:
+        """The analysed rows' positions in `frame`."""
+        return self.sample.positions[self.sample.shown]
 
     @property
     def response_name(self) -> str:
@@ -217,13 +203,17 @@ class RegressionSpec(ModelSpec):
             raise SurveyError(f"A model made from arrays has no variables for {purpose}. Use a formula.")
         return TermVariables(sample.coding, sample.table, purpose)
 
-    def _offset_column(self, name: Hashable, values: Array) -> tuple[Hashable, float, bool] | None:
-        sample = self.sample
-        if name is None or name not in self.frame.columns:
-            return None
-        own = self.frame[name].iloc[sample.positions[sample.shown]]
-        source = offset_column(name, own, values[sample.shown])
-        return source and (source.column, source.factor, source.logged)
+    def mean_through(self, link: Link, scale: ScaleName = "identity") -> LinkPrediction:
+        """The `prediction` of a model whose mean is the inverse of ``link`` at its linear predictor."""
+        return LinkPrediction(link, len(self.coding.names), f"Predicted mean of {self.response_name}", scale)
+
+    def new_columns(self, candidates: Array, known: Array | None = None) -> Array:
+        """Mask of the ``candidates`` that add something to the model matrix, or to the ``known`` columns."""
+        data = self.sample.data
+        known = data.exog if known is None else known
+        if self.sample.own_intercept:
+            known = join_columns(known, np.ones((len(known), 1)))
+        return unaliased(join_columns(known, candidates), np.abs(data.weights))[known.shape[1] :]
 
     def analyse(
         self,
@@ -247,8 +237,38 @@ class RegressionSpec(ModelSpec):
         tolerance = TOLERANCE if tol is None else min(tol, _LOOSEST_TOLERANCE)
         return Analysis.of_model(sample.chain, solve(equation, theta, maxiter, tolerance), options)
 
+    def summary_facts(self, record: Record, description: Description) -> dict[str, str]:
+        facts = {"Response": self.response_name, **self.facts(), "Observations": f"{record['nobs']:,}"}
+        return facts | description["facts"] | {"Degrees of freedom": f"{record['df']:,}"}
+
+    def describe(self, analysis: Analysis, df: float) -> Description:
+        description = describe_fit(file_of(self.require_data()), self.sample, analysis, df)
+        description["notes"] += knot_notes(self.with_other_terms.coding)
+        return description
+
+    def notes_on_added(self, data: Regression, first: int, term: str) -> list[str]:
+        """The notes for a fit of these rows with another model matrix, whose ``term`` starts at ``first``."""
+        return added_term_notes(file_of(self.require_data()), self.sample, data, first, term)
+
+    # Variants of the model. Each keeps its knots and centring.
+
+    @property
+    def _memory(self) -> dict[str, Any]:
+        """The knots and centres that each factor has learnt."""
+        return {code: coded.factor.memory for code, coded in self.whole_coding.factors.items()}
+
+    def with_arguments(self, **changes: Any) -> Self:
+        return type(self)(self.require_data(), replace(self.call, memory=self._memory, **changes))
+
+    def with_matrix(self, coding: Coding, exog: Matrix) -> Self:
+        """A copy with another model matrix, on the same rows."""
+        other: Self = shallow_copy(self)
+        data = replace(self.sample.data, exog=exog, names=coding.names)
+        other.coding, other._rows = coding, replace(self.sample, data=data, coding=coding)
+        return other
+
     def on(self, design: Design) -> Self:
-        """The same model on another completed file, with the same levels, knots and centring."""
+        """The same model on another completed file, which must have the same levels."""
         call = replace(self.call, memory=self._memory)
         if self.query is not None:  # it may name an imputed variable
             call = replace(call, subset=self.query[0], namespace={**self.query[1], **call.namespace})
@@ -261,24 +281,36 @@ class RegressionSpec(ModelSpec):
             )
         return other
 
+    def within(self, rows: Array) -> Self:
+        """The model on a domain, which is given as a mask of the sample's rows."""
+        subset = np.ones(len(self.frame), bool) if self.call.subset is None else np.array(self.call.subset)
+        subset[self.sample.positions[~rows]] = False
+        return self._read_again(replace(self.call, subset=subset, memory=self._memory))
+
     def with_terms(self, terms: Sequence[str], namespace: Mapping[str, object], what: str) -> Self:
         """The model with more terms. It has fewer rows if they have missing values."""
-        sample, call = self.sample, self.call
+        self.require_data()
+        return self._read_again(self._call_with_terms(terms, namespace, what))
+
+    def _call_with_terms(
+        self, terms: Sequence[str], namespace: Mapping[str, object], what: str
+    ) -> ModelArguments:
+        call = self.call
         if call.formula is None:
             raise SurveyError(f"{what} needs a model made from a formula. Use score_test(exog_extra=...).")
         formula, namespace = " + ".join([call.formula, *terms]), {**namespace, **call.namespace}
         knots = {code: one.factor.memory for code, one in self.coding.factors.items() if one.factor.knots}
-        wider = replace(call, formula=formula, namespace=namespace, memory=knots | call.memory)
+        return replace(call, formula=formula, namespace=namespace, memory=knots | call.memory)
+
+    def _read_again(self, call: ModelArguments) -> Self:
+        """The model of another call, without the warnings that this model has given already."""
         with collected_notes() as notes, np.errstate(all="ignore"):
-            other = type(self)(self.require_data(), wider)
-        pass_on((note for note in notes if issubclass(note.category, SurveyWarning)), known=sample.notes)
+            other = type(self)(self.require_data(), call)
+        pass_on((note for note in notes if issubclass(note.category, SurveyWarning)), known=self.sample.notes)
         return other
 
-    def with_arguments(self, **changes: Any) -> Self:
-        """The model with other arguments, and with the same knots and centring."""
-        return type(self)(self.require_data(), replace(self.call, memory=self._memory, **changes))
-
     def same_rows(self, other: AnalysedRows) -> AnalysedRows:
+        """``other``, after checking that it has this model's rows."""
         if not np.array_equal(other.rows, self.sample.rows):
             raise SurveyError(
                 f"The two models have different rows ({len(self.sample.shown):,} and "
@@ -287,51 +319,13 @@ class RegressionSpec(ModelSpec):
             )
         return other
 
-    def new_columns(self, candidates: Array, known: Array | None = None) -> Array:
-        """Mask of the ``candidates`` that add something to the model matrix, or to the ``known`` columns."""
-        data = self.sample.data
-        known = data.exog if known is None else known
-        if self.sample.own_intercept:
-            known = join_columns(known, np.ones((len(known), 1)))
-        return unaliased(join_columns(known, candidates), np.abs(data.weights))[known.shape[1] :]
-
-    @property
-    def _memory(self) -> dict[str, Any]:
-        """The knots and centres that each factor has learnt."""
-        return {code: coded.factor.memory for code, coded in self.whole_coding.factors.items()}
-
-    def within(self, rows: Array) -> Self:
-        """The model on a domain, given as a mask of its rows, with the same knots and centring."""
-        call, narrower = self.call, copy(self)
-        subset = np.ones(len(self.frame), dtype=bool) if call.subset is None else np.array(call.subset)
-        subset[self.sample.positions[~rows]] = False
-        narrower.call = replace(call, subset=subset, memory=self._memory)
-        return narrower.with_terms([], {}, "subgroups")
-
-    def summary_facts(self, record: Record, description: Description) -> dict[str, str]:
-        facts = {"Response": self.response_name, **self.facts(), "Observations": f"{record['nobs']:,}"}
-        return facts | description["facts"] | {"Degrees of freedom": f"{record['df']:,}"}
-
-    def describe(self, analysis: Analysis, df: float) -> Description:
-        description = describe_fit(file_of(self.require_data()), self.sample, analysis, df)
-        description["notes"] += knot_notes(self.with_other_terms.coding)
-        return description
-
-    def notes_on_added(self, data: Regression, first: int, term: str) -> list[str]:
-        """For the summary of these rows with another model matrix, whose ``term`` starts at ``first``."""
-        file, sample, columns = file_of(self.require_data()), self.sample, np.arange(len(data.names) - first)
-        notes = step_notes(file) + imputation_notes(file, sample, data.exog[:, first:], {term: columns})
-        warned = any(note.startswith(THIN) for note in sample.notes)
-        if not warned and (thin := thin_cells(replace(sample, data=data), {})):
-            warn(thin, SurveyWarning)
-            notes.append(thin)
-        return notes
+    # Saving and loading.
 
     def _most_settings(self) -> int:
         return min(int(self.nobs) - 1, _MOST_SETTINGS)
 
     def outline(self) -> Stored:
-        """A model without its rows."""
+        """The model without its rows, as plain data."""
         coding, most = self.coding, self._most_settings()
         objects = {
             name: one for coded in coding.factors.values() for name, one in coded.factor.objects.items()
@@ -347,7 +341,7 @@ class RegressionSpec(ModelSpec):
             "numbers": {"nobs": self.nobs, "_offsets": dict(self.offsets), **self.shown_numbers},
             "extras": {name: getattr(self, name) for name in self.kept},
             "left_out": left_out or list(self._left_out),
-            "wider": None if (wider := self.with_other_terms) is self else wider.outline(),
+            "wider": None,  # or the outline of `with_other_terms`, if that is another model
         }
 
     @classmethod
@@ -355,12 +349,11 @@ class RegressionSpec(ModelSpec):
         """A model that predicts, and holds no data."""
         self, numbers = object.__new__(cls), dict(stored["numbers"])
         family = make_family(stored["family"])
-        self.call = ModelArguments(stored["formula"], None, family, {}, labelled=stored["labelled"])
+        self.call = ModelArguments(stored["formula"], None, family, labelled=stored["labelled"])
         self.coding, self.endog_names = make_coding(stored["coding"]), stored["endog_names"]
         self.nobs, self.offsets = numbers.pop("nobs"), numbers.pop("_offsets", {})
         self.shown_numbers = numbers
         self._left_out = stored.get("left_out", [])  # format 1 does not list them
-        self._wider = cls._from_outline(stored["wider"]) if stored.get("wider") else None
         vars(self).update({name: stored["extras"][name] for name in cls.kept})
         return self
 
@@ -392,7 +385,7 @@ class RegressionSpec(ModelSpec):
             return bare
 
     def with_data(self, content: Stored) -> Self:
-        """The model read again from the saved design, if it then has the rows that it had."""
+        """The model read again from the saved design, after checking that its rows have not changed."""
         with loading():
             family = make_family(content["call"]["family"])
             call = ModelArguments(**content["call"] | {"family": family, "memory": self._memory})
@@ -432,7 +425,7 @@ def _warn_of_left_out(stored: Stored) -> None:
 
 
 def _sums(data: Regression) -> Array:
-    """The weighted sum, and sum of absolute values, of each column of the rows. They tell if those change."""
+    """The weighted sum of each column, and of its absolute values. They show whether the rows changed."""
     parts = [np.ones(len(data.weights)), data.exog, data.y, data.offset, data.precision]
     size = np.abs(data.weights)
     return np.column_stack([[size @ part, size @ np.abs(part)] for part in parts if part is not None])

@@ -12,7 +12,7 @@ from survey_ee._errors import SurveyError, choose
 from survey_ee._types import Frame, Subset
 from survey_ee.data.frames import as_list
 from survey_ee.design.base import Design
-from survey_ee.effects.interface import AnalysedRows, EffectScale
+from survey_ee.effects.interface import AnalysedRows
 from survey_ee.effects.prediction import LinearPredictors, Prediction
 from survey_ee.equations.categorical import DISTRIBUTIONS, OrdinalEquation
 from survey_ee.equations.glm import Regression
@@ -79,8 +79,8 @@ class OrdinalSpec(CategoricalSpec):
         return {"Levels": order, "Model": f"{self.link} P(Y <= k) = cut k - x'b"}
 
     @property
-    def effect_scale(self) -> EffectScale:
-        return EffectScale(self.response_name, "Odds ratio" if self.link == "logit" else None)
+    def ratio_name(self) -> str | None:
+        return "Odds ratio" if self.link == "logit" else None
 
 
 class OrdinalResults(ModelResults):

@@ -19,6 +19,7 @@ from survey_ee.equations.gee.panel import Panel
 from survey_ee.inference.notes import ignored_columns
 from survey_ee.models.rows.model_frame import ModelFrame
 from survey_ee.models.rows.reader import RowReader
+from survey_ee.models.rows.response import read_mean
 from survey_ee.models.rows.subjects import Waves
 from survey_ee.steps.base import Subset
 
@@ -180,7 +181,7 @@ def _arranged(reader: RowReader, waves: Waves, subject: Array, wave: Array, kept
     rows = np.flatnonzero(kept)
     panel, order = Panel.arrange(subject[rows], wave[rows], waves.times)
     rows = rows[order]
-    sample = reader.sample(waves.chain, rows)
+    sample = reader.sample(read_mean(reader), waves.chain, rows)
     if (stand_in := ~reader.counted[rows] & reader.file.has_weight[sample.rows]).any():
         step = Subset(sample.data.weights, 1.0 * ~stand_in)
         data = replace(sample.data, weights=step.entering * step.factor)

@@ -31,6 +31,7 @@ from survey_ee.formula.syntax import parse_expression
 from survey_ee.models.gee.missed_waves import Grid, PanelRows
 from survey_ee.models.rows.model_frame import ModelFrame
 from survey_ee.models.rows.reader import RowReader
+from survey_ee.models.rows.response import read_mean
 from survey_ee.models.rows.subjects import Waves, require_whole_subjects
 
 Pattern = Literal["monotone", "intermittent"]
@@ -188,7 +189,8 @@ def read_with_missingness(
             "wave. Fill it in, remove it from the model, or set cov_struct=Independence()."
         )
     order = np.arange(len(table))
-    sample = reader.sample(waves.chain, order, np.where(reader.has_covariates, order, order - order % count))
+    source = np.where(reader.has_covariates, order, order - order % count)  # or the subject's first wave
+    sample = reader.sample(read_mean(reader), waves.chain, order, source)
     fitted = _fit(reader, waves, seen, sample.data.weights, model)
     notes = [note for note in sample.notes if "rows with missing values" not in note]
     notes += _notes(fitted.step, model)

@@ -22,6 +22,7 @@ from survey_ee.models.base.spec import FIT_KEYWORDS, SOLVER_KEYWORDS
 from survey_ee.models.glm.results import SurveyGLMResults
 from survey_ee.models.rows.model_frame import ModelFrame, formula_call
 from survey_ee.models.rows.reader import read_rows
+from survey_ee.models.rows.response import read_mean
 from survey_ee.models.statsmodels_compat.arguments import (
     FORMULA_ARGUMENTS,
     WEIGHTS_BELONG_IN_DESIGN,
@@ -48,7 +49,7 @@ class GLMSpec(FamilySpec):
     title = "Survey Generalized Linear Model Results"
 
     def read(self, model_frame: ModelFrame) -> AnalysedRows:
-        return read_rows(model_frame, sparse=True)
+        return read_rows(model_frame, read_mean, sparse=True)
 
     def equation(self, data: Regression) -> GLMEquation:
         return GLMEquation(data, self.call.family)

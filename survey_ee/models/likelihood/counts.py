@@ -10,7 +10,6 @@ from scipy.special import gammaln
 from survey_ee._arrays import Array
 from survey_ee._errors import SurveyError
 from survey_ee.data.frames import require
-from survey_ee.effects.interface import EffectScale
 from survey_ee.equations.glm import Regression
 from survey_ee.equations.likelihood import Derivatives, LeastSquares, RowLikelihood
 from survey_ee.equations.maximizer import Predictor, Scalar
@@ -25,6 +24,8 @@ _SERIES = [polyder([(-1) ** k / (k + 1) for k in range(7)], order) for order in 
 class CountSpec(LikelihoodSpec):
     """Its response is a count, and its coefficients are those of the logarithm of a mean."""
 
+    ratio_name = "Rate ratio"
+
     def read_response(self, reader: RowReader) -> ResponseValues:
         response = super().read_response(reader)
         y, index = response.y[reader.counted], reader.table.index[reader.counted]
@@ -35,10 +36,6 @@ class CountSpec(LikelihoodSpec):
         if not y.any():
             raise SurveyError(f"{count} is zero in every analysed row, so there is no model to fit.")
         return response
-
-    @property
-    def effect_scale(self) -> EffectScale:
-        return EffectScale(self.response_name, "Rate ratio")
 
     @property
     def events(self) -> Array:

@@ -19,7 +19,7 @@ from survey_ee.effects.prediction import Prediction
 from survey_ee.equations.glm import Regression
 from survey_ee.equations.two_stage import TwoStageEquation
 from survey_ee.formula.coding import Coding
-from survey_ee.formula.formulas import codes_of, parse_right
+from survey_ee.formula.formulas import parse_right
 from survey_ee.formula.joined import JoinedCoding, coding_of
 from survey_ee.formula.matrix_columns import MatrixColumn
 from survey_ee.inference.estimates import PoolingRules
@@ -27,12 +27,10 @@ from survey_ee.inference.hypotheses import TestResult
 from survey_ee.models.base.model import FormulaModel, formula_model
 from survey_ee.models.base.multiple_model import model_maker
 from survey_ee.models.base.pooled import PooledFit
-from survey_ee.models.base.regression import RegressionSpec
 from survey_ee.models.base.results import ModelResults
-from survey_ee.models.base.spec import shallow_copy, solve
-from survey_ee.models.likelihood.reading import read_two_formulas, second_terms
+from survey_ee.models.base.second_formula import TwoFormulaSpec
+from survey_ee.models.base.spec import solve
 from survey_ee.models.rows.model_frame import ModelArguments, ModelFrame
-from survey_ee.models.statsmodels_compat.spec import LinkPrediction
 from survey_ee.pooling.results import pools
 from survey_ee.variance.analysis import Analysis
 
@@ -48,18 +46,14 @@ def _outside(columns: Array, others: Array, weights: Array) -> Array:
     return np.linalg.norm(left, axis=0) > _SPANNED * np.linalg.norm(root[:, count:], axis=0)
 
 
-class InstrumentsSpec(RegressionSpec):
+class InstrumentsSpec(TwoFormulaSpec):
     """A column of the model is ``endogenous`` unless the instruments span it."""
 
-    title = "Survey two-stage least squares"
-
-    def other_codes(self, call: ModelArguments) -> list[str]:
-        return codes_of(second_terms(call, "instruments"))
+    title, argument = "Survey two-stage least squares", "instruments"
 
     def read(self, model_frame: ModelFrame) -> AnalysedRows:
-        terms = second_terms(self.call, "instruments")
-        sample, self._second = read_two_formulas(model_frame, terms, self.read_response)
-        data, z = sample.data, self._second.exog
+        sample = super().read(model_frame)
+        data, z = sample.data, self.second.exog
         require_cells(len(z), data.exog.shape[1] + z.shape[1], copies=8)  # each stage has its own
         mask = _outside(data.exog, z, data.weights)
         self.endogenous, self._exogenous = list(compress(data.names, mask)), data.exog[:, ~mask]
@@ -77,11 +71,11 @@ class InstrumentsSpec(RegressionSpec):
 
     @property
     def whole_coding(self) -> Coding:
-        return self.coding if self.design is None else JoinedCoding(self.coding, self._second.coding)
+        return self.coding if self.design is None else JoinedCoding(self.coding, self.second.coding)
 
     def equation(self, data: Regression) -> TwoStageEquation:
         """A column that is new to the model is its own instrument, and one that has left it is none."""
-        own, instruments = self.sample.data, self._second.exog
+        own, instruments = self.sample.data, self.second.exog
         if data is not own:
             new, instrumented = (_outside(data.exog, one, data.weights) for one in (own.exog, instruments))
             instruments = np.hstack([self._excluded, data.exog[:, new | ~instrumented]])
@@ -96,12 +90,12 @@ class InstrumentsSpec(RegressionSpec):
         data = other.sample.data
         other.endogenous = [name for name in self.endogenous if name in data.names]
         other._exogenous = data.exog[:, ~np.isin(data.names, other.endogenous)]
-        other._second = self._second._replace(exog=np.hstack([other._exogenous, self._excluded]))
+        other.second = self.second._replace(exog=np.hstack([other._exogenous, self._excluded]))
         return other
 
     def _require_exogenous(self, variables: Sequence[Hashable], what: str) -> None:
         own, exogenous = (
-            set(chain(*one.term_variables.values())) for one in (self.coding, self._second.coding)
+            set(chain(*one.term_variables.values())) for one in (self.coding, self.second.coding)
         )
         if used := [name for name in variables if name in own - exogenous]:
             raise SurveyError(
@@ -116,28 +110,26 @@ class InstrumentsSpec(RegressionSpec):
         endogenous = np.isin(own.names, self.endogenous)[columns]
         varying = np.hstack([own.exog[:, columns[~endogenous]], *[self._excluded] * bool(endogenous.any())])
         crossed = (inside[:, :, None] * varying[:, None]).reshape(len(inside), -1)
-        return TwoStageEquation(data, np.hstack([self._second.exog, inside, crossed]))
+        return TwoStageEquation(data, np.hstack([self.second.exog, inside, crossed]))
 
-    def with_terms(self, terms: Sequence[str], namespace: Mapping[str, object], what: str) -> Self:
+    def _call_with_terms(
+        self, terms: Sequence[str], namespace: Mapping[str, object], what: str
+    ) -> ModelArguments:
         """The added terms join the instruments too, so they must be exogenous."""
         added = [term for text in terms for term in parse_right(text, what)]
         self._require_exogenous(columns_named(added, self.frame.columns), what)
-        wider = shallow_copy(self)
-        wider.call = replace(
-            self.call, options={"instruments": " + ".join([self.call.options["instruments"], *terms])}
-        )
-        return RegressionSpec.with_terms(wider, terms, namespace, what)
+        instruments = " + ".join([self.call.options["instruments"], *terms])
+        return replace(super()._call_with_terms(terms, namespace, what), options={"instruments": instruments})
 
     @property
     def prediction(self) -> Prediction:
-        quantity = f"Predicted mean of {self.response_name}"
-        return LinkPrediction(links.Identity(), len(self.coding.names), quantity)
+        return self.mean_through(links.Identity())
 
     def first_stage_test(self, analysis: Analysis, df: float, column: str) -> TestResult:
         data, z = self.sample.data, np.hstack([self._exogenous, self._excluded])
         names = [f"instrument {j + 1}" for j in range(z.shape[1])]
         stage = replace(data, exog=z, names=names, y=data.exog[:, data.names.index(column)])
-        estimate = solve(TwoStageEquation(stage, z), None, 100)
+        estimate = solve(TwoStageEquation(stage, z))
         tested = np.eye(len(names))[self._exogenous.shape[1] :]
         label = f"the excluded instruments do not predict {column}"
         return TestResult.adjusted_f(

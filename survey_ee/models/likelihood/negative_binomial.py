@@ -12,7 +12,6 @@ from survey_ee.models.base.model import FormulaModel, formula_model
 from survey_ee.models.base.multiple_model import model_maker
 from survey_ee.models.base.results import ModelResults
 from survey_ee.models.likelihood.counts import CountSpec, NegativeBinomialRows, dispersion, log_mean
-from survey_ee.models.statsmodels_compat.spec import LinkPrediction
 
 
 class NegativeBinomialSpec(CountSpec):
@@ -24,8 +23,7 @@ class NegativeBinomialSpec(CountSpec):
 
     @property
     def prediction(self) -> Prediction:
-        quantity = f"Predicted mean of {self.response_name}"
-        return LinkPrediction(links.Log(), len(self.coding.names), quantity, "log")
+        return self.mean_through(links.Log(), "log")
 
     def facts(self) -> dict[str, str]:
         return {"Model": "log mu = x'b, with variance mu + alpha mu^2"}

@@ -19,6 +19,7 @@ from survey_ee.equations.maximizer import Predictor
 from survey_ee.models.base.model import FormulaModel, formula_model
 from survey_ee.models.base.multiple_model import model_maker
 from survey_ee.models.base.results import ModelResults
+from survey_ee.models.base.second_formula import TwoPredictorSpec
 from survey_ee.models.likelihood.counts import (
     CountSpec,
     NegativeBinomialRows,
@@ -26,7 +27,6 @@ from survey_ee.models.likelihood.counts import (
     dispersion,
     log_mean,
 )
-from survey_ee.models.likelihood.spec import TwoFormulaSpec
 from survey_ee.models.rows.reader import ResponseValues, RowReader
 
 _WITHOUT_INFLATION = {
@@ -80,10 +80,11 @@ class _InflatedMean(Prediction):
         return np.stack([-expit(eta[:1]) * mean, mean], axis=1)
 
 
-class ZeroInflatedSpec(CountSpec, TwoFormulaSpec):
+class ZeroInflatedSpec(TwoPredictorSpec, CountSpec):
     title = "Survey zero-inflated model"
-    argument, prefix, heading, ratio = "inflation", "inflate_", "Zero inflation", "odds ratio"
-    kept = (*TwoFormulaSpec.kept, "distribution", "scalars")
+    argument, prefix = "inflation", "inflate_"
+    heading, second_ratio = "Zero inflation", "odds ratio"
+    kept = "distribution", "scalars"
     distribution: str
 
     def read_response(self, reader: RowReader) -> ResponseValues:

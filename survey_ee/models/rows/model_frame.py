@@ -1,4 +1,4 @@
-"""A model's arguments as plain data, and its frame and vectors lined up with the design's rows."""
+"""A model's arguments, and the caller's data lined up with the rows of the design."""
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -17,14 +17,16 @@ from survey_ee.data.frames import as_frame, as_list, detached, from_polars
 from survey_ee.design.file import SurveyFile
 from survey_ee.design.operations.reshaping import condition_mask
 from survey_ee.formula.coding import Term
-from survey_ee.formula.factors import Factor, as_seen, caller_namespace, resolve
+from survey_ee.formula.factors import as_seen, caller_namespace, resolve
 from survey_ee.formula.formulas import check_language, codes_of, parse
 from survey_ee.formula.syntax import names_in, parse_expression, roles
+
+_EDITABLE = np.ndarray, pd.Series, list, dict, set  # copied, so that a later edit cannot change the model
 
 
 @dataclass(frozen=True)
 class ModelArguments:
-    """All that makes a model again, given its design. Saved results hold these fields by name.
+    """The arguments from which a model is made on a design. Saved results hold these fields by name.
 
     Attributes
     ----------
@@ -32,7 +34,8 @@ class ModelArguments:
     subset : a mask over the rows of ``data``
     vectors : offset, groups and the like: a column name, or a Series over the rows of ``data``
     namespace : the caller's objects that the formula uses
-    options : those of one kind of model
+    labelled : whether the caller's arrays were pandas objects
+    options : the arguments that only one kind of model has
     memory : by factor, the knots and centring to use in place of the rows' own
     """
 
@@ -55,10 +58,12 @@ class ModelArguments:
             raise SurveyError(f"bias_adjust must be True or False, not {self.bias_adjust!r}.")
 
     def vector_name(self, name: str) -> Hashable:
+        """The column that a vector names or was taken from, or None."""
         value = self.vectors.get(name)
         return value if isinstance(value, str) else getattr(value, "name", None)
 
     def terms(self) -> tuple[list[Term], list[Term]]:
+        """The terms on the left and on the right of the formula."""
         if self.columns:
             return [(code,) for code in self.columns["endog"]], [(code,) for code in self.columns["exog"]]
         left, right = parse(self.formula)
@@ -88,39 +93,60 @@ def formula_call(
     return ModelArguments(formula, data, subset=subset, namespace=caller_namespace(eval_env), **fields)
 
 
-_EDITABLE = np.ndarray, pd.Series, list, dict, set  # copied, so that a later edit cannot change the model
+class OffsetColumn(NamedTuple):
+    """An offset or exposure that is ``factor`` times a column, or the logarithm of that."""
+
+    column: Hashable
+    factor: float
+    logged: bool
+
+    def of(self, values: Array) -> Array:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return np.log(self.factor * values) if self.logged else self.factor * values
 
 
 class ModelFrame:
-    """The caller's frame with the design's columns and imputed values, and its ``rows`` in the design."""
+    """The caller's data, with the design's other columns and its imputed values.
 
-    def __init__(self, file: SurveyFile, call: ModelArguments, more_codes: list[str] | None = None) -> None:
-        self.file, own = file, file.frame
+    Parameters
+    ----------
+    other_codes : the expressions outside the formula whose columns and objects are needed too
+
+    Attributes
+    ----------
+    rows : each row's position in the design
+    inside : mask of the rows in both the design's domain and the call's ``subset``
+    left, right : the formula's terms
+    call : a copy that later edits cannot change, with ``subset`` as a mask and only the vectors given
+    """
+
+    def __init__(self, file: SurveyFile, call: ModelArguments, other_codes: Sequence[str] = ()) -> None:
+        self.file, self.frame, self.rows = file, file.frame, np.arange(len(file.frame))
         given = None if call.data is None else detached(as_frame(call.data))
-        self.frame, self.rows = own, np.arange(len(own))
         if given is not None:
-            self.rows = locate(given.index, own.index)
-            check_shared_columns(
-                given, own, self.rows, {name: one.mask for name, one in file.imputed.items()}
-            )
-            theirs = given.drop(columns=list(file.imputed), errors="ignore")
-            ours = own.drop(columns=theirs.columns, errors="ignore")
-            ours = ours if given.index.equals(own.index) else ours.iloc[self.rows].set_axis(given.index)
-            self.frame = pd.concat([theirs, ours], axis=1)
+            self.rows = locate(given.index, file.frame.index)
+            self.frame = self._with_design_columns(given)
         self.left, self.right = call.terms()
         if call.formula is not None:
             check_language(call.formula)
-        self._codes = codes_of(self.left + self.right) + (more_codes or [])
+        self._codes = [*codes_of(self.left + self.right), *other_codes]
         self._columns, objects = resolve(self._codes, self.frame.columns, call.namespace)
-        objects = {
-            name: value.copy() if isinstance(value, _EDITABLE) else value for name, value in objects.items()
-        }
+        objects = {name: one.copy() if isinstance(one, _EDITABLE) else one for name, one in objects.items()}
         mask = self._mask(call)
         vectors = {
             name: self._vector(value, name, mask) for name, value in call.vectors.items() if value is not None
         }
         self.call = replace(call, data=given, subset=mask, vectors=vectors, namespace=objects)
         self.inside = file.in_subset[self.rows] & (True if mask is None else mask)
+
+    def _with_design_columns(self, given: pd.DataFrame) -> pd.DataFrame:
+        frame, imputed = self.file.frame, self.file.imputed
+        check_shared_columns(given, frame, self.rows, {name: one.mask for name, one in imputed.items()})
+        theirs = given.drop(columns=list(imputed), errors="ignore")
+        ours = frame.drop(columns=theirs.columns, errors="ignore")
+        if not given.index.equals(frame.index):
+            ours = ours.iloc[self.rows].set_axis(given.index)
+        return pd.concat([theirs, ours], axis=1)
 
     def _mask(self, call: ModelArguments) -> Array | None:
         subset = from_polars(call.subset)
@@ -138,6 +164,7 @@ class ModelFrame:
         return condition_mask(self.file, self.frame, subset, call.namespace)
 
     def _vector(self, value: ArrayLike | str, name: str, mask: Array | None) -> pd.Series | str:
+        """A column's name, or a Series over the frame. ``value`` may cover only the rows of the subset."""
         if isinstance(value, str):
             aligned(value, self.frame, name)
             return value
@@ -178,38 +205,28 @@ class ModelFrame:
         table = pd.DataFrame(columns, frame.index, copy=False)
         return (table if len(positions) == len(frame) else table.iloc[positions]), objects
 
-    def factors(self, objects: dict[str, object]) -> dict[str, Factor]:
-        names = {code: name for side in self.call.columns.values() for code, name in side.items()}
-        factors = {code: Factor(code, objects, names.get(code)) for code in codes_of(self.left + self.right)}
-        for factor in factors.values():
-            if factor.bare and "," in factor.code and (columns := factor.columns(self.file.frame)):
-                factor.file_levels = self.file.frame[columns[0]].dropna().unique().tolist()
-        return factors
+    def shared(self, positions: Array) -> Array:
+        """``positions``, or `rows` if that is equal, so that a model of a whole file stores them once."""
+        return self.rows if positions is self.rows or np.array_equal(positions, self.rows) else positions
 
+    def offset_column(self, vector: str, positions: Array, values: Array) -> OffsetColumn | None:
+        """How a vector's ``values`` at some ``positions`` follow from the column whose name it has.
 
-class OffsetColumn(NamedTuple):
-    """A vector is ``factor`` times a column, or the logarithm of that."""
-
-    column: Hashable
-    factor: float
-    logged: bool
-
-    def of(self, values: Array) -> Array:
-        with np.errstate(divide="ignore", invalid="ignore"):
-            return np.log(self.factor * values) if self.logged else self.factor * values
-
-
-def offset_column(name: Hashable, own: pd.Series, values: Array) -> OffsetColumn | None:
-    """How the ``values`` follow from the column whose name they have kept, as under ``np.log(days / 7)``."""
-    given = pd.to_numeric(own, errors="coerce").to_numpy(float, na_value=np.nan)
-    if np.array_equal(given, values):
-        return OffsetColumn(name, 1.0, False)
-    if not np.isfinite(given).all() or np.ptp(given) == 0:
+        A Series keeps its name through arithmetic, as in ``np.log(frame["days"] / 7)``.
+        """
+        name = self.call.vector_name(vector)
+        if name is None or name not in self.frame.columns:
+            return None
+        column = pd.to_numeric(self.frame[name].iloc[positions], errors="coerce")
+        given = column.to_numpy(float, na_value=np.nan)
+        if np.array_equal(given, values):
+            return OffsetColumn(name, 1.0, False)
+        if not np.isfinite(given).all() or np.ptp(given) == 0:
+            return None
+        largest = np.abs(given).argmax()
+        with np.errstate(over="ignore"):
+            for logged, value in ((True, np.exp(values[largest])), (False, values[largest])):
+                found = OffsetColumn(name, float(value / given[largest]), logged)
+                if np.allclose(found.of(given), values, ARITHMETIC_ERROR, atol=ARITHMETIC_ERROR * logged):
+                    return found
         return None
-    largest = np.abs(given).argmax()
-    with np.errstate(over="ignore"):
-        for logged, value in ((True, np.exp(values[largest])), (False, values[largest])):
-            source = OffsetColumn(name, float(value / given[largest]), logged)
-            if np.allclose(source.of(given), values, rtol=ARITHMETIC_ERROR, atol=ARITHMETIC_ERROR * logged):
-                return source
-    return None

@@ -1,15 +1,15 @@
-"""From a table of columns to the arrays of a regression."""
+"""A formula evaluated on a model frame: which rows are analysed, and the arrays of their regression."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, TypeVar
+from functools import cached_property
+from typing import Any, Self, TypeVar
 
 import numpy as np
 import pandas as pd
-from statsmodels.genmod import families
 from statsmodels.genmod.families import links
 
-from survey_ee._arrays import Array, Matrix, is_consecutive
+from survey_ee._arrays import Array, is_consecutive
 from survey_ee._errors import InputWarning, SurveyError, SurveyWarning, preview, warn
 from survey_ee.data.alignment import check_not_weights
 from survey_ee.data.frames import labels_of, numbers, require
@@ -17,10 +17,11 @@ from survey_ee.data.groups import factorize
 from survey_ee.design.chain import Chain
 from survey_ee.effects.interface import AnalysedRows
 from survey_ee.equations.glm import Regression
-from survey_ee.formula.coding import Coding, compact_matrix
-from survey_ee.formula.formulas import Evaluated
+from survey_ee.formula.coding import Coding, Term, compact_matrix
+from survey_ee.formula.factors import Factor
+from survey_ee.formula.formulas import Evaluated, codes_of
+from survey_ee.formula.joined import distinct_terms
 from survey_ee.models.rows.model_frame import ModelFrame, in_column
-from survey_ee.models.rows.response import DependentVariable
 from survey_ee.models.rows.thin_cells import thin_cells
 from survey_ee.steps.base import Take
 from survey_ee.steps.imputation import ImputedOutcome
@@ -38,7 +39,8 @@ class ResponseValues:
     ----------
     endog, endog_names : as the user sees it, with a column for each name
     y : as the equation needs it: a vector, or a column for each of ``levels``
-    outcomes : one for each column of ``y``, if it is imputed
+    outcomes : if the response is imputed, the step that follows the imputation for each column of ``y``
+    trials : of a binomial response of successes and failures
     """
 
     name: str
@@ -51,46 +53,23 @@ class ResponseValues:
     warning: str | None = None
 
 
-def read_mean(reader: "RowReader") -> ResponseValues:
-    """A numeric response, in the range of the model's family if it has one."""
-    call, family = reader.call, reader.call.family or families.Gaussian()
-    variable = DependentVariable.read(reader.left, reader.counted, family)
-    outcome = variable.follow(reader.file, reader.rows, reader.counted, call.bias_adjust)
-    outcomes = [outcome] if outcome else []
-    variable.check_range(reader.really_observed(outcomes), family)
-    return ResponseValues(
-        variable.name,
-        variable.endog,
-        variable.coding.names,
-        variable.y,
-        outcomes,
-        variable.trials,
-        warning=variable.event,
-    )
-
-
-def read_observed(reader: "RowReader") -> ResponseValues:
-    """One numeric column that no single imputation has filled in the analysed rows."""
-    variable, rows = DependentVariable.read(reader.left, reader.counted, families.Gaussian()), reader.rows
-    for name in reader.left.columns:
-        imputed = reader.file.imputed.get(name)
-        if imputed is not None and (imputed.problem or imputed.mask[rows[reader.counted]].any()):
-            raise SurveyError(
-                f"The response uses {name!r}, which is singly imputed, and this model's variance cannot "
-                "account for that. Use impute_multiple, or leave it missing and use adjust_nonresponse."
-            )
-    return ResponseValues(variable.name, variable.endog, variable.coding.names, variable.y)
-
-
 class RowReader:
     """A formula evaluated on ``table``, whose rows are at ``positions`` in the model frame.
 
+    Call `settle` with the rows to analyse, read the response, and give that to `sample`. `read_rows` does
+    all three for a model that takes every complete row.
+
     Parameters
     ----------
-    read_response : called once the rows are settled
-    numeric, grouping : the model's own vectors that each analysed row needs, as numbers or as labels
+    numeric, grouping : the call's other vectors that each analysed row needs, as numbers or as labels
     own_intercept : whether cuts or a baseline stand in for the intercept, which is then coded and left out
-    sparse : whether the model's equation takes a `WideMatrix`
+    second : the terms of a second formula, which each analysed row needs too
+
+    Attributes
+    ----------
+    rows : each row's position in the design
+    left, right : the two sides of the formula, evaluated
+    counted : mask of the rows whose responses are analysed, which `settle` sets
     """
 
     def __init__(
@@ -99,36 +78,54 @@ class RowReader:
         table: pd.DataFrame,
         objects: dict[str, object],
         positions: Array,
-        read_response: Callable[["RowReader"], ResponseValues] = read_mean,
         *,
         numeric: Sequence[str] = (),
         grouping: Sequence[str] = (),
         own_intercept: bool = False,
-        sparse: bool = False,
+        second: Sequence[Term] = (),
     ) -> None:
         if not len(table):
             raise SurveyError("No row with a weight is left to analyse. Check data and subset.")
         self.model_frame, self.table = model_frame, table
         self.file, self.call = model_frame.file, model_frame.call
-        self.positions, self.rows = positions, _shared(model_frame.rows[positions], model_frame)
+        self.positions, self.rows = positions, model_frame.shared(model_frame.rows[positions])
         self.has_weight = self.file.has_weight[self.rows]
-        self._read_response, self._own_intercept, self._sparse = read_response, own_intercept, sparse
-        factors = model_frame.factors(objects)
-        for code in factors.keys() & self.call.memory.keys():
-            if memory := self.call.memory[code]:
-                factors[code].remember(memory)
-        right = [(), *filter(None, model_frame.right)] if own_intercept else model_frame.right
-        self.left, self.right = (Evaluated.on(table, terms, factors) for terms in (model_frame.left, right))
+        self._own_intercept = own_intercept
+        self._terms = [(), *filter(None, model_frame.right)] if own_intercept else model_frame.right
+        right = distinct_terms([*self._terms, *second]) if second else self._terms
+        factors = {code: self._factor(code, objects) for code in codes_of(model_frame.left + right)}
+        self.left = Evaluated.on(table, model_frame.left, factors)
+        self.right = Evaluated.on(table, right, factors)
         names = [name for name in ("offset", *_POSITIVE, *numeric) if name in self.call.vectors]
         self.vectors: dict[str, Array] = {name: numbers(table[f"<{name}>"], name) for name in names}
-        for name in filter(self.call.vectors.__contains__, grouping):
-            codes = factorize(table[f"<{name}>"])[0]
-            self.vectors[name] = np.where(codes >= 0, codes, np.nan)
+        for name in grouping:
+            if name in self.call.vectors:
+                codes = factorize(table[f"<{name}>"])[0]
+                self.vectors[name] = np.where(codes >= 0, codes, np.nan)
         self.left.check_numbers(self.has_weight & self.has_covariates)
         self.right.check_numbers(self.has_weight & self.left.known)
 
+    @classmethod
+    def of_complete_rows(cls, model_frame: ModelFrame, **options: Any) -> Self:
+        """A reader that is settled on the rows with a weight and every variable."""
+        has_weight = model_frame.file.has_weight[model_frame.rows]
+        positions = model_frame.shared(np.flatnonzero(model_frame.inside & has_weight))
+        reader = cls(model_frame, *model_frame.table(positions), positions, **options)
+        reader.settle(reader.left.known & reader.has_covariates)
+        return reader
+
+    def _factor(self, code: str, objects: dict[str, object]) -> Factor:
+        name = next((side[code] for side in self.call.columns.values() if code in side), None)
+        factor = Factor(code, objects, name)
+        if factor.bare and "," in factor.code and (columns := factor.columns(self.file.frame)):
+            factor.file_levels = self.file.frame[columns[0]].dropna().unique().tolist()
+        if memory := self.call.memory.get(code):
+            factor.remember(memory)
+        return factor
+
     @property
     def has_covariates(self) -> Array:
+        """Mask of the rows in which every term and vector is known."""
         known = self.right.known
         for values in self.vectors.values():
             known = known & ~np.isnan(values)
@@ -140,7 +137,7 @@ class RowReader:
         return names + [name for name, values in self.vectors.items() if np.isnan(values[rows]).any()]
 
     def settle(self, counted: Array) -> None:
-        """Fix the rows whose responses are analysed, and with them the levels."""
+        """Check the mask of rows whose responses are analysed, and keep the factors' levels in them."""
         if not self.file.weights[self.rows[counted]].any():
             factors = self.left.values | self.right.values
             empty = [code for code, one in factors.items() if not one.known[self.has_weight].any()]
@@ -153,7 +150,13 @@ class RowReader:
             names = [code for code, one in self.left.values.items() if not one.known[lost].all()]
             problem = f"missing='raise', and {preview(names + self.unknown_covariates(lost))} is missing"
             require(~lost, self.table.index, problem, "Use missing='drop'.")
-        family = self.call.family
+        self.counted = counted
+        self._check_vectors()
+        self.right = self.right.restrict_levels(counted)
+
+    def _check_vectors(self) -> None:
+        """Refuse a bad value in a counted row. In another row it becomes missing."""
+        family, counted = self.call.family, self.counted
         if "exposure" in self.vectors and family is not None and not isinstance(family.link, links.Log):
             raise SurveyError("exposure needs the log link. Use offset with other links.")
         for name, values in self.vectors.items():
@@ -166,7 +169,6 @@ class RowReader:
             chain = self.file.chain
             weights = self.file.weights[self.rows], chain.base[chain.base_rows(self.rows)]
             check_not_weights(self.vectors["var_weights"], weights, "var_weights")
-        self.counted, self.right = counted, self.right.restrict_levels(counted)
 
     def really_observed(self, outcomes: list[ImputedOutcome]) -> Array:
         """Mask of the counted rows whose response was not imputed."""
@@ -174,61 +176,96 @@ class RowReader:
             return self.counted
         return self.counted & ~self.file.imputed[outcomes[0].imputation.variable].mask[self.rows]
 
-    def _coding(self) -> Coding:
-        coding = self.right.coding()
-        if self.call.drop_cols or self._own_intercept:
-            coding = Coding(coding.terms, coding.factors, self.call.drop_cols, self._own_intercept)
-        if not coding.names and not self._own_intercept:
-            raise SurveyError("The model has no columns left. Add a term, or name fewer in drop_cols.")
-        return coding
+    @cached_property
+    def _whole_coding(self) -> Coding:
+        return self.right.coding()
 
-    def _matrix(self, coding: Coding, rows: Array) -> Matrix:
-        if self._sparse:
-            return compact_matrix(coding, self.right.values, rows, len(rows))
-        return coding.matrix(self.right.values, rows)
+    def coding_of(self, terms: list[Term], drop_cols: Sequence[str] = ()) -> Coding:
+        """How the terms of one formula become columns, with the levels and knots of the counted rows."""
+        whole = self._whole_coding
+        if terms == whole.terms and not drop_cols and not self._own_intercept:
+            return whole
+        factors = {code: whole.factors[code] for code in codes_of(terms)}
+        return Coding(terms, factors, drop_cols, self._own_intercept)
 
-    def sample(self, chain: Chain, order: Array, source: Array | None = None) -> AnalysedRows:
-        """The table's rows in ``order``. Those not counted may take their covariates from ``source``."""
-        file, counted = self.file, self.counted
-        in_order = len(order) == len(counted) and is_consecutive(order)
-        whole = source is None and in_order and counted.all()
+    def sample(
+        self,
+        response: ResponseValues,
+        chain: Chain | None = None,
+        order: Array | None = None,
+        source: Array | None = None,
+        sparse: bool = False,
+    ) -> AnalysedRows:
+        """The regression of the counted rows.
+
+        Parameters
+        ----------
+        chain : in place of the design's
+        order : the table's rows to take in place of the counted ones. A panel has others among them.
+        source : for each of those, the row that gives its covariates
+        sparse : whether the model's equation takes a `WideMatrix`
+        """
+        file, counted, shared = self.file, self.counted, self.model_frame.shared
+        order = shared(np.flatnonzero(counted)) if order is None else order
+        whole = source is None and len(order) == len(counted) and is_consecutive(order) and counted.all()
 
         def pick(values: Table, rows: Array) -> Table:
             return values if whole else values.take(rows, axis=0)
 
         source = order if source is None else source
-        response, coding = self._read_response(self), self._coding()
+        coding = self.coding_of(self._terms, self.call.drop_cols)
+        if not coding.names and not self._own_intercept:
+            raise SurveyError("The model has no columns left. Add a term, or name fewer in drop_cols.")
+        values = self.right.values
+        exog = (
+            compact_matrix(coding, values, source, len(source)) if sparse else coding.matrix(values, source)
+        )
         real = self.really_observed(response.outcomes)
         # A row that is kept only for its subject's working covariance gets any valid response.
         donor = order if whole else np.where(counted[order], order, np.argmax(real))
         rows, y = pick(self.rows, order), pick(response.y, donor)
-        vectors = {name: pick(values, source) for name, values in self.vectors.items()}
+        vectors = {name: pick(vector, source) for name, vector in self.vectors.items()}
         offsets = [vectors["offset"]] if "offset" in vectors else []
         offsets += [np.log(vectors["exposure"])] if "exposure" in vectors else []
         precisions = [pick(response.trials, donor)] if response.trials is not None else []
         precisions += [vectors["var_weights"]] if "var_weights" in vectors else []
         every_row = whole and len(rows) == len(file.weights) and is_consecutive(rows)
         data = Regression(
-            self._matrix(coding, source),
+            exog,
             coding.names,
             self._bias_adjusted(response.outcomes, donor).reshape(y.shape) if self.call.bias_adjust else y,
             file.weights if every_row else file.weights[rows],
             np.sum(offsets, axis=0) if offsets else None,
             np.prod(precisions, axis=0) if precisions else None,
         )
-        chain = chain.following(response.outcomes).labelled(labels_of(self.call.data))
+        chain = (
+            (file.chain if chain is None else chain)
+            .following(response.outcomes)
+            .labelled(labels_of(self.call.data))
+        )
         if not every_row:
             chain = chain.then(Take(file.weights, rows))
         positions = pick(self.positions, order)
         shown = np.flatnonzero(pick(counted, order) & (data.weights != 0))
         shown = shown if whole else shown[np.argsort(positions[shown], kind="stable")]
-        rows, positions, shown = (_shared(v, self.model_frame) for v in (rows, positions, shown))
         sample = AnalysedRows(
-            chain, data, rows, positions, pick(self.table, source), coding, pick(response.endog, donor),
-            response.endog_names, vectors, y, pick(real, order) & (data.weights != 0), shown,
-            response.outcomes, [], response.levels, self._own_intercept,
-        )  # fmt: skip
-        values = self.right.values
+            chain=chain,
+            data=data,
+            rows=shared(rows),
+            positions=shared(positions),
+            table=pick(self.table, source),
+            coding=coding,
+            endog=pick(response.endog, donor),
+            endog_names=response.endog_names,
+            vectors=vectors,
+            real=y,
+            observed=pick(real, order) & (data.weights != 0),
+            shown=shared(shown),
+            outcomes=response.outcomes,
+            notes=[],
+            levels=response.levels,
+            own_intercept=self._own_intercept,
+        )
         factors = {
             code: replace(v, data=pick(v.data, source)) for code, v in values.items() if v.levels is not None
         }
@@ -239,6 +276,7 @@ class RowReader:
         return np.column_stack([imputed.now(outcome.values)[self.rows[rows]] for outcome in outcomes])
 
     def _notes(self, response: ResponseValues, thin: str | None) -> list[str]:
+        """Give the warnings about the analysed rows, and return them as notes for a summary."""
         file, rows = self.file, self.rows[self.counted]
         covariates = self.right.columns + [self.call.vector_name(name) for name in self.vectors]
         notes = file.warn_if_imputed(covariates, "as a covariate", rows)
@@ -254,18 +292,12 @@ class RowReader:
         return notes
 
 
-def _shared(positions: Array, model_frame: ModelFrame) -> Array:
-    """The frame's own row numbers, if ``positions`` equal them, so that a whole file holds them only once."""
-    same = model_frame.rows
-    return same if positions is same or np.array_equal(positions, same) else positions
-
-
 def read_rows(
-    model_frame: ModelFrame, read_response: Callable[[RowReader], ResponseValues] = read_mean, **options: Any
+    model_frame: ModelFrame,
+    read_response: Callable[[RowReader], ResponseValues],
+    sparse: bool = False,
+    **options: Any,
 ) -> AnalysedRows:
-    """The rows that have a weight and every variable. The arguments are `RowReader`'s."""
-    positions = np.flatnonzero(model_frame.inside & model_frame.file.has_weight[model_frame.rows])
-    positions = _shared(positions, model_frame)
-    reader = RowReader(model_frame, *model_frame.table(positions), positions, read_response, **options)
-    reader.settle(reader.left.known & reader.has_covariates)
-    return reader.sample(model_frame.file.chain, _shared(np.flatnonzero(reader.counted), model_frame))
+    """The rows that have a weight and every variable. ``options`` are those of `RowReader`."""
+    reader = RowReader.of_complete_rows(model_frame, **options)
+    return reader.sample(read_response(reader), sparse=sparse)

@@ -1,6 +1,6 @@
-"""A model's response: its values, its range, and the imputed variable that it may be derived from."""
+"""Reading a numeric response, and following any response back to the imputed variable in it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,7 @@ from survey_ee.equations.families import Mean
 from survey_ee.equations.glm import RESPONSE
 from survey_ee.formula.coding import Coding
 from survey_ee.formula.formulas import Evaluated
+from survey_ee.models.rows.reader import ResponseValues, RowReader
 from survey_ee.steps.imputation import ImputedOutcome
 
 _WAY_OUT = "make it a column before imputing, and impute that"
@@ -65,8 +66,9 @@ class ImputedResponse:
             )
         codes = [code.replace('"', "'") for code in response.factors]
         is_bare = codes in ([variable], [f"Q({variable!r})"])
-        for one in variables.values() if not is_bare else ():
-            one.require_hot_deck(f"The transformed response {name!r}", _WAY_OUT)
+        if not is_bare:
+            for one in variables.values():
+                one.require_hot_deck(f"The transformed response {name!r}", _WAY_OUT)
         table = pd.DataFrame({column: one.completed.array for column, one in variables.items()})
         origin = imputed.now(np.arange(len(table)))[rows]
         return cls(name, imputed, table[imputed.step.in_classes], origin, is_bare, bias_adjust)
@@ -74,8 +76,7 @@ class ImputedResponse:
     def follow(self, key: int, in_classes: Array, analysed: Array) -> ImputedOutcome:
         """The outcome for one row-wise function of the response, such as the indicator of a level.
 
-        Give its values on `donors_and_recipients`, and in the analysed rows. The model then uses
-        ``outcome.values[self.origin]``, which has any bias adjustment.
+        Give that function's values on `donors_and_recipients`, and in the analysed rows.
         """
         values = np.zeros(len(self.imputed.completed))
         values[self.origin] = analysed  # a respondent without a class keeps its own value
@@ -87,10 +88,9 @@ class ImputedResponse:
     def follow_levels(self, response: Evaluated, analysed: Array, levels: pd.Index) -> list[ImputedOutcome]:
         """An outcome for the indicator of each of ``levels``, whose position is its key.
 
-        ``response`` has one factor, of numbers or categories. ``analysed`` has each analysed row's place in
-        ``levels``. A donor outside the model's rows may have another level: it counts against them all.
+        ``response`` has one factor, imputed by a hot deck. ``analysed`` has each analysed row's place in
+        ``levels``. A donor outside the model's rows may have another level, and then every indicator is zero.
         """
-        self.imputed.require_hot_deck(f"A model of the levels of {self.name!r}", "use impute_multiple")
         (factor,) = response.factors.values()
         values = factor.evaluate(self.donors_and_recipients)
         if not values.known.all():
@@ -110,100 +110,99 @@ class ImputedResponse:
         )
 
 
-@dataclass(frozen=True)
-class DependentVariable:
-    """One column, or for a binomial model successes and failures, in every row of a table."""
-
-    evaluated: Evaluated
-    coding: Coding
-    endog: Array
-
-    @classmethod
-    def read(cls, evaluated: Evaluated, counted: Array, family: families.Family) -> "DependentVariable":
-        """``counted`` marks the rows that are analysed."""
-        evaluated = evaluated.restrict_levels(counted)
-        binomial, name = isinstance(family, families.Binomial), name_of(evaluated)
-        for values in evaluated.values.values():
-            if values.levels is not None and (
-                len(values.levels) != 2 or not binomial or len(evaluated.terms) > 1
-            ):
-                numeric = values.levels.inferred_type in NUMERIC_LEVELS
-                raise SurveyError(
-                    f"The response {name!r} is not numeric: it has the levels {preview(values.levels)}. "
-                    "Only a Binomial family takes that, with exactly two levels. Recode it as numbers"
-                    f"{' with .astype(float)' * numeric}, or model its levels with se.ordinal or se.mnlogit."
-                )
-        coding = evaluated.coding()
-        if len(coding.names) > 1 + binomial:
+def read_observed(reader: RowReader) -> ResponseValues:
+    """One numeric column, for a model whose variance cannot follow a single imputation of it."""
+    left = reader.left.restrict_levels(reader.counted)
+    coding = _coding(left, binomial=False)
+    for name in left.columns:
+        imputed = reader.file.imputed.get(name)
+        if imputed is not None and (imputed.problem or imputed.mask[reader.rows[reader.counted]].any()):
             raise SurveyError(
-                f"The response {name!r} has {len(coding.names)} columns. Only Binomial takes two, for "
-                "successes and failures. Put one variable on the left of the formula."
+                f"The response uses {name!r}, which is singly imputed, and this model's variance cannot "
+                "account for that. Use impute_multiple, or leave it missing and use adjust_nonresponse."
             )
-        return cls(evaluated, coding, coding.matrix(evaluated.values, length=len(counted)))
+    endog = coding.matrix(left.values, length=len(reader.counted))
+    return ResponseValues(name_of(left), endog, coding.names, endog[:, 0])
 
-    @property
-    def name(self) -> str:
-        return name_of(self.evaluated)
 
-    @property
-    def event(self) -> str | None:
-        """A warning that names the modelled level of a text or boolean response, which is the first."""
-        levels = next(iter(self.evaluated.values.values())).levels
-        if levels is None:
-            return None
-        message = (
-            f"The modelled event is {self.name} == {preview(levels[:1])}, the first level, as in "
-            "statsmodels. Give a response of 0 and 1 to choose it yourself"
+def read_mean(reader: RowReader) -> ResponseValues:
+    """The response of a GLM or GEE: one column, or successes and failures. It may be singly imputed."""
+    call, counted = reader.call, reader.counted
+    left = reader.left.restrict_levels(counted)
+    coding = _coding(left, isinstance(call.family, families.Binomial))
+    endog = coding.matrix(left.values, length=len(counted))
+    trials = endog.sum(axis=1) if endog.shape[1] == 2 else None
+    response = ResponseValues(
+        name_of(left), endog, coding.names, _proportion(endog), trials=trials, warning=_event_warning(left)
+    )
+    if imputed := ImputedResponse.find(left, reader.file, reader.rows[counted], call.bias_adjust):
+        outcome = imputed.follow(RESPONSE, _in_classes(imputed, coding), response.y[counted])
+        response = replace(response, outcomes=[outcome])
+    _check_range(reader, response)
+    return response
+
+
+def _coding(left: Evaluated, binomial: bool) -> Coding:
+    """How the response becomes one numeric column. A ``binomial`` response may have two columns or levels."""
+    name = name_of(left)
+    for values in left.values.values():
+        if values.levels is not None and (len(values.levels) != 2 or not binomial or len(left.terms) > 1):
+            numeric = values.levels.inferred_type in NUMERIC_LEVELS
+            raise SurveyError(
+                f"The response {name!r} is not numeric: it has the levels {preview(values.levels)}. "
+                "Only a Binomial family takes that, with exactly two levels. Recode it as numbers"
+                f"{' with .astype(float)' * numeric}, or model its levels with se.ordinal or se.mnlogit."
+            )
+    coding = left.coding()
+    if len(coding.names) > 1 + binomial:
+        raise SurveyError(
+            f"The response {name!r} has {len(coding.names)} columns. Only Binomial takes two, for "
+            "successes and failures. Put one variable on the left of the formula."
         )
-        if levels.inferred_type in NUMERIC_LEVELS and set(levels) == {0, 1}:
-            held = "true and false" if levels.inferred_type == "boolean" else "categories"
-            return f"{message}. It is held as {held}: convert it with .astype(float) to model {max(levels)}."
-        if self.name in self.evaluated.columns:
-            return f"{message}, such as I(1.0 * ({self.name} == {preview(levels[1:])})) in the formula."
-        return f"{message}."
+    return coding
 
-    @property
-    def y(self) -> Array:
-        return _proportion(self.endog)
 
-    @property
-    def trials(self) -> Array | None:
-        return self.endog.sum(axis=1) if self.endog.shape[1] == 2 else None
+def _event_warning(left: Evaluated) -> str | None:
+    """A warning that names the modelled level of a text or boolean response, which is the first."""
+    name, levels = name_of(left), next(iter(left.values.values())).levels
+    if levels is None:
+        return None
+    message = (
+        f"The modelled event is {name} == {preview(levels[:1])}, the first level, as in "
+        "statsmodels. Give a response of 0 and 1 to choose it yourself"
+    )
+    if levels.inferred_type in NUMERIC_LEVELS and set(levels) == {0, 1}:
+        held = "true and false" if levels.inferred_type == "boolean" else "categories"
+        return f"{message}. It is held as {held}: convert it with .astype(float) to model {max(levels)}."
+    if name in left.columns:
+        return f"{message}, such as I(1.0 * ({name} == {preview(levels[1:])})) in the formula."
+    return f"{message}."
 
-    def check_range(self, real: Array, family: families.Family) -> None:
-        """Only the observed values, which ``real`` marks, must be in the family's range."""
-        mean, index = Mean(family), self.evaluated.table.index
-        if (trials := self.trials) is not None:
-            good = ((self.endog >= 0).all(axis=1) & (trials > 0)) | ~real
-            problem = f"{self.name!r} has negative counts or no trials"
-            require(good, index, problem, "Leave those rows out with subset.")
-        y = self.y
-        problem = f"{self.name!r} is outside the family's range, {mean.low:g} to {mean.high:g},"
-        in_range = (y >= mean.low) & (y <= mean.high)
-        require(in_range | ~real, index, problem, "Recode it; set codes for missing to NaN.", y)
 
-    def follow(
-        self, file: SurveyFile, rows: Array, counted: Array, bias_adjust: bool
-    ) -> ImputedOutcome | None:
-        """The step that moves the response with its imputed variable; ``rows`` are in the design."""
-        imputed = ImputedResponse.find(self.evaluated, file, rows[counted], bias_adjust)
-        if imputed is None:
-            return None
-        if imputed.is_bare and self.event is None:
-            variable = plain(imputed.donors_and_recipients.iloc[:, 0])
-            values = numbers(variable, f"The response {self.name!r}")[:, None]
-        else:
-            values = self._on(imputed.donors_and_recipients)
-        if values.shape[1] == 2 and np.ptp(values.sum(axis=1)) != 0:
-            raise imputed.not_by_row()
-        return imputed.follow(RESPONSE, _proportion(values), self.y[counted])
+def _check_range(reader: RowReader, response: ResponseValues) -> None:
+    """Refuse an observed value outside the family's range. An imputed value may lie outside it."""
+    name, y, index = response.name, response.y, reader.table.index
+    mean, unobserved = Mean(reader.call.family), ~reader.really_observed(response.outcomes)
+    if response.trials is not None:
+        good = (response.endog >= 0).all(axis=1) & (response.trials > 0)
+        problem = f"{name!r} has negative counts or no trials"
+        require(good | unobserved, index, problem, "Leave those rows out with subset.")
+    problem = f"{name!r} is outside the family's range, {mean.low:g} to {mean.high:g},"
+    in_range = (y >= mean.low) & (y <= mean.high)
+    require(in_range | unobserved, index, problem, "Recode it; set codes for missing to NaN.", y)
 
-    def _on(self, table: pd.DataFrame) -> Array:
-        """The response for donors, who may have levels that the domain lacks; those are non-events."""
-        factor = next(iter(self.coding.factors.values()))
-        if factor.levels is None:
-            return self.coding.transform(table)
-        return 1.0 * (factor.factor.evaluate(table).recode(factor.levels).data == 0)[:, None]
+
+def _in_classes(imputed: ImputedResponse, coding: Coding) -> Array:
+    """The response of the donors and recipients. A level that the analysed rows lack is not the event."""
+    table, coded = imputed.donors_and_recipients, next(iter(coding.factors.values()))
+    if coded.levels is not None:
+        return 1.0 * (coded.factor.evaluate(table).recode(coded.levels).data == 0)
+    if imputed.is_bare:
+        return numbers(plain(table.iloc[:, 0]), f"The response {imputed.name!r}")
+    endog = coding.transform(table)
+    if endog.shape[1] == 2 and np.ptp(endog.sum(axis=1)) != 0:
+        raise imputed.not_by_row()
+    return _proportion(endog)
 
 
 def _proportion(endog: Array) -> Array:

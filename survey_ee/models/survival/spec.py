@@ -13,7 +13,7 @@ from survey_ee._arrays import Array, divide, spread
 from survey_ee._errors import SurveyError, choose, collected_notes, pass_on
 from survey_ee.data.alignment import aligned
 from survey_ee.data.frames import plain
-from survey_ee.effects.interface import AnalysedRows, EffectScale
+from survey_ee.effects.interface import AnalysedRows
 from survey_ee.effects.prediction import LinearPredictors, Prediction
 from survey_ee.equations.glm import Regression
 from survey_ee.equations.survival.cox import CONSTANT, CoxEquation, Ties
@@ -97,7 +97,7 @@ class CoxSpec(RegressionSpec):
     strata : the label of each stratum of the risk sets, if the model has strata
     """
 
-    title = "Survey Cox model"
+    title, ratio_name = "Survey Cox model", "Hazard ratio"
     kept: ClassVar[tuple[str, ...]] = "ties", "n_events", "n_strata"
     curve_statistic, curve_title, curve_word = CoxCurves, "survival", "survival"
     ties: Ties
@@ -165,15 +165,11 @@ class CoxSpec(RegressionSpec):
         facts = {"Events": f"{self.n_events:,}", "Ties": self.ties.capitalize()}
         return facts | ({"Baseline hazards": f"{self.n_strata:,}"} if self.n_strata > 1 else {})
 
-    @property
-    def effect_scale(self) -> EffectScale:
-        return EffectScale(self.response_name, "Hazard ratio")
-
 
 class FineGraySpec(CoxSpec):
     """Fine and Gray's model is Cox's, on risk sets that keep the rows which failed from another cause."""
 
-    title = "Survey Fine-Gray model"
+    title, ratio_name = "Survey Fine-Gray model", "Subdistribution hazard ratio"
     kept = (*CoxSpec.kept, "cause", "n_competing")
     curve_statistic, curve_title, curve_word = FineGrayCurves, "cumulative incidence", "incidence"
     cause: Hashable
@@ -203,7 +199,3 @@ class FineGraySpec(CoxSpec):
 
     def facts(self) -> dict[str, str]:
         return {"Cause": str(self.cause), **super().facts(), "Competing events": f"{self.n_competing:,}"}
-
-    @property
-    def effect_scale(self) -> EffectScale:
-        return EffectScale(self.response_name, "Subdistribution hazard ratio")
