@@ -16,10 +16,7 @@ from survey_ee._errors import SurveyError, SurveyWarning, warn
 from survey_ee._keywords import reject_keywords
 from survey_ee._types import CovKwds, CovType, Frame, Subset, Vector
 from survey_ee.design.base import Design, file_of
-from survey_ee.equations.equation import Estimate
-from survey_ee.equations.gee.pseudo_gee import GEEEquation
 from survey_ee.formula.factors import caller_namespace
-from survey_ee.models.base.model import results_of
 from survey_ee.models.base.multiple_model import model_maker
 from survey_ee.models.gee.cov_structs import describe_cov_struct, make_cov_struct
 from survey_ee.models.gee.response_model import ResponseModel
@@ -36,10 +33,10 @@ from survey_ee.models.statsmodels_compat.arguments import (
 )
 from survey_ee.models.statsmodels_compat.model import SurveyModel
 from survey_ee.models.statsmodels_compat.refused import MODEL_INHERITED, MODEL_REFUSED, guarded
-from survey_ee.models.statsmodels_compat.wrappers import wrap
 
 
 def _fields(keywords: dict[str, Any], where: str, named: tuple[str, ...] = ()) -> dict[str, Any]:
+    """The fields of `ModelArguments` from a GEE's keywords. ``named`` are those that the caller reads."""
     if keywords.pop("constraint", None) is not None or keywords.pop("dep_data", None) is not None:
         raise SurveyError(
             f"{where} takes no constraint or dep_data with a design. Fit the reduced formula, or test a "
@@ -61,8 +58,9 @@ def _fields(keywords: dict[str, Any], where: str, named: tuple[str, ...] = ()) -
         "panel": bool(panel),
         "cov_struct": describe_cov_struct(keywords.get("cov_struct")),
         "update_dep": bool(keywords.get("update_dep", True)),
+        "missingness": missingness and dict(vars(missingness)),
     }
-    return fields | {"options": options | {"missingness": missingness and dict(vars(missingness))}}
+    return fields | {"options": options}
 
 
 def _statsmodels_keywords(keywords: dict[str, Any], data: object = True) -> dict[str, Any]:
@@ -254,15 +252,9 @@ class SurveyGEE(SurveyModel[GEESpec, SurveyGEEResults], GEE):
         """
         known = ("maxiter", "ctol", "start_params", "cov_type", "cov_kwds", "scale")
         reject_keywords("With a design, fit", kwargs, (*known, "params_niter", "first_dep_update"))
-        analysis = self._spec.analyse(
-            None if cov_type == "robust" else cov_type, cov_kwds, start_params, maxiter, ctol
-        )
-        record = self._spec.record_with_scale(analysis, cov_kwds, scale)
-        estimate = analysis.statistic
-        assert isinstance(estimate, Estimate) and isinstance(estimate.equation, GEEEquation)
-        record["dep_params"] = estimate.equation.dep_params
-        self._spec.correlation.check(estimate.equation.dep_params)
-        return wrap(results_of(self, record, analysis))
+        cov_type = None if cov_type == "robust" else cov_type
+        analysis = self._spec.analyse(cov_type, cov_kwds, start_params, maxiter, ctol)
+        return self._results(analysis, cov_kwds, scale)
 
 
 class GEEKeywords(TypedDict, total=False):

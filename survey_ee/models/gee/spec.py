@@ -4,7 +4,8 @@ from typing import Self
 
 import numpy as np
 
-from survey_ee.effects.interface import AnalysedRows
+from survey_ee._types import CovKwds
+from survey_ee.effects.interface import AnalysedRows, Record
 from survey_ee.equations.equation import Estimate
 from survey_ee.equations.gee.augmented import AugmentedEquation
 from survey_ee.equations.gee.pseudo_gee import GEEEquation
@@ -16,6 +17,7 @@ from survey_ee.models.rows.model_frame import ModelArguments, ModelFrame
 from survey_ee.models.rows.subjects import read_waves
 from survey_ee.models.statsmodels_compat.spec import FamilySpec
 from survey_ee.saving.portable import Stored
+from survey_ee.variance.analysis import Analysis
 
 
 class GEESpec(FamilySpec):
@@ -61,6 +63,13 @@ class GEESpec(FamilySpec):
         if self.missingness is None or self.missingness.histories is None:
             return GEEEquation(*arguments)
         return AugmentedEquation(*arguments, self.missingness.histories)
+
+    def record(self, analysis: Analysis, cov_kwds: CovKwds) -> Record:
+        record, estimate = super().record(analysis, cov_kwds), analysis.statistic
+        assert isinstance(estimate, Estimate) and isinstance(estimate.equation, GEEEquation)
+        record["dep_params"] = estimate.equation.dep_params
+        self.correlation.check(record["dep_params"])
+        return record
 
     def _scale(self, estimate: Estimate, pearson: bool) -> float:
         assert isinstance(estimate.equation, GEEEquation)

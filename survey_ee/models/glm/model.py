@@ -16,7 +16,6 @@ from survey_ee.effects.interface import AnalysedRows
 from survey_ee.equations.equation import Estimate
 from survey_ee.equations.families import Mean
 from survey_ee.equations.glm import GLMEquation, GLMScores, Regression
-from survey_ee.models.base.model import results_of
 from survey_ee.models.base.multiple_model import model_maker
 from survey_ee.models.base.spec import FIT_KEYWORDS, SOLVER_KEYWORDS
 from survey_ee.models.glm.results import SurveyGLMResults
@@ -34,7 +33,6 @@ from survey_ee.models.statsmodels_compat.arguments import (
 from survey_ee.models.statsmodels_compat.model import SurveyModel
 from survey_ee.models.statsmodels_compat.refused import MODEL_INHERITED, MODEL_REFUSED, guarded
 from survey_ee.models.statsmodels_compat.spec import FamilySpec
-from survey_ee.models.statsmodels_compat.wrappers import wrap
 
 _VECTORS = ("offset", "exposure", "var_weights")
 
@@ -222,7 +220,7 @@ class SurveyGLM(SurveyModel[GLMSpec, SurveyGLMResults], GLM):
                 InputWarning,
             )
         analysis = self._spec.analyse(cov_type, cov_kwds, start_params, maxiter, tol)
-        return wrap(results_of(self, self._spec.record_with_scale(analysis, cov_kwds, scale), analysis))
+        return self._results(analysis, cov_kwds, scale)
 
 
 class GLMKeywords(TypedDict, total=False):

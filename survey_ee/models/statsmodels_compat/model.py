@@ -15,16 +15,18 @@ from statsmodels.genmod.generalized_linear_model import GLM
 from statsmodels.tools.sm_exceptions import DomainWarning
 
 from survey_ee._arrays import Array, Matrix, dense, is_consecutive
-from survey_ee._errors import SurveyError, collected_notes, warn
+from survey_ee._errors import collected_notes, warn
+from survey_ee._types import CovKwds
 from survey_ee._wide_matrix import WideMatrix
 from survey_ee.data.frames import detached
 from survey_ee.formula.coding import Coding
 from survey_ee.inference.hypotheses import TestResult
-from survey_ee.models.base.fit import score_test_columns
-from survey_ee.models.base.model import Model, Results, spec_of
-from survey_ee.models.base.results import ModelResults, fit_of
-from survey_ee.models.base.saved_families import same_family
+from survey_ee.models.base.model import Model, Results, results_of
+from survey_ee.models.base.results import ModelResults
+from survey_ee.models.statsmodels_compat.hypotheses import nested_score_test
 from survey_ee.models.statsmodels_compat.spec import FamilySpec
+from survey_ee.models.statsmodels_compat.wrappers import wrap
+from survey_ee.variance.analysis import Analysis
 
 # Where statsmodels looks for patsy's description of the columns.
 _DESIGN_INFO = "design_info" if statsmodels.__version__.startswith("0.14") else "model_spec"
@@ -34,7 +36,7 @@ WithFamily = TypeVar("WithFamily", bound=FamilySpec)
 
 
 def _without_unused_levels(frame: pd.DataFrame, coding: Coding) -> pd.DataFrame:
-    """Other tools run the formula on ``data.frame``, and must find the model's columns."""
+    """The frame without the levels that the model lacks, since other tools run the formula on it."""
     trimmed = {
         name: frame[name].cat.remove_unused_categories()
         for coded in coding.factors.values()
@@ -47,7 +49,7 @@ def _without_unused_levels(frame: pd.DataFrame, coding: Coding) -> pd.DataFrame:
 
 
 @contextmanager
-def _own_domain_warning(family: Any) -> Iterator[families.Family]:
+def _own_domain_warning(family: families.Family) -> Iterator[families.Family]:
     """Give statsmodels' warning of an unsafe link as our own note, which a repeated fit can drop."""
     if isinstance(family.link, tuple(family.safe_links)):
         yield family
@@ -62,6 +64,8 @@ def _own_domain_warning(family: Any) -> Iterator[families.Family]:
 
 
 class _DataWhenAsked(PandasData):
+    """statsmodels' record of the data, which forms a wide model's dense matrix only if it is asked for."""
+
     model: "SurveyModel[Any, Any]"
 
     @property
@@ -78,7 +82,7 @@ class _DataWhenAsked(PandasData):
 
 
 class SurveyModel(Model[WithFamily, Results]):
-    """Comes before the statsmodels class in a model's bases.
+    """The base of a GLM or GEE, which comes before statsmodels' class among their bases.
 
     Attributes
     ----------
@@ -100,13 +104,21 @@ class SurveyModel(Model[WithFamily, Results]):
 
     def _adopt(self, spec: WithFamily) -> None:
         super()._adopt(spec)
-        (self._show_without_rows if spec.design is None else self._show_rows)(spec)
+        if spec.design is None:
+            self._show_without_rows(spec)
+        else:
+            self._show_rows(spec)
+
+    def _results(self, analysis: Analysis, cov_kwds: CovKwds, scale: str | float | None) -> Results:
+        record = self._spec.record_with_scale(analysis, cov_kwds, scale)
+        return wrap(results_of(self, record, analysis))
 
     def _show_rows(self, spec: FamilySpec) -> None:
+        """Set statsmodels' attributes from the analysed rows, in the order of the caller's frame."""
         sample, shown = spec.sample, spec.sample.shown
         whole = len(shown) == len(sample.rows) and is_consecutive(shown)
         data, every_row = sample.data if whole else sample.data.take(shown), len(shown) == len(spec.frame)
-        frame = detached(spec.frame) if every_row else spec.frame.iloc[sample.positions[shown]]
+        frame = detached(spec.frame) if every_row else spec.frame.iloc[spec.positions]
         vectors = {
             name: pd.Series(values[shown], name=spec.call.vector_name(name))
             for name, values in sample.vectors.items()
@@ -119,6 +131,7 @@ class SurveyModel(Model[WithFamily, Results]):
         spec.shown_numbers = {"wnobs": self.nobs, "df_resid": self.df_resid, "k_constant": self.k_constant}
 
     def _show_without_rows(self, spec: FamilySpec) -> None:
+        """Set statsmodels' attributes from two stand-in rows, and then remove the rows."""
         endog = pd.DataFrame(0.5, [0, 1], spec.endog_names)
         exog = np.full((2, len(self._spec.coding.names)), 0.5)
         with collected_notes(), np.errstate(all="ignore"):
@@ -181,20 +194,4 @@ class SurveyModel(Model[WithFamily, Results]):
         >>> se.glm("api00 ~ meals + stype", design=design).compare_score_test(small)["df"]
         2
         """
-        small = getattr(submodel, "model", None)
-        if type(small) is not type(self) or small is None or small.design is not self.design:
-            raise SurveyError(
-                "submodel must be the results of the same kind of model, with the same design object."
-            )
-        ours, theirs = self._spec.sample.data, self._spec.same_rows(spec_of(small).sample).data
-        same = all(
-            np.array_equal(getattr(ours, name), getattr(theirs, name))
-            for name in ("y", "weights", "offset", "precision")
-        )
-        same = same and same_family(small.family, self.family)
-        if not same or self._spec.new_columns(theirs.exog).any():
-            raise SurveyError(
-                "submodel is not nested in this model: it needs the same response, family and offset, and "
-                "fewer terms."
-            )
-        return score_test_columns(fit_of(submodel), ours.exog, "quasi_score", "the smaller model holds")
+        return nested_score_test(self, submodel)

@@ -70,7 +70,7 @@ def read_new_rows(
 
 
 def predicted(results: ModelResults, rows: NewRows, *args: object, **kwargs: object) -> Array:
-    """statsmodels is given the terms' sum as one column, so that a wide matrix stays sparse."""
+    """statsmodels' ``predict``. It is given the terms' sum as one column, so a wide matrix stays sparse."""
     column = (rows.matrix @ fit_of(results).record["params"])[:, None]
     exposure = check_vector(rows.exposure, len(column), "exposure")
     offset = check_vector(rows.offset, len(column), "offset")
@@ -88,21 +88,12 @@ def get_prediction(
     agg_weights: Vector,
     row_labels: ArrayLike | None,
 ) -> "PredictionResultsBase":
-    spec = fit_of(results).spec
     if average:
-        mean = choose("which", which or "mean", ("mean", "linear")) == "mean"
-        if agg_weights is not None:
-            named = spec.frame if isinstance(agg_weights, str) and rows.given is None else rows.given
-            agg_weights = given_vector(agg_weights, named, "agg_weights")
-        if rows.given is None or new_rows.is_own_data(spec, rows.given):
-            return _population_average(results, rows, mean, agg_weights)
-        return _fixed_average(
-            results, rows.matrix, predicted(results, rows, which="linear"), mean, agg_weights
-        )
+        return _average(results, rows, choose("which", which or "mean", ("mean", "linear")), agg_weights)
     if row_labels is None:
         row_labels = results.model.data.row_labels if rows.given is None else rows.index
     if choose("which", which or "mean", ("mean", "linear", "var_unscaled")) != "var_unscaled":
-        return _by_row(results, rows.matrix, predicted(results, rows, which="linear"), which, row_labels)
+        return _by_row(results, rows, which, row_labels)
     result = GLMResults.get_prediction(
         results, dense(rows.matrix), rows.exposure, rows.offset, False, which, row_labels=row_labels
     )
@@ -110,16 +101,17 @@ def get_prediction(
     return result
 
 
-def _variances(results: ModelResults, gradients: Array) -> tuple[Array, Array | float]:
-    """Of functions of the coefficients, with their degrees of freedom."""
+def _variances(results: ModelResults, gradients: Matrix) -> tuple[Array, Array | float]:
+    """The variances of functions of the coefficients, and their degrees of freedom."""
     fit = fit_of(results)
     df = fit.df_of(dense(gradients)) if "effective_df" in fit.record else results.df_resid
     return fit.variances_of(gradients), df
 
 
 def _by_row(
-    results: ModelResults, x: Array, eta: Array, which: str | None, labels: object
+    results: ModelResults, rows: NewRows, which: str | None, labels: object
 ) -> "PredictionResultsBase":
+    """Each row's prediction, in the class that statsmodels uses for this value of ``which``."""
     from statsmodels.base._prediction_inference import (
         PredictionResultsBase,
         PredictionResultsMean,
@@ -127,7 +119,8 @@ def _by_row(
     )
     from statsmodels.regression._prediction import PredictionResults
 
-    link, (variance, df) = results.model.family.link, _variances(results, x)
+    link, eta = results.model.family.link, predicted(results, rows, which="linear")
+    variance, df = _variances(results, rows.matrix)
     common = {"df": df, "dist": "t", "row_labels": labels}
     if which == "linear":
         return PredictionResultsBase(eta, variance, **common)
@@ -137,15 +130,29 @@ def _by_row(
         return PredictionResultsMonotonic(
             *mean, linpred=eta, linpred_se=np.sqrt(variance), **inverse, **common
         )
-    linear = PredictionResults(eta, variance, fit_of(results).record["scale"], **common)
-    return PredictionResultsMean(*mean, fit_of(results).record["scale"], linpred=linear, link=link, **common)
+    scale = fit_of(results).record["scale"]
+    linear = PredictionResults(eta, variance, scale, **common)
+    return PredictionResultsMean(*mean, scale, linpred=linear, link=link, **common)
+
+
+def _average(results: ModelResults, rows: NewRows, which: str, weights: Vector) -> "PredictionResultsBase":
+    from statsmodels.base._prediction_inference import PredictionResultsBase
+
+    spec = fit_of(results).spec
+    if weights is not None:
+        named = spec.frame if isinstance(weights, str) and rows.given is None else rows.given
+        weights = given_vector(weights, named, "agg_weights")
+    sampled = rows.given is None or new_rows.is_own_data(spec, rows.given)
+    average = _population_average if sampled else _fixed_average
+    value, variance, df = average(results, rows, which == "mean", weights)
+    return PredictionResultsBase(value, variance, df=df, dist="t")
 
 
 def _fixed_average(
-    results: ModelResults, x: Array, eta: Array, mean: bool, weights: ArrayLike | None
-) -> "PredictionResultsBase":
-    from statsmodels.base._prediction_inference import PredictionResultsBase
-
+    results: ModelResults, rows: NewRows, mean: bool, weights: ArrayLike | None
+) -> tuple[Array, Array, Array | float]:
+    """An average over rows that are taken as fixed, with its variance and degrees of freedom."""
+    eta = predicted(results, rows, which="linear")
     if weights is None:
         raise SurveyError(
             "An unweighted average over these rows would ignore the design. Use predictive_margins, "
@@ -156,15 +163,13 @@ def _fixed_average(
         raise SurveyError(f"agg_weights must be {len(eta):,} finite numbers with a positive sum.")
     shares = np.broadcast_to(shares, eta.shape) / np.broadcast_to(shares, eta.shape).sum()
     values, slopes = (link.inverse(eta), link.inverse_deriv(eta)) if mean else (eta, 1.0)
-    variance, df = _variances(results, ((shares * slopes) @ x)[None])
-    return PredictionResultsBase(np.array([shares @ values]), variance, df=df, dist="t")
+    return np.array([shares @ values]), *_variances(results, ((shares * slopes) @ rows.matrix)[None])
 
 
 def _population_average(
     results: ModelResults, rows: NewRows, mean: bool, share: ArrayLike | None
-) -> "PredictionResultsBase":
-    from statsmodels.base._prediction_inference import PredictionResultsBase
-
+) -> tuple[Array, Array, Array | float]:
+    """The survey-weighted average over the model's rows, with its variance and degrees of freedom."""
     fit = fit_of(results)
     spec, own = fit.spec, fit.spec.sample.data
 
@@ -191,4 +196,4 @@ def _population_average(
     )
     result = fit.derived(Estimates, statistic, pd.RangeIndex(1), "")
     df = result.df.iloc[0] if "effective_df" in fit.record else results.df_resid
-    return PredictionResultsBase(result.params.to_numpy(), result.bse.to_numpy() ** 2, df=df, dist="t")
+    return result.params.to_numpy(), result.bse.to_numpy() ** 2, df

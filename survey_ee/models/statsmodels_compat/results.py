@@ -1,117 +1,48 @@
 """What the results of the survey GLM and GEE share, and how that is pooled."""
 
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from copy import copy
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
-import statsmodels.formula
 from numpy.typing import ArrayLike
 from statsmodels.genmod.generalized_linear_model import GLMResults
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.summary2 import Summary as Summary2
-from statsmodels.iolib.summary2 import summary_params
 from statsmodels.stats.contrast import ContrastResults, MultiCompResult
 
-from survey_ee._arrays import Array, divide, invert
+from survey_ee._arrays import Array, divide
 from survey_ee._errors import SurveyError
-from survey_ee._keywords import checks_keywords, reject_keywords
+from survey_ee._keywords import reject_keywords
 from survey_ee._limits import MAX_PAIRWISE_LEVELS, too_large
-from survey_ee._report import wrap_notes
 from survey_ee._types import Frame, Vector
 from survey_ee.data.frames import from_polars
-from survey_ee.design.multiple.files import on_each
 from survey_ee.effects.attributable import attributable_fraction
 from survey_ee.formula.term_names import find_name
 from survey_ee.inference.across import Over
-from survey_ee.inference.estimates import Coefficients, PoolingRules, inference_of
+from survey_ee.inference.estimates import Coefficients, PoolingRules
 from survey_ee.inference.hypotheses import (
     Hypothesis,
-    Tested,
     TestResult,
-    orthonormal,
-    read_constraints,
-    read_hypothesis,
-    require_testable,
-    with_constraints,
 )
-from survey_ee.inference.scales import plain_number, standard_errors
+from survey_ee.inference.scales import standard_errors
 from survey_ee.models.base.fit import Fit, score_test_columns
-from survey_ee.models.base.model import model_of, spec_of
 from survey_ee.models.base.new_rows import in_equation_order
-from survey_ee.models.base.pooled import PooledFit, pooling_of, require_one_order
-from survey_ee.models.base.results import ModelResults, estimates_of, fit_of
-from survey_ee.models.statsmodels_compat import prediction
+from survey_ee.models.base.results import ModelResults
+from survey_ee.models.statsmodels_compat import hypotheses, prediction, summary
 from survey_ee.models.statsmodels_compat.column_effects import At, EffectKind, MarginalEffects, column_effects
 from survey_ee.models.statsmodels_compat.model import SurveyModel
-from survey_ee.models.statsmodels_compat.summary import SafeSummary, SafeSummary2, SafeTable, summary_of
-from survey_ee.pooling.results import pool_results
 
 if TYPE_CHECKING:  # the module is private, so it is imported only where it is used
     from statsmodels.base._prediction_inference import PredictionResultsBase
 
 
-@contextmanager
-def _patsy_engine() -> Iterator[None]:
-    """Our description of the columns is patsy's, and statsmodels reads it with whichever engine is set."""
-    options = getattr(statsmodels.formula, "options", None)  # from 0.15
-    if options is None:
-        yield
-        return
-    engine, options.formula_engine = options.formula_engine, "patsy"
-    try:
-        yield
-    finally:
-        options.formula_engine = engine
-
-
-class _Labelled(ModelResults):
-    """The coefficients of a GLM or GEE as Series. It is pickled as the results that it belongs to."""
-
-    def __init__(self, results: "SurveyResults") -> None:
-        super().__init__(results.model, fit_of(results))
-        self._owner = results
-
-    def __reduce__(self) -> tuple[object, ...]:
-        return estimates_of, (self._owner,)
-
-
-@checks_keywords
-def compare_score_test(self: PooledFit, submodel: PooledFit) -> TestResult:
-    """The quasi-score test of a smaller pooled fit, to the same completed files, against this model."""
-    if not isinstance(submodel, PooledFit) or submodel.m != self.m:
-        raise SurveyError("submodel must be a pooled fit to the same completed files.")
-    require_one_order(self, "compare_score_test")
-    pairs = list(zip(self.model.models, submodel.fits, strict=True))
-    if self.model.design is not None and self.model.design is submodel.model.design:
-        # A completed file is put together anew for each model, and the two must share one.
-        pairs = [(model_of(spec_of(model).on(small.model.design)), small) for model, small in pairs]
-    tests = list(on_each(lambda pair: pair[0].compare_score_test(pair[1]), pairs))
-    return pool_results(tests, pooling_of(self), "compare_score_test")
-
-
-@checks_keywords
-def t_test_pairwise(
-    self: PooledFit,
-    term_name: str,
-    method: str = "hs",
-    alpha: float = 0.05,
-    factor_labels: Sequence[str] | None = None,
-) -> MultiCompResult:
-    """As in statsmodels: t tests between the levels of a factor, from the pooled coefficients."""
-    term_name = find_name(term_name, inference_of(self).terms)
-    with _patsy_engine():
-        return GLMResults.t_test_pairwise(self, term_name, method, alpha, factor_labels)
-
-
 class SurveyResults(ModelResults):
-    """Comes before the statsmodels class in the results' bases.
+    """The base of a GLM's or GEE's results, which comes before statsmodels' class among their bases.
 
-    statsmodels' methods expect arrays here, which the wrapper labels. So the methods of `Estimates` that
-    need labels go to ``_estimates``, and those that statsmodels also has are its own.
+    statsmodels' methods expect arrays here, and its wrapper labels them. So our methods that need labels go
+    to ``_estimates``, and the methods that both have are statsmodels'.
     """
 
     # A pooled GLM or GEE is a plain PooledFit, since the methods of statsmodels need one file's rows.
@@ -133,8 +64,8 @@ class SurveyResults(ModelResults):
         """,
         written={
             "family": property(lambda pooled: pooled.fits[0].family),
-            "compare_score_test": compare_score_test,
-            "t_test_pairwise": t_test_pairwise,
+            "compare_score_test": hypotheses.compare_score_test,
+            "t_test_pairwise": hypotheses.t_test_pairwise,
         },
     )
 
@@ -163,13 +94,14 @@ class SurveyResults(ModelResults):
 
     @cached_property
     def _estimates(self) -> Coefficients:
-        return _Labelled(self)
+        return ModelResults(self.model, self._fit)
 
     @property
     def _labels(self) -> pd.Index:
         return pd.Index(self.model.exog_names)
 
     def _own_facts(self) -> Mapping[str, object]:
+        """What the head of a summary says of this kind of model."""
         return {}
 
     @property
@@ -209,15 +141,7 @@ class SurveyResults(ModelResults):
         >>> "PSUs:" in str(se.glm("api00 ~ meals", design=design).fit().summary())
         True
         """
-        left, right, remarks = summary_of(self, self._own_facts(), yname)
-        gleft, gright = ([(name, [text]) for name, text in side.items()] for side in (left, right))
-        page, title = SafeSummary(), title or self._spec.title
-        page.add_table_2cols(self, gleft=gleft, gright=gright, yname=yname, xname=xname, title=title)
-        page.add_table_params(self, yname=yname, xname=xname, alpha=alpha, use_t=True)
-        page.add_extra_txt(wrap_notes(remarks))
-        for table in page.tables:
-            table.__class__ = SafeTable
-        return page
+        return summary.first_layout(self, self._own_facts(), yname, xname, title, alpha)
 
     def summary2(
         self,
@@ -242,14 +166,7 @@ class SurveyResults(ModelResults):
         float_format : str
             The format of the numbers.
         """
-        left, right, remarks = summary_of(self, self._own_facts(), yname)
-        page, table = SafeSummary2(), summary_params(self, alpha=alpha, use_t=True)
-        page.add_dict(left | right, align="l", float_format=float_format)  # later tables take this format
-        page.add_df(table if xname is None else table.set_axis(xname), float_format=float_format)
-        page.add_title(title or self._spec.title)
-        for remark in remarks:
-            page.add_text(remark)
-        return page
+        return summary.second_layout(self, self._own_facts(), yname, xname, title, alpha, float_format)
 
     def _repr_html_(self) -> str:
         return self.summary().as_html()
@@ -312,19 +229,7 @@ class SurveyResults(ModelResults):
         >>> bool(fit.t_test("meals = 0").pvalue < 0.001)
         True
         """
-        matrix, values = read_constraints(r_matrix, self.model.exog_names, self._terms)
-        transform, theta, cov = self._fit.working
-        df = self._fit.df_of(matrix) if "effective_df" in self._fit.record else self.df_resid
-        if cov_p is None:
-            matrix = matrix @ transform
-        else:
-            theta, cov = self._fit.record["params"], np.asarray(cov_p)
-        effect, sd = matrix @ theta, standard_errors(np.einsum("ij,ij->i", matrix @ cov, matrix))
-        sd = sd if len(sd) > 1 else sd[None]  # as in statsmodels
-        statistic = divide(effect - values, sd, np.nan)
-        if use_t is None or use_t:
-            return ContrastResults(effect=effect, t=statistic, sd=sd, df_denom=df)
-        return ContrastResults(effect=effect, statistic=statistic, sd=sd, df_denom=df, distribution="norm")
+        return hypotheses.t_test(self._fit, r_matrix, cov_p, use_t)
 
     def t_test_pairwise(
         self,
@@ -368,8 +273,7 @@ class SurveyResults(ModelResults):
                 f"{MAX_PAIRWISE_LEVELS} levels",
                 "Compare some with t_test.",
             )
-        with _patsy_engine():
-            return GLMResults.t_test_pairwise(self, term_name, method, alpha, factor_labels)
+        return hypotheses.t_test_pairwise(self, term_name, method, alpha, factor_labels)
 
     def wald_test(  # type: ignore[override]
         self,
@@ -412,24 +316,7 @@ class SurveyResults(ModelResults):
         >>> int(fit.wald_test("stype").df_num)
         2
         """
-        joint = copy(self)
-        joint.df_resid_inference = self.df_resid  # joint tests keep the design's degrees of freedom
-        if cov_p is not None or invcov is not None:
-            return GLMResults.wald_test(joint, r_matrix, cov_p, invcov, use_f, df_constraints, scalar)
-        names = self.model.exog_names
-        matrix, values = read_hypothesis(r_matrix, names, self._terms)
-        if len(matrix) == 1:  # as in its t test
-            joint.df_resid_inference = plain_number(self._fit.df_of(matrix)[0])
-        transform, joint.params, cov_p = self._fit.working
-        rows, targets, _ = orthonormal(matrix, values, transform)
-        cov = rows @ cov_p @ rows.T
-        require_testable(cov, max(self.df_resid, self._fit.record["design_df"]))
-        result = GLMResults.wald_test(
-            joint, (rows, targets), cov_p, invert(cov), use_f, df_constraints, scalar
-        )
-        value, cov = self._fit.combination(matrix)
-        tested = Tested(value - values, cov)
-        return with_constraints(result, tested, joint.df_resid_inference, names, matrix, values)
+        return hypotheses.wald_test(self, r_matrix, cov_p, invcov, use_f, df_constraints, scalar)
 
     def score_test(self, exog_extra: ArrayLike | Frame | None = None, **kwargs: object) -> TestResult:
         """The quasi-score test that more columns add nothing.

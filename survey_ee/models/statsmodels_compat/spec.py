@@ -49,6 +49,7 @@ class FamilySpec(RegressionSpec):
         return {"Family": type(self.call.family).__name__, "Link": type(self.call.family.link).__name__}
 
     def _scale(self, estimate: Estimate, pearson: bool) -> float:
+        """The dispersion. With ``pearson`` it is estimated even if the family fixes it at 1."""
         raise NotImplementedError
 
     def record_with_scale(self, analysis: Analysis, cov_kwds: CovKwds, scale: str | float | None) -> Record:
