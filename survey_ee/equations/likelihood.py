@@ -26,9 +26,9 @@ from survey_ee.equations.statistic import PsuMoments, RowSums
 from survey_ee.steps.base import Adjoint, Block
 from survey_ee.steps.influence import Influence
 
-LeastSquares = Callable[[int, Array], Array]  # a predictor's number and a value for each row, to their fit
+LeastSquares = Callable[[int, Array], Array]
 
-_HIGHER = 1e-7  # per unit of weight: by less, another start's maximum is the same one
+_HIGHER = 1e-7  # per unit of weight; two maxima that differ by less are the same
 _INVOLVED = 1e-4  # the cosine between a coefficient and a direction that it has a part in
 
 
@@ -45,20 +45,28 @@ class Derivatives(NamedTuple):
 
 @dataclass(frozen=True)
 class RowLikelihood:
-    """A subclass is a dataclass whose fields are all arrays with a value for each row."""
+    """The log-likelihood of each row, as a function of the linear predictors and the scalar parameters.
+
+    A subclass is a dataclass, and each of its fields has a value for each row.
+    """
 
     def derivatives(self, values: Sequence[Array], whole: bool) -> Derivatives:
-        """The derivatives at the predictors' and scalars' ``values``; unless ``whole``, the gradient only.
+        """The derivatives at the ``values`` of the predictors, then of the scalars.
 
-        Rows lie along the last axis, which for a scalar has length one. An axis before it is of replicates.
+        Unless ``whole``, only the gradient is read, and the rest may be left out for speed. Rows lie along
+        the last axis, which for a scalar has length one. Any axis before it is of replicates.
         """
         raise NotImplementedError
 
     def starts(self, shares: Array, fitted: LeastSquares) -> Iterator[list[Array | float]]:
-        """Rough values of the predictors and scalars, best first. The rows' ``shares`` sum to one."""
+        """Rough values of the predictors and scalars, best first.
+
+        ``shares`` are the rows' weights, scaled to a sum of one. ``fitted(k, y)`` gives the least-squares fit
+        of y on the columns of predictor k.
+        """
         raise NotImplementedError
 
-    def take(self, rows: Rows) -> Self:
+    def __getitem__(self, rows: Rows) -> Self:
         return replace(self, **{name: values[rows] for name, values in vars(self).items()})
 
 
@@ -115,6 +123,8 @@ class LikelihoodEquation(Equation):
     held : as rows, the directions in which the solution is on the boundary. Its variance is that of the
         simpler model that lacks them.
     free : the projection on the other directions
+    bases, all_spans : for each predictor and then each scalar, its columns and its slice of the parameters
+    spans : the slices of the predictors alone
     """
 
     advice = "Try fewer terms, a simpler model, or other start_params."
@@ -215,10 +225,10 @@ class LikelihoodEquation(Equation):
         maxiter: int = 100,
         tol: float = TOLERANCE,
     ) -> Estimate:
-        """The next start is tried if one fails, or ends at infinity.
+        """Maximize the likelihood. If a start fails, or ends at infinity, the next is tried.
 
-        Without ``tune``, as in a replicate, the model stays the one that the full sample was fitted with:
-        what that holds on the boundary stays there, and no other coefficient may be infinite.
+        Without ``tune``, as in a replicate, the parameters that the full sample's fit has on the boundary
+        stay there, and no other coefficient may be infinite.
         """
         kept = self.held[:0] if tune else self.held
         fixed = kept if constraint is None else np.vstack([kept, constraint.matrix])
@@ -247,10 +257,12 @@ class LikelihoodEquation(Equation):
         return found.loglike > best.loglike + _HIGHER * self.metric.noise if ours == theirs else ours
 
     def _infinite(self, held: Array) -> list[str]:
+        """The warnings of the predictors that have infinite coefficients."""
         pairs = zip(self.predictors, self.spans, strict=True)
         return [one.at_infinity for one, span in pairs if one.at_infinity and held[:, span].any()]
 
     def _involved(self, held: Array) -> Array:
+        """The positions of the parameters that have a part in the ``held`` directions."""
         parts = np.linalg.norm(self.transform @ held.T, axis=1)
         return np.flatnonzero(parts > _INVOLVED * np.linalg.norm(self.transform, axis=1))
 
@@ -277,7 +289,7 @@ class LikelihoodEquation(Equation):
             total = np.zeros(thetas.T.shape)
             for rows in chunks(len(weights), 1, product_rows(len(self.names), len(which))):
                 own = weights[rows].T[which]
-                gradient = self.likelihood.take(rows).derivatives(self.values(thetas.T, rows), False).gradient
+                gradient = self.likelihood[rows].derivatives(self.values(thetas.T, rows), False).gradient
                 for basis, span, slope in zip(self.bases, self.all_spans, gradient, strict=True):
                     total[:, span] += (own * slope) @ basis[rows]
             return self.free @ total.T

@@ -36,12 +36,12 @@ def as_rows(spec: RegressionSpec, exog: object) -> pd.DataFrame:
 
 def own_index(spec: RegressionSpec) -> pd.Index:
     """The labels of the analysed rows."""
-    sample = spec.sample
-    return spec.frame.index[sample.positions[sample.shown]]
+    return spec.frame.index[spec.positions]
 
 
 def own_rows(spec: RegressionSpec) -> pd.DataFrame:
-    return spec.frame.iloc[spec.sample.positions[spec.sample.shown]]
+    """The analysed rows of the model's data."""
+    return spec.frame.iloc[spec.positions]
 
 
 def is_own_data(spec: RegressionSpec, rows: object) -> bool:
@@ -54,6 +54,7 @@ def is_own_data(spec: RegressionSpec, rows: object) -> bool:
 
 
 def check_order(spec: RegressionSpec, given: pd.DataFrame, what: str) -> None:
+    """Refuse a frame with the labels of the model's rows, if its values show another order."""
     if given.index.equals(spec.frame.index):
         check_not_reordered(given, spec.frame, what)
     elif given.index.equals(own_index(spec)):
@@ -61,7 +62,7 @@ def check_order(spec: RegressionSpec, given: pd.DataFrame, what: str) -> None:
 
 
 def model_matrix(spec: RegressionSpec, rows: pd.DataFrame) -> Matrix:
-    """A row with a missing value becomes NaN."""
+    """The model's columns in new rows. A row with a missing value becomes NaN."""
     matrix = compact_transform(spec.coding, rows)
     for coded in spec.coding.factors.values():
         if not coded.factor.by_row and not _is_as_fitted(spec, rows, matrix):
@@ -72,13 +73,12 @@ def model_matrix(spec: RegressionSpec, rows: pd.DataFrame) -> Matrix:
 def _is_as_fitted(spec: RegressionSpec, rows: pd.DataFrame, matrix: Matrix) -> bool:
     if not is_own_data(spec, rows):
         return False
-    sample = spec.sample
-    own = sample.positions[sample.shown] if len(matrix) > spec.nobs else slice(None)
-    return np.allclose(matrix[own], sample.data.exog[sample.shown], rtol=1e-9)
+    analysed = matrix[spec.positions] if len(matrix) > spec.nobs else matrix
+    return np.allclose(analysed, spec.sample.data.exog[spec.sample.shown], rtol=1e-9)
 
 
 def in_equation_order(spec: RegressionSpec, values: object, what: str) -> Array:
-    """A matrix over the model's rows, or its data's, as one over the equation's."""
+    """Values for the analysed rows, or for all the model's data, as a matrix over the equation's rows."""
     sample, shown, whole = spec.sample, own_index(spec), spec.frame.index
     if isinstance(values, pd.Series | pd.DataFrame):
         if values.index.equals(whole) or values.index.equals(shown):
@@ -94,7 +94,7 @@ def in_equation_order(spec: RegressionSpec, values: object, what: str) -> Array:
         raise SurveyError(
             f"{what} has {len(matrix):,} rows; the model has {len(shown):,} and its data {len(whole):,}."
         )
-    matrix = matrix if len(matrix) == len(shown) else matrix[sample.positions[sample.shown]]
+    matrix = matrix if len(matrix) == len(shown) else matrix[spec.positions]
     if not np.isfinite(matrix).all():
         raise SurveyError(
             f"{what} is missing in some of the model's rows. Fit the model with subset= on the others."
@@ -116,6 +116,7 @@ def given_vector(given: str | ArrayLike, rows: object, name: str) -> ArrayLike:
 
 
 def check_vector(values: ArrayLike | None, count: int, name: str) -> Array | None:
+    """``count`` numbers, from that many values or from a single value."""
     if values is None:
         return None
     if np.shape(values) not in ((), (1,), (count,)):
@@ -147,7 +148,7 @@ def vector_for(
 
 
 def _own_vector(spec: RegressionSpec, name: str, rows: object) -> Array | None:
-    """None unless ``rows`` are rows of the model's data."""
+    """The offset or exposure that ``rows`` were fitted with, or None if they are not the model's data."""
     if rows is not None and spec.design is None:
         return None
     sample = spec.sample
@@ -164,12 +165,11 @@ def _places_in_data(spec: RegressionSpec, rows: pd.DataFrame) -> Array | None:
     Labels alone do not tell, since any new frame is numbered from 0. So the rows must be all of the
     data's with some column intact, or else have all of its columns.
     """
-    frame, sample = spec.frame, spec.sample
-    analysed = sample.positions[sample.shown]
+    frame = spec.frame
     if rows.index.equals(frame.index):
         places = np.arange(len(frame))
-    elif rows.index.equals(frame.index[analysed]):
-        places = analysed
+    elif rows.index.equals(own_index(spec)):
+        places = spec.positions
     else:
         columns = (frame if spec.call.data is None else spec.call.data).columns
         if frame.index.has_duplicates or not columns.isin(rows.columns).all():
@@ -182,13 +182,13 @@ def _places_in_data(spec: RegressionSpec, rows: pd.DataFrame) -> Array | None:
         for name in rows.columns.intersection(frame.columns)
     }
     changed = {name for name, same in intact.items() if not same}
-    return places if any(intact.values()) and changed <= set(sample.table.columns) else None
+    return places if any(intact.values()) and changed <= set(spec.sample.table.columns) else None
 
 
 def rows_to_predict(
     spec: RegressionSpec, exog: Frame | pd.Series | None, offset: str | ArrayLike | None, linear: bool = False
 ) -> tuple[pd.Index, Array, Array | None]:
-    """Their labels, model matrix and offset, which includes the logarithm of any exposure.
+    """The rows' labels, model matrix and offset, which includes the logarithm of any exposure.
 
     A model's `known_columns` take the offset's place, unless only the ``linear`` predictor is wanted.
     """

@@ -1,4 +1,4 @@
-"""Missed waves: the model for being observed, and the full grid of subjects by waves that it needs."""
+"""A GEE's response model: the logit for being observed at a wave, whose inverse weights the rows."""
 
 import ast
 from dataclasses import dataclass, replace
@@ -25,7 +25,7 @@ from survey_ee.equations.gee.augmented import Histories, history_pairs
 from survey_ee.equations.gee.dropout import Dropout, Intermittent
 from survey_ee.equations.gee.panel import Panel
 from survey_ee.equations.glm import Regression
-from survey_ee.formula.factors import Factor, names_in, require_by_row
+from survey_ee.formula.factors import Factor, FactorValues, names_in, require_by_row
 from survey_ee.formula.formulas import Evaluated, codes_of, parse_right
 from survey_ee.formula.syntax import parse_expression
 from survey_ee.models.gee.missed_waves import Grid, PanelRows
@@ -232,18 +232,46 @@ def _check_persistence(step: Dropout) -> None:
         )
 
 
-def _fit(reader: RowReader, waves: Waves, seen: Array, weights: Array, model: ResponseModel) -> Missingness:
-    count, monotone = seen.shape[1], model.pattern == "monotone"
-    history, table = _History(model.formula), reader.table
-    if "was_observed" in table:
+class _Covariates:
+    """The response model's variables on the full grid, where ``seen`` is subjects by waves."""
+
+    def __init__(self, table: pd.DataFrame, seen: Array, lagged: dict[str, FactorValues]) -> None:
+        self._table, self._seen, self._lagged = table, seen, lagged
+
+    def at(self, rows: Array, before: Array | None = None) -> pd.DataFrame:
+        """The variables in ``rows``. With ``before``, as if each subject was last observed in that row."""
+        out = self._table.iloc[rows].copy()
+        out["was_observed"] = self._seen.ravel()[rows - 1] if before is None else before == rows - 1
+        for name, values in self._lagged.items():
+            data, levels = values.data[self._last_known(values, rows, before)], values.levels
+            out[name] = data[:, 0] if levels is None else pd.Categorical.from_codes(data, levels)
+        return out
+
+    def _last_known(self, values: FactorValues, rows: Array, before: Array | None) -> Array:
+        """The rows that give ``last(x)``: the wave before if x is complete, or else the last one observed."""
+        known = values.known.reshape(self._seen.shape)
+        if known[:, :-1].all():
+            return rows - 1
+        if before is not None:
+            return before
+        usable = known & self._seen
+        usable[:, 0] = True
+        cells = np.arange(usable.size).reshape(usable.shape)
+        return np.maximum.accumulate(np.where(usable, cells, 0), axis=1).ravel()[rows - 1]
+
+
+def _read_covariates(
+    reader: RowReader, waves: Waves, seen: Array, history: _History, monotone: bool
+) -> _Covariates:
+    if "was_observed" in reader.table:
         raise SurveyError(
             "The data has a column 'was_observed', which the response model reserves. Rename it."
         )
-    lagged = {name: Factor(code, waves.objects).evaluate(table) for code, name in history.lagged.items()}
-    reader.file.warn_if_imputed(
-        [n for code in history.lagged for n in names_in(code)], "in the response model"
-    )
-    row = np.arange(seen.size).reshape(seen.shape)
+    lagged = {
+        name: Factor(code, waves.objects).evaluate(reader.table) for code, name in history.lagged.items()
+    }
+    columns = [name for code in history.lagged for name in names_in(code)]
+    reader.file.warn_if_imputed(columns, "in the response model")
     for code, name in history.lagged.items():
         known = lagged[name].known.reshape(seen.shape)[:, :-1]
         if not monotone and not known.all() and (unused := int((known & ~seen[:, :-1]).sum())):
@@ -252,31 +280,34 @@ def _fit(reader: RowReader, waves: Waves, seen: Array, weights: Array, model: Re
                 f"{unused:,} values at missed waves are not used. Complete it to use them.",
                 InputWarning,
             )
+    return _Covariates(reader.table, seen, lagged)
 
-    def covariates(rows: Array, before: Array | None = None) -> pd.DataFrame:
-        """The covariates at ``rows``. With ``before``, as if each subject was last observed in that row."""
-        out = table.iloc[rows].copy()
-        out["was_observed"] = seen.ravel()[rows - 1] if before is None else before == rows - 1
-        for name, values in lagged.items():
-            known = values.known.reshape(seen.shape)
-            if known[:, :-1].all():
-                source = rows - 1
-            else:
-                usable = np.where(known & seen | (row % count == 0), row, 0)
-                latest = np.maximum.accumulate(usable, axis=1).ravel()
-                source = latest[rows - 1] if before is None else before
-            data = values.data[source]
-            out[name] = (
-                data[:, 0] if values.levels is None else pd.Categorical.from_codes(data, values.levels)
-            )
-        return out
 
+def _fit_step(weights: Array, seen: Array, at_risk: Array, exog: Array, monotone: bool) -> Dropout:
+    """The fitted logit as a step of the chain, with a warning if its pattern does not suit the data."""
+    misfit = not monotone and not seen[:, :-1].all() and not (seen[:, 1:] & ~seen[:, :-1]).any()
+    advice = "Nobody returns after a missed wave, so use pattern='monotone'."
+    try:
+        step = (Dropout if monotone else Intermittent)(weights, seen, at_risk, exog)
+    except ColumnFailure as failure:
+        raise SurveyError(advice if misfit else str(failure)) from None
+    if misfit:
+        warn(f"{advice} This response model expects returns, which biases the estimates.", EstimationWarning)
+    elif not monotone:
+        _check_persistence(step)
+    return step
+
+
+def _fit(reader: RowReader, waves: Waves, seen: Array, weights: Array, model: ResponseModel) -> Missingness:
+    history, monotone = _History(model.formula), model.pattern == "monotone"
+    covariates = _read_covariates(reader, waves, seen, history, monotone)
+    row = np.arange(seen.size).reshape(seen.shape)
     risk = np.logical_and.accumulate(seen, axis=1) if monotone else np.ones(seen.shape, dtype=bool)
     at_risk = row[:, 1:][risk[:, :-1]]
     factors = {
         code: Factor(history.codes.get(code, code), waves.objects, code) for code in codes_of(history.terms)
     }
-    evaluated = Evaluated.on(covariates(at_risk), history.terms, factors)
+    evaluated = Evaluated.on(covariates.at(at_risk), history.terms, factors)
     everyone = np.ones(len(at_risk), dtype=bool)
     evaluated.require_known(
         everyone, "The response model needs it at missed waves too: use last(x) for what is then unknown."
@@ -285,31 +316,21 @@ def _fit(reader: RowReader, waves: Waves, seen: Array, weights: Array, model: Re
     reader.file.warn_if_imputed(evaluated.columns, "in the response model")
     evaluated = evaluated.restrict_levels(everyone)
     coding = evaluated.coding()
-    h = coding.matrix(evaluated.values, length=len(at_risk))
-    misfit = not monotone and not seen[:, :-1].all() and not (seen[:, 1:] & ~seen[:, :-1]).any()
-    advice = "Nobody returns after a missed wave, so use pattern='monotone'."
-    try:
-        step = (Dropout if monotone else Intermittent)(weights, seen, at_risk, h)
-    except ColumnFailure as failure:
-        raise SurveyError(advice if misfit else str(failure)) from None
-    if misfit:
-        warn(f"{advice} This response model expects returns, which biases the estimates.", EstimationWarning)
-    elif not monotone:
-        _check_persistence(step)
-    data = Regression(h, coding.names, 1.0 * seen.ravel()[at_risk], weights[at_risk])
+    exog = coding.matrix(evaluated.values, length=len(at_risk))
+    step = _fit_step(weights, seen, at_risk, exog, monotone)
+    data = Regression(exog, coding.names, 1.0 * seen.ravel()[at_risk], weights[at_risk])
     if not isinstance(step, Intermittent):
         return Missingness(step, data, None)
-    first, (wave, before) = row[seen.all(axis=1), :1], history_pairs(count)
+    first, (wave, before) = row[seen.all(axis=1), :1], history_pairs(seen.shape[1])
     if not len(first):
         raise SurveyError(
             "No subject is observed at every wave, so the last waves cannot be weighted. Use fewer waves."
         )
     require_by_row(factors.values(), "the other patterns of waves")
-    other = coding.transform(covariates((first + wave).ravel(), (first + before).ravel()))
+    other = coding.transform(covariates.at((first + wave).ravel(), (first + before).ravel()))
     if np.isnan(other).any():
         raise SurveyError(
             "With pattern='intermittent', x in last(x) must be known whenever the response is. Fill it in."
         )
-    return Missingness(
-        step, data, Histories(step, (other @ step.transform).reshape(len(first), len(wave), -1))
-    )
+    histories = Histories(step, (other @ step.transform).reshape(len(first), len(wave), -1))
+    return Missingness(step, data, histories)

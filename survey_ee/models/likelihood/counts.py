@@ -22,7 +22,7 @@ _SERIES = [polyder([(-1) ** k / (k + 1) for k in range(7)], order) for order in 
 
 
 class CountSpec(LikelihoodSpec):
-    """Its response is a count, and its coefficients are those of the logarithm of a mean."""
+    """The response is a count, and the coefficients are those of the logarithm of a mean."""
 
     ratio_name = "Rate ratio"
 
@@ -54,7 +54,7 @@ def dispersion(data: Regression, simpler: str) -> Scalar:
 
 @dataclass(frozen=True)
 class PoissonRows(RowLikelihood):
-    """Its one value is the logarithm of the mean."""
+    """The one value is the logarithm of the mean."""
 
     y: Array
     log_factorial: Array
@@ -111,7 +111,7 @@ def _rising_term(y: Array, alpha: Array, count: int) -> list[Array]:
 
 
 class NegativeBinomialRows(PoissonRows):
-    """Its values are the logarithm of the mean mu, and alpha. The variance is ``mu + alpha mu^2``."""
+    """The values are the logarithm of the mean mu, and alpha. The variance is ``mu + alpha mu^2``."""
 
     def derivatives(self, values: Sequence[Array], whole: bool) -> Derivatives:
         y, (eta, alpha) = self.y, values

@@ -47,7 +47,10 @@ def _outside(columns: Array, others: Array, weights: Array) -> Array:
 
 
 class InstrumentsSpec(TwoFormulaSpec):
-    """A column of the model is ``endogenous`` unless the instruments span it."""
+    """A column of the model is ``endogenous`` unless the instruments span it.
+
+    The excluded instruments are those that add something to the exogenous columns.
+    """
 
     title, argument = "Survey two-stage least squares", "instruments"
 
@@ -74,30 +77,29 @@ class InstrumentsSpec(TwoFormulaSpec):
         return self.coding if self.design is None else JoinedCoding(self.coding, self.second.coding)
 
     def equation(self, data: Regression) -> TwoStageEquation:
-        """A column that is new to the model is its own instrument, and one that has left it is none."""
-        own, instruments = self.sample.data, self.second.exog
-        if data is not own:
-            new, instrumented = (_outside(data.exog, one, data.weights) for one in (own.exog, instruments))
-            instruments = np.hstack([self._excluded, data.exog[:, new | ~instrumented]])
+        """A column that is new in ``data`` joins the instruments, and a column that it lacks leaves them."""
+        fitted, instruments = self.sample.data, self.second.exog
+        if data is not fitted:
+            new = _outside(data.exog, fitted.exog, data.weights)
+            exogenous = ~_outside(data.exog, instruments, data.weights)
+            instruments = np.hstack([self._excluded, data.exog[:, new | exogenous]])
         return TwoStageEquation(data, instruments)
 
     def with_only(self, keeps: Callable[[MatrixColumn], bool]) -> Self:
         """The excluded instruments stay. If no endogenous column does, the fit is by least squares."""
-        data = self.sample.data
         kept = np.array([keeps(column) for column in self.coding.columns])
-        dropped = [*self.call.drop_cols, *compress(data.names, ~kept)]
-        other: Self = self.with_matrix(coding_of(self.coding.terms, self.coding, dropped), data.exog[:, kept])
-        data = other.sample.data
-        other.endogenous = [name for name in self.endogenous if name in data.names]
-        other._exogenous = data.exog[:, ~np.isin(data.names, other.endogenous)]
+        dropped = [*self.call.drop_cols, *compress(self.coding.names, ~kept)]
+        coding, exog = coding_of(self.coding.terms, self.coding, dropped), self.sample.data.exog[:, kept]
+        other: Self = self.with_matrix(coding, exog)
+        other.endogenous = [name for name in self.endogenous if name in coding.names]
+        other._exogenous = exog[:, ~np.isin(coding.names, other.endogenous)]
         other.second = self.second._replace(exog=np.hstack([other._exogenous, self._excluded]))
         return other
 
     def _require_exogenous(self, variables: Sequence[Hashable], what: str) -> None:
-        own, exogenous = (
-            set(chain(*one.term_variables.values())) for one in (self.coding, self.second.coding)
-        )
-        if used := [name for name in variables if name in own - exogenous]:
+        in_model = set(chain(*self.coding.term_variables.values()))
+        endogenous = in_model.difference(*self.second.coding.term_variables.values())
+        if used := [name for name in variables if name in endogenous]:
             raise SurveyError(
                 f"{what} takes exogenous variables only, and {used[0]!r} is endogenous. Fit the larger "
                 "model, with instruments for its terms."
@@ -106,9 +108,11 @@ class InstrumentsSpec(TwoFormulaSpec):
     def subgroup_equation(self, data: Regression, inside: Array, term: str, by: str) -> TwoStageEquation:
         """An endogenous term's effect in each level has that level's own excluded instruments."""
         self._require_exogenous([by], "by")
-        own, columns = self.sample.data, self.coding.term_columns[term]
-        endogenous = np.isin(own.names, self.endogenous)[columns]
-        varying = np.hstack([own.exog[:, columns[~endogenous]], *[self._excluded] * bool(endogenous.any())])
+        fitted, columns = self.sample.data, self.coding.term_columns[term]
+        endogenous = np.isin(fitted.names, self.endogenous)[columns]
+        varying = fitted.exog[:, columns[~endogenous]]
+        if endogenous.any():
+            varying = np.hstack([varying, self._excluded])
         crossed = (inside[:, :, None] * varying[:, None]).reshape(len(inside), -1)
         return TwoStageEquation(data, np.hstack([self.second.exog, inside, crossed]))
 
@@ -132,9 +136,8 @@ class InstrumentsSpec(TwoFormulaSpec):
         estimate = solve(TwoStageEquation(stage, z))
         tested = np.eye(len(names))[self._exogenous.shape[1] :]
         label = f"the excluded instruments do not predict {column}"
-        return TestResult.adjusted_f(
-            tested @ estimate.value, analysis.of(estimate).cov_of(tested), df, "Wald test", label
-        )
+        cov = analysis.of(estimate).cov_of(tested)
+        return TestResult.adjusted_f(tested @ estimate.value, cov, df, "Wald test", label)
 
     def describe(self, analysis: Analysis, df: float) -> Description:
         description = super().describe(analysis, df)
@@ -145,9 +148,8 @@ class InstrumentsSpec(TwoFormulaSpec):
             except SurveyError as error:
                 description["notes"].append(f"The first stage of {column} is not tested. {error}")
                 continue
-            description["facts"][f"First stage of {column}, F({test.df_num}, {test.df_denom:g})"] = (
-                f"{test.fvalue:,.1f}"
-            )
+            heading = f"First stage of {column}, F({test.df_num}, {test.df_denom:g})"
+            description["facts"][heading] = f"{test.fvalue:,.1f}"
             if test.fvalue < _WEAK:
                 note = (
                     f"The instruments of {column} are weak: the first stage's F is under {_WEAK}. The "

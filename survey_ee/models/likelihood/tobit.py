@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from numbers import Real
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.special import erfcx, log_ndtr, ndtr
 
@@ -32,7 +33,7 @@ _ROOT_2_PI = np.sqrt(2 * np.pi)
 
 @dataclass(frozen=True)
 class _CensoredRows(RowLikelihood):
-    """Its values are the mean and sigma. ``side`` is -1 or 1 where ``y`` is the lower or upper limit."""
+    """The values are the mean and sigma. ``side`` is -1 or 1 where ``y`` is the lower or upper limit."""
 
     y: Array
     side: Array
@@ -51,7 +52,7 @@ class _CensoredRows(RowLikelihood):
         bend[..., censored] = np.where(t < -1e3, 1 - 1 / (t * t), mills * (mills + t))
         loglike[..., censored] = log_ndtr(t)
         information = {(0, 0): bend, (0, 1): slope + bend * z, (1, 1): (2 * slope + bend * z) * z - exact}
-        return Derivatives(gradient, {pair: own / sigma**2 for pair, own in information.items()}, loglike)
+        return Derivatives(gradient, {pair: one / sigma**2 for pair, one in information.items()}, loglike)
 
     def starts(self, shares: Array, fitted: LeastSquares) -> Iterator[list[Array | float]]:
         sigma = np.sqrt(shares @ (self.y - fitted(0, self.y)) ** 2)
@@ -61,13 +62,13 @@ class _CensoredRows(RowLikelihood):
 
 
 def _reaches(y: Array, limit: Array) -> Array:
-    """Allowing for rounding: a top code may be stored in single precision, or its logarithm be taken."""
+    """Mask of ``y >= limit``, allowing for a top code that is stored in single precision, or logged."""
     slack = SINGLE_PRECISION_ERROR * np.minimum(np.abs(limit), 10 * y.std())
     return (y >= limit - slack) | (y == limit.astype(np.float32))
 
 
 class _CensoredMean(Prediction):
-    """Its predictors are the mean and sigma, and then those limits that are columns."""
+    """The predictors are the mean and sigma, and then those limits that are columns."""
 
     def __init__(self, response: str, width: int, limits: Mapping[str, float | None]) -> None:
         count = 2 + list(limits.values()).count(None)
@@ -94,22 +95,23 @@ class _CensoredMean(Prediction):
 
 
 class TobitSpec(LikelihoodSpec):
-    """``limits`` has None for a limit that differs between rows. Those are the rows' `known_columns`."""
+    """``limits`` has None for a limit that differs between rows, which is among the `known_columns`."""
 
     title, scalars = "Survey tobit model", ("sigma",)
     kept = "limits", "known_columns", "censored"
 
+    def _limit(self, name: str, table: pd.DataFrame) -> Array:
+        given = numbers(table[f"<{name}>"], name) if name in self.call.vectors else self.call.options[name]
+        values = np.clip(np.zeros(len(table)) + given, _NO_LIMIT["lower"], _NO_LIMIT["upper"])
+        way_out = f"Give {_NO_LIMIT[name] * np.inf} where there is no limit."
+        require(~np.isnan(values), table.index, f"{name} is missing", way_out)
+        return values
+
     def read(self, model_frame: ModelFrame) -> AnalysedRows:
-        sample = super().read(model_frame)
-        y, index, vectors, values = sample.data.y, sample.table.index, model_frame.call.vectors, {}
-        for name, far in _NO_LIMIT.items():
-            given = numbers(sample.table[f"<{name}>"], name) if name in vectors else self.call.options[name]
-            own = values[name] = np.clip(np.zeros(len(y)) + given, -abs(far), abs(far))
-            require(
-                ~np.isnan(own), index, f"{name} is missing", f"Give {far * np.inf} where there is no limit."
-            )
-        lower, upper = values.values()
-        require(lower < upper, index, "lower is not below upper", "Correct the limits.")
+        sample, vectors = super().read(model_frame), self.call.vectors
+        limits = {name: self._limit(name, sample.table) for name in _NO_LIMIT}
+        y, (lower, upper) = sample.data.y, limits.values()
+        require(lower < upper, sample.table.index, "lower is not below upper", "Correct the limits.")
         below, above = _reaches(-y, -lower), _reaches(y, upper)
         if (below | above).all():
             raise SurveyError(
@@ -124,18 +126,16 @@ class TobitSpec(LikelihoodSpec):
             )
         self._likelihood = _CensoredRows(np.select([below, above], [lower, upper], y), 1.0 * above - below)
         self.known_columns = [value if isinstance(value, str) else name for name, value in vectors.items()]
-        self.limits = {name: None if name in vectors else float(own[0]) for name, own in values.items()}
+        self.limits = {name: None if name in vectors else float(limits[name][0]) for name in limits}
         self.censored = [int(below.sum()), int(above.sum())]
-        notes = model_frame.file.warn_if_imputed(
-            map(model_frame.call.vector_name, vectors), "as a limit", sample.rows
-        )
-        known = np.column_stack([values[name] for name in vectors]) if vectors else None
-        return replace(sample, data=replace(sample.data, offset=known), notes=sample.notes + notes)
+        columns = map(self.call.vector_name, vectors)
+        sample.notes.extend(model_frame.file.warn_if_imputed(columns, "as a limit", sample.rows))
+        known = np.column_stack([limits[name] for name in vectors]) if vectors else None
+        return replace(sample, data=replace(sample.data, offset=known))
 
     def equation(self, data: Regression) -> LikelihoodEquation:
-        return LikelihoodEquation(
-            self._likelihood, data.weights, [Predictor(data.exog, data.names)], [Scalar("sigma")]
-        )
+        mean = Predictor(data.exog, data.names)
+        return LikelihoodEquation(self._likelihood, data.weights, [mean], [Scalar("sigma")])
 
     @property
     def prediction(self) -> Prediction:

@@ -1,14 +1,14 @@
 """Poisson and negative binomial counts, mixed with a share of rows that are always zero."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
-from typing import Literal, Self
+from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import expit, logit
 
-from survey_ee._arrays import Array, Rows
+from survey_ee._arrays import Array
 from survey_ee._errors import SurveyError, choose
 from survey_ee._types import Frame, Subset
 from survey_ee.design.base import Design
@@ -37,12 +37,9 @@ _WITHOUT_INFLATION = {
 
 @dataclass(frozen=True)
 class _InflatedRows(RowLikelihood):
-    """Its values are the log odds of being always zero, and then the count's."""
+    """The values are the log odds of being always zero, and then those of the ``count``."""
 
     count: PoissonRows
-
-    def take(self, rows: Rows) -> Self:
-        return replace(self, count=self.count.take(rows))
 
     def derivatives(self, values: Sequence[Array], whole: bool) -> Derivatives:
         odds, zero, count = values[0], self.count.y == 0, self.count.derivatives(values[1:], True)
@@ -53,13 +50,15 @@ class _InflatedRows(RowLikelihood):
         doubt = posterior * (1 - posterior)
         information = {(0, 0): prior * (1 - prior) - doubt}
         information |= {(0, k + 1): doubt * slope for k, slope in enumerate(count.gradient)}
-        for (j, k), own in count.information.items():
-            information[j + 1, k + 1] = (1 - posterior) * own - doubt * count.gradient[j] * count.gradient[k]
+        for (j, k), of_count in count.information.items():
+            information[j + 1, k + 1] = (1 - posterior) * of_count - doubt * count.gradient[
+                j
+            ] * count.gradient[k]
         either = np.where(zero, np.logaddexp(odds, count.loglike), count.loglike)
         return Derivatives(gradient, information, either - np.logaddexp(0.0, odds))
 
     def starts(self, shares: Array, fitted: LeastSquares) -> Iterator[list[Array | float]]:
-        """Half of the zeros are taken for the inflation's, or else nearly all."""
+        """Start with half of the zeros as always zero, and then with nearly all."""
         log_rate, *others = next(self.count.starts(shares, fitted))
         for inflation in np.array([0.5, 0.95]) * (shares @ (self.count.y == 0)):
             yield [logit(inflation), log_rate - np.log1p(-inflation), *others]
@@ -113,10 +112,8 @@ class ZeroInflatedSpec(TwoPredictorSpec, CountSpec):
         return _InflatedMean(self.response_name, self.joined_positions)
 
     def facts(self) -> dict[str, str]:
-        return {
-            "Count": "Negative binomial" if self.scalars else "Poisson",
-            "Inflation": "logit P(always zero)",
-        }
+        count = "Negative binomial" if self.scalars else "Poisson"
+        return {"Count": count, "Inflation": "logit P(always zero)"}
 
 
 class SurveyZeroInflated(FormulaModel[ZeroInflatedSpec, ModelResults]):
