@@ -9,11 +9,12 @@ from collections.abc import Callable
 import numpy as np
 from scipy.linalg import null_space
 
-from survey_ee._arrays import Array, dense, invert
+from survey_ee._arrays import Array, Matrix, cross, invert
 from survey_ee._errors import NotAvailableError
-from survey_ee._wide_matrix import take_columns
+from survey_ee._wide_matrix import WideMatrix, take_columns
 from survey_ee.effects.interface import FitLike
 from survey_ee.effects.prediction import ABSENT
+from survey_ee.equations.conditioning import conditioned
 from survey_ee.equations.equation import Estimate
 from survey_ee.inference.hypotheses import Hypothesis, TestResult, orthonormal, read_hypothesis
 from survey_ee.inference.quasi_score import fit_null, hypothesis_text
@@ -60,8 +61,13 @@ def likelihood_ratio_test(fit: FitLike, hypothesis: Hypothesis) -> TestResult:
 def aic(fit: FitLike) -> float:
     if "measures" in fit.record:
         return fit.record["measures"]["aic"]
-    deviance, slopes = _deviance(fit, fit.estimate), _slope_contrasts(fit)
-    return deviance + (2 * float(np.trace(design_effects(fit, slopes))) if len(slopes) else 0.0)
+    return _deviance(fit, fit.estimate) + 2 * aic_penalty(fit)
+
+
+def aic_penalty(fit: FitLike) -> float:
+    """The sum of the slopes' design effects, which takes the place of their number."""
+    slopes = _slope_contrasts(fit)
+    return float(np.trace(design_effects(fit, slopes))) if len(slopes) else 0.0
 
 
 def _slope_contrasts(fit: FitLike) -> Array:
@@ -72,10 +78,7 @@ def _slope_contrasts(fit: FitLike) -> Array:
     fixed = list(np.delete(unit, positions[positions != ABSENT], axis=0))
     for places in [] if sample.own_intercept else positions:
         columns = np.flatnonzero(places != ABSENT)
-        if (
-            columns.size
-            and (ones := _as_constant(dense(take_columns(sample.data.exog, columns)))) is not None
-        ):
+        if columns.size and (ones := _as_constant(take_columns(sample.data.exog, columns))) is not None:
             fixed.append(ones @ unit[places[columns]])
     if not fixed:
         return unit
@@ -84,9 +87,12 @@ def _slope_contrasts(fit: FitLike) -> Array:
     return np.vstack([unit[~used], null_space(np.array(fixed)[:, used]).T @ unit[used]])
 
 
-def _as_constant(exog: Array) -> Array | None:
+def _as_constant(exog: Matrix) -> Array | None:
     """The combination of the columns that is 1 in every row: an intercept, or dummies that stand for it."""
-    if (is_one := (exog == 1).all(axis=0)).any():
-        return 1.0 * is_one
-    ones = np.linalg.lstsq(exog, np.ones(len(exog)), rcond=None)[0]
-    return ones if np.allclose(exog @ ones, 1, rtol=1e-7) else None
+    one, count = np.ones(len(exog)), exog.shape[1]
+    ordinary, places = next(exog.parts()) if isinstance(exog, WideMatrix) else (exog, np.arange(count))
+    if (is_one := (ordinary == 1).all(axis=0)).any():
+        return 1.0 * np.isin(np.arange(count), places[is_one])
+    basis, transform = conditioned(exog, one, list(map(str, range(count))))
+    ones = invert(cross(basis, one)) @ (one @ basis)
+    return transform @ ones if np.allclose(basis @ ones, 1, rtol=1e-7) else None

@@ -6,13 +6,12 @@ from typing import Literal, cast
 
 import numpy as np
 from scipy.integrate import quad
-from scipy.linalg import null_space
 from statsmodels.base.wrapper import ResultsWrapper
 from statsmodels.genmod.generalized_linear_model import GLMResults
 
-from survey_ee._arrays import Array, cross, invert
+from survey_ee._arrays import Array
 from survey_ee._errors import NotAvailableError, SurveyError, choose
-from survey_ee.effects.likelihood import design_effects, rao_scott_test
+from survey_ee.effects.likelihood import aic_penalty, rao_scott_test
 from survey_ee.equations.equation import Estimate
 from survey_ee.equations.families import Mean
 from survey_ee.equations.glm import GLMEquation, GLMScores
@@ -42,12 +41,13 @@ class SurveyGLMResults(SurveyResults, GLMResults):
 
     @cached_property
     def _weights(self) -> Array:
+        """The survey weights, scaled to a mean of 1, times any trials and variance weights."""
         data = self._fit.spec.sample.data
         precision = 1.0 if data.precision is None else data.precision
         return data.weights * self.nobs / data.weights.sum() * precision
 
     def _deviance(self, mu: Array) -> float:
-        """NaN if some response is outside the family's range, or infinitely far from any mean."""
+        """The deviance; NaN if a response is outside the family's range, or infinitely far from any mean."""
         data, family = self._fit.spec.sample.data, self._fit.spec.call.family
         mean = Mean(family)
         # statsmodels takes the log of a zero as that of a tiny number, which gives a finite artefact.
@@ -75,49 +75,29 @@ class SurveyGLMResults(SurveyResults, GLMResults):
     @cached_property
     def _null_means(self) -> Array:
         data = self._fit.spec.sample.data
-        equation = GLMEquation(
-            replace(data, exog=np.ones((len(data.y), 1)), names=["Intercept"]), self._fit.spec.call.family
-        )
-        return equation.mean(equation.linear_predictor(solve(equation, None, 100).theta))[0]
-
-    def _slope_contrasts(self) -> Array:
-        """Contrasts that span all but the intercept, also when dummies stand in for it.
-
-        Other models use those of `effects.likelihood`, which would make a wide model's sparse matrix dense.
-        """
-        unit = np.eye(len(self.params))
-        if (constant := self.model.data.const_idx) is not None:
-            return np.delete(unit, constant, axis=0)
-        equation = self._fit.estimate.equation
-        assert isinstance(equation, GLMEquation)
-        exog, one = equation.exog, np.ones(len(equation.y))
-        ones = invert(cross(exog, one)) @ (one @ exog)
-        has_constant = np.allclose(exog @ ones, 1, rtol=1e-7)
-        return null_space((equation.transform @ ones)[None]).T if has_constant else unit
+        intercept = replace(data, exog=np.ones((len(data.y), 1)), names=["Intercept"])
+        equation = GLMEquation(intercept, self._fit.spec.call.family)
+        return equation.mean(equation.linear_predictor(solve(equation).theta))[0]
 
     @cached_property
     def _measures(self) -> dict[str, float]:
         if "measures" in self._fit.record:
             return self._fit.record["measures"]
-        slopes = self._slope_contrasts()
         data, family = self._fit.spec.sample.data, self._fit.spec.call.family
         point = cast(GLMScores, self._fit.estimate.point)
-        deviance = self._deviance(data.y - point.residual)
-        penalty = float(np.trace(design_effects(self._fit, slopes))) if len(slopes) else 0.0
+        mu, weights = data.y - point.residual, data.weights * self.nobs / data.weights.sum()
+        deviance, penalty = self._deviance(mu), aic_penalty(self._fit)
         if Mean(family).fixed_scale:
             aic = deviance + 2 * penalty
         else:
-            scale, weights = deviance / self.nobs, data.weights * self.nobs / data.weights.sum()
-            precision = 1.0 if data.precision is None else data.precision
+            scale, precision = deviance / self.nobs, 1.0 if data.precision is None else data.precision
             with np.errstate(all="ignore"):  # a Tweedie likelihood that is not known is a single NaN
-                of_rows = family.loglike_obs(data.y, data.y - point.residual, precision, scale)
-                loglike = np.sum(weights * of_rows)
+                loglike = np.sum(weights * family.loglike_obs(data.y, mu, precision, scale))
                 aic = float(2 * (np.divide(penalty, scale) - loglike))
-        pearson = float(data.weights @ (point.residual**2 / point.variance) * self.nobs / data.weights.sum())
         return {
             "deviance": deviance,
             "null_deviance": self._deviance(self._null_means),
-            "pearson_chi2": pearson,
+            "pearson_chi2": float(weights @ (point.residual**2 / point.variance)),
             "aic": aic,
         }
 
