@@ -31,7 +31,7 @@ def _spec(results: object, what: str) -> RegressionSpec:
 
 
 def _variables_of(column: MatrixColumn) -> frozenset[str] | None:
-    """Those of a main effect. The intercept has none, and an interaction gives None."""
+    """The variables of a main effect's column. The intercept has none, and an interaction gives None."""
     factors = frozenset(part.factor for part in column.parts)
     if is_intercept(factors):
         return frozenset()
@@ -39,8 +39,10 @@ def _variables_of(column: MatrixColumn) -> frozenset[str] | None:
 
 
 def _crude_variables(spec: RegressionSpec) -> list[frozenset[str]]:
-    """The variables of each crude model. Terms of the same ones, such as x and its square, share a model."""
-    codings = [spec.coding] * (not spec.sample.own_intercept) + [one.coding for one in spec.other_predictors]
+    """The variables of each crude model. Terms such as x and its square share a model."""
+    codings = [one.coding for one in spec.other_predictors]
+    if not spec.sample.own_intercept:
+        codings.append(spec.coding)
     if not all(frozenset() in map(_variables_of, coding.columns) for coding in codings):
         raise NotAvailableError("crude needs a model with an intercept. Add one, or fit each term yourself.")
     return list(dict.fromkeys(filter(None, map(_variables_of, spec.coding.columns))))
@@ -72,13 +74,13 @@ def _counts(spec: RegressionSpec) -> dict[Hashable, pd.DataFrame]:
     for code, values in spec.coding.values_of(sample.table).items():
         if values.levels is not None:
             codes, size = values.data[sample.shown], len(values.levels)
-            sums = {name: np.bincount(codes, own, size) for name, own in columns.items()}
+            sums = {name: np.bincount(codes, one, size) for name, one in columns.items()}
             counts[bare(spec.coding.factors[code].name())] = pd.DataFrame(sums, values.levels)
     return counts
 
 
 def level_counts(results: Any) -> dict[Hashable, pd.DataFrame]:
-    """By factor, the unweighted rows ``n`` and any ``events`` at each level. None has those of all rows.
+    """By factor, the unweighted rows ``n`` and any ``events`` at each level. The key None has the totals.
 
     After multiple imputation they are averages over the files.
     """

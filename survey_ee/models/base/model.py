@@ -23,7 +23,7 @@ Kind = TypeVar("Kind", bound=RegressionSpec)
 
 
 class InitSignature:
-    """As a class's ``__signature__``, it shows the arguments of ``__init__``, which ``__new__`` hides."""
+    """A class's ``__signature__`` that shows the arguments of ``__init__``, which ``__new__`` would hide."""
 
     def __get__(self, instance: object, owner: Any) -> inspect.Signature:
         return inspect.Signature(list(inspect.signature(owner.__init__).parameters.values())[1:])
@@ -62,6 +62,7 @@ class Model(ChecksKeywords, Generic[Spec, Results]):
 
     @classmethod
     def _of(cls, spec: Any) -> Self:
+        """The model of a specification, made without calling the constructor."""
         model = object.__new__(cls)
         model._adopt(spec)
         return model
@@ -134,7 +135,7 @@ class FormulaModel(Model[Kind, Results]):
 
 
 def spec_of(model: Model[Spec, Any]) -> Spec:
-    """The package's own view of an exported model. It takes results too, pooled or not."""
+    """The specification behind an exported model, or behind its results, pooled or not."""
     return model._spec  # noqa: SLF001
 
 

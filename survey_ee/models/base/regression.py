@@ -5,6 +5,7 @@ columns, and unless they were removed the data with the calls that rebuild the d
 """
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
+from copy import copy
 from dataclasses import fields, replace
 from types import ModuleType
 from typing import Any, ClassVar, Self
@@ -41,7 +42,7 @@ from survey_ee.formula.matrix_columns import MatrixColumn
 from survey_ee.inference.scales import ScaleName
 from survey_ee.models.base.description import added_term_notes, describe_fit, knot_notes
 from survey_ee.models.base.saved_families import describe_family, make_family
-from survey_ee.models.base.spec import ModelSpec, shallow_copy, solve
+from survey_ee.models.base.spec import ModelSpec, solve
 from survey_ee.models.rows.model_frame import ModelArguments, ModelFrame
 from survey_ee.models.rows.reader import ResponseValues, RowReader, read_rows
 from survey_ee.models.rows.response import read_observed
@@ -262,7 +263,7 @@ class RegressionSpec(ModelSpec):
 
     def with_matrix(self, coding: Coding, exog: Matrix) -> Self:
         """A copy with another model matrix, on the same rows."""
-        other: Self = shallow_copy(self)
+        other: Self = copy(self)
         data = replace(self.sample.data, exog=exog, names=coding.names)
         other.coding, other._rows = coding, replace(self.sample, data=data, coding=coding)
         return other

@@ -1,6 +1,7 @@
 """Models with a second formula, such as the instruments or a zero-inflated model's inflation."""
 
 from collections.abc import Callable, Hashable, Sequence
+from copy import copy
 from functools import cached_property
 from itertools import compress
 from typing import ClassVar, NamedTuple, Self
@@ -19,7 +20,6 @@ from survey_ee.formula.joined import JoinedCoding, coding_of
 from survey_ee.formula.matrix_columns import MatrixColumn
 from survey_ee.models.base.description import reference_notes
 from survey_ee.models.base.regression import RegressionSpec
-from survey_ee.models.base.spec import shallow_copy
 from survey_ee.models.rows.model_frame import ModelArguments, ModelFrame
 from survey_ee.models.rows.reader import RowReader
 from survey_ee.saving.portable import Stored
@@ -102,7 +102,7 @@ class TwoPredictorSpec(TwoFormulaSpec):
         coding = JoinedCoding(self.coding, self.second.coding)
         if self.design is not None:
             return self.with_matrix(coding, join_columns(self.sample.data.exog, self.second.exog))
-        joined: Self = shallow_copy(self)
+        joined = copy(self)
         joined.coding = coding
         return joined
 

@@ -40,6 +40,7 @@ def solve(
     tol: float = TOLERANCE,
     quiet: bool = False,
 ) -> Estimate:
+    """The solution of an equation, with a warning unless it converged or this is ``quiet``."""
     try:
         estimate = equation.solve(start, maxiter=check_count("maxiter", maxiter, 0), tol=tol)
     except ColumnFailure as failure:
@@ -50,19 +51,19 @@ def solve(
 
 
 def shallow_copy(original: Copied) -> Copied:
-    """``copy.copy`` would go through ``__reduce__``, which packs the data."""
+    """A copy that shares the attributes. ``copy.copy`` would call ``__reduce__``, which packs the data."""
     other = object.__new__(type(original))
     vars(other).update(vars(original))
     return other
 
 
 class ModelSpec:
-    """The base of every specification. One that has terms and predictions is a `RegressionSpec`.
+    """The base of every specification. A model with terms and predictions has a `RegressionSpec`.
 
     Attributes
     ----------
-    name : of the exported model, which sets it. Saved files hold it, so it never changes.
-    title : of a summary
+    name : the exported model's class name, which that class sets here. Saved files hold it.
+    title : the title of a summary
     design : None once the data are removed
     """
 
@@ -73,7 +74,7 @@ class ModelSpec:
 
     @property
     def labels(self) -> pd.Index:
-        """Of the parameters."""
+        """The labels of the parameters."""
         raise NotImplementedError
 
     @property
@@ -88,6 +89,7 @@ class ModelSpec:
         raise NotImplementedError
 
     def describe(self, analysis: Analysis, df: float) -> Description:
+        """The facts and notes of a summary, worked out while the data are at hand."""
         raise NotImplementedError
 
     def summary_facts(self, record: Record, description: Description) -> dict[str, str]:
@@ -99,10 +101,11 @@ class ModelSpec:
         return results
 
     def without_data(self) -> Self:
+        """A copy that holds no respondent's data."""
         raise NotImplementedError
 
     def pack(self, record: Record | None = None) -> portable.Packed:
-        """As plain data: a dict with the ``record``, and an ``outline`` whose ``class`` is `name`."""
+        """The model as plain data: the ``record``, and an ``outline`` whose ``class`` is `name`."""
         raise NotImplementedError
 
     @classmethod
@@ -118,6 +121,7 @@ class ModelSpec:
         return self.design
 
     def record(self, analysis: Analysis, cov_kwds: CovKwds) -> Record:
+        """The numbers of a fit."""
         estimate = analysis.statistic
         assert isinstance(estimate, Estimate)
         record: Record = {

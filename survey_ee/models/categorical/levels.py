@@ -1,6 +1,5 @@
 """What the ordinal and multinomial models share: a response read as one indicator for each level."""
 
-from functools import partial
 from typing import ClassVar
 
 import numpy as np
@@ -17,8 +16,8 @@ from survey_ee.models.rows.reader import ResponseValues, RowReader, read_rows
 from survey_ee.models.rows.response import NUMERIC_LEVELS, ImputedResponse, name_of
 
 
-def read_levels(reader: RowReader, ordered: bool) -> ResponseValues:
-    """The levels are those of the analysed rows. With ``ordered``, they must have an order of their own."""
+def _read_levels(reader: RowReader, ordered: bool) -> ResponseValues:
+    """An indicator of each level of the analysed rows. With ``ordered``, the levels must have an order."""
     left, counted = reader.left.restrict_levels(reader.counted), reader.counted
     name, (values, *others) = name_of(left), left.values.values()
     if others or (values.levels is None and values.data.shape[1] > 1):
@@ -28,11 +27,11 @@ def read_levels(reader: RowReader, ordered: bool) -> ResponseValues:
         imputed.imputed.require_hot_deck(f"A model of the levels of {name!r}", "use impute_multiple")
     codes, levels = _levels(values, counted, name, ordered)
     if not 2 <= len(levels) <= MAX_RESPONSE_LEVELS:
+        several = len(levels) > 1
         raise SurveyError(
-            f"The response {name!r} has {len(levels):,} level{'s' * (len(levels) > 1)} in the analysed rows, "
+            f"The response {name!r} has {len(levels):,} level{'s' * several} in the analysed rows, "
             f"{preview(levels)}, and the model takes 2 to {MAX_RESPONSE_LEVELS}."
-            + " Group its values, or fit se.glm."
-            * (len(levels) > 1)
+            + (" Group its values, or fit se.glm." if several else "")
         )
     totals = np.bincount(codes[counted], reader.file.weights[reader.rows[counted]], len(levels))
     if (totals <= 0).any():
@@ -52,6 +51,7 @@ def read_levels(reader: RowReader, ordered: bool) -> ResponseValues:
 
 
 def _levels(values: FactorValues, counted: Array, name: str, ordered: bool) -> tuple[Array, pd.Index]:
+    """Each row's position among the levels, and the levels."""
     if values.levels is None:
         codes, levels = pd.factorize(np.where(counted, values.data[:, 0], np.nan), sort=True)
         whole = (levels % 1 == 0).all() and np.abs(levels).max() < 2**53
@@ -74,11 +74,15 @@ class CategoricalSpec(RegressionSpec):
     ordered: ClassVar[bool]
     levels: pd.Index
 
+    def read_response(self, reader: RowReader) -> ResponseValues:
+        response = _read_levels(reader, self.ordered)
+        assert response.levels is not None
+        self.levels = response.levels
+        return response
+
     def read(self, model_frame: ModelFrame) -> AnalysedRows:
-        read_response = partial(read_levels, ordered=self.ordered)
-        sample = read_rows(model_frame, read_response, own_intercept=self.ordered)
-        assert sample.levels is not None
-        self.levels = sample.levels
+        sample = read_rows(model_frame, self.read_response, own_intercept=self.ordered)
+        self.check_size(len(self.labels_for(sample.data.names)))
         return sample
 
     def check_size(self, count: int) -> None:

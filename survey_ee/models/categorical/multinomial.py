@@ -1,7 +1,6 @@
 """The multinomial logit model of a response whose levels have no order."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -21,6 +20,7 @@ from survey_ee.models.base.multiple_model import model_maker
 from survey_ee.models.base.results import ModelResults
 from survey_ee.models.categorical.levels import CategoricalSpec
 from survey_ee.models.rows.model_frame import ModelFrame
+from survey_ee.models.rows.reader import ResponseValues, RowReader
 
 
 class _MultinomialProbabilities(Prediction):
@@ -38,8 +38,8 @@ class _MultinomialProbabilities(Prediction):
 
     def derivative(self, eta: Array) -> Array:
         chance = self(eta)
-        own, others = (np.delete(a, self._reference, axis=0) for a in (np.eye(len(chance)), chance))
-        return chance[:, None] * (own.T[:, :, None] - others)
+        same_level = np.delete(np.eye(len(chance)), self._reference, axis=1)
+        return chance[:, None] * (same_level[:, :, None] - np.delete(chance, self._reference, axis=0))
 
 
 class MultinomialSpec(CategoricalSpec):
@@ -50,8 +50,6 @@ class MultinomialSpec(CategoricalSpec):
     def read(self, model_frame: ModelFrame) -> AnalysedRows:
         """Also warn of a level of the response that lies in one PSU, since its slopes rest on its rows."""
         sample = super().read(model_frame)
-        self.reference = self._find_reference()
-        self.check_size(len(self.labels_for(sample.data.names)))
         rows, codes = sample.shown, sample.endog[sample.shown, 0].astype(np.intp)
         thin = sample.chain.within_one_psu(rows, codes, len(self.levels))
         if thin.any() and not thin.all() and sample.data.names != ["Intercept"]:
@@ -60,17 +58,20 @@ class MultinomialSpec(CategoricalSpec):
                 "errors of the slopes that involve it are too small. Merge that level with another."
             )
             warn(note, SurveyWarning)
-            sample = replace(sample, notes=[*sample.notes, note])
+            sample.notes.append(note)
         return sample
 
-    def _find_reference(self) -> Hashable:
+    def read_response(self, reader: RowReader) -> ResponseValues:
+        """Also find the reference among the levels."""
+        response = super().read_response(reader)
         levels, given = self.levels.tolist(), as_level(self.reference, self.levels)
         if given is not None and not (isinstance(given, Hashable) and given in levels):
             raise SurveyError(
                 f"reference={given!r} is not a level of {self.levels.name!r} in the analysed rows. "
                 f"{nearest(given, levels)}"
             )
-        return levels[0 if given is None else levels.index(given)]
+        self.reference = levels[0 if given is None else levels.index(given)]
+        return response
 
     @property
     def _reference(self) -> int:

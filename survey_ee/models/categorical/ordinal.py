@@ -12,7 +12,6 @@ from survey_ee._errors import SurveyError, choose
 from survey_ee._types import Frame, Subset
 from survey_ee.data.frames import as_list
 from survey_ee.design.base import Design
-from survey_ee.effects.interface import AnalysedRows
 from survey_ee.effects.prediction import LinearPredictors, Prediction
 from survey_ee.equations.categorical import DISTRIBUTIONS, OrdinalEquation
 from survey_ee.equations.glm import Regression
@@ -25,7 +24,6 @@ from survey_ee.models.base.multiple_model import model_maker
 from survey_ee.models.base.pooled import PooledFit
 from survey_ee.models.base.results import ModelResults
 from survey_ee.models.categorical.levels import CategoricalSpec
-from survey_ee.models.rows.model_frame import ModelFrame
 from survey_ee.pooling.results import pools
 
 
@@ -55,15 +53,11 @@ class OrdinalSpec(CategoricalSpec):
     kept = "levels", "link"
     link: str
 
-    def read(self, model_frame: ModelFrame) -> AnalysedRows:
-        sample = super().read(model_frame)
-        self.check_size(len(self.labels_for(sample.data.names)))
-        return sample
-
     def labels_for(self, columns: Sequence[str]) -> pd.Index:
         return pd.Index([*columns, *(f"{low}/{high}" for low, high in pairwise(self.levels))])
 
     def equation(self, data: Regression, varying: Array | None = None) -> OrdinalEquation:
+        """``varying`` has the positions of any columns whose slopes may differ between the cuts."""
         names = self.labels_for(data.names).tolist()
         if varying is not None:
             names += [f"{data.names[j]} at {cut}" for cut in names[len(data.names) + 1 :] for j in varying]
