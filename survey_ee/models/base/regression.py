@@ -389,7 +389,9 @@ class RegressionSpec(ModelSpec):
         """The model read again from the saved design, after checking that its rows have not changed."""
         with loading():
             family = make_family(content["call"]["family"])
-            call = ModelArguments(**content["call"] | {"family": family, "memory": self._memory})
+            # Only the call has the knots of terms that no prediction needs, such as instruments.
+            memory = content["call"].get("memory", {}) | self._memory
+            call = ModelArguments(**content["call"] | {"family": family, "memory": memory})
             spec = type(self)(from_recipe(content["design"]), call)
         # Format 1 has no sums.
         saved, same = content.get("sums"), spec.coding.names == self.coding.names

@@ -1,6 +1,7 @@
 """Bad input, and estimates on the boundary."""
 
 import io
+import pickle
 
 import numpy as np
 import pytest
@@ -176,3 +177,14 @@ def test_inflation_that_vanishes_in_one_level_leaves_the_other_its_variance():
 
 def test_the_quasi_score_test_of_no_overdispersion():
     assert model("negative binomial", DESIGN).fit().quasi_score_test("alpha = 0").pvalue < 0.05
+
+
+def test_a_loaded_pooled_fit_keeps_the_knots_of_an_imputed_instrument():
+    schools = se.datasets.load_schools("stratified")
+    schools.loc[schools.index[::3], "ell"] = np.nan
+    design = se.SurveyDesign(schools, weights="pw", strata="stype")
+    design = design.impute_multiple("ell", predictors=["api00", "meals"], m=3, seed=1)
+    fit = se.ivreg("api00 ~ meals", instruments="~ rcs(ell, 4)", design=design).fit()
+    loaded = pickle.loads(pickle.dumps(fit))
+    assert_allclose(loaded.first_stage_test().fvalue, fit.first_stage_test().fvalue)
+    assert_allclose(loaded.model.fit().params, fit.params)
