@@ -138,6 +138,7 @@ class TwoPredictorSpec(TwoFormulaSpec):
         stored["extras"]["second_terms"] = self.second.coding.terms
         if self.with_other_terms is not self:
             stored["wider"] = self.with_other_terms.outline()
+            stored["left_out"] = stored["wider"]["left_out"]
         return stored
 
     @classmethod

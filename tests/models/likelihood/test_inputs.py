@@ -188,3 +188,11 @@ def test_a_loaded_pooled_fit_keeps_the_knots_of_an_imputed_instrument():
     loaded = pickle.loads(pickle.dumps(fit))
     assert_allclose(loaded.first_stage_test().fvalue, fit.first_stage_test().fvalue)
     assert_allclose(loaded.model.fit().params, fit.params)
+
+
+def test_removing_an_array_of_the_second_formula_with_the_data_warns():
+    schools = se.datasets.load_schools("stratified")
+    poverty = schools["meals"].to_numpy(float)  # noqa: F841
+    fit = se.zero_inflated("ell ~ api00", inflation="~ poverty", design=se.SurveyDesign(schools)).fit()
+    with pytest.warns(se.SavedFileWarning, match="uses 'poverty', which is removed with the data"):
+        fit.remove_data()
