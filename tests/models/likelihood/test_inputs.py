@@ -190,9 +190,11 @@ def test_a_loaded_pooled_fit_keeps_the_knots_of_an_imputed_instrument():
     assert_allclose(loaded.model.fit().params, fit.params)
 
 
-def test_removing_an_array_of_the_second_formula_with_the_data_warns():
+def test_removing_an_object_of_the_second_formula_with_the_data_warns():
     schools = se.datasets.load_schools("stratified")
-    poverty = schools["meals"].to_numpy(float)  # noqa: F841
-    fit = se.zero_inflated("ell ~ api00", inflation="~ poverty", design=se.SurveyDesign(schools)).fit()
+    poverty = {meals: meals / 100 for meals in range(101)}  # noqa: F841
+    fit = se.zero_inflated(
+        "ell ~ api00", inflation="~ meals.map(poverty)", design=se.SurveyDesign(schools)
+    ).fit()
     with pytest.warns(se.SavedFileWarning, match="uses 'poverty', which is removed with the data"):
         fit.remove_data()
