@@ -1,1 +1,1 @@
-"""Users' frames: reading, grouping and comparing their columns, and finding which ones are used."""
+"""Users' frames: read, group and compare their columns, and probe users' functions of them."""

@@ -1,31 +1,36 @@
-"""Which columns a query, an argument or a function uses, as far as its text shows.
-
-A formula's columns are known exactly, from its syntax tree: see `survey_ee.formula.factors.resolve`.
-"""
+"""Which columns a query, an argument or a function uses, as far as its text shows."""
 
 import re
 from collections.abc import Container, Hashable, Iterable, Iterator, Mapping
 from types import CodeType
 
-
-def columns_in_text(text: str, columns: Iterable[Hashable], *, after_dot: bool = True) -> list[Hashable]:
-    """The ``columns`` whose names occur in ``text`` as whole words, and optionally not after a dot."""
-    start = r"(?<!\w)" if after_dot else r"(?<![\w.])"
-    present = (name for name in columns if str(name) in text)
-    return [name for name in present if re.search(rf"{start}{re.escape(str(name))}(?!\w)", text)]
+_WORD = re.compile(
+    r"""
+    `(?P<ticked>.*?)` | \bQ\(\s*(?P<mark>['"])(?P<quoted>.*?)(?P=mark)
+    | '.*?' | ".*?" | [@.]\w+ | \w+\(  # a label, the caller's variable, an attribute or a function
+    | (?P<bare>[\w\x80-\U0010ffff]+)  # a name may hold marks that are not letters
+    """,
+    re.VERBOSE,
+)
 
 
 def columns_named(value: object, columns: Iterable[Hashable]) -> list[Hashable]:
     """The ``columns`` that an argument names: by itself, in a formula or query, or in a list or dict."""
     names = list(columns)
-    if isinstance(value, str):
-        if value in names:
-            return [value]
-        code = re.sub(r"""(?<!Q\()(['"]).*?\1|\w+\(""", " ", value)  # neither a label nor a function
-        return columns_in_text(code, names, after_dot=False)
     if isinstance(value, Mapping | list | tuple):
         return [name for item in value for name in columns_named(item, names)]
-    return []
+    if not isinstance(value, str):
+        return []
+    if value in names:
+        return [value]
+    words = {word["ticked"] or word["quoted"] or word["bare"] for word in _WORD.finditer(value)}
+    return [name for name in names if str(name) in words]
+
+
+def columns_in_text(text: str, columns: Iterable[Hashable]) -> list[Hashable]:
+    """The ``columns`` whose names occur anywhere in ``text`` as whole words."""
+    present = (name for name in columns if str(name) in text)
+    return [name for name in present if re.search(rf"(?<!\w){re.escape(str(name))}(?!\w)", text)]
 
 
 def columns_in_function(function: object, columns: Container[Hashable]) -> list[str]:

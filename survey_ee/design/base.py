@@ -23,7 +23,7 @@ from survey_ee.design.operations.estimated_totals import as_source, margins_with
 from survey_ee.design.operations.imputing import Method
 from survey_ee.design.operations.merging import SmallClasses
 from survey_ee.design.operations.recipes import Arguments, Operation, apply
-from survey_ee.formula.factors import caller_namespace
+from survey_ee.formula.used_columns import caller_namespace
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

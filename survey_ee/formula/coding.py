@@ -1,125 +1,44 @@
-"""How evaluated factors become the columns of a model matrix, and how a saved file holds that."""
+"""A coding turns the values of a formula's factors into the columns of a model matrix."""
 
 from collections import OrderedDict
 from collections.abc import Collection, Hashable, Iterable, Iterator, Mapping
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 from itertools import compress, product
-from numbers import Integral
 
 import numpy as np
 import pandas as pd
 import patsy
-from patsy.contrasts import code_contrast_matrix
 from scipy import sparse
 
 from survey_ee._arrays import Array, Matrix, is_consecutive
-from survey_ee._errors import SurveyError, nearest, preview, refuse
+from survey_ee._errors import SurveyError, nearest
 from survey_ee._limits import require_cells
 from survey_ee._wide_matrix import WideMatrix
 from survey_ee.data.frames import as_frame
-from survey_ee.data.levels import as_level
-from survey_ee.formula.factors import Factor, FactorValues, known_rows, resolve
-from survey_ee.formula.matrix_columns import ColumnPart, MatrixColumn, TermBlock, indicated_levels
+from survey_ee.formula.coded_factors import PROTOTYPE, CodedFactor
+from survey_ee.formula.factors import Factor, FactorValues, known_rows
+from survey_ee.formula.matrix_columns import ColumnPart, MatrixColumn, TermBlock, wide_matrix
 from survey_ee.formula.splines import unsaved_rcs
 from survey_ee.formula.term_names import find_name
+from survey_ee.formula.used_columns import resolve
 from survey_ee.saving.portable import Stored
 
 Term = tuple[str, ...]  # its factors' code; the intercept has none
-Contrast = tuple[Array, list[str]]  # levels by columns, and the suffixes of the columns' names
 
 _MANY_LEVELS = 40  # from here, a sparse product is several times faster than a dense one
-_NUMBERS = ("boolean", "integer", "empty")  # levels that new rows may have in place of numbers
-_PROTOTYPE: dict[str, object] = {}  # stands for the data while patsy lays out the columns
 
 
-class CodedFactor:
-    """A factor with its levels and contrasts settled. It serves patsy as a factor and as a contrast."""
+def codes_of(terms: Iterable[Term]) -> list[str]:
+    return list(dict.fromkeys(code for term in terms for code in term))
 
-    origin = None
-    spans_constant = False  # true of a spline basis whose columns sum to one
 
-    def __init__(
-        self, factor: Factor, width: int, levels: pd.Index | None, contrasts: list[Contrast]
-    ) -> None:
-        self.factor, self.width, self.levels, self.contrasts = factor, width, levels, contrasts
-        self.code = factor.code
-
-    @classmethod
-    def of(cls, factor: Factor, values: FactorValues) -> "CodedFactor":
-        if values.levels is None:
-            numeric = cls(factor, values.data.shape[1], None, [])
-            if numeric.width > 1 and factor.memory:
-                numeric.spans_constant = np.allclose(values.data.sum(axis=1)[values.known], 1.0, rtol=0)
-            return numeric
-        _check_reference(factor, values)
-        levels = values.levels.tolist()
-        try:
-            coded = [
-                code_contrast_matrix(full, levels, _contrast(values), patsy.Treatment) for full in (0, 1)
-            ]
-            if len(coded[0].matrix) != len(levels):
-                raise patsy.PatsyError("its matrix has another number of rows")
-        except patsy.PatsyError as error:
-            raise SurveyError(
-                f"The contrast of {factor.name!r} does not fit the levels that the analysed rows have, "
-                f"{preview(levels)}: {error}. Choose a contrast or reference among those."
-            ) from None
-        return cls(factor, 0, values.levels, [(c.matrix, list(c.column_suffixes)) for c in coded])
-
-    def values(self, table: pd.DataFrame) -> FactorValues:
-        """The factor on new rows, in the settled levels."""
-        values = self.factor.evaluate(table)
-        if self.levels is None and values.levels is not None and values.levels.inferred_type in _NUMBERS:
-            return FactorValues(np.append(values.levels.to_numpy(dtype=float), np.nan)[values.data, None])
-        if (values.levels is None) != (self.levels is None):
-            if self.levels is None:
-                raise SurveyError(
-                    f"{self.name()!r} was numeric in the fit, but is not in the new data. Convert it with "
-                    "pandas.to_numeric."
-                )
-            codes, seen = pd.factorize(values.data[:, 0])
-            values = FactorValues(codes, pd.Index(seen))
-        if self.levels is None:
-            return values
-        if unseen := values.unseen(self.levels):
-            raise SurveyError(
-                f"{self.name()!r} has levels that the fit did not see: {preview(unseen)}. The fit's levels "
-                f"are {preview(self.levels, 10)}."
-            )
-        return values.recode(self.levels)
-
-    def parts(self, contrast: patsy.ContrastMatrix | None) -> list[ColumnPart]:
-        """What each of its columns stands for under ``contrast``."""
-        part = partial(ColumnPart, self.name(), self.factor.variables, self.factor.bare)
-        if contrast is None or self.levels is None:
-            return [part(f"[{j}]" if self.width > 1 else "") for j in range(self.width)]
-        suffixes, levels = contrast.column_suffixes, self.levels.tolist()
-        if (indicated := indicated_levels(contrast.matrix)) is None:
-            return [part(suffix) for suffix in suffixes]
-        others = np.setdiff1d(np.arange(len(levels)), indicated)
-        reference = levels[others[0]] if len(others) == 1 else None
-        return [part(suffix, levels[j], reference) for suffix, j in zip(suffixes, indicated, strict=True)]
-
-    def name(self) -> str:
-        return self.factor.name
-
-    def memorize_passes_needed(self, state: object, eval_env: object) -> int:
-        return 0
-
-    def eval(self, state: object, data: object) -> object:
-        if data is not _PROTOTYPE:
-            values = self.values(as_frame(data))
-            return values.data if self.levels is None else pd.Categorical.from_codes(values.data, self.levels)
-        if self.levels is None:
-            return np.zeros((1, self.width))
-        return patsy.builtins.C([], self, self.levels.tolist())
-
-    def code_without_intercept(self, levels: object) -> patsy.ContrastMatrix:
-        return patsy.ContrastMatrix(*self.contrasts[0])
-
-    def code_with_intercept(self, levels: object) -> patsy.ContrastMatrix:
-        return patsy.ContrastMatrix(*self.contrasts[1])
+def distinct_terms(terms: Iterable[Term]) -> list[Term]:
+    """Each term once, as it is first written: ``b:a`` is ``a:b``."""
+    first: dict[frozenset[str], Term] = {}
+    for term in terms:
+        first.setdefault(frozenset(term), term)
+    return list(first.values())
 
 
 class Coding:
@@ -138,9 +57,9 @@ class Coding:
     ) -> None:
         self.terms, self.factors = terms, factors
         termlist = [patsy.Term([factors[code] for code in term]) for term in terms]
-        self._info = patsy.design_matrix_builders(
-            [termlist], lambda: [_PROTOTYPE], patsy.EvalEnvironment([])
-        )[0]
+        self._info = patsy.design_matrix_builders([termlist], lambda: [PROTOTYPE], patsy.EvalEnvironment([]))[
+            0
+        ]
         every = self._info.column_names
         self.dropped = [find_name(name, every) for name in drop]
         for name in self.dropped:
@@ -161,21 +80,25 @@ class Coding:
         start = 0
         for subterms in self._info.term_codings.values():
             for subterm in subterms:
-                yield subterm, slice(start, start := start + subterm.num_columns)
+                yield subterm, slice(start, start + subterm.num_columns)
+                start += subterm.num_columns
 
     def _redundant(self) -> list[str]:
         """The columns of splines that repeat other terms, as a factor's first level does the intercept."""
         if not any(factor.spans_constant for factor in self.factors.values()):
             return []
-        parts = [
-            (any(f.spans_constant for f in subterm.factors), len(subterm.factors), span.start, span, subterm)
-            for subterm, span in self._subterms()
-        ]
+
+        def has_spline(subterm: patsy.SubtermInfo) -> bool:
+            return any(factor.spans_constant for factor in subterm.factors)
+
+        # Other terms come before splines, and main effects before interactions: the later ones lose a column.
+        in_order = sorted(self._subterms(), key=lambda pair: (has_spline(pair[0]), len(pair[0].factors)))
         redundant, spanned = [], set[frozenset[str]]()
-        for is_spline, _, _, span, subterm in sorted(parts, key=lambda part: part[:3]):
+        for subterm, span in in_order:
             effects = dict(zip(self._info.column_names[span], _effects(subterm), strict=True))
             if effects.keys().isdisjoint(self.dropped):  # otherwise the user has chosen what goes
-                redundant += [name for name, effect in effects.items() if is_spline and effect in spanned]
+                if has_spline(subterm):
+                    redundant += [name for name, effect in effects.items() if effect in spanned]
                 spanned.update(effects.values())
         return redundant
 
@@ -226,26 +149,26 @@ class Coding:
         return patsy.DesignInfo(self.names, infos, codings)
 
     def blocks(self, values: Mapping[str, FactorValues], rows: Array | None = None) -> Iterator[TermBlock]:
-        """The model matrix term by term, with a factor as codes in place of its indicators."""
+        """The model matrix of ``rows`` (positions), or of all rows, term by term."""
         data = {factor.code: values[code].data for code, factor in self.factors.items()}
-        if rows is not None and not (
-            all(len(v) == len(rows) for v in data.values()) and is_consecutive(rows)
-        ):
-            data = {code: v[rows] for code, v in data.items()}
+        if rows is not None:
+            is_whole = all(len(column) == len(rows) for column in data.values()) and is_consecutive(rows)
+            data = data if is_whole else {code: column[rows] for code, column in data.items()}
         for subterm, span in self._subterms():
             if self._kept[span].any():
                 yield TermBlock.of(subterm, data, self._positions[span])
 
     def matrix(self, values: Mapping[str, FactorValues], rows: Array | None = None, length: int = 0) -> Array:
         """Column-major model matrix of the given ``rows``, or of all ``length``."""
-        require_cells(length := length if rows is None else len(rows), len(self.names))
+        length = length if rows is None else len(rows)
+        require_cells(length, len(self.names))
         columns = np.zeros((len(self.names), length))
         for block in self.blocks(values, rows):
             block.write(columns)
         return columns.T
 
     def values_of(self, table: pd.DataFrame) -> dict[str, FactorValues]:
-        """Each factor on new rows, in the settled levels."""
+        """Each factor on new rows, coded by the levels of the fit."""
         objects = {k: v for coded in self.factors.values() for k, v in coded.factor.objects.items()}
         resolve([coded.code for coded in self.factors.values()], table.columns, objects)
         return {code: factor.values(table) for code, factor in self.factors.items()}
@@ -273,25 +196,59 @@ class _KeptColumns:
         return self._coding.transform(as_frame(data))[:, self._coding.term_columns[self.code]]
 
 
+class JoinedCoding(Coding):
+    """The columns of two formulas side by side. A term that is in both has two sets of columns."""
+
+    def __init__(self, first: Coding, second: Coding) -> None:
+        self._first, self._second = first, second
+        self.terms = distinct_terms(first.terms + second.terms)
+        self.factors = first.factors | second.factors
+        self.names, self.dropped = first.names + second.names, []
+        # A term of the second formula is named as the first writes it.
+        written = {frozenset(term): self._name(term) for term in self.terms}
+        self._renamed = {self._name(term): written[frozenset(term)] for term in second.terms}
+        self.term_columns = dict(first.term_columns)
+        for term, columns in second.term_columns.items():
+            name = self._renamed.get(term, term)
+            earlier = self.term_columns.get(name, columns[:0])
+            self.term_columns[name] = np.append(earlier, columns + len(first.names))
+
+    def _name(self, term: Term) -> str:
+        return ":".join(self.factors[code].name() for code in term)
+
+    @cached_property
+    def columns(self) -> list[MatrixColumn]:
+        return self._first.columns + self._second.columns
+
+    @property
+    def term_variables(self) -> dict[str, tuple[str, ...]]:
+        second = {self._renamed.get(term, term): names for term, names in self._second.term_variables.items()}
+        return self._first.term_variables | second
+
+    def blocks(self, values: Mapping[str, FactorValues], rows: Array | None = None) -> Iterator[TermBlock]:
+        yield from self._first.blocks(values, rows)
+        for block in self._second.blocks(values, rows):
+            moved = np.where(block.columns < 0, -1, block.columns + len(self._first.names))
+            yield replace(block, columns=moved)
+
+
+def coding_of(terms: list[Term], whole: Coding, drop: Iterable[str] = ()) -> Coding:
+    """Some terms coded as a formula of their own, with the levels and knots that they have in ``whole``."""
+    return Coding(terms, {code: whole.factors[code] for code in codes_of(terms)}, drop)
+
+
 def compact_matrix(
     coding: Coding, values: Mapping[str, FactorValues], rows: Array | None, length: int
 ) -> Matrix:
     """`Coding.matrix` for ``length`` rows, as a `WideMatrix` if some term has many levels."""
     blocks = list(coding.blocks(values, rows)) if len(coding.names) >= _MANY_LEVELS else []
-    wide = [block for block in blocks if block.cells is not None and len(block.columns) >= _MANY_LEVELS]
+    wide: list[TermBlock] = []
+    others: list[TermBlock] = []
+    for block in blocks:
+        (wide if block.cells is not None and len(block.columns) >= _MANY_LEVELS else others).append(block)
     if not wide:
         return coding.matrix(values, rows, length)
-    entries = [block.entries(length) for block in wide]
-    at_rows, at_columns, numbers = map(np.concatenate, zip(*entries, strict=True))
-    is_wide = np.isin(np.arange(len(coding.names)), np.concatenate([block.columns.ravel() for block in wide]))
-    place = np.append(np.where(is_wide, np.cumsum(is_wide), np.cumsum(~is_wide)) - 1, -1)
-    ordinary = np.zeros((np.count_nonzero(~is_wide), length))
-    for block in blocks:
-        if not any(block is one for one in wide):
-            TermBlock(place[block.columns], block.cells, block.values).write(ordinary)
-    indicators = sparse.csr_array((numbers, (at_rows, place[at_columns])), (length, int(is_wide.sum())))
-    indicators.eliminate_zeros()
-    return WideMatrix(ordinary.T, indicators, np.argsort(is_wide, kind="stable"))
+    return wide_matrix(wide, others, (length, len(coding.names)))
 
 
 def compact_transform(coding: Coding, table: pd.DataFrame) -> Matrix:
@@ -304,29 +261,6 @@ def compact_transform(coding: Coding, table: pd.DataFrame) -> Matrix:
         return matrix
     marks = sparse.csr_array((np.full(len(missing), np.nan), (missing, 0 * missing)), matrix.indicators.shape)
     return replace(matrix, indicators=matrix.indicators + marks)
-
-
-def _contrast(values: FactorValues) -> object:
-    """Its contrast, whose reference level may have been written as it is printed."""
-    contrast = values.contrast
-    for name in ("reference", "omit"):
-        if isinstance(given := getattr(contrast, name, None), str) and values.levels is not None:
-            contrast = object.__new__(type(contrast))  # patsy's contrasts refuse to be copied
-            vars(contrast).update(vars(values.contrast), **{name: as_level(given, values.levels)})
-    return contrast
-
-
-def _check_reference(factor: Factor, values: FactorValues) -> None:
-    """patsy reads a whole number that is no level as a position, which would change the reference."""
-    named = getattr(values.contrast, "reference", getattr(values.contrast, "omit", None))
-    levels = values.levels
-    if not isinstance(named, Integral) or levels is None or levels.dtype.kind not in "iuf" or named in levels:
-        return
-    if named in list(factor.file_levels) or levels.min() < named < levels.max():
-        refuse(
-            f"The contrast of {factor.name!r} does not fit the levels that the analysed rows have, "
-            f"{preview(levels)}: none has the level {named}. Choose a reference among those."
-        )
 
 
 def _effects(subterm: patsy.SubtermInfo) -> Iterator[frozenset[str]]:
@@ -344,7 +278,7 @@ def _effects(subterm: patsy.SubtermInfo) -> Iterator[frozenset[str]]:
 
 
 def describe_coding(coding: Coding, left_out: Collection[str] = ()) -> Stored:
-    """As plain data, with the formula's objects but those ``left_out``."""
+    """A coding as plain data to save, with the caller's objects that it uses, except those ``left_out``."""
     factors = {
         code: {
             "name": coded.name(),
@@ -362,6 +296,7 @@ def describe_coding(coding: Coding, left_out: Collection[str] = ()) -> Stored:
 
 
 def make_coding(stored: Stored) -> Coding:
+    """Undo `describe_coding`."""
     factors = {}
     for code, one in stored["factors"].items():
         factor = Factor(one["code"], {k: v for k, v in one["objects"].items() if v is not None}, one["name"])

@@ -12,10 +12,10 @@ from survey_ee._errors import SurveyError
 from survey_ee.data.alignment import aligned, as_mask
 from survey_ee.data.frames import advice_on_text, no_such_column
 from survey_ee.data.levels import check_compared
-from survey_ee.data.used_columns import columns_in_text
 from survey_ee.formula.advice import advice_on_syntax
 from survey_ee.formula.evaluation.values import standard
 from survey_ee.formula.syntax import normalized
+from survey_ee.formula.used_columns import columns_in_text
 
 # What follows a column's name where it is tested for a label, a number or a list of them.
 _TESTED_FOR = r"""`?\s*(?:[=!]=|(?:not\s+)?in\b|\.isin\()\s*('[^']*'|"[^"]*"|-?[\d.]+|\[.*?\]|\(.*?\))"""

@@ -1,9 +1,9 @@
-"""Formulas, read and evaluated on a table."""
+"""Parse a formula into terms, evaluate their factors on a table, and check the values."""
 
 import math
 import re
 import tokenize
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -20,8 +20,10 @@ from survey_ee.data.frames import require
 from survey_ee.data.groups import drop_unused
 from survey_ee.data.levels import check_labels, check_not_numbers
 from survey_ee.formula.advice import advice_on_syntax
-from survey_ee.formula.coding import CodedFactor, Coding, Term
-from survey_ee.formula.factors import Factor, FactorValues, known_rows, resolve
+from survey_ee.formula.coded_factors import CodedFactor
+from survey_ee.formula.coding import Coding, Term, codes_of
+from survey_ee.formula.factors import Factor, FactorValues, known_rows
+from survey_ee.formula.used_columns import resolve
 
 _MEANT_AS_LABELS = re.compile(r"\b(C|Categorical|astype|cut|qcut)\(|\.str\[")
 
@@ -65,14 +67,11 @@ def check_language(formula: str) -> None:
 
 
 def parse_right(formula: object, argument: str) -> list[Term]:
+    """The terms of a one-sided formula."""
     left, right = parse(formula)
     if left or not right:
         raise SurveyError(f"{argument} must be a one-sided formula such as '~ x + z', not {formula!r}.")
     return right
-
-
-def codes_of(terms: Iterable[Term]) -> list[str]:
-    return list(dict.fromkeys(code for term in terms for code in term))
 
 
 def make_factors(terms: list[Term], columns: pd.Index, namespace: Mapping[str, object]) -> dict[str, Factor]:
@@ -124,14 +123,14 @@ class Evaluated:
                 )
 
     def with_knots(self, rows: Array) -> "Evaluated":
-        """With the knots of each ``rcs`` at percentiles of ``rows``, unless they are settled already."""
+        """A copy with the knots of each ``rcs`` at percentiles of ``rows``, unless they are already final."""
         values = {
             code: self.factors[code].place_knots(self.table, rows, old) for code, old in self.values.items()
         }
         return replace(self, values=values)
 
     def restrict_levels(self, rows: Array) -> "Evaluated":
-        """Keep the levels seen in ``rows``. Other rows' levels become missing. See `with_knots` too."""
+        """A copy with only the levels seen in ``rows``, and `with_knots`. Other levels become missing."""
         values = self.with_knots(rows).values
         for code, old in values.items():
             if old.levels is not None:
@@ -139,7 +138,7 @@ class Evaluated:
                 values[code] = replace(old, data=codes, levels=old.levels[used])
         return replace(self, values=values)
 
-    def check_size(self) -> None:
+    def _check_size(self) -> None:
         """Refuse a matrix with too many columns before anything of its size is allocated."""
         widths = {
             code: values.data.shape[1] if values.levels is None else max(len(values.levels) - 1, 1)
@@ -155,14 +154,15 @@ class Evaluated:
                 "pandas.to_numeric.",
             )
 
-    def coding(self) -> "Coding":
+    def coding(self) -> Coding:
+        """The coding of the terms, by the levels that the factors have now."""
         for code, values in self.values.items():
             factor = self.factors[code]
             if values.levels is not None and not _MEANT_AS_LABELS.search(code):
                 dtypes = [self.table[name].dtype for name in factor.columns(self.table)]
                 if text := [dtype for dtype in dtypes if dtype.kind in "OUS"]:
                     check_not_numbers(values.levels, factor.name, all(dtype == "category" for dtype in text))
-        self.check_size()
+        self._check_size()
         coded = {code: CodedFactor.of(self.factors[code], values) for code, values in self.values.items()}
         return Coding(self.terms, coded)
 

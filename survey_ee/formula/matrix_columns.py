@@ -5,8 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 import patsy
+from scipy import sparse
 
 from survey_ee._arrays import Array
+from survey_ee._wide_matrix import WideMatrix
 
 _FEW_CELLS = 8  # up to here, writing whole columns is quicker than scattering the nonzero values
 
@@ -53,7 +55,9 @@ def indicated_levels(contrast: Array) -> Array | None:
 
 @dataclass(frozen=True)
 class TermBlock:
-    """Row i has ``values[j][i]`` in column ``columns[cells[i], j]``, and zero in the block's others.
+    """The columns of one term, with a factor's codes in place of its indicators.
+
+    Row i has ``values[j][i]`` in column ``columns[cells[i], j]``, and zero in the block's others.
 
     Attributes
     ----------
@@ -71,17 +75,21 @@ class TermBlock:
         """``positions`` are those of the subterm's columns, with the first factor changing fastest."""
         cells, values, offsets, stride = None, None, np.zeros((1, 1), dtype=np.intp), 1
         for factor in subterm.factors:
-            own, contrast = data[factor.code], subterm.contrast_matrices.get(factor)
+            column, contrast = data[factor.code], subterm.contrast_matrices.get(factor)
             width = factor.width if contrast is None else contrast.matrix.shape[1]
             steps, stride = stride * np.arange(width), stride * width
             if contrast is not None and (indicated := indicated_levels(contrast.matrix)) is not None:
+                # Indicators divide the cells further.
                 lookup = np.full(len(contrast.matrix), -1)
                 lookup[indicated] = np.arange(width)
-                own = lookup.take(own)
+                own = lookup.take(column)
                 cells = own if cells is None else np.where((own < 0) | (cells < 0), -1, cells * width + own)
                 offsets = (offsets[:, None] + steps[:, None]).reshape(-1, offsets.shape[1])
             else:
-                own = own.T if contrast is None else np.ascontiguousarray(contrast.matrix.T).take(own, axis=1)
+                # Numbers, or any other contrast, multiply the values.
+                own = (
+                    column.T if contrast is None else np.ascontiguousarray(contrast.matrix.T).take(column, 1)
+                )
                 shape = (offsets.shape[1] * width, own.shape[1])
                 values = own if values is None else (values[:, None] * own).reshape(shape)
                 offsets = (offsets[:, :, None] + steps).reshape(len(offsets), offsets.shape[1] * width)
@@ -109,3 +117,18 @@ class TermBlock:
         kept = columns >= 0
         values = np.ones(kept.sum()) if self.values is None else self.values[:, rows][kept]
         return np.broadcast_to(rows, columns.shape)[kept], columns[kept], values
+
+
+def wide_matrix(wide: list[TermBlock], others: list[TermBlock], shape: tuple[int, int]) -> WideMatrix:
+    """A model matrix in which the ``wide`` blocks are stored sparsely, and the ``others`` densely."""
+    length, width = shape
+    rows, columns, values = map(np.concatenate, zip(*(block.entries(length) for block in wide), strict=True))
+    is_wide = np.isin(np.arange(width), np.concatenate([block.columns.ravel() for block in wide]))
+    # Each column's position among those of its kind. The last entry keeps a dropped column at -1.
+    place = np.append(np.where(is_wide, np.cumsum(is_wide), np.cumsum(~is_wide)) - 1, -1)
+    ordinary = np.zeros((np.count_nonzero(~is_wide), length))
+    for block in others:
+        TermBlock(place[block.columns], block.cells, block.values).write(ordinary)
+    indicators = sparse.csr_array((values, (rows, place[columns])), (length, int(is_wide.sum())))
+    indicators.eliminate_zeros()
+    return WideMatrix(ordinary.T, indicators, np.argsort(is_wide, kind="stable"))

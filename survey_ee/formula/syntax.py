@@ -78,6 +78,11 @@ def quoted(node: ast.AST) -> str | None:
     return None
 
 
+def name_of(node: ast.AST) -> str | None:
+    """The name, if ``node`` is only a name or ``Q("name")``."""
+    return quoted(node) or getattr(node, "id", None)
+
+
 def bound_names(tree: ast.AST) -> set[str]:
     """The names that the expression's own lambdas and comprehensions define."""
     nodes = list(ast.walk(tree))
@@ -152,7 +157,7 @@ def roles(node: ast.AST, role: str = "rows") -> Iterator[tuple[str, str]]:
     That is ``"rows"`` of the data, a ``"whole"`` column, a ``"lookup"`` table, or an ``"argument"`` of the
     user's function, which may be any of these.
     """
-    if (name := quoted(node) or getattr(node, "id", None)) is not None:
+    if (name := name_of(node)) is not None:
         yield name, role
         return
     if role in ("rows", "argument") and (isinstance(node, ast.Lambda) or uses_whole_column(node)):

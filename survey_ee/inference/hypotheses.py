@@ -1,6 +1,5 @@
 """Linear hypotheses as users write them, and the results of testing them."""
 
-import ast
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -17,8 +16,8 @@ from statsmodels.stats.contrast import ContrastResults
 from survey_ee._arrays import Array, divide, independent_columns, invert, smallest_eigenvalue, spread
 from survey_ee._errors import SurveyError, nearest
 from survey_ee._report import Report
-from survey_ee.formula.syntax import parse_as_typed
 from survey_ee.formula.term_names import factors_of, find_name, respell, spelling
+from survey_ee.formula.used_columns import main_variable
 
 Hypothesis = str | Sequence[str] | Mapping[str, float] | ArrayLike | tuple[ArrayLike, ArrayLike]
 
@@ -30,34 +29,13 @@ _WAY_OUT = (
 )
 
 
-def _variable(code: ast.expr) -> set[str]:
-    """The columns that a factor is made of. Only a call's first argument counts: the rest are settings."""
-    if isinstance(code, ast.Name):
-        return {code.id}
-    if isinstance(code, ast.Call):
-        if isinstance(code.func, ast.Name) and code.func.id == "Q" and code.args:
-            return {str(getattr(code.args[0], "value", ""))}
-        method = isinstance(code.func, ast.Attribute) and _variable(code.func.value) - {"np", "numpy", "pd"}
-        return method or (_variable(code.args[0]) if code.args else set())
-    return {
-        name for part in ast.iter_child_nodes(code) if isinstance(part, ast.expr) for name in _variable(part)
-    }
-
-
-def _bare(factor: str) -> str:
-    """The one variable that a factor is a function of, as in ``C(x)`` or ``rcs(x, 4)``; else itself."""
-    try:
-        names = _variable(parse_as_typed(factor))
-    except SyntaxError:
-        return factor
-    return names.pop() if len(names) == 1 else factor
-
-
 def _named_terms(item: str, terms: Mapping[str, Array]) -> list[str]:
     """The term that ``item`` spells, in any order and spacing; or else all those in just its variables."""
     if (name := find_name(item, terms)) in terms:
         return [name]
-    return [term for term in terms if spelling(":".join(map(_bare, factors_of(term)))) == spelling(item)]
+    return [
+        term for term in terms if spelling(":".join(map(main_variable, factors_of(term)))) == spelling(item)
+    ]
 
 
 def _parsed(text: str, names: list[str]) -> tuple[Array, Array]:

@@ -15,7 +15,7 @@ from survey_ee._errors import SurveyError
 from survey_ee._keywords import checks_keywords
 from survey_ee._text import is_code, level_text
 from survey_ee.data.levels import printed
-from survey_ee.formula.formulas import Coding
+from survey_ee.formula.coding import Coding
 from survey_ee.formula.matrix_columns import ColumnPart
 from survey_ee.formula.syntax import parse_as_typed
 from survey_ee.formula.term_names import spelling

@@ -23,11 +23,11 @@ from survey_ee.data.frames import (
     with_columns,
 )
 from survey_ee.data.probing import Probe
-from survey_ee.data.used_columns import columns_in_function
 from survey_ee.design.file import ImputedVariable, StepRecord, SurveyFile
 from survey_ee.design.recodes import agrees_on_ties, is_recode, is_sum_or_product
 from survey_ee.formula.evaluation.values import standard
 from survey_ee.formula.syntax import normalized
+from survey_ee.formula.used_columns import columns_in_function
 from survey_ee.steps.imputation import ImputedOutcome
 
 

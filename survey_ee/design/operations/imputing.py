@@ -28,7 +28,7 @@ from survey_ee.design.file import ImputedVariable, StepRecord, SurveyFile
 from survey_ee.design.operations import merging
 from survey_ee.design.operations.assigning import derive_earlier_columns
 from survey_ee.design.operations.weighting import evaluate, objects_of
-from survey_ee.formula.factors import caller_namespace
+from survey_ee.formula.used_columns import caller_namespace
 from survey_ee.steps.base import Reweighting
 from survey_ee.steps.imputation import Imputation, ImputedOutcome
 

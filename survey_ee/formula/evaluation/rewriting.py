@@ -79,7 +79,7 @@ class Rewriter(ast.NodeTransformer):
         return _load(self.parts[-1].name)
 
     def _uses(self, node: ast.AST, names: Collection[str]) -> bool:
-        return any((syntax.quoted(n) or getattr(n, "id", None)) in names for n in ast.walk(node))
+        return any(syntax.name_of(part) in names for part in ast.walk(node))
 
     def _stands_alone(self, node: ast.AST) -> bool:
         """Whether it can be evaluated outside any lambda or comprehension that holds it."""

@@ -18,7 +18,7 @@ from survey_ee.data.frames import as_list
 from survey_ee.effects.interface import Description, Record, Result
 from survey_ee.equations.equation import Equation, Estimate
 from survey_ee.equations.statistic import Statistic
-from survey_ee.formula.factors import caller_namespace
+from survey_ee.formula.used_columns import caller_namespace
 from survey_ee.inference.combinations import Inference, Meaning, apply_matrix
 from survey_ee.inference.estimates import as_result
 from survey_ee.inference.hypotheses import TestResult, in_given_rows, orthonormal

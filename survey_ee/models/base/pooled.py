@@ -13,8 +13,8 @@ from statsmodels.stats.contrast import ContrastResults
 from survey_ee._arrays import Array
 from survey_ee._errors import SurveyError, choose
 from survey_ee._report import Report
-from survey_ee.data.used_columns import columns_named
 from survey_ee.design.designs import files_of
+from survey_ee.formula.used_columns import columns_named
 from survey_ee.inference.estimates import inference_of
 from survey_ee.inference.hypotheses import Hypothesis, TestResult
 from survey_ee.inference.quasi_score import Method

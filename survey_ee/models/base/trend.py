@@ -8,7 +8,7 @@ import pandas as pd
 from survey_ee._arrays import Array
 from survey_ee._errors import SurveyError, nearest, preview
 from survey_ee._wide_matrix import join_columns, take_columns
-from survey_ee.formula.coding import CodedFactor
+from survey_ee.formula.coded_factors import CodedFactor
 from survey_ee.formula.term_names import find_name
 from survey_ee.inference.across import Scores, no_trend, read_scores, require_distinct
 from survey_ee.inference.combinations import Inference
