@@ -28,9 +28,9 @@ from survey_ee.descriptive.incomes import IncomeIndices, LorenzCurves
 from survey_ee.descriptive.inequalities import inequality, lorenz
 from survey_ee.descriptive.poverty_indices import poverty
 from survey_ee.design.designs import MultipleDesign, ReplicateDesign, SurveyDesign
-from survey_ee.effects.averages import AverageEffects, PredictiveMargins
 from survey_ee.effects.binary import AreaUnderCurve
 from survey_ee.effects.dose_response import DoseResponse
+from survey_ee.effects.margin_results import AverageEffects, PredictiveMargins
 from survey_ee.effects.subgroups import Subgroups
 from survey_ee.inference.estimates import Coefficients, Estimates
 from survey_ee.inference.hypotheses import TestResult

@@ -23,6 +23,7 @@ from survey_ee.equations.glm import RESPONSE, GLMEquation
 from survey_ee.equations.ratios import Ratios
 from survey_ee.equations.statistic import Statistic
 from survey_ee.inference import plots
+from survey_ee.inference.combinations import Meaning
 from survey_ee.inference.contrasts import differences
 from survey_ee.inference.estimates import Estimates, PoolingRules, inference_of
 from survey_ee.inference.hypotheses import TestResult
@@ -163,9 +164,8 @@ def auc(fit: FitLike) -> AreaUnderCurve:
     statistic = Concordance(fit.estimate, _risks(fit, "auc"), fit.spec.sample.data.y)
     title = "Area under the ROC curve"
     result = fit.derived(AreaUnderCurve, statistic, pd.Index(["AUC"]), title, title)
-    inference = inference_of(result)
     if 0 < statistic.value[0] < 1:
-        inference.meaning = replace(inference.meaning, scale="logit")
+        inference_of(result).meaning = Meaning(title, "logit")
     result.curve = statistic.curve()
     return result
 

@@ -19,7 +19,7 @@ from survey_ee._text import p_statement
 from survey_ee.data.frames import numbers
 from survey_ee.data.groups import in_order
 from survey_ee.effects.interface import EffectScale, SpecLike
-from survey_ee.effects.scenarios import TermVariables
+from survey_ee.effects.variables import TermVariables
 from survey_ee.inference import plots
 from survey_ee.inference.combinations import Inference, Meaning
 from survey_ee.inference.estimates import Coefficients, Estimates, PoolingRules, as_result, inference_of
@@ -187,11 +187,9 @@ def dose_response(
     at: ArrayLike | None,
     given: Mapping[str, object],
 ) -> DoseResponse:
-    if spec.call.formula is None:
-        raise SurveyError("dose_response needs a model made from a formula.")
     sample, known = spec.sample, spec.variables("a dose-response curve")
     known.require(variable)
-    _check(known, variable, reference, given, sample.shown)
+    _check(known, variable, reference, given)
     values = numbers(sample.table[variable], variable)
     rows = sample.shown[~np.isnan(values[sample.shown])]  # the formula may fill missing values
     x, weights = values[rows], np.abs(sample.data.weights[rows])
@@ -230,10 +228,8 @@ def dose_response(
     return result
 
 
-def _check(
-    known: TermVariables, variable: Hashable, reference: float, given: Mapping[str, object], rows: Array
-) -> None:
-    if known.is_discrete(variable, rows):
+def _check(known: TermVariables, variable: Hashable, reference: float, given: Mapping[str, object]) -> None:
+    if known.is_discrete(variable):
         raise SurveyError(
             f"{variable!r} is a factor or has two values, so it has no curve. Use its coefficients, or "
             f"predictive_margins({variable!r})."
@@ -248,7 +244,7 @@ def _check(
     if absent := [name for name in partners if name not in given or is_list_like(given[name])]:
         raise SurveyError(
             f"The curve of {variable!r} depends on {preview(absent)}. Choose one value for each, as in "
-            f"given={{{absent[0]!r}: {preview(known.levels(absent[0], rows)[:1])}}}."
+            f"given={{{absent[0]!r}: {preview(known.levels(absent[0])[:1])}}}."
         )
 
 

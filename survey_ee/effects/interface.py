@@ -1,29 +1,28 @@
 """All that the functions of this folder see of a fit: its numbers, its model's specification and its rows.
 
 ``models.base`` implements the two protocols, as `Fit` and `RegressionSpec`, and documents their members.
+Whatever fits a model again, as subgroups do, needs much more of it, and so is in ``models.base``.
 """
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any, NotRequired, Protocol, Self, TypedDict, TypeVar
 
 import numpy as np
 import pandas as pd
 
-from survey_ee._arrays import Array, Matrix
+from survey_ee._arrays import Array
 from survey_ee._errors import SurveyError
-from survey_ee._report import Report
 from survey_ee.design.base import Design
 from survey_ee.design.chain import Chain
 from survey_ee.effects.prediction import Prediction
-from survey_ee.effects.scenarios import TermVariables
-from survey_ee.equations.equation import Equation, Estimate
+from survey_ee.effects.variables import TermVariables
+from survey_ee.equations.equation import Estimate
 from survey_ee.equations.glm import Regression
 from survey_ee.equations.statistic import Statistic
 from survey_ee.formula.coding import Coding
 from survey_ee.inference.estimates import Estimates
 from survey_ee.inference.labels import Labeller, Labels, bare
-from survey_ee.inference.variances import Variance
 from survey_ee.steps.imputation import ImputedOutcome
 from survey_ee.variance.analysis import Analysis
 
@@ -120,7 +119,6 @@ class AnalysedRows:
 class SpecLike(Protocol):
     """A regression model, read from a design."""
 
-    call: Any
     frame: pd.DataFrame
     coding: Coding
 
@@ -136,17 +134,9 @@ class SpecLike(Protocol):
     def terms(self) -> dict[str, Array]: ...
     @property
     def effect_scale(self) -> "EffectScale": ...
-    @property
-    def events(self) -> Array | None: ...
     def require_data(self) -> Design: ...
-    def predictors_for(self, width: int) -> dict[Hashable, Array]: ...
-    def equation(self, data: Regression) -> Equation: ...
-    def subgroup_equation(self, data: Regression, inside: Array, term: str, by: str) -> Equation: ...
     def variables(self, purpose: str) -> TermVariables: ...
-    def with_terms(self, terms: Sequence[str], namespace: Mapping[str, object], what: str) -> Self: ...
-    def within(self, rows: Array) -> Self: ...
-    def new_columns(self, candidates: Array, known: Array | None = None) -> Array: ...
-    def notes_on_added(self, data: Regression, first: int, term: str) -> list[str]: ...
+    def new_columns(self, candidates: Array) -> Array: ...
 
 
 class FitLike(Protocol):
@@ -161,21 +151,9 @@ class FitLike(Protocol):
     @property
     def estimate(self) -> Estimate: ...
     @property
-    def variance(self) -> Variance: ...
-    @property
-    def report(self) -> Report: ...
-    @property
     def description(self) -> Description: ...
-    def variances_of(self, gradients: Matrix) -> Array: ...
-    def combination(self, matrix: Array) -> tuple[Array, Array]: ...
-    def df_of(self, matrix: Array | None = None) -> Array: ...
     def derived(
-        self,
-        cls: type[Result],
-        statistic: Statistic,
-        labels: pd.Index,
-        title: str,
-        quantity: str = ...,
+        self, cls: type[Result], statistic: Statistic, labels: pd.Index, title: str, quantity: str
     ) -> Result: ...
 
 

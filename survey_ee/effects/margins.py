@@ -1,252 +1,266 @@
-"""Population averages of a model's predictions and effects.
+"""Predictive margins, marginal effects and attributable fractions, from averages of a model's predictions."""
 
-Their variance includes the sampling of the covariates, and its covariance with the coefficients.
-"""
-
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field, replace
-from itertools import groupby
+from collections import defaultdict
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
+from itertools import chain, product
 
 import numpy as np
+import pandas as pd
 
-from survey_ee._arrays import CACHE_CELLS, Array, chunks
-from survey_ee._limits import MAX_JOINT_ESTIMATES, MAX_ROW_MARGINS, most_cells, too_large
-from survey_ee.effects.prediction import Prediction
-from survey_ee.equations.equation import DIFFERENCE_STEP, Estimate
-from survey_ee.equations.statistic import Statistic
-from survey_ee.steps.base import Adjoint, Block
-from survey_ee.steps.influence import Influence
+from survey_ee._arrays import Array
+from survey_ee._errors import EstimationWarning, NotEstimableWarning, SurveyError, preview, warn
+from survey_ee._text import level_text
+from survey_ee.data.frames import Columns, as_list, column
+from survey_ee.data.groups import group_rows, in_order
+from survey_ee.design.base import file_of
+from survey_ee.design.chain import informed_by_one_psu
+from survey_ee.effects.interface import FitLike
+from survey_ee.effects.margin_results import AverageEffects, PredictiveMargins
+from survey_ee.effects.margin_statistics import (
+    DomainMargins,
+    FractionsRemoved,
+    Margins,
+    Scenario,
+    require_room,
+)
+from survey_ee.effects.variables import (
+    Setting,
+    Settings,
+    TermVariables,
+    Values,
+    as_settings,
+    combinations,
+    count_combinations,
+)
+from survey_ee.inference.combinations import Inference, Meaning
+from survey_ee.inference.estimates import Coefficients, as_result, inference_of
 
+_RELATIVE_STEP = 1e-4  # of the linear predictor's size: a slope's error is about its square
 
-class FromFit(Statistic):
-    """A function of weighted means over a model's rows, and of its coefficients."""
-
-    fit: Estimate
-
-    def __init__(self, fit: Estimate) -> None:
-        self.fit, self.weights, self.subjects = fit, fit.weights, fit.subjects
-
-    @property
-    def gradient(self) -> Array:
-        """With respect to the fit's working value."""
-        raise NotImplementedError
-
-    def own_influence(self) -> Influence:
-        """The derivatives with respect to the weights, with the coefficients held fixed."""
-        raise NotImplementedError
-
-    def in_replicates(self, params: Array, weights: Array) -> Array:
-        """``params`` and ``weights`` have a column for each replicate, and the result has a row."""
-        raise NotImplementedError
-
-    def linearize(self) -> Adjoint:
-        through = self.fit.point.adjoint().times((self.gradient @ self.fit.inverse).T)
-        return Adjoint(through.g + self.own_influence(), through.slopes)
-
-    def replicate(self, block: Block, one_step: bool) -> Array:
-        fits = self.fit.replicate(block, one_step) if block.fits is None else block.fits
-        return self.in_replicates(self.fit.equation.transform @ fits.T, block.weights)
+# The names of some levels of the result's labels, and the values that those levels take together.
+_Levels = tuple[list[Hashable], list[tuple[Hashable, ...]]]
 
 
-@dataclass(frozen=True)
-class Scenario:
-    """A change of the model matrix. Only what differs between rows is stored for each of them.
+class _ModelDomains:
+    """The domains of a fit's rows. A row that lacks a ``by`` column is in none, but still informs the fit.
 
     Attributes
     ----------
-    cleared : the columns that are first set to zero
-    row : added to every row, after that
-    columns, values : the changes that differ between rows, with a column of ``values`` for each
+    codes, counts : each row's domain or -1, and each domain's number of rows with a weight
+    blank : mask of the domains whose variance cannot be estimated
+    df : each domain's degrees of freedom, unless the user chose them in another way
     """
 
-    cleared: tuple[int, ...]
-    row: Array
-    columns: Array = field(default_factory=lambda: np.empty(0, dtype=np.intp))
-    values: Array | None = None
-
-    @classmethod
-    def adding(cls, width: int, columns: Array, values: Array, clear: bool) -> "Scenario":
-        """Add ``values``, one row or one for each, to ``columns``; with ``clear``, put them there."""
-        same, row = (values == values[:1]).all(axis=0), np.zeros(width)
-        row[columns[same]] = values[0, same]
-        cleared = tuple(columns.tolist()) if clear else ()
-        return cls(cleared, row) if same.all() else cls(cleared, row, columns[~same], values[:, ~same])
-
-    def take(self, rows: Array) -> "Scenario":
-        return self if self.values is None else replace(self, values=self.values[rows])
-
-    def shift(self, slopes: Array, rows: slice) -> Array:
-        """Linear predictors by rows by replicates, from their ``slopes`` by columns by replicates."""
-        shift = self.row[None] @ slopes
-        return shift if self.values is None else shift + self.values[rows] @ slopes[:, self.columns]
-
-
-class Margins(FromFit):
-    """``combination`` times the average predictions under some scenarios, level by level within each.
-
-    With ``weights``, the average is over just some of the fit's rows, to which all the arrays belong.
-    """
-
-    def __init__(
-        self,
-        fit: Estimate,
-        prediction: Prediction,
-        exog: Array,
-        offset: Array | None,
-        scenarios: Sequence[Scenario],
-        combination: Array | None = None,
-        weights: Array | None = None,
-    ) -> None:
-        super().__init__(fit)
-        self.weights = fit.weights if weights is None else weights
-        self._prediction, self._exog, self._offset, self._scenarios = prediction, exog, offset, scenarios
-        self._combination = np.eye(len(scenarios)) if combination is None else combination
-        predictors, shares = prediction.predictors, self.weights / self.weights.sum()
-        levels = 1 if prediction.levels is None else len(prediction.levels)
-        require_room(len(exog), len(self._combination) * levels)
-        self._rows: Array = np.zeros((len(self._combination), levels, len(exog)))
-        of_slopes = np.zeros((len(scenarios), levels, *predictors.positions.shape))
-        of_constants = np.zeros(of_slopes.shape[:-1])
-        # A scenario's sums are held as the first of its group's, and the rows' differences from that one.
-        # Otherwise two scenarios a small step apart would differ in too few digits.
-        of_first: dict[tuple[int, ...], Array] = {}
-        for rows in chunks(len(exog), levels * len(predictors.positions), 5 * CACHE_CELLS):
-            for eta, numbers, shifts in self._linear(fit.value[:, None], rows):
-                for number, shift in zip(numbers, shifts, strict=True):
-                    scenario, there = scenarios[number], (eta + shift)[..., 0]
-                    uses = np.flatnonzero(self._combination[:, number])
-                    multiples = self._combination[uses, number, None, None]
-                    self._rows[uses, :, rows] += multiples * prediction(there)
-                    slope = prediction.derivative(there) * shares[rows]
-                    if number == numbers[0]:
-                        first, sums = slope, self._sums(slope, rows, scenario)
-                        of_first[tuple(numbers)] = of_first.get(tuple(numbers), 0.0) + sums
-                    else:
-                        of_slopes[number] += self._sums(slope - first, rows, scenario)
-                    if scenario.values is not None:
-                        of_slopes[number][..., scenario.columns] += slope @ scenario.values[rows]
-                    of_slopes[number] += (total := slope.sum(axis=-1))[..., None] * scenario.row
-                    of_constants[number] += total
-        self._rows = self._rows.reshape(-1, len(exog))
-        self.value = self._rows @ shares
-        of_slopes, of_constants = (np.tensordot(self._combination, a, 1) for a in (of_slopes, of_constants))
-        for group, sums in of_first.items():
-            of_slopes += np.multiply.outer(self._combination[:, group].sum(axis=1), sums)
-        gradient = predictors.gradient(of_slopes, of_constants, len(fit.value))
-        self._gradient = gradient.reshape(len(self.value), -1)
-
-    def _sums(self, slope: Array, rows: slice, scenario: Scenario) -> Array:
-        sums = slope @ self._exog[rows]
-        sums[..., list(scenario.cleared)] = 0.0
-        return sums
-
-    def _linear(self, params: Array, rows: slice) -> Iterator[tuple[Array, list[int], list[Array]]]:
-        """The scenarios that clear the same columns share a linear predictor, which each then shifts."""
-        predictors, offset = self._prediction.predictors, None if self._offset is None else self._offset[rows]
-        slopes = predictors.slopes(params)
-        for cleared, group in groupby(range(len(self._scenarios)), lambda j: self._scenarios[j].cleared):
-            kept, numbers = predictors.without(params, cleared), list(group)
-            shifts = [self._scenarios[number].shift(slopes, rows) for number in numbers]
-            yield predictors.linear(kept, self._exog[rows], offset), numbers, shifts
-
-    @property
-    def gradient(self) -> Array:
-        return self._gradient @ self.fit.equation.transform
-
-    def own_influence(self) -> Influence:
-        return Influence.of(
-            (self._rows - self.value[:, None]).T, np.full(len(self.weights), 1 / self.weights.sum())
+    def __init__(self, fit: FitLike, by: Columns) -> None:
+        spec, sample = fit.spec, fit.spec.sample
+        values = {name: column(spec.frame, name, "by").iloc[sample.positions].array for name in as_list(by)}
+        names, weighted = list(values), sample.data.weights != 0
+        groups = group_rows(pd.DataFrame(values), names, "by", weighted)
+        rows = np.flatnonzero(groups.codes >= 0)
+        if not rows.size:
+            raise SurveyError(f"No row of the model has {' and '.join(map(repr, names))}.")
+        if (empty := np.flatnonzero(groups.sums(sample.data.weights) <= 0)).size:
+            raise SurveyError(
+                f"The domain {groups.name(empty)} has no positive weight. Merge it with another."
+            )
+        self.notes = file_of(spec.require_data()).warn_if_imputed(
+            names, "to define domains", sample.rows[rows]
         )
+        if lost := int(weighted.sum()) - len(rows):
+            self.notes.append(f"{lost:,} rows with missing values are in no domain, and stay in the model.")
+        chain, codes, count = sample.chain, groups.codes[rows], len(groups)
+        self.codes, self.labels, self.counts = groups.codes, groups.labels, np.bincount(codes)
 
-    def reads_by_rows(self, one_step: bool) -> bool:
-        return self.fit.reads_by_rows(one_step)
+        def warn_of(mask: Array, problem: str) -> None:
+            if mask.any():
+                name = groups.name(np.flatnonzero(mask))
+                warn(f"The domain {name} {problem}. Merge it with another.", NotEstimableWarning)
 
-    def in_replicates(self, params: Array, weights: Array) -> Array:
-        sizes = np.zeros(weights.shape[1])
-        totals = np.zeros((len(self._scenarios), len(self.value) // len(self._combination), weights.shape[1]))
-        for rows in chunks(len(weights), totals[0].size, CACHE_CELLS):
-            sizes += (own := weights[rows]).sum(axis=0)
-            for eta, numbers, shifts in self._linear(params, rows):
-                totals[numbers] += self._prediction.totals(eta, shifts, own)
-        margins = np.tensordot(self._combination, totals / sizes, 1)
-        return margins.reshape(-1, weights.shape[1]).T
+        blank = informed_by_one_psu(chain, rows, codes, count) | chain.within_lonely_psus(rows, codes, count)
+        warn_of(blank, "lies in one PSU, or only in strata with a single PSU, so its standard errors are NaN")
+        self.blank, self.df = blank, None
+        if fit.analysis.options.df in ("design", "residual"):
+            self.df = np.minimum(chain.domain_degrees_of_freedom(rows, codes, count), float(fit.record["df"]))
+            warn_of((self.df == 0) & ~blank, "has one PSU in each of its strata, so its intervals are NaN")
 
 
-def require_room(rows: int, count: int) -> None:
-    if rows * count > (most := most_cells(MAX_ROW_MARGINS)):
-        raise too_large(
-            f"{count:,} margins on {rows:,} rows need {rows * count:,} numbers",
-            most,
-            "Ask for fewer values at a time.",
+def _domain_levels(domains: _ModelDomains | None, values: Values) -> _Levels:
+    """A column that is also set to some ``values`` is called "observed ..." where it names the domains."""
+    if domains is None:
+        return [], [()]
+    names = [f"observed {name}" if name in values else name for name in domains.labels.names]
+    return names, list(domains.labels.to_frame().itertuples(index=False, name=None))
+
+
+def _value_levels(values: Values) -> _Levels:
+    return list(values), list(product(*values.values()))
+
+
+def _labels(fit: FitLike, *parts: _Levels) -> pd.Index:
+    """Every combination of the ``parts``, and then of the response's levels if it has any."""
+    if (levels := fit.spec.prediction.levels) is not None:
+        parts = (*parts, ([levels.name], [(level,) for level in levels]))
+    if not (names := [name for part_names, _ in parts for name in part_names]):
+        return pd.Index(["all"])
+    labels = [tuple(chain(*label)) for label in product(*(values for _, values in parts))]
+    index = in_order(pd.MultiIndex.from_tuples(labels, names=names))
+    return index if len(names) > 1 else index.get_level_values(0)
+
+
+def _curve_level(known: TermVariables, values: Values, labels: pd.Index) -> int | None:
+    """The level of the ``labels`` that holds the first measurement with enough values for a curve."""
+    for name in values:
+        if len(values[name]) > 2 and not known.is_discrete(name):
+            return list(labels.names).index(name)
+    return None
+
+
+def _scenario(known: TermVariables, setting: Setting) -> Scenario:
+    """Give every row the variables' values in ``setting``."""
+    columns = known.columns(*setting)
+    return Scenario.adding(len(known.coding.names), columns, known.at_constants(setting), cleared=columns)
+
+
+def _averaged(
+    fit: FitLike,
+    scenarios: Sequence[Scenario],
+    combination: Array | None,
+    domains: _ModelDomains | None,
+    labels: pd.Index,
+    title: str,
+    quantity: str,
+    effects: int = 1,
+) -> Inference:
+    """``combination`` times the scenarios' margins, in order of ``effects`` and then of any ``domains``."""
+    data, prediction = fit.spec.with_other_terms.sample.data, fit.spec.prediction
+    if domains is None:
+        margins = Margins(fit.estimate, prediction, data.exog, data.offset, scenarios, combination)
+        return inference_of(fit.derived(Coefficients, margins, labels, title, quantity))
+    require_room(len(data.weights) // len(domains.counts), len(labels))
+    statistic = DomainMargins(fit.estimate, prediction, data, scenarios, combination, domains.codes, effects)
+    analysis, domain = fit.analysis.of(statistic), statistic.domain
+    analysis = replace(analysis, blank=analysis.blank | domains.blank[domain])
+    notes = [*fit.description["notes"][1:], *domains.notes]  # the first repeats the variance method
+    meaning = Meaning(quantity, counts=domains.counts[domain])
+    inference = Inference.of(analysis, labels, fit.record["df"], title, notes, meaning)
+    inference.stored_df = None if domains.df is None else domains.df[domain]
+    return inference
+
+
+def predictive_margins(
+    fit: FitLike, variables: Settings | None, at: Settings | None = None, by: Columns = None
+) -> PredictiveMargins:
+    spec, prediction = fit.spec.with_other_terms, fit.spec.prediction
+    domains = _ModelDomains(fit, by) if as_list(by) else None
+    compared, fixed = as_settings(variables), as_settings(at)
+    if both := [name for name in compared if name in fixed]:
+        raise SurveyError(f"{preview(both)} is both in variables and in at. Give its values in one of them.")
+    scenarios, values, known = [Scenario.unchanged(len(spec.coding.names))], {}, None
+    if variables is not None or fixed:
+        known = spec.variables("predictive margins")
+        if not (values := known.read_values(fixed | compared)):
+            raise SurveyError("predictive_margins needs one of the formula's variables.")
+        require_room(len(known.table), count_combinations(values))
+        scenarios = [_scenario(known, setting) for setting in combinations(values)]
+    by_names, _ = by_levels = _domain_levels(domains, values)
+    labels = _labels(fit, by_levels, _value_levels(values))
+    inference = _averaged(fit, scenarios, None, domains, labels, "Predictive margins", prediction.quantity)
+    result = as_result(PredictiveMargins, inference)
+    result._keep(  # noqa: SLF001
+        grid=None if known is None else _curve_level(known, values, labels),
+        levels=prediction.levels if values or by_names else None,
+        over=[*(compared or fixed or by_names)] if by_names or (compared and fixed) else None,
+    )
+    return result
+
+
+def marginal_effects(
+    fit: FitLike, variables: str | Sequence[str] | None, at: Settings | None = None, by: Columns = None
+) -> AverageEffects:
+    known = fit.spec.with_other_terms.variables("marginal effects")
+    fixed = known.read_values(as_settings(at))
+    require_room(len(known.table), count_combinations(fixed))
+    settings, domains = combinations(fixed), _ModelDomains(fit, by) if as_list(by) else None
+    scenarios: list[Scenario] = []
+    # For each effect and each setting: the two scenarios to subtract, and the distance between them.
+    compared: dict[tuple[Hashable, ...], list[tuple[int, int, float]]] = defaultdict(list)
+    for name in known.names if variables is None else dict.fromkeys(as_list(variables)):
+        known.require(name)
+        levels = known.levels(name) if known.is_discrete(name) else None
+        each = 2 if levels is None else len(levels)
+        require_room(len(known.table), len(scenarios) + len(settings) * each)
+        for setting in settings:
+            first = len(scenarios)
+            if levels is None:
+                pair, step = _central_difference(fit, known, name, setting)
+                scenarios += pair
+                compared[name, "slope"].append((first + 1, first, 2 * step))
+                continue
+            base = known.reference(name, levels)
+            for number, level in enumerate(levels):
+                scenarios.append(_scenario(known, setting | {name: level}))
+                if number != base:
+                    label = name, f"{level_text(level)} - {level_text(levels[base])}"
+                    compared[label].append((first + number, first + base, 1.0))
+    if not compared:
+        raise SurveyError("The model has no variable that varies, so it has no marginal effects.")
+    combination = np.zeros((len(compared) * len(settings), len(scenarios)))
+    for row, (high, low, distance) in zip(combination, chain(*compared.values()), strict=True):
+        row[[high, low]] = 1 / distance, -1 / distance
+    effects: _Levels = ["variable", "effect"], list(compared)
+    labels = _labels(fit, effects, _domain_levels(domains, fixed), _value_levels(fixed))
+    title, quantity = "Marginal effects", "Average marginal effect"
+    inference = _averaged(fit, scenarios, combination, domains, labels, title, quantity, len(compared))
+    result = as_result(AverageEffects, inference)
+    result._keep(_curve_level(known, fixed, labels))  # noqa: SLF001
+    return result
+
+
+def _central_difference(
+    fit: FitLike, known: TermVariables, name: Hashable, setting: Setting
+) -> tuple[list[Scenario], float]:
+    """The two scenarios of a central difference in the variable at ``setting``, and its step."""
+    data, predictors = fit.spec.with_other_terms.sample.data, fit.spec.prediction.predictors
+    params, columns, slope = fit.estimate.value, known.columns(name), known.slope(name, setting)
+    size = np.sqrt(np.mean(predictors.linear(params, data.exog, data.offset) ** 2)) or 1.0
+    steepest = np.abs(predictors.slopes(params)[:, columns] @ slope.T).max()
+    step = _RELATIVE_STEP / max(steepest / size, 0.1 / known.table[name].std())
+    cleared, values = known.columns(*setting), known.at_constants(setting)
+    changed = np.union1d(columns, cleared)
+    centre, tangent = np.zeros((2, max(len(values), len(slope)), len(changed)))
+    centre[:, changed.searchsorted(cleared)], tangent[:, changed.searchsorted(columns)] = values, slope
+    moved = (centre + way * step * tangent for way in (-1, 1))
+    return [Scenario.adding(len(data.names), changed, values, cleared) for values in moved], step
+
+
+def attributable_fraction(fit: FitLike, exposures: Mapping[str, object]) -> Coefficients:
+    if not isinstance(exposures, Mapping) or not exposures or any(v is None for v in exposures.values()):
+        raise SurveyError(
+            "attributable_fraction needs a dict with each exposure's unexposed value, as in "
+            f"{{'smoker': 'No'}}, not {exposures!r}."
         )
-    if count > MAX_JOINT_ESTIMATES:
-        raise too_large(f"That would be {count:,} margins", MAX_JOINT_ESTIMATES, "Ask for fewer.")
-
-
-def _jacobian(function: Callable[[Array], Array], at: Array, steps: Array) -> Array:
-    """Central differences along the columns of ``steps``, for a change of one in each."""
-    return np.column_stack([(function(at + step) - function(at - step)) / 2 for step in steps.T])
-
-
-class Averaged(FromFit):
-    """``outer(m, params)``, where m is the weighted mean of ``inner(params)`` over the model's rows.
-
-    Its derivatives are numerical, so it serves where `Margins` does not. ``totals(params, weights)`` is a
-    faster way to ``weights @ inner(params)``.
-    """
-
-    def __init__(
-        self,
-        fit: Estimate,
-        inner: Callable[[Array], Array],
-        outer: Callable[[Array, Array], Array],
-        totals: Callable[[Array, Array], Array] | None = None,
-    ) -> None:
-        super().__init__(fit)
-        self._inner, self._outer, self._totals = inner, outer, totals
-        self.value = self._at(fit.value, self.weights)
-
-    def _at(self, params: Array, weights: Array) -> Array:
-        totals = weights @ self._inner(params) if self._totals is None else self._totals(params, weights)
-        return self._outer(totals / weights.sum(), params)
-
-    @property
-    def gradient(self) -> Array:
-        fit, metric = self.fit, self.fit.equation.metric
-        steps = DIFFERENCE_STEP * np.sqrt(metric.noise / np.diag(metric.information))
-        directions = fit.equation.transform * steps
-        return _jacobian(lambda p: self._at(p, self.weights), fit.value, directions) / steps
-
-    def own_influence(self) -> Influence:
-        params, size = self.fit.value, self.weights.sum()
-        rows = self._inner(params)
-        mean, spread = self.weights @ rows / size, rows.std(axis=0)
-        steps = DIFFERENCE_STEP * np.where(spread > 0, spread, 1.0)
-        slopes = _jacobian(lambda m: self._outer(m, params), mean, np.diag(steps)) / steps
-        return Influence.of((rows - mean) / size, coef=slopes.T)
-
-    def in_replicates(self, params: Array, weights: Array) -> Array:
-        return np.array([self._at(*one) for one in zip(params.T, weights.T, strict=True)])
-
-
-class Spliced(FromFit):
-    """The estimates of ``whole``, with those at ``places`` taken from ``part``."""
-
-    def __init__(self, whole: FromFit, part: FromFit, places: Array) -> None:
-        super().__init__(whole.fit)
-        self._parts, count = (whole, part), len(whole.value)
-        self._source = np.arange(count)
-        self._source[places] = count + np.arange(len(places))
-        self.value = np.concatenate([one.value for one in self._parts])[self._source]
-
-    @property
-    def gradient(self) -> Array:
-        return np.vstack([one.gradient for one in self._parts])[self._source]
-
-    def own_influence(self) -> Influence:
-        (whole, part), count = self._parts, len(self.value)
-        picks = np.eye(count + len(part.value))[:, self._source]
-        return whole.own_influence().times(picks[:count]) + part.own_influence().times(picks[count:])
-
-    def in_replicates(self, params: Array, weights: Array) -> Array:
-        return np.hstack([one.in_replicates(params, weights) for one in self._parts])[:, self._source]
+    spec = fit.spec.with_other_terms
+    known, data = spec.variables("an attributable fraction"), spec.sample.data
+    values = known.read_values(as_settings(exposures))
+    require_room(len(known.table), 1 + count_combinations(values))
+    settings = combinations(values)
+    scenarios = [Scenario.unchanged(len(data.names)), *(_scenario(known, setting) for setting in settings)]
+    margins = Margins(fit.estimate, fit.spec.prediction, data.exog, data.offset, scenarios)
+    if (spec.sample.real[spec.sample.observed] < 0).any() or not (margins.value > 0).all():
+        raise SurveyError(
+            "An attributable fraction is a share of cases or of an amount, so the response "
+            f"{spec.effect_scale.response!r} must not be negative and its predicted means must be positive. "
+            "Use predictive_margins(...).contrasts()."
+        )
+    if "propensity" in fit.analysis.chain.kinds:
+        warn(
+            "Propensity weights make the two treatments about equally common, so this fraction is not the "
+            "population's. Fit the model, with the confounders, on the design from before that step.",
+            EstimationWarning,
+        )
+    labels = [", ".join(f"{name} = {level_text(value)}" for name, value in one.items()) for one in settings]
+    title = "Attributable fraction"
+    result = fit.derived(Coefficients, FractionsRemoved(margins), pd.Index(labels), title, title)
+    inference_of(result).meaning = Meaning(title, "log-complement")
+    return result

@@ -1,4 +1,4 @@
-"""A term's effect in each level of other variables, and the tests of those interactions."""
+"""The results of `subgroups`: a term's effect in each level of other variables, and tests of interaction."""
 
 from collections.abc import Hashable, Mapping, Sequence
 from functools import cached_property
@@ -7,18 +7,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from survey_ee._errors import NotAvailableError, NotEstimableWarning, SurveyError, nearest, preview, warn
+from survey_ee._errors import NotAvailableError, NotEstimableWarning, SurveyError, warn
 from survey_ee._keywords import checks_keywords
-from survey_ee._progress import with_progress
 from survey_ee._report import Report
-from survey_ee.data.frames import as_list
 from survey_ee.data.groups import in_order
 from survey_ee.effects import figures
-from survey_ee.effects.interface import EffectScale, FitLike
-from survey_ee.effects.scenarios import TermVariables
-from survey_ee.effects.subgroup_effects import effects, overall_effect
+from survey_ee.effects.interface import EffectScale
 from survey_ee.formula.coding import Coding, describe_coding, make_coding
-from survey_ee.formula.term_names import find_name
 from survey_ee.inference import plots
 from survey_ee.inference.estimates import Coefficients, PoolingRules, inference_of
 from survey_ee.inference.hypotheses import TestTable
@@ -58,10 +53,6 @@ class Subgroups:
             estimates params bse pvalues df conf_int tests summary_frame summary plot counts overall
         """
     )
-
-    # Results that an earlier release pickled have neither.
-    _overall: Coefficients | None = None
-    _counts: pd.DataFrame | None = None
 
     def __init__(
         self,
@@ -110,7 +101,7 @@ class Subgroups:
         return inference_of(next(iter(self.estimates.values()))).report.variable_labels
 
     def _stacked(self, parts: Sequence[pd.DataFrame]) -> pd.DataFrame:
-        """A part for each variable, and perhaps one more for the overall effect."""
+        """Stack a table for each variable, and perhaps one more for the overall effect."""
         names = [*self.estimates, figures.OVERALL]
         labels = [(name, *label) for name, part in zip(names, parts, strict=False) for label in part.index]
         index = in_order(pd.MultiIndex.from_tuples(labels, names=["variable", *parts[0].index.names]))
@@ -149,9 +140,8 @@ class Subgroups:
         return frame
 
     def _column(self, attribute: str) -> pd.Series:
-        return self._stacked([getattr(part, attribute).to_frame(0) for part in self.estimates.values()])[
-            0
-        ].rename(None)
+        parts = [getattr(part, attribute).to_frame(0) for part in self.estimates.values()]
+        return self._stacked(parts)[0].rename(None)
 
     @property
     def params(self) -> pd.Series:
@@ -316,45 +306,3 @@ def _average_counts(each: list[pd.DataFrame], pooling: Pooling) -> pd.DataFrame:
     labels = list(dict.fromkeys(label for one in each for label in one.index))
     index = in_order(pd.MultiIndex.from_tuples(labels, names=each[0].index.names))
     return average([one.reindex(index, fill_value=0) for one in each], pooling, "counts")
-
-
-def subgroups(fit: FitLike, term: str, by: str | Sequence[str]) -> Subgroups:
-    known = fit.spec.variables("subgroups")
-    if not (names := list(dict.fromkeys(as_list(by)))):
-        raise SurveyError("by must name the variables whose levels are the subgroups.")
-    name = _find(known, term, names)
-    found = {one: effects(fit, name, one) for one in with_progress(names, "subgroups")}
-    estimates: dict[Hashable, Coefficients] = {one: part for one, (part, _, _) in found.items()}
-    reasons = [" ".join(notes) for _, notes, _ in found.values() if notes]
-    way_out = "Merge sparse levels with design.assign."
-    if all(part.params.isna().all() for part in estimates.values()):
-        raise SurveyError(" ".join([*reasons, way_out]))
-    for reason in reasons:
-        warn(f"{reason} {way_out}", NotEstimableWarning)
-    overall, total = overall_effect(fit, name)
-    parts = [(figures.OVERALL, total), *((one, found[one][2]) for one in names)]
-    labels = [(one, level) for one, part in parts for level in part.index]
-    index = in_order(pd.MultiIndex.from_tuples(labels, names=["variable", "level"]))
-    counts = pd.concat([part for _, part in parts], ignore_index=True).set_axis(index)
-    interacts = len(known.term_names(*known.variables_of(name))) > 1
-    return Subgroups(
-        estimates, name, fit.spec.coding, fit.spec.effect_scale, None if interacts else overall, counts
-    )
-
-
-def _find(known: TermVariables, term: str, by: Sequence[str]) -> str:
-    """The term's name in the model, from that name or its variable's."""
-    names = known.coding.term_columns
-    term = find_name(term, names)
-    if term not in names and term not in known.names:
-        raise SurveyError(f"The model has no term {term!r}. {nearest(term, [*names, *known.names])}")
-    variables = known.variables_of(term) if term in names else [term]
-    entered = known.term_names(*variables)
-    # An interaction with the one variable in ``by`` is what its model has anyway.
-    found = [one for one in entered if len(by) > 1 or set(known.variables_of(one)) != {*variables, *by}]
-    if len(found := found if len(found) == 1 else entered) != 1:
-        raise SurveyError(
-            f"For subgroups, {term!r} must be one term, but its variables are in {preview(found) or 'none'}. "
-            "Fit the model without those interactions, or write powers as one spline."
-        )
-    return found[0]

@@ -32,7 +32,7 @@ from survey_ee.design.base import Design, file_of
 from survey_ee.design.designs import from_recipe, recipe_of
 from survey_ee.effects.interface import AnalysedRows, Description, EffectScale, Record
 from survey_ee.effects.prediction import LinkPrediction, OtherPredictor, Prediction
-from survey_ee.effects.scenarios import TermVariables
+from survey_ee.effects.variables import TermVariables
 from survey_ee.equations.conditioning import unaliased
 from survey_ee.equations.equation import Equation
 from survey_ee.equations.glm import Regression
@@ -202,7 +202,7 @@ class RegressionSpec(ModelSpec):
         sample = self.sample
         if self.call.formula is None:
             raise SurveyError(f"A model made from arrays has no variables for {purpose}. Use a formula.")
-        return TermVariables(sample.coding, sample.table, purpose)
+        return TermVariables(sample.coding, sample.table, sample.shown, purpose)
 
     def mean_through(self, link: Link, scale: ScaleName = "identity") -> LinkPrediction:
         """The `prediction` of a model whose mean is the inverse of ``link`` at its linear predictor."""

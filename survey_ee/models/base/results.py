@@ -16,17 +16,12 @@ from survey_ee._progress import with_progress
 from survey_ee._types import Frame
 from survey_ee.data.frames import Columns
 from survey_ee.effects import binary, likelihood
-from survey_ee.effects.averages import (
-    AverageEffects,
-    PredictiveMargins,
-    Settings,
-    marginal_effects,
-    predictive_margins,
-)
 from survey_ee.effects.coefficients import exponentiated, forest_plot, wald_tests
 from survey_ee.effects.dose_response import DoseResponse, dose_response
-from survey_ee.effects.row_predictions import linear_predictions, predictions, row_predictions
-from survey_ee.effects.subgroups import Subgroups, subgroups
+from survey_ee.effects.margin_results import AverageEffects, PredictiveMargins
+from survey_ee.effects.margins import marginal_effects, predictive_margins
+from survey_ee.effects.subgroups import Subgroups
+from survey_ee.effects.variables import Settings
 from survey_ee.inference.across import Scores
 from survey_ee.inference.combinations import Inference
 from survey_ee.inference.estimates import Coefficients, Estimates, PoolingRules
@@ -37,7 +32,9 @@ from survey_ee.models.base.fit import Fit, FitInference, score_test_added
 from survey_ee.models.base.model import model_of, restore
 from survey_ee.models.base.new_rows import rows_to_predict
 from survey_ee.models.base.regression import RegressionSpec
+from survey_ee.models.base.row_predictions import linear_predictions, predictions, row_predictions
 from survey_ee.models.base.spec import ModelSpec, shallow_copy
+from survey_ee.models.base.subgroup_fits import subgroups
 from survey_ee.models.base.trend import trend_test
 from survey_ee.pooling.results import unwrapped
 from survey_ee.saving.files import FileOrPath, read_pickle, write_pickle
@@ -659,6 +656,8 @@ class ModelResults(Coefficients):
         ([156.0, 0.0, -144.0], 3)
         """
         spec = self._regression_spec("dose_response")
+        if spec.call.formula is None:
+            raise SurveyError("dose_response needs a model made from a formula.")
         return dose_response(self._estimates, spec, variable, reference, at, given or {})
 
     def subgroups(self, term: str, by: str | Sequence[str]) -> Subgroups:

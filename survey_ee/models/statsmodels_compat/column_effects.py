@@ -9,7 +9,7 @@ from statsmodels.genmod.families import links
 
 from survey_ee._arrays import Array, cross
 from survey_ee._errors import InputWarning, SurveyError, choose, nearest, preview, warn
-from survey_ee.effects.margins import Averaged, FromFit, Margins, Scenario, Spliced
+from survey_ee.effects.margin_statistics import Averaged, FromFit, Margins, Scenario, Spliced
 from survey_ee.equations.glm import Regression
 from survey_ee.formula.term_names import find_name
 from survey_ee.inference.estimates import Coefficients, PoolingRules
@@ -156,8 +156,9 @@ def column_effects(
             lambda b, weights: effects.totals(exog, offset, b, weights),
         )
         if as_margins:
-            places = (np.cumsum(varying) - 1)[list(dummies)]
-            statistic = Spliced(statistic, _differences(fit, exog, data.offset, dummies), places)
+            order = np.arange(varying.sum())
+            order[(np.cumsum(varying) - 1)[list(dummies)]] = len(order) + np.arange(len(dummies))
+            statistic = Spliced([statistic, _differences(fit, exog, data.offset, dummies)], order)
     else:
         rows = np.column_stack([exog, _median(offset, data.weights) if at == "median" else offset])
         statistic = Averaged(

@@ -14,7 +14,7 @@ from survey_ee._errors import InputWarning, SurveyError, choose, warn
 from survey_ee._types import Vector
 from survey_ee.data.alignment import check_not_weights
 from survey_ee.data.frames import from_polars
-from survey_ee.effects.margins import Averaged
+from survey_ee.effects.margin_statistics import Averaged
 from survey_ee.inference.estimates import Estimates
 from survey_ee.models.base import new_rows
 from survey_ee.models.base.new_rows import check_vector, given_vector, vector_for

@@ -18,7 +18,7 @@ from survey_ee._keywords import reject_keywords
 from survey_ee._limits import MAX_PAIRWISE_LEVELS, too_large
 from survey_ee._types import Frame, Vector
 from survey_ee.data.frames import from_polars
-from survey_ee.effects.attributable import attributable_fraction
+from survey_ee.effects.margins import attributable_fraction
 from survey_ee.formula.term_names import find_name
 from survey_ee.inference.across import Over
 from survey_ee.inference.estimates import Coefficients, PoolingRules

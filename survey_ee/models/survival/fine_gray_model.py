@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from survey_ee._errors import SurveyError, choose
 from survey_ee._types import Frame, Subset
 from survey_ee.design.base import Design
-from survey_ee.effects.averages import Settings
+from survey_ee.effects.variables import Settings
 from survey_ee.equations.survival.cox import Ties
 from survey_ee.inference.estimates import PoolingRules
 from survey_ee.inference.hypotheses import TestResult, TestTable

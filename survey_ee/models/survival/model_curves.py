@@ -13,7 +13,7 @@ from survey_ee._errors import EstimationWarning, NotEstimableWarning, SurveyErro
 from survey_ee._limits import MAX_ROW_MARGINS, most_cells, too_large
 from survey_ee._progress import with_progress
 from survey_ee.design.chain import informed_by_one_psu
-from survey_ee.effects.margins import require_room
+from survey_ee.effects.margin_statistics import require_room
 from survey_ee.equations.survival.cox import partial_likelihood
 from survey_ee.equations.survival.cox_curves import CoxCurves, People
 from survey_ee.equations.survival.risk_sets import is_after

@@ -3,10 +3,7 @@
 They are curves of survival under Cox's model, and of cumulative incidence under Fine and Gray's.
 """
 
-from collections.abc import Hashable
 from dataclasses import dataclass
-from itertools import product
-from math import prod
 
 import numpy as np
 import pandas as pd
@@ -18,7 +15,7 @@ from survey_ee._limits import MAX_COX_CURVES, too_large
 from survey_ee._types import Frame
 from survey_ee.data.frames import column
 from survey_ee.data.levels import as_levels
-from survey_ee.effects.averages import Settings, as_settings, read_settings
+from survey_ee.effects.variables import Settings, as_settings, combinations, count_combinations
 from survey_ee.equations.survival.cox import CoxEquation, partial_likelihood
 from survey_ee.equations.survival.cox_curves import People
 from survey_ee.models.base.fit import Fit
@@ -146,27 +143,24 @@ def adjusted_curves(
     cls: type[Curves], fit: Fit[CoxSpec], variables: Settings | None, times: ArrayLike | None
 ) -> Curves:
     """The average curve of the model's rows, for each combination of the ``variables``' values."""
-    spec, equation = fit.spec, partial_likelihood(fit.estimate).equation
+    equation, spec, data = partial_likelihood(fit.estimate).equation, fit.spec, fit.spec.sample.data
     known, given = spec.variables("adjusted curves"), as_settings(variables)
     by = None if spec.strata is None else spec.strata.name
     in_terms = {name: at for name, at in given.items() if name in known.names or name != by}
-    levels = read_settings(fit, known, in_terms) if in_terms else {}
+    levels = known.read_values(in_terms)
     if by in given and by not in levels:
         assert spec.strata is not None
         levels[by] = list(spec.strata if given[by] is None else np.ravel(np.asarray(given[by], dtype=object)))
-    _require_few(prod(map(len, levels.values())), "Give fewer values.")
-    labels = list(product(*(levels[name] for name in given)))
-    settings: list[dict[Hashable, Hashable]] = [dict(zip(given, label, strict=True)) for label in labels]
-    columns, values = np.empty(0, dtype=np.intp), [np.empty((1, 0))] * len(settings)
-    if in_terms:
-        columns = known.columns(*in_terms)
-        values = [known.at_constants({name: one[name] for name in in_terms}) for one in settings]
+    _require_few(count_combinations(levels), "Give fewer values.")
+    settings = combinations({name: levels[name] for name in given})
+    values = [known.at_constants({name: setting[name] for name in in_terms}) for setting in settings]
     strata = np.array([_stratum_codes(spec, [one[by]])[0] for one in settings]) if by in given else None
     if strata is not None and (not len(strata) or -1 in strata):
         raise SurveyError(f"The values of {by!r} must be some of the model's strata, or None for all.")
     _warn_of_periods(spec)
+    labels = [tuple(setting.values()) for setting in settings]
     names = pd.MultiIndex.from_tuples(labels, names=list(given)) if given else None
-    people = _Everyone(equation, spec.sample.data.exog, spec.sample.data.offset, columns, values, strata)
+    people = _Everyone(equation, data.exog, data.offset, known.columns(*in_terms), values, strata)
     return model_curves(cls, fit, "Adjusted", people, names, strata, times)
 
 

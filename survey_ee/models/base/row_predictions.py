@@ -9,18 +9,19 @@ import pandas as pd
 
 from survey_ee._arrays import Array, chunks
 from survey_ee.data.groups import in_order
-from survey_ee.effects.interface import FitLike
 from survey_ee.effects.prediction import Prediction
 from survey_ee.inference.combinations import Inference, Meaning, apply_matrix
 from survey_ee.inference.estimates import Estimates, as_result
 from survey_ee.inference.variances import MappedVariance, Variance
+from survey_ee.models.base.fit import Fit
+from survey_ee.models.base.regression import RegressionSpec
 from survey_ee.variance.analysis import Analysis, require_joint
 
 
 class _OfRows(Variance):
-    """By the delta method. A row with a missing value has none."""
+    """The variance of rows' predictions, by the delta method. It is NaN for a row with a missing value."""
 
-    def __init__(self, fit: FitLike, prediction: Prediction, exog: Array, eta: Array) -> None:
+    def __init__(self, fit: Fit[RegressionSpec], prediction: Prediction, exog: Array, eta: Array) -> None:
         self._fit, self._prediction, self._exog, self._eta = fit, prediction, exog, eta
         self._levels = 1 if prediction.levels is None else len(prediction.levels)
 
@@ -68,7 +69,9 @@ class _OfRows(Variance):
         return None
 
 
-def predictions(fit: FitLike, index: pd.Index, exog: Array, offset: Array | None) -> pd.Series | pd.DataFrame:
+def predictions(
+    fit: Fit[RegressionSpec], index: pd.Index, exog: Array, offset: Array | None
+) -> pd.Series | pd.DataFrame:
     """On the response's scale, with a column for each level if it has levels."""
     prediction = fit.spec.prediction
     values = prediction(prediction.predictors.linear(fit.record["params"], exog, offset)).T
@@ -78,7 +81,7 @@ def predictions(fit: FitLike, index: pd.Index, exog: Array, offset: Array | None
 
 
 def linear_predictions(
-    fit: FitLike, index: pd.Index, exog: Array, offset: Array | None
+    fit: Fit[RegressionSpec], index: pd.Index, exog: Array, offset: Array | None
 ) -> pd.Series | pd.DataFrame:
     """The terms times their coefficients, with a column for each linear predictor if there are several."""
     predictors = fit.spec.predictors
@@ -89,7 +92,9 @@ def linear_predictions(
     return pd.DataFrame(values, index, pd.Index(predictors, name=fit.spec.effect_scale.response))
 
 
-def row_predictions(fit: FitLike, index: pd.Index, exog: Array, offset: Array | None) -> Estimates:
+def row_predictions(
+    fit: Fit[RegressionSpec], index: pd.Index, exog: Array, offset: Array | None
+) -> Estimates:
     prediction, record = fit.spec.prediction, fit.record
     eta = prediction.predictors.linear(record["params"], exog, offset)
     if (levels := prediction.levels) is not None:

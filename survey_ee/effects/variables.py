@@ -1,18 +1,27 @@
-"""How a model's matrix changes when one of its variables does, through every term that uses it."""
+"""A model's variables: the values that a user sets them to, and how the model matrix changes with them."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
+from itertools import product
+from math import prod
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
+from pandas.api.types import is_list_like
 
 from survey_ee._arrays import Array
 from survey_ee._errors import SurveyError, nearest, preview
-from survey_ee.data.frames import numbers
+from survey_ee._limits import MAX_GROUP_LEVELS, MAX_JOINT_ESTIMATES, require_short
+from survey_ee.data.frames import as_list, numbers
 from survey_ee.data.groups import factorize
 from survey_ee.formula.coding import compact_matrix
 from survey_ee.formula.factors import FactorValues, require_by_row
 from survey_ee.formula.formulas import CodedFactor, Coding
+
+Settings = str | Sequence[str] | Mapping[str, ArrayLike | None]  # as a user gives them
+Values = dict[Hashable, list[Hashable]]  # the values to give each of some variables
+Setting = dict[Hashable, Any]  # one value for each of them
 
 _STEP = 1e-5  # of a central difference, relative to the variable's size
 _DIVERGING = 1.05  # growth of a slope when its step shrinks tenfold; a smooth term's is below 1.0001
@@ -20,11 +29,28 @@ _FIRST_ROWS = 1000  # usually enough to tell a continuous variable, without coun
 _PROBES = 12  # rows in which a term of several variables is searched for a jump
 
 
-class TermVariables:
-    """The columns of ``table`` that the terms of ``coding`` read."""
+def as_settings(variables: Settings | Mapping[str, object] | None) -> dict[Hashable, Any]:
+    """What a user gave for each variable. None stands for all its levels."""
+    return dict(variables.items()) if isinstance(variables, Mapping) else dict.fromkeys(as_list(variables))
 
-    def __init__(self, coding: Coding, table: pd.DataFrame, purpose: str) -> None:
-        self.coding, self.table, self._purpose = coding, table, purpose
+
+def combinations(values: Values) -> list[Setting]:
+    """Every combination of the variables' values. Without any variable, there is one."""
+    return [dict(zip(values, one, strict=True)) for one in product(*values.values())]
+
+
+def count_combinations(values: Values) -> int:
+    return prod(map(len, values.values()))
+
+
+class TermVariables:
+    """The columns of ``table`` that the terms of ``coding`` read.
+
+    Only the rows ``shown`` count as observations. ``purpose`` names the caller's task in error messages.
+    """
+
+    def __init__(self, coding: Coding, table: pd.DataFrame, shown: Array, purpose: str) -> None:
+        self.coding, self.table, self._shown, self._purpose = coding, table, shown, purpose
         self._reads = {code: coded.factor.columns(table) for code, coded in coding.factors.items()}
         named = {":".join(coding.factors[code].name() for code in term): term for term in coding.terms}
         self._terms = {name: named.get(name, ()) for name in coding.term_columns}
@@ -39,6 +65,24 @@ class TermVariables:
         used = (code for term in self.term_names(name) for code in self._terms[term])
         require_by_row((self.coding.factors[code].factor for code in used), self._purpose)
 
+    def read_values(self, given: Mapping[Hashable, Any]) -> Values:
+        """Check what `as_settings` gives, and list each variable's distinct values."""
+        found = {}
+        for name, values in given.items():
+            self.require(name)
+            if values is None:
+                values = self.levels(name)
+                if len(values) > MAX_GROUP_LEVELS and not self.is_discrete(name):
+                    raise SurveyError(
+                        f"{name!r} has {len(values):,} values. Choose some, as in "
+                        f"{{{name!r}: [{preview(values[:2])}]}}."
+                    )
+            require_short(values, repr(name), MAX_JOINT_ESTIMATES)
+            found[name] = list(dict.fromkeys(values)) if is_list_like(values) else [values]
+            if not found[name]:
+                raise SurveyError(f"No value is given for {name!r}. Give some, or None for all its levels.")
+        return found
+
     def factors(self, name: Hashable) -> list[CodedFactor]:
         return [self.coding.factors[code] for code, reads in self._reads.items() if name in reads]
 
@@ -47,7 +91,8 @@ class TermVariables:
         return [term for term in self._terms if set(names) & set(self.variables_of(term))]
 
     def columns(self, *names: Hashable) -> Array:
-        return np.concatenate([self.coding.term_columns[term] for term in self.term_names(*names)])
+        """The columns of the model matrix that depend on any of ``names``."""
+        return np.array([j for term in self.term_names(*names) for j in self.coding.term_columns[term]], int)
 
     def partners(self, *names: Hashable) -> list[str]:
         """The other variables that share a term with ``names``."""
@@ -58,7 +103,7 @@ class TermVariables:
         self,
         values: Mapping[Hashable, object],
         length: int | None = None,
-        given: Mapping[str, object] | None = None,
+        given: Mapping[Any, object] | None = None,
     ) -> Array:
         """The `columns` of the variables in ``values``, with those values put in.
 
@@ -83,22 +128,24 @@ class TermVariables:
                 )
         return matrix
 
-    def at_constants(self, values: Mapping[Hashable, object]) -> Array:
-        """`matrix` with the same values in every row; one row if that makes them all equal."""
-        return self.matrix(values, None if self.partners(*values) else 1)
+    def at_constants(self, setting: Setting) -> Array:
+        """`matrix` with the same values in every row. It has one row if that makes them all equal."""
+        if not setting:
+            return np.empty((1, 0))
+        return self.matrix(setting, None if self.partners(*setting) else 1)
 
-    def levels(self, name: Hashable, rows: Array) -> pd.Index:
-        codes, levels = factorize(self.table[name].iloc[rows])
+    def levels(self, name: Hashable) -> pd.Index:
+        codes, levels = factorize(self.table[name].iloc[self._shown])
         return levels[np.flatnonzero(np.bincount(codes[codes >= 0]))]
 
-    def is_discrete(self, name: Hashable, rows: Array) -> bool:
-        """Whether it is not a number, has two values, or enters as a factor with a level for each value."""
+    def is_discrete(self, name: Hashable) -> bool:
+        """Whether a variable is not a number, has two values, or is a factor with a level for each value."""
         if self.table[name].dtype.kind not in "iuf":
             return True
         counts = {0, 1, 2, *(len(coded.levels) for coded in self.factors(name) if coded.levels is not None)}
-        if self.table[name].iloc[rows].iloc[:_FIRST_ROWS].nunique() > max(counts):
+        if self.table[name].iloc[self._shown[:_FIRST_ROWS]].nunique() > max(counts):
             return False
-        return len(self.levels(name, rows)) in counts
+        return len(self.levels(name)) in counts
 
     def reference(self, name: Hashable, levels: pd.Index) -> int:
         """The position of the level that the formula takes as its reference; the first if it has none."""
@@ -109,7 +156,7 @@ class TermVariables:
                     return int(unmarked[0])
         return 0
 
-    def slope(self, name: Hashable, at: Mapping[Any, Any] | None = None) -> Array:
+    def slope(self, name: Hashable, at: Setting) -> Array:
         """The derivative of the variable's `columns` in each row; one row for a plain linear term.
 
         It is taken with the variables in ``at``, which may include this one, at those values.
@@ -119,7 +166,7 @@ class TermVariables:
             return np.ones((1, len(self.columns(name))))
         low, high, spread = np.nanmin(x), np.nanmax(x), np.nanstd(x)
         self._require_continuous(name, low, high)
-        others = dict(at or {})
+        others = dict(at)
         if name in others:
             x = np.full(len(x), float(others.pop(name)))
             low, high = (low, high) if low <= x[0] <= high else (-np.inf, np.inf)
@@ -167,6 +214,7 @@ class TermVariables:
 
 
 def _placeholder(coded: CodedFactor, length: int) -> FactorValues:
+    """Any values of the right shape, for a factor whose columns are not wanted."""
     if coded.levels is None:
         return FactorValues(np.zeros((length, coded.width)))
     return FactorValues(np.zeros(length, dtype=np.intp), coded.levels)

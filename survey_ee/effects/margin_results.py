@@ -1,0 +1,220 @@
+"""The results of `predictive_margins` and `marginal_effects`: their comparisons and their plots."""
+
+from collections.abc import Hashable
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from survey_ee._arrays import Array
+from survey_ee.data.groups import in_order
+from survey_ee.effects import figures
+from survey_ee.inference import plots
+from survey_ee.inference.across import Over
+from survey_ee.inference.contrasts import compare, contrast_names, contrast_pairs, differences
+from survey_ee.inference.estimates import Coefficients, Estimates, PoolingRules, as_result, inference_of
+from survey_ee.inference.hypotheses import TestResult
+from survey_ee.inference.labels import Labeller, Labels
+from survey_ee.pooling.estimates import PooledEstimates
+from survey_ee.pooling.results import pools
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+class PredictiveMargins(Estimates):
+    """What ``predictive_margins`` returns.
+
+    Examples
+    --------
+    >>> import survey_ee as se
+    >>> design = se.SurveyDesign(se.datasets.load_schools("stratified"), weights="pw", strata="stype")
+    >>> fit = se.glm("api00 ~ meals * stype", design=design).fit()
+    >>> figure = fit.predictive_margins({"meals": range(0, 101, 10), "stype": None}).plot()
+    """
+
+    _pooling_rules = PoolingRules(from_pooled_numbers="contrasts test_equal plot_coefficients plot")
+
+    def _keep(self, grid: int | None, levels: pd.Index | None, over: Over) -> None:
+        self._grid = grid  # the level of the labels that holds the values of a measurement
+        self._levels = levels  # of the response, if each setting has a margin for each
+        self._over = over  # with at or by, the levels of the labels that are compared by default
+
+    @property
+    def _measured(self) -> int:
+        return int(self._levels is not None)
+
+    def _pairs(self, reference: Hashable, pairwise: bool) -> tuple[pd.Index, Array]:
+        """The settings, and the pairs of margins that compare them within each level of the response."""
+        assert self._levels is not None
+        count = len(self._levels)
+        settings = self._labels.droplevel(-1)[::count]
+        pairs = contrast_pairs(settings, reference, pairwise)
+        return settings, (pairs[:, None] * count + np.arange(count)[:, None]).reshape(-1, 2)
+
+    def contrasts(
+        self, reference: Hashable = None, *, pairwise: bool = False, ratio: bool = False, over: Over = None
+    ) -> Coefficients:
+        """Differences or ratios between the margins.
+
+        For an ordinal or multinomial model they are taken within each level of the response. With ``at`` or
+        ``by`` they are taken within each of their values, unless ``over`` names what to compare.
+
+        Parameters
+        ----------
+        reference, pairwise, ratio
+            As in `Estimates.contrasts`.
+        over : str or list of str, optional
+            The variables whose values are compared. The default is those that the margins were asked for.
+
+        Returns
+        -------
+        Coefficients
+            One estimate for each comparison.
+
+        Examples
+        --------
+        >>> import survey_ee as se
+        >>> design = se.SurveyDesign(se.datasets.load_schools("stratified"), weights="pw", strata="stype")
+        >>> fit = se.glm("api00 ~ meals + stype", design=design).fit()
+        >>> len(fit.predictive_margins("stype").contrasts(pairwise=True).params)
+        3
+        """
+        over = self._over if over is None else over
+        if self._levels is None or over is not None:
+            return super().contrasts(reference, pairwise=pairwise, ratio=ratio, over=over)
+        (settings, pairs), count = self._pairs(reference, pairwise), len(self._levels)
+        of_settings = pairs[::count] // count
+        compared = contrast_names(settings, of_settings, ratio)
+        labels = in_order(
+            pd.MultiIndex.from_product([compared, self._levels], names=["contrast", self._levels.name])
+        )
+        return as_result(
+            Coefficients, compare(self._inference, pairs, labels, ratio, (settings, of_settings))
+        )
+
+    def test_equal(self, *, over: Over = None) -> TestResult:
+        """The adjusted Wald test that the margins are equal, at every level of the response.
+
+        Parameters
+        ----------
+        over : str or list of str, optional
+            As in `contrasts`.
+
+        Returns
+        -------
+        TestResult
+            With ``statistic``, ``df_num``, ``df_denom`` and ``pvalue``.
+
+        Examples
+        --------
+        >>> import survey_ee as se
+        >>> design = se.SurveyDesign(se.datasets.load_schools("stratified"), weights="pw", strata="stype")
+        >>> fit = se.glm("api00 ~ meals + stype", design=design).fit()
+        >>> fit.predictive_margins("stype").test_equal().df_num
+        2
+        """
+        over = self._over if over is None else over
+        if self._levels is None or over is not None:
+            return super().test_equal(over=over)
+        pairs, count = self._pairs(None, False)[1], len(self._levels)
+        matrix = differences(pairs[pairs[:, 0] % count > 0], len(self._labels))  # the levels add up to one
+        return self._inference.joint_test(matrix, np.zeros(len(matrix)), "The settings have the same margins")
+
+    def plot_coefficients(
+        self, alpha: float = 0.05, *, intercept: bool = False, labels: Labels = None, ax: "Axes | None" = None
+    ) -> "Figure":
+        """Draw curves over a numeric variable, or else a forest plot. ``plot`` is the same.
+
+        If the labels have several levels, the last gets a colour for each value, and the others a row.
+
+        Parameters
+        ----------
+        alpha : float
+            The confidence level is ``1 - alpha``.
+        intercept : bool
+            Has no effect, since these estimates have no intercept.
+        labels : dict, optional
+            Text to show for variables and levels, as in `regression_table`.
+        ax : matplotlib Axes, optional
+            The axes to draw on. The default is a new figure.
+
+        Returns
+        -------
+        matplotlib Figure
+            The figure that holds the axes.
+        """
+        if self._grid is None and not figures.can_group(self._labels):
+            return super().plot_coefficients(alpha, intercept=True, labels=labels, ax=ax)
+        return _plot(self, self._grid, alpha, self._with_variable_labels(labels), ax, null=False)
+
+    plot = plot_coefficients
+
+
+@pools(PredictiveMargins)
+class PooledPredictiveMargins(PooledEstimates, PredictiveMargins):
+    """The predictive margins of several completed files."""
+
+
+class AverageEffects(Coefficients):
+    """What ``marginal_effects`` returns.
+
+    Examples
+    --------
+    >>> import survey_ee as se
+    >>> design = se.SurveyDesign(se.datasets.load_schools("stratified"), weights="pw", strata="stype")
+    >>> figure = se.mnlogit("stype ~ meals + ell", design=design).fit().marginal_effects().plot()
+    """
+
+    _pooling_rules = PoolingRules(from_pooled_numbers="plot_coefficients plot")
+
+    def _keep(self, grid: int | None) -> None:
+        self._grid = grid  # as in PredictiveMargins
+
+    def plot_coefficients(
+        self, alpha: float = 0.05, *, intercept: bool = False, labels: Labels = None, ax: "Axes | None" = None
+    ) -> "Figure":
+        """Draw a forest plot, or curves over a numeric variable in ``at``. ``plot`` is the same.
+
+        The response's levels get a colour each, or else the values of ``at`` or ``by``.
+
+        Parameters
+        ----------
+        alpha : float
+            The confidence level is ``1 - alpha``.
+        intercept : bool
+            Has no effect, since these estimates have no intercept.
+        labels : dict, optional
+            Text to show for variables and levels, as in `regression_table`.
+        ax : matplotlib Axes, optional
+            The axes to draw on. The default is a new figure.
+
+        Returns
+        -------
+        matplotlib Figure
+            The figure that holds the axes.
+        """
+        labels = self._with_variable_labels(labels)
+        name = Labeller(labels).variable  # here the variables are values of a level of the labels
+        labels = {("variable", one): name(one) for one in self._labels.unique(0)} | dict(labels or {})
+        if self._grid is None and not (self._labels.nlevels > 2 and figures.can_group(self._labels)):
+            return super().plot_coefficients(alpha, intercept=True, labels=labels, ax=ax)
+        return _plot(self, self._grid, alpha, labels, ax, null=True)
+
+    plot = plot_coefficients
+
+
+@pools(AverageEffects)
+class PooledAverageEffects(PooledEstimates, AverageEffects):
+    """The marginal effects of several completed files."""
+
+
+def _plot(
+    result: Estimates, grid: int | None, alpha: float, labels: Labels, ax: "Axes | None", null: bool
+) -> "Figure":
+    """Draw curves along the level ``grid`` of the labels, or else points in groups."""
+    table, quantity = plots.limits_frame(result, alpha), inference_of(result).meaning.quantity
+    if grid is None:
+        return figures.grouped(table, quantity, alpha, Labeller(labels), ax, null)
+    return plots.curve(table, alpha, ax, quantity=quantity, along=grid, labels=labels)
