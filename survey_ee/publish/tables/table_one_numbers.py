@@ -1,6 +1,6 @@
 """The numbers of `table_one`, each from a public estimator."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from itertools import combinations
@@ -29,7 +29,6 @@ Kind = Literal["mean", "median", "categorical"]
 TableTest = Literal["rao_scott", "huynh_feldt", "wald"]
 
 _QUARTILES = {"median": 0.5, "q1": 0.25, "q3": 0.75}
-_WHOLE = object()  # in place of a level, for a number that is about the whole variable
 
 
 class CovArguments(TypedDict):
@@ -162,14 +161,18 @@ class GroupedSample:
             frame[["ci_lower", "ci_upper"]] = result.conf_int(self.options.alpha).to_numpy()
         return frame
 
-    def _by_group(self, splits: Sequence[pd.DataFrame], level: Hashable = _WHOLE) -> pd.DataFrame:
+    def _by_group(self, splits: Sequence[pd.DataFrame]) -> pd.DataFrame:
         """The splits' rows for the whole sample and for each group, with NaN for a row that is absent."""
-        overall, grouped = splits[0].to_dict("index"), splits[-1].to_dict("index")
-        if level is _WHOLE:
-            rows = [*overall.values(), *(grouped.get(group, {}) for group in self.groups)]
-        else:
+        grouped = splits[-1].to_dict("index")
+        rows = [*splits[0].to_dict("records"), *(grouped.get(group, {}) for group in self.groups)]
+        return pd.DataFrame(rows, dtype=float)
+
+    def _by_level(self, splits: Sequence[pd.DataFrame], levels: Iterable[Hashable]) -> Iterator[pd.DataFrame]:
+        """The same as `_by_group` for each of ``levels``, which the last level of the splits' indexes has."""
+        overall, grouped, names = splits[0].to_dict("index"), splits[-1].to_dict("index"), splits[0].columns
+        for level in levels:
             rows = [overall.get(level, {}), *(grouped.get((group, level), {}) for group in self.groups)]
-        return pd.DataFrame(rows, columns=splits[0].columns, dtype=float)
+            yield pd.DataFrame(rows, columns=names, dtype=float)
 
     def _add_pvalue(self, name: str, numbers: pd.DataFrame, test: Callable[[str], TestResult]) -> None:
         """Put the p-value of ``test(by)`` into ``numbers``, if the table has p-values."""
@@ -196,8 +199,9 @@ class GroupedSample:
 
     def _medians(self, name: str, numbers: pd.DataFrame) -> VariableSummary:
         results = self._estimate(partial(descriptive.quantile, q=list(_QUARTILES.values())), name)
-        for key, q in _QUARTILES.items():
-            numbers[key] = self._by_group([one.params.to_frame(key) for one in results], q)[key]
+        quartiles = self._by_level([one.params.to_frame("value") for one in results], _QUARTILES.values())
+        for key, frame in zip(_QUARTILES, quartiles, strict=True):
+            numbers[key] = frame["value"]
         variance = self.options.variance
         self._add_pvalue(
             name, numbers, lambda by: descriptive.rank_test(name, self.design, by=by, **variance)
@@ -220,13 +224,13 @@ class GroupedSample:
         percents = [100 * self._with_errors(one, "percent", options.percent_spread) for one in shown]
         if options.percent == "row":  # label them by group and level, as the column percentages are
             percents[1] = percents[1].swaplevel()
-        levels = {}
-        for level in counts[0].index.tolist():
-            frame = levels[level] = self._by_group(percents, level)
-            frame["n"] = self._by_group(counts, level)["rows"].fillna(0)
+        names = counts[0].index.tolist()
+        levels = dict(zip(names, self._by_level(percents, names), strict=True))
+        for frame, count in zip(levels.values(), self._by_level(counts, names), strict=True):
+            frame["n"] = np.nan_to_num(count["rows"])
             # A percentage without an estimate is zero, unless there is nobody for it to be a share of.
             has_base = frame["n"].iloc[1:].any() if options.percent == "row" else numbers["n"] > 0
-            frame["percent"] = frame["percent"].mask(frame["percent"].isna() & has_base, 0.0)
+            frame["percent"] = np.where(frame["percent"].isna() & has_base, 0.0, frame["percent"])
 
         def test(by: str) -> TestResult:
             if options.test == "wald":
