@@ -158,7 +158,7 @@ def total(
     names, several = ([], False) if y is None else read_names(y, design)
     if levels is not None and len(names) != 1:
         raise SurveyError("levels= can be used with one variable only. Pass a single column as y.")
-    table = Tabulation(design, names, by, bias_adjust, cov_type, cov_kwds, separately=True)
+    table = Tabulation(design, names, by, bias_adjust, cov_type, cov_kwds, separately=y is not None)
     ones = np.ones(len(table.domains))
     if y is None:
         people = table.analysis_of([Measure.of(np.ones(len(table.rows)))], sizes=ones)

@@ -90,8 +90,10 @@ class Tabulation:
             raise SurveyError(f"bias_adjust must be True or False, not {bias_adjust!r}.")
         self.by, self.bias_adjust, self.names = as_list(by), bias_adjust, list(dict.fromkeys(names))
         self.variable_labels = pd.Index(self.names, name="variable", tupleize_cols=False)
+
         present = {name: column(file.frame, name, "y").notna().to_numpy() for name in self.names}
-        known = (np.any if separately and names else np.all)(list(present.values()), axis=0)
+        masks = list(present.values())
+        known = np.any(masks, axis=0) if separately else np.all(masks, axis=0)
         for name in needed:
             known = known & column(file.frame, name, "standardize").notna().to_numpy()
         domains = group_rows(file.frame, by, "by", file.has_weight & known)
@@ -99,14 +101,16 @@ class Tabulation:
         some = self.rows if len(self.rows) < len(file.weights) else slice(None)  # a view saves a large copy
         self.domains, self.weights = Groups(domains.codes[some], domains.labels), file.weights[some]
         self.domain_labels = domains.labels if self.by else None
-        for wanted in [[name] for name in self.names] if separately and names else [self.names]:
-            if not (self.weights[present[wanted[0]][some]] if wanted else self.weights).any():
-                lacking = " and ".join(map(repr, [*wanted, *self.by, *needed]))
-                raise SurveyError(f"No row with a weight has a value of {lacking}.")
         self.n_missing = {name: int((file.has_weight & ~mask).sum()) for name, mask in present.items()}
+        present = {name: mask[some] for name, mask in present.items()}
+        if separately:
+            for name, mask in present.items():
+                _require_rows(self.weights[mask], [name, *self.by, *needed])
+        else:
+            _require_rows(self.weights, [*self.names, *self.by, *needed])
+
         self.notes = notes.step_notes(file)
         self.notes += file.warn_if_imputed([*self.by, *needed], "to define domains", self.rows)
-        present = {name: mask[some] for name, mask in present.items()}
         self._note_missing(present)
         self._note_imputed(present)
         self.variables = Measurer(file, self.rows, bias_adjust, self.notes)
@@ -308,6 +312,11 @@ class Tabulation:
         df = analysis.degrees_of_freedom()
         all_notes = self.notes + (notes.total_notes(self.file) if meaning.is_total else [])
         return as_result(cls, Inference.of(analysis, labels, df, title, all_notes, meaning), **parts)
+
+
+def _require_rows(weights: Array, columns: Sequence[Hashable]) -> None:
+    if not weights.any():
+        raise SurveyError(f"No row with a weight has a value of {' and '.join(map(repr, columns))}.")
 
 
 def ratios_of(weights: Array, top: Measure, bottom: Measure, members: Matrix, group: Array) -> Ratios:
