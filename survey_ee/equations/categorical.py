@@ -5,21 +5,20 @@ a GLM's response. Indicator k is imputed outcome k. Arrays have a row for each l
 predictor, and a column for each observation.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from copy import copy
-from dataclasses import dataclass
 from functools import cached_property, partial, reduce
 from itertools import combinations_with_replacement
 from operator import add
 from typing import Self
 
 import numpy as np
-from scipy import special
 
 from survey_ee._arrays import Array, Rows, chunks, cross, product_rows
 from survey_ee._errors import ColumnFailure, preview
 from survey_ee.equations.conditioning import SpanningRows, is_ill_conditioned, orthogonalized
 from survey_ee.equations.equation import Equation, Estimate, Point
+from survey_ee.equations.families import Distribution, softmax
 from survey_ee.equations.glm import Regression
 from survey_ee.equations.solver import ParameterMetric, Root
 from survey_ee.equations.statistic import RowSums
@@ -28,68 +27,6 @@ from survey_ee.steps.influence import Influence
 
 _TINY = 1e-300  # stands in for a probability that has underflowed, whose density has too
 _FAR = 300  # stands in for the cuts at infinity, without the slow arithmetic of underflowing numbers
-
-
-@dataclass(frozen=True)
-class Distribution:
-    """The distribution F of a cumulative link. ``tails`` gives F, 1 - F and the density f."""
-
-    tails: Callable[[Array], tuple[Array, Array, Array]]
-    log_slope: Callable[[Array], Array]  # f' / f
-    quantile: Callable[[Array], Array]
-
-    def probabilities(self, cuts: Array) -> tuple[Array, Array]:
-        """Each level's probability, and the density at each cut."""
-        with np.errstate(over="ignore"):
-            below, above, density = self.tails(cuts)
-        # Far up, a difference of upper tails keeps the digits that one of lower tails loses.
-        between = np.where(cuts[:-1] > 0, above[:-1] - above[1:], below[1:] - below[:-1])
-        return np.concatenate([below[:1], between, above[-1:]]), density
-
-
-def _logistic(t: Array) -> tuple[Array, Array, Array]:
-    odds = np.exp(np.minimum(t, 700))
-    above = 1 / (1 + odds)
-    below = odds * above
-    return below, above, below * above
-
-
-def _normal(t: Array) -> tuple[Array, Array, Array]:
-    tail = special.ndtr(-np.abs(t))
-    density = np.exp(-0.5 * t * t) / np.sqrt(2 * np.pi)
-    return np.where(t < 0, tail, 1 - tail), np.where(t < 0, 1 - tail, tail), density
-
-
-def _extreme_value(t: Array) -> tuple[Array, Array, Array]:
-    hazard = np.exp(np.minimum(t, 700))
-    above = np.exp(-hazard)
-    return -np.expm1(-hazard), above, hazard * above
-
-
-def _logistic_slope(t: Array) -> Array:
-    return -np.tanh(t / 2)
-
-
-def _extreme_value_slope(t: Array) -> Array:
-    return -np.expm1(np.minimum(t, 700))
-
-
-def _extreme_value_quantile(p: Array) -> Array:
-    return np.log(-np.log1p(-p))
-
-
-DISTRIBUTIONS = {
-    "logit": Distribution(_logistic, _logistic_slope, special.logit),
-    "probit": Distribution(_normal, np.negative, special.ndtri),
-    "cloglog": Distribution(_extreme_value, _extreme_value_slope, _extreme_value_quantile),
-}
-
-
-def softmax(eta: Array, reference: int) -> Array:
-    """Each level's probability, from the log odds of the others against the ``reference``."""
-    odds = np.insert(eta, reference, 0.0, axis=0)
-    odds = np.exp(odds - odds.max(axis=0))
-    return odds / odds.sum(axis=0)
 
 
 class _LevelScores(Point):

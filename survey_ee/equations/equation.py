@@ -134,9 +134,6 @@ class Equation:
                 slow.append(column)
         return np.hstack(roots), np.array(slow, dtype=int)
 
-    def check_start(self, theta: Array) -> None:
-        """Nothing: `solve` checks a given start."""
-
     def row_slopes(self, theta: Array) -> Iterator[Array]:
         """Minus the derivative of the rows' scores in each parameter."""
         for move in np.diag(DIFFERENCE_STEP * np.sqrt(self.metric.noise) * self.metric.unit):

@@ -1,6 +1,10 @@
-"""A statsmodels family's mean and variance functions."""
+"""Inverse links: from linear predictors to a GLM's mean, or to the probabilities of a response's levels."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
+from scipy import special
 from statsmodels.genmod import families
 from statsmodels.genmod.families import links, varfuncs
 
@@ -63,3 +67,65 @@ def _expit(eta: Array) -> Array:
         np.exp(eta, out=eta)
     eta += 1
     return np.reciprocal(eta, out=eta)
+
+
+@dataclass(frozen=True)
+class Distribution:
+    """The distribution F of a cumulative link. ``tails`` gives F, 1 - F and the density f."""
+
+    tails: Callable[[Array], tuple[Array, Array, Array]]
+    log_slope: Callable[[Array], Array]  # f' / f
+    quantile: Callable[[Array], Array]
+
+    def probabilities(self, cuts: Array) -> tuple[Array, Array]:
+        """Each level's probability, and the density at each cut."""
+        with np.errstate(over="ignore"):
+            below, above, density = self.tails(cuts)
+        # Far up, a difference of upper tails keeps the digits that one of lower tails loses.
+        between = np.where(cuts[:-1] > 0, above[:-1] - above[1:], below[1:] - below[:-1])
+        return np.concatenate([below[:1], between, above[-1:]]), density
+
+
+def _logistic(t: Array) -> tuple[Array, Array, Array]:
+    odds = np.exp(np.minimum(t, 700))
+    above = 1 / (1 + odds)
+    below = odds * above
+    return below, above, below * above
+
+
+def _normal(t: Array) -> tuple[Array, Array, Array]:
+    tail = special.ndtr(-np.abs(t))
+    density = np.exp(-0.5 * t * t) / np.sqrt(2 * np.pi)
+    return np.where(t < 0, tail, 1 - tail), np.where(t < 0, 1 - tail, tail), density
+
+
+def _extreme_value(t: Array) -> tuple[Array, Array, Array]:
+    hazard = np.exp(np.minimum(t, 700))
+    above = np.exp(-hazard)
+    return -np.expm1(-hazard), above, hazard * above
+
+
+def _logistic_slope(t: Array) -> Array:
+    return -np.tanh(t / 2)
+
+
+def _extreme_value_slope(t: Array) -> Array:
+    return -np.expm1(np.minimum(t, 700))
+
+
+def _extreme_value_quantile(p: Array) -> Array:
+    return np.log(-np.log1p(-p))
+
+
+DISTRIBUTIONS = {
+    "logit": Distribution(_logistic, _logistic_slope, special.logit),
+    "probit": Distribution(_normal, np.negative, special.ndtri),
+    "cloglog": Distribution(_extreme_value, _extreme_value_slope, _extreme_value_quantile),
+}
+
+
+def softmax(eta: Array, reference: int) -> Array:
+    """Each level's probability, from the log odds of the others against the ``reference``."""
+    odds = np.insert(eta, reference, 0.0, axis=0)
+    odds = np.exp(odds - odds.max(axis=0))
+    return odds / odds.sum(axis=0)

@@ -19,8 +19,8 @@ from survey_ee._errors import ColumnFailure
 from survey_ee._limits import MAX_COEFFICIENTS, too_large
 from survey_ee._tolerances import ARITHMETIC_ERROR
 from survey_ee.equations.conditioning import SpanningRows, orthogonalizing
-from survey_ee.equations.equation import NO_START, Constraint, Equation, Estimate, Point
-from survey_ee.equations.maximizer import Maximum, Predictor, Scalar, maximize
+from survey_ee.equations.equation import NO_START, Constraint, Estimate, Point
+from survey_ee.equations.maximizer import Maximum, Predictor, Scalar, Surface, maximize
 from survey_ee.equations.solver import TOLERANCE, ParameterMetric
 from survey_ee.equations.statistic import PsuMoments, RowSums
 from survey_ee.steps.base import Adjoint, Block
@@ -115,7 +115,7 @@ class LikelihoodPoint(Point):
         return RowSums(lambda rows: self.row_scores(self.rows.gradient, rows), len(self.equation.names))
 
 
-class LikelihoodEquation(Equation):
+class LikelihoodEquation(Surface):
     """The parameters are each predictor's coefficients, on orthonormal columns, and then the scalars.
 
     Attributes

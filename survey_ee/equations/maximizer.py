@@ -6,14 +6,14 @@ local one.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import null_space
 
 from survey_ee._arrays import Array
-from survey_ee.equations.equation import Point
-from survey_ee.equations.solver import ParameterMetric, Root, Status
+from survey_ee.equations.equation import Equation
+from survey_ee.equations.solver import Root, Status
 
 # The next four are per unit of weight, with the parameters in standard deviations of one observation.
 _NO_INFORMATION = 1e-9  # a direction with less, and with no slope, is on its way to infinity
@@ -54,15 +54,12 @@ class Scalar:
     at_zero: str | None = None
 
 
-class Surface(Protocol):
-    """A log-likelihood whose parameters are each predictor's, at its ``spans``, and then the scalars."""
+class Surface(Equation):
+    """A likelihood's equation, whose parameters are each predictor's, at its ``spans``, then scalars."""
 
     predictors: Sequence[Predictor]
     scalars: Sequence[Scalar]
     spans: list[slice]
-    metric: ParameterMetric
-
-    def at(self, theta: Array) -> Point: ...
 
 
 class Maximum(NamedTuple):

@@ -12,7 +12,8 @@ from survey_ee.data.levels import as_level
 from survey_ee.design.base import Design
 from survey_ee.effects.interface import AnalysedRows, EffectScale
 from survey_ee.effects.prediction import LinearPredictors, Prediction
-from survey_ee.equations.categorical import MultinomialEquation, softmax
+from survey_ee.equations.categorical import MultinomialEquation
+from survey_ee.equations.families import softmax
 from survey_ee.equations.glm import Regression
 from survey_ee.inference.contrasts import constraint_names
 from survey_ee.models.base.model import FormulaModel, formula_model

@@ -13,7 +13,8 @@ from survey_ee._types import Frame, Subset
 from survey_ee.data.frames import as_list
 from survey_ee.design.base import Design
 from survey_ee.effects.prediction import LinearPredictors, Prediction
-from survey_ee.equations.categorical import DISTRIBUTIONS, OrdinalEquation
+from survey_ee.equations.categorical import OrdinalEquation
+from survey_ee.equations.families import DISTRIBUTIONS
 from survey_ee.equations.glm import Regression
 from survey_ee.inference.estimates import PoolingRules
 from survey_ee.inference.hypotheses import TestResult, read_hypothesis

@@ -12,6 +12,7 @@ import pandas as pd
 
 from survey_ee._arrays import Array, divide, is_constant_within, representatives
 from survey_ee._errors import EstimationWarning, preview, warn
+from survey_ee._limits import MAX_FILLED_GRID
 from survey_ee._tolerances import SINGLE_PRECISION_ERROR
 from survey_ee.data.groups import drop_unused, factorize
 from survey_ee.effects.interface import AnalysedRows
@@ -22,8 +23,6 @@ from survey_ee.models.rows.reader import RowReader
 from survey_ee.models.rows.response import read_mean
 from survey_ee.models.rows.subjects import Waves
 from survey_ee.steps.base import Subset
-
-_MOST_CELLS_A_ROW = 10  # a sparser grid means that the subjects do not share their times
 
 
 @dataclass(frozen=True)
@@ -199,7 +198,7 @@ def _on_the_grid(reader: RowReader, waves: Waves, kept: Array) -> tuple[PanelRow
     leaves = _left_out(reader, wave, inside)
     if (inside & (kept | leaves)).sum() == cells:
         return None, None
-    if cells > _MOST_CELLS_A_ROW * counted.sum():
+    if cells > MAX_FILLED_GRID * counted.sum():
         return None, f"the subjects do not share their {times.sum():,} times"
     if by_row := [name for name, one in waves.objects.items() if getattr(one, "shape", ())[:1] == kept.shape]:
         return None, f"{preview(by_row)} is unknown there, since it is not a column"

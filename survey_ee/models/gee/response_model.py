@@ -18,7 +18,7 @@ from survey_ee._errors import (
     warn,
 )
 from survey_ee._keywords import ChecksKeywords
-from survey_ee._limits import MAX_INTERMITTENT_WAVES, too_large
+from survey_ee._limits import MAX_INTERMITTENT_WAVES, MAX_RESPONSE_GRID, too_large
 from survey_ee.data.frames import require
 from survey_ee.data.groups import drop_unused
 from survey_ee.equations.gee.augmented import Histories, history_pairs
@@ -36,7 +36,6 @@ from survey_ee.models.rows.subjects import Waves, require_whole_subjects
 
 Pattern = Literal["monotone", "intermittent"]
 
-_MOST_CELLS_A_ROW = 50  # a sparser grid of subjects by waves means that time does not number shared waves
 _LARGE_FACTOR = 20  # a probability of being observed below 5% makes a few rows dominate
 _STANDARD_ERRORS = 5  # a misfit this large is not due to chance
 
@@ -138,7 +137,7 @@ def _complete(waves: Waves, model_frame: ModelFrame) -> tuple[pd.DataFrame, Arra
             "adjusted for missed waves."
         )
     subject, used = drop_unused(waves.subjects.codes, len(waves.subjects), weights != 0)
-    if count < 2 or used.sum() * count > _MOST_CELLS_A_ROW * len(weights):
+    if count < 2 or used.sum() * count > MAX_RESPONSE_GRID * len(weights):
         raise SurveyError(
             f"missingness needs waves that the subjects share, but time has {count:,} values. Give the "
             "wave's number."
