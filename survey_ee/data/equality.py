@@ -13,7 +13,7 @@ import pandas as pd
 
 from survey_ee._arrays import Array
 from survey_ee._tolerances import RECOMPUTATION_ERROR
-from survey_ee.data.frames import is_numeric, numbers, plain
+from survey_ee.data.frames import NEARLY_ZERO, is_numeric, numbers, plain
 
 Cells: TypeAlias = Array | pd.Series
 
@@ -30,7 +30,7 @@ def same_values(left: pd.Series, right: pd.Series) -> Array:
         return left.to_numpy() == right.to_numpy()
     # A column may once have been stored in single precision. But long identifiers must be exactly equal.
     a, b = numbers(left, ""), numbers(right, "")
-    close = same_results(a, b, rtol=1e-7, atol=1e-70)
+    close = same_results(a, b, rtol=1e-7, atol=NEARLY_ZERO)
     whole = (a == np.round(a)) & (b == np.round(b))
     return close if single else np.where(whole, a == b, close)
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 from pandas.api import types
-from pandas.api.extensions import ExtensionArray
+from pandas.api.extensions import ExtensionArray, ExtensionDtype
 
 from survey_ee._arrays import Array
 from survey_ee._errors import SurveyError, nearest, preview
@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 Columns = str | Sequence[str] | None
 
 _SAS_ZERO = 16.0**-65  # what pandas.read_sas makes of a zero in a transport file
+NEARLY_ZERO = 1e-70  # above that zero, however it has been rounded since
 _MOST_INSERTED = 100  # columns; inserting one more can make pandas warn of a fragmented frame
 _COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
 
@@ -52,13 +53,14 @@ def _without_arrow(values: "polars.Series") -> pd.Series:
 
 
 def _sorted_levels(values: pd.Series) -> pd.Series:
-    """Arrow lists unordered levels as it met them, so the reference level would depend on the row order."""
+    """Sort unordered levels. Arrow lists them as it met them, which would make the reference arbitrary."""
     if not isinstance(values.dtype, pd.CategoricalDtype) or values.cat.ordered:
         return values
     return values.cat.reorder_categories(values.cat.categories.sort_values())
 
 
 def as_frame(data: object, argument: str = "data") -> pd.DataFrame:
+    """A user's pandas or polars frame, or dict of columns, as a checked pandas frame."""
     frame = pd.DataFrame(data) if isinstance(data, dict) else from_polars(data)
     if not isinstance(frame, pd.DataFrame):
         raise SurveyError(f"{argument} must be a pandas or polars DataFrame, not {type(data).__name__}.")
@@ -75,7 +77,7 @@ def as_frame(data: object, argument: str = "data") -> pd.DataFrame:
     return frame
 
 
-def _is_nullable_float(dtype: Any) -> bool:
+def _is_nullable_float(dtype: np.dtype | ExtensionDtype) -> bool:
     return dtype.kind == "f" and getattr(dtype, "na_value", None) is pd.NA
 
 
@@ -121,6 +123,7 @@ def with_columns(
 
 
 def as_list(columns: object) -> list[Any]:
+    """An argument that may be None, one item or several, as a list."""
     if columns is None:
         return []
     return list(columns) if isinstance(columns, list | tuple | pd.Index) else [columns]
@@ -184,6 +187,7 @@ def advice_on_text(columns: Mapping[str, pd.Series]) -> str:
 
 
 def column(frame: pd.DataFrame, name: object, argument: str) -> pd.Series:
+    """The `plain` column that the user named in ``argument``."""
     if isinstance(name, list) and all(isinstance(one, str) and one in frame.columns for one in name):
         raise SurveyError(f"{argument} takes one column, not the list {name}. Make one call for each.")
     if not isinstance(name, Hashable):
@@ -245,4 +249,4 @@ def finite_column(frame: pd.DataFrame, name: object, argument: str, needed: Arra
 
 def flush_to_zero(values: Array) -> Array:
     """A copy in which the 5.4e-79 that ``pandas.read_sas`` makes of zero is zero again."""
-    return np.where(np.abs(values) < 1e-70, 0.0, values)
+    return np.where(np.abs(values) < NEARLY_ZERO, 0.0, values)

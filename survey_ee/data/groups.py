@@ -23,13 +23,14 @@ class Groups:
         return len(self.labels)
 
     def indicator(self, values: Array | None = None) -> Matrix:
+        """A sparse matrix of the rows' membership of the groups, with ``values`` in place of ones."""
         return spread(self.codes, len(self), values)
 
     def sums(self, values: Array) -> Array:
         return np.bincount(self.codes + 1, values, len(self) + 1)[1:]
 
     def to_rows(self, values: Array, otherwise: float = 0.0) -> Array:
-        """Each row's group's value."""
+        """For each row, the value of its group; ``otherwise`` for a row in no group."""
         return np.concatenate([values, np.full((1, *values.shape[1:]), otherwise)])[self.codes]
 
     def name(self, which: int | np.integer | Array | list[int]) -> str:
@@ -67,9 +68,9 @@ def codes_and_levels(values: pd.Series) -> tuple[Array, pd.Index]:
 
 
 def _factorize_objects(values: pd.Series) -> tuple[Array, pd.Index]:
-    """Equal strings in a column are often one object, and then hashing addresses first saves most work."""
+    """Codes and sorted levels of objects. Equal strings are often one object, so addresses go first."""
     objects = np.ascontiguousarray(values.array)
-    if len(set(map(id, objects[-1000:]))) > 200:
+    if len(set(map(id, objects[-1000:]))) > 200:  # too few share an address for that to save time
         codes, levels = pd.factorize(objects, sort=True, size_hint=64)
     else:
         codes, addresses = pd.factorize(np.frombuffer(objects.tobytes(), dtype=np.intp), size_hint=64)

@@ -1,4 +1,4 @@
-"""Checks on the labels by which rows are grouped."""
+"""The labels by which rows are grouped: match a user's spelling with them, and check them for mistakes."""
 
 import datetime
 import re
@@ -53,6 +53,7 @@ def as_level(key: Any, levels: Iterable[Hashable]) -> Any:
 
 
 def _text(label: object) -> str:
+    """A label as text, in which 61.0 is "61"."""
     if isinstance(label, bytes):
         return label.decode("latin-1").replace(_SEPARATOR, " ")
     if isinstance(label, float | np.floating) and label.is_integer():
@@ -60,10 +61,10 @@ def _text(label: object) -> str:
     return str(label).replace(_SEPARATOR, " ")
 
 
-def _keys(labels: Sequence[object]) -> tuple[list[str], list[str]]:
+def _spellings(labels: Sequence[object]) -> tuple[list[str], list[str]]:
     """Each label as it looks in print; and also without its case and its padding zeros.
 
-    One long string is edited, since identifiers can have a million labels.
+    The labels are joined and edited as one string, since identifiers can have a million of them.
     """
     text = unicodedata.normalize("NFC", _SEPARATOR.join(["", *map(_text, labels), ""]))
     text = " ".join(text.replace("\ufeff", "").replace("\u200b", "").split())
@@ -74,6 +75,7 @@ def _keys(labels: Sequence[object]) -> tuple[list[str], list[str]]:
 
 
 def _clashes(labels: Sequence[object], keys: list[str]) -> str:
+    """The labels that share a key, listed for a message. It is empty if there are none."""
     if len(set(keys)) == len(keys):
         return ""
     alike: dict[str, list[object]] = {}
@@ -93,8 +95,8 @@ def check_labels(labels: pd.Index, name: Hashable, blanks: bool = True) -> None:
         return
     values, what = labels.tolist(), "A grouping column" if name is None else repr(name)
     what = re.sub(r"^'<(\w+)>'$", r"\1", what)  # a model's argument, such as groups
-    printed, loose = _keys(values)
-    if clashes := _clashes(values, printed):
+    as_printed, loose = _spellings(values)
+    if clashes := _clashes(values, as_printed):
         refuse(
             f"{what} has labels that differ only by spaces or type, which would split a group: {clashes}. "
             "Give them one spelling in the frame, as with .astype('string').str.strip()."
@@ -106,7 +108,7 @@ def check_labels(labels: pd.Index, name: Hashable, blanks: bool = True) -> None:
             "pandas.to_numeric; if not, rename them.",
             InputWarning,
         )
-    if blanks and "" in printed:
+    if blanks and "" in as_printed:
         warn(
             f"{what} has a blank label, which counts as a group. If it means missing, as in Stata and SAS, "
             "replace it with NaN; if not, name it.",
@@ -165,8 +167,8 @@ def check_compared(values: pd.Series, wanted: Iterable[object]) -> None:
         missed = [label for label in held if label not in asked]
     except TypeError:  # lists in cells are no labels
         return
-    keys = set(_keys(wanted)[1])
-    near = [label for label, key in zip(missed, _keys(missed)[1], strict=True) if key in keys]
+    keys = set(_spellings(wanted)[1])
+    near = [label for label, key in zip(missed, _spellings(missed)[1], strict=True) if key in keys]
     what = "A column" if values.name is None else repr(values.name)
     if near:
         warn(

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Hashable, Mapping
 from functools import cached_property
 
-import cloudpickle
 import numpy as np
 import pandas as pd
 
@@ -27,6 +26,8 @@ from survey_ee.inference.combinations import Meaning
 from survey_ee.inference.delta_method import as_numbers
 from survey_ee.inference.estimates import Estimates
 from survey_ee.pooling.estimator import estimator
+from survey_ee.saving import pickling
+from survey_ee.saving.portable import Stored
 from survey_ee.steps.base import Adjoint, Block
 from survey_ee.steps.influence import Influence
 from survey_ee.variance.analysis import Analysis
@@ -37,11 +38,11 @@ _STEP = 1e-4  # of a weight, or of a variable's spread, in a central difference
 
 
 class UserStatistic(Statistic):
-    """``function(frame, weights)``.
+    """The statistic that a user's ``function(frame, weights)`` computes.
 
     Attributes
     ----------
-    followed : by imputed outcome, the column that moves with it
+    followed : for each imputed outcome that the chain follows, the column that it shifts
     """
 
     cheap_derivative = False  # so a summary does not look for dominant PSUs
@@ -55,10 +56,10 @@ class UserStatistic(Statistic):
         self.labels, self.value = first.index, first.to_numpy()
 
     def __getstate__(self) -> dict[str, object]:
-        return vars(self) | {"function": cloudpickle.dumps(self.function)}  # pickle refuses a lambda
+        return vars(self) | {"function": pickling.dumps_with_code(self.function), "python": pickling.PYTHON}
 
-    def __setstate__(self, state: dict[str, bytes]) -> None:
-        vars(self).update(state, function=cloudpickle.loads(state["function"]))
+    def __setstate__(self, state: Stored) -> None:
+        vars(self).update(state, function=pickling.loads(state["function"], state.get("python")))
 
     def on(self, frame: pd.DataFrame, weights: Array) -> Array:
         """The statistic on other rows or weights. An estimate that the function then lacks is NaN."""
@@ -86,7 +87,7 @@ class UserStatistic(Statistic):
         return np.where(np.isfinite(values), values, np.nan)
 
     def _derivatives(self, moved: Callable[[Array], Array], sizes: Array) -> Influence:
-        """Rows by estimates. ``moved`` gives the statistic after a change in each row."""
+        """Central differences, as rows by estimates. ``moved`` gives the statistic after a change by row."""
         slopes, change = np.zeros((len(sizes), len(self.value))), np.zeros(len(sizes))
         for row in np.flatnonzero(sizes):
             change[row] = _STEP * sizes[row]

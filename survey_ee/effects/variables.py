@@ -15,9 +15,9 @@ from survey_ee._errors import SurveyError, nearest, preview
 from survey_ee._limits import MAX_GROUP_LEVELS, MAX_JOINT_ESTIMATES, require_short
 from survey_ee.data.frames import as_list, numbers
 from survey_ee.data.groups import factorize
-from survey_ee.formula.coding import compact_matrix
+from survey_ee.formula.coded_factors import CodedFactor
+from survey_ee.formula.coding import Coding, compact_matrix
 from survey_ee.formula.factors import FactorValues, require_by_row
-from survey_ee.formula.formulas import CodedFactor, Coding
 
 Settings = str | Sequence[str] | Mapping[str, ArrayLike | None]  # as a user gives them
 Values = dict[Hashable, list[Hashable]]  # the values to give each of some variables

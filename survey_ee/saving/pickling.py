@@ -74,6 +74,8 @@ def _checked_code(*arguments: Any) -> CodeType:
 
 
 class _Unpickler(pickle.Unpickler):
+    """Finds what other versions of our dependencies had elsewhere, and checks foreign bytecode."""
+
     made_by_this_python = False
 
     def _builtin_type(self, name: str) -> object:
@@ -96,30 +98,37 @@ class _Unpickler(pickle.Unpickler):
 
 
 def loads(stored: bytes, python: str | None = None) -> Any:
-    """``python`` is the version that made it. If that is not known, any bytecode in it is checked."""
+    """Unpickle. ``python`` is the version that made the pickle; if it is another, bytecode is checked."""
     unpickler = _Unpickler(io.BytesIO(stored))
     unpickler.made_by_this_python = python == PYTHON
     return unpickler.load()
 
 
 def dumps(content: object) -> bytes:
-    """For plain data. A cell of a frame can still hold anything, such as a member of a local enum."""
+    """Pickle plain data. A cell of a frame can still hold anything, such as a member of a local enum."""
     try:
         _ByName(file := io.BytesIO(), PROTOCOL).dump(content)
     except (pickle.PicklingError, AttributeError):
-        _ByValue(file := io.BytesIO(), PROTOCOL).dump(content)
+        return dumps_with_code(content)
     return file.getvalue()
 
 
-def _reduce_pytz(value: Any) -> object:
-    """pytz's time zones as the standard library's."""
+def dumps_with_code(value: object) -> bytes:
+    """Pickle anything, with the code of the functions and classes that cannot be imported."""
+    _ByValue(file := io.BytesIO(), PROTOCOL).dump(value)
+    return file.getvalue()
+
+
+def _reduce_pytz(value: object) -> object:
+    """Pickle pytz's time zones as the standard library's."""
     if type(value) is datetime.datetime and (zone := _standard_zone(value.tzinfo)) is not None:
         return value.astimezone(zone).__reduce_ex__(PROTOCOL)  # it notes which of two equal hours is meant
     zone = _standard_zone(value)
     return NotImplemented if zone is None else zone.__reduce__()
 
 
-def _standard_zone(zone: Any) -> datetime.tzinfo | None:
+def _standard_zone(zone: object) -> datetime.tzinfo | None:
+    """The standard library's equivalent of a pytz zone. None for anything else."""
     if not isinstance(zone, datetime.tzinfo) or not type(zone).__module__.startswith("pytz"):
         return None
     maker, arguments = cast(Any, zone).__reduce__()[:2]
@@ -127,14 +136,14 @@ def _standard_zone(zone: Any) -> datetime.tzinfo | None:
 
 
 def reduce_patsy(value: object) -> object:
-    """patsy's contrasts refuse to be pickled, though their attributes are all that they are."""
+    """Pickle one of patsy's contrasts by its attributes, although it refuses to be pickled."""
     if getattr(type(value), "__getstate__", None) is no_pickling:
         return copyreg.__newobj__, (type(value),), vars(value)  # type: ignore[attr-defined]
     return NotImplemented
 
 
 def _reduce_distribution(value: object) -> object:
-    """scipy's named distributions by name: their own pickles are long, and hold a random state."""
+    """Pickle SciPy's distributions by name, since their own pickles are long and hold a random state."""
     frozen = isinstance(value, stats.distributions.rv_frozen)
     family = getattr(value, "dist", None) if frozen else value
     if not isinstance(family, stats.rv_continuous | stats.rv_discrete):
@@ -193,7 +202,7 @@ class Pickled:
 
 
 def by_value(value: object) -> Pickled | None:
-    """With the code of whatever cannot be imported. None if that is impossible, as for an open file."""
+    """Pickle with the code of whatever cannot be imported. None if that fails, as for an open file."""
     pickler = _ByValue(file := io.BytesIO(), PROTOCOL)
     try:
         pickler.dump(value)
@@ -204,7 +213,7 @@ def by_value(value: object) -> Pickled | None:
 
 
 def by_name(value: object) -> bytes | None:
-    """With only the names of functions and classes, which must be defined before it is loaded."""
+    """Pickle with only the names of functions and classes, which loading must find. None if that fails."""
     try:
         _ByName(file := io.BytesIO(), PROTOCOL).dump(value)
     except Exception:

@@ -80,6 +80,7 @@ def count_values(value: object) -> float:
 
 
 def _encode(value: Stored, most_values: float) -> Stored:
+    """``value`` with each pandas object, module, function or other object in it as a tagged dict."""
     if type(value) in (list, tuple, set, frozenset) and all(isinstance(item, _PLAIN) for item in value):
         return value
     if type(value) in (list, tuple):
@@ -109,6 +110,7 @@ def _encode(value: Stored, most_values: float) -> Stored:
 
 
 def _code(value: object, most_values: float) -> dict[str, bytes | str | None]:
+    """The fields that hold an object's pickle. It is left out if it holds too many values of data."""
     pickled = pickling.by_value(value)
     if pickled is None or pickled.n_values > most_values:
         return {"code": None}
@@ -166,6 +168,7 @@ def _index(values: pd.Series, name: object = None) -> pd.Index:
 
 
 def _find(module: str | None, path: str) -> object:
+    """A module's attribute, or for an empty ``path`` the module. None if either does not exist."""
     try:
         found = None if module is None else importlib.import_module(module)
     except ImportError:
@@ -182,7 +185,7 @@ def _load(stored: bytes | None, python: str | None = None) -> object:
 
 @dataclass
 class _Decoder:
-    """Collects the names of the objects that were ``borrowed`` from the running program, or ``lost``."""
+    """Undoes `_encode`, and lists the objects that it ``borrowed`` from the running program, or ``lost``."""
 
     borrowed: dict[str, None] = field(default_factory=dict)
     lost: dict[str, None] = field(default_factory=dict)
@@ -214,6 +217,7 @@ class _Decoder:
         return {key: self.decode(item) for key, item in value.items()}
 
     def _object(self, stored: Stored) -> object:
+        """A function or object from its saved code, or else its module, or else the running program."""
         name, module = stored["path"], stored.get("module")
         python = stored.get("python")  # format 1 does not say, so its bytecode is checked
         found = _load(stored["code"], python) if python in (None, pickling.PYTHON) else None

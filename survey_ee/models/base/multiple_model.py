@@ -15,7 +15,6 @@ from survey_ee._progress import with_progress
 from survey_ee.data.alignment import locate
 from survey_ee.data.equality import same_values
 from survey_ee.data.frames import as_frame, as_list, require
-from survey_ee.data.used_columns import columns_named
 from survey_ee.design.base import Design
 from survey_ee.design.designs import MultipleDesign, completed_designs, files_of, from_recipe, recipe_of
 from survey_ee.design.multiple import lost_rows
@@ -24,6 +23,7 @@ from survey_ee.design.multiple.imputation_record import LONG_PANEL, Usage
 from survey_ee.design.multiple.recipes import additions
 from survey_ee.formula.factors import Factor
 from survey_ee.formula.formulas import parse_right
+from survey_ee.formula.used_columns import columns_named
 from survey_ee.models.base.model import model_of, spec_of
 from survey_ee.models.base.regression import RegressionSpec
 from survey_ee.models.rows.model_frame import ModelFrame

@@ -10,18 +10,20 @@ from survey_ee._errors import SurveyError
 from survey_ee.data.equality import is_same
 from survey_ee.saving.portable import Stored
 
+_CALLABLE_PARTS = ("link", "_link", "variance")
+
 
 def describe_family(family: families.Family | None) -> Stored:
-    """Its class and arguments, its link's, and its variance function if that was replaced."""
+    """A family's class and arguments, its link's, and its variance function if that was replaced."""
     if family is None:
         return None
-    if not _is_stock(family) or any(map(callable, _others(family))):
+    if not _is_statsmodels(family) or _has_replaced_method(family):
         return (family,)
     own = {name: getattr(family, name) for name in ("alpha", "var_power", "eql") if hasattr(family, name)}
     link, name = family.link, type(family.link).__name__
     parameter = {"Power": "power", "NegativeBinomial": "alpha"}.get(name)
-    arguments = {parameter: getattr(link, parameter)} if parameter and _is_stock(link) else {}
-    by_name = _is_stock(link) and is_same(_link(name, arguments), link, _settings)
+    arguments = {parameter: getattr(link, parameter)} if parameter and _is_statsmodels(link) else {}
+    by_name = _is_statsmodels(link) and is_same(_make_link(name, arguments), link, _settings)
     stored = type(family).__name__, own, name if by_name else link, arguments
     made = make_family(stored)
     if made is not None and is_same(made.variance, family.variance, _settings):
@@ -30,6 +32,7 @@ def describe_family(family: families.Family | None) -> Stored:
 
 
 def make_family(stored: Stored) -> families.Family | None:
+    """Undo `describe_family`."""
     if not isinstance(stored, tuple):  # no family, or in format 1 the user's own
         return stored
     if any(part is None for part in stored):
@@ -39,14 +42,14 @@ def make_family(stored: Stored) -> families.Family | None:
     if len(stored) == 1:
         return stored[0]
     name, arguments, link, link_arguments, *variance = stored
-    link = _link(link, link_arguments) if isinstance(link, str) else link
+    link = _make_link(link, link_arguments) if isinstance(link, str) else link
     family = getattr(families, name)(link, check_link=False, **arguments)
     if variance:
         family.variance = variance[0]
     return family
 
 
-def _link(name: str, arguments: dict[str, float]) -> families.links.Link:
+def _make_link(name: str, arguments: dict[str, float]) -> families.links.Link:
     kind = getattr(families.links, name)
     link = object.__new__(kind)
     # A name in lower case is a deprecated alias, which only adds a warning to its parent's constructor.
@@ -54,13 +57,12 @@ def _link(name: str, arguments: dict[str, float]) -> families.links.Link:
     return link
 
 
-def _is_stock(part: object) -> bool:
+def _is_statsmodels(part: object) -> bool:
     return type(part).__module__.startswith("statsmodels.genmod.families")
 
 
-def _others(family: families.Family) -> list[object]:
-    """Its attributes beside the link and the variance function. A callable one replaces a method."""
-    return [value for name, value in vars(family).items() if name not in ("link", "_link", "variance")]
+def _has_replaced_method(family: families.Family) -> bool:
+    return any(callable(value) for name, value in vars(family).items() if name not in _CALLABLE_PARTS)
 
 
 def same_family(first: families.Family, second: families.Family) -> bool:

@@ -14,9 +14,8 @@ from survey_ee._limits import require_cells
 from survey_ee._wide_matrix import join_columns
 from survey_ee.effects.interface import AnalysedRows, Description
 from survey_ee.effects.prediction import ABSENT, OtherPredictor
-from survey_ee.formula.coding import Coding, make_coding
-from survey_ee.formula.formulas import check_language, codes_of, parse_right
-from survey_ee.formula.joined import JoinedCoding, coding_of
+from survey_ee.formula.coding import Coding, JoinedCoding, codes_of, coding_of, make_coding
+from survey_ee.formula.formulas import check_language, parse_right
 from survey_ee.formula.matrix_columns import MatrixColumn
 from survey_ee.models.base.description import reference_notes
 from survey_ee.models.base.regression import RegressionSpec

@@ -16,7 +16,7 @@ from survey_ee._errors import SurveyError, SurveyWarning, warn
 from survey_ee._keywords import reject_keywords
 from survey_ee._types import CovKwds, CovType, Frame, Subset, Vector
 from survey_ee.design.base import Design, file_of
-from survey_ee.formula.factors import caller_namespace
+from survey_ee.formula.used_columns import caller_namespace
 from survey_ee.models.base.multiple_model import model_maker
 from survey_ee.models.gee.cov_structs import describe_cov_struct, make_cov_struct
 from survey_ee.models.gee.response_model import ResponseModel

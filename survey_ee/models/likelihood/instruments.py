@@ -12,16 +12,15 @@ from survey_ee._arrays import Array, independent_columns, triangle
 from survey_ee._errors import EstimationWarning, SurveyError, choose, preview, warn
 from survey_ee._limits import require_cells
 from survey_ee._types import Frame, Subset
-from survey_ee.data.used_columns import columns_named
 from survey_ee.design.base import Design
 from survey_ee.effects.interface import AnalysedRows, Description
 from survey_ee.effects.prediction import Prediction
 from survey_ee.equations.glm import Regression
 from survey_ee.equations.two_stage import TwoStageEquation
-from survey_ee.formula.coding import Coding
+from survey_ee.formula.coding import Coding, JoinedCoding, coding_of
 from survey_ee.formula.formulas import parse_right
-from survey_ee.formula.joined import JoinedCoding, coding_of
 from survey_ee.formula.matrix_columns import MatrixColumn
+from survey_ee.formula.used_columns import columns_named
 from survey_ee.inference.estimates import PoolingRules
 from survey_ee.inference.hypotheses import TestResult
 from survey_ee.models.base.model import FormulaModel, formula_model

@@ -16,10 +16,11 @@ from survey_ee.data.alignment import aligned, check_shared_columns, locate
 from survey_ee.data.frames import as_frame, as_list, detached, from_polars
 from survey_ee.design.file import SurveyFile
 from survey_ee.design.operations.reshaping import condition_mask
-from survey_ee.formula.coding import Term
-from survey_ee.formula.factors import as_seen, caller_namespace, resolve
-from survey_ee.formula.formulas import check_language, codes_of, parse
+from survey_ee.formula.coding import Term, codes_of
+from survey_ee.formula.factors import as_seen
+from survey_ee.formula.formulas import check_language, parse
 from survey_ee.formula.syntax import names_in, parse_expression, roles
+from survey_ee.formula.used_columns import caller_namespace, resolve
 
 _EDITABLE = np.ndarray, pd.Series, list, dict, set  # copied, so that a later edit cannot change the model
 

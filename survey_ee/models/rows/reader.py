@@ -17,10 +17,9 @@ from survey_ee.data.groups import factorize
 from survey_ee.design.chain import Chain
 from survey_ee.effects.interface import AnalysedRows
 from survey_ee.equations.glm import Regression
-from survey_ee.formula.coding import Coding, Term, compact_matrix
+from survey_ee.formula.coding import Coding, Term, codes_of, compact_matrix, distinct_terms
 from survey_ee.formula.factors import Factor
-from survey_ee.formula.formulas import Evaluated, codes_of
-from survey_ee.formula.joined import distinct_terms
+from survey_ee.formula.formulas import Evaluated
 from survey_ee.models.rows.model_frame import ModelFrame, in_column
 from survey_ee.models.rows.thin_cells import thin_cells
 from survey_ee.steps.base import Take

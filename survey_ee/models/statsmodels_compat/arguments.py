@@ -18,7 +18,7 @@ from survey_ee.data.equality import same_values
 from survey_ee.data.frames import from_polars, is_numeric, numbers, plain
 from survey_ee.design.base import Design
 from survey_ee.design.file import SurveyFile
-from survey_ee.formula.factors import caller_namespace
+from survey_ee.formula.used_columns import caller_namespace
 from survey_ee.models.rows.model_frame import ModelArguments
 
 FORMULA_ARGUMENTS = ("formula", "data", "subset", "drop_cols", "design")
