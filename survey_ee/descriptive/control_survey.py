@@ -23,7 +23,7 @@ from survey_ee.design.operations.estimated_totals import (
 from survey_ee.equations.ratios import Ratios
 from survey_ee.pooling.rubin import barnard_rubin, deviations
 from survey_ee.variance.analysis import Analysis
-from survey_ee.variance.registry import read_options
+from survey_ee.variance.options import read_options
 
 
 class _DesignAsControls(ControlSurvey):

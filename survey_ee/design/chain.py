@@ -3,6 +3,7 @@
 from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import takewhile
 
 import numpy as np
 import pandas as pd
@@ -12,9 +13,9 @@ from survey_ee._column_weights import ColumnWeights
 from survey_ee.design.replicates.schemes import Plan, ReplicateColumns, Scheme
 from survey_ee.design.sampling.structure import Structure
 from survey_ee.steps.base import Adjoint, Block, Rescale, Step, Take
+from survey_ee.steps.calibration import SurveyTotals
 from survey_ee.steps.imputation import Outcome
 from survey_ee.steps.influence import Influence
-from survey_ee.steps.totals import SurveyTotals
 
 _REDUNDANT = 1e-12  # eigenvalues this far below the largest come from redundant totals
 
@@ -50,6 +51,10 @@ class Chain:
     def then(self, *steps: Step) -> "Chain":
         """The chain with more steps at its end."""
         return replace(self, steps=self.steps + steps)
+
+    def before(self, step: Step) -> "Chain":
+        """The chain up to one of its steps, without that step."""
+        return replace(self, steps=tuple(takewhile(lambda other: other is not step, self.steps)))
 
     def labelled(self, labels: Mapping[Hashable, str]) -> "Chain":
         """The chain with more variable labels."""
@@ -123,6 +128,12 @@ class Chain:
         for step in reversed(self.steps):
             adjoint = step.pullback(adjoint)
         return adjoint.weighted(self.base)
+
+    def pullback_to(self, step: Step, adjoint: Adjoint) -> Adjoint:
+        """The derivatives just after one of the steps, from those at the end of the chain."""
+        for later in takewhile(lambda other: other is not step, reversed(self.steps)):
+            adjoint = later.pullback(adjoint)
+        return adjoint
 
     def base_rows(self, rows: Array) -> Array:
         """The base rows from which some final rows descend."""

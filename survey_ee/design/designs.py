@@ -14,9 +14,8 @@ from survey_ee.data.frames import Columns
 from survey_ee.design.base import Design, file_of, holding
 from survey_ee.design.file import SurveyFile
 from survey_ee.design.multiple import declaring, imputing
-from survey_ee.design.multiple.files import CompletedFiles
+from survey_ee.design.multiple.files import CompletedFiles, additions, follow_additions
 from survey_ee.design.multiple.methods import CompletedFilesMethods, files_of, holding_files
-from survey_ee.design.multiple.recipes import additions, follow_additions
 from survey_ee.design.operations import starting
 from survey_ee.design.operations.recipes import Recipe, follow_recipe, write_recipe
 from survey_ee.design.replicates.arguments import (

@@ -17,8 +17,8 @@ from survey_ee.inference.combinations import Inference, apply_matrix
 from survey_ee.inference.contrasts import constraint_names
 from survey_ee.inference.variances import KnownVariance, Variance
 from survey_ee.variance.analysis import Analysis, mapped_cov
-from survey_ee.variance.joint import JointAnalysis, incompatibility, require_combinable
-from survey_ee.variance.registry import method_text
+from survey_ee.variance.joint_analysis import JointAnalysis, incompatibility, require_combinable
+from survey_ee.variance.options import method_text
 
 
 class _JointVariance(Variance):

@@ -7,9 +7,9 @@ from survey_ee._errors import preview
 from survey_ee._report import Report
 from survey_ee.design.file import ImputedVariable, SurveyFile
 from survey_ee.design.summary import sampling_facts
-from survey_ee.steps.treatment import TreatmentWeights
+from survey_ee.steps.logits import TreatmentWeights
 from survey_ee.variance.analysis import Analysis
-from survey_ee.variance.registry import method_text
+from survey_ee.variance.options import method_text
 
 _ENOUGH_ROWS = 50_000  # to see whether one column is a function of others
 

@@ -13,7 +13,7 @@ from survey_ee._keywords import checks_keywords
 from survey_ee.data.used_columns import columns_in_function, columns_in_text, columns_named
 from survey_ee.design.base import Design
 from survey_ee.design.designs import MultipleDesign, completed_designs, files_of
-from survey_ee.design.multiple import lost_rows
+from survey_ee.design.multiple import stale_values
 from survey_ee.design.multiple.imputation_record import Usage, left_out
 from survey_ee.pooling.results import Pooling, average, pool_results
 from survey_ee.pooling.workers import on_workers
@@ -79,7 +79,7 @@ def intercepted(
         if design is None:
             return function(*args, **kwargs)
         bound = inspect.signature(function).bind(*args, **kwargs)
-        lost_rows.check_arguments(files_of(design), given)
+        stale_values.check_arguments(files_of(design), given)
         return cast(Result, run(CallOnFiles(public, bound, design)))
 
     public = checks_keywords(call)  # a worker can import this by its name
@@ -110,7 +110,7 @@ def pooling_of_call(call: CallOnFiles) -> Pooling:
     named = columns_named([value for key, value in given.items() if key not in _NOT_COLUMNS], columns)
     usage = Usage([name for name in named if name not in by], [by], categories=by)  # domains are one term
     read = columns_in_function(given.get("function"), columns)  # as far as its code shows
-    lost_rows.check_columns(files, dict.fromkeys([*usage.columns, *read]))
+    stale_values.check_columns(files, dict.fromkeys([*usage.columns, *read]))
     return Pooling(files.first_only, tuple(notes_on(call.design, usage)))
 
 

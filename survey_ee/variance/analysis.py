@@ -14,14 +14,29 @@ from survey_ee._limits import MAX_JOINT_ESTIMATES, too_large
 from survey_ee._tolerances import RECOMPUTATION_ERROR
 from survey_ee.design.chain import Chain, informed_by_one_psu
 from survey_ee.equations.statistic import Statistic
-from survey_ee.variance import delete_one
+from survey_ee.variance import delete_one, pgee_hotdeck, replication
 from survey_ee.variance.controls import combined_df, control_effects
 from survey_ee.variance.effective_df import effective_df, few_psus_note
 from survey_ee.variance.finite_population import finite_population_components
 from survey_ee.variance.options import CovOptions
-from survey_ee.variance.registry import COV_TYPES
+from survey_ee.variance.second_phase import missed_by_linearization
 
 _JOINT_AT_ONCE = 300  # estimates, up to which the variances are read from the joint covariance
+
+
+def method_covariance(
+    chain: Chain, statistic: Statistic, options: CovOptions, diagonal: bool = False
+) -> Array:
+    """The covariance of a statistic's working value, or only its ``diagonal``.
+
+    Linearization is the design's variance of the influence, pulled back through every step.
+    """
+    if options.is_replication:
+        return replication.covariance(chain, statistic, options, diagonal)
+    active = chain.active_rows(statistic.weights)
+    cov = chain.sampling.variance(chain.pullback(statistic.linearize()), active, diagonal)
+    cov += missed_by_linearization(chain, statistic, diagonal)
+    return cov
 
 
 def require_joint(count: int) -> None:
@@ -247,7 +262,7 @@ class Analysis:
         if diagonal and delete_one.applies_to_domains(chain, self.statistic, self.options):
             cov = delete_one.domain_variances(chain, self.statistic, self.blank)
         else:
-            cov = COV_TYPES[self.options.cov_type].covariance(chain, self.statistic, self.options, diagonal)
+            cov = method_covariance(chain, self.statistic, self.options, diagonal)
         active, structure = chain.active_rows(self.statistic.weights), chain.structure
         if self.domains is None or active is None or structure is None or len(structure.stages) > 1:
             return cov
@@ -259,10 +274,11 @@ class Analysis:
 
     @cached_property
     def _own_components(self) -> dict[str, Array] | None:
-        components = COV_TYPES[self.options.cov_type].components
-        if components is None or self.derived:
+        if self.options.cov_type != "pgee_hotdeck" or self.derived:
             return None
-        return components(self.chain, self.statistic, self.options) | self._controls(False)
+        return pgee_hotdeck.components(self.chain, self.statistic, self.options.variant) | self._controls(
+            False
+        )
 
     @cached_property
     def control_effects(self) -> Array:

@@ -19,7 +19,6 @@ from survey_ee.equations.statistic import Statistic
 from survey_ee.steps.base import Take
 from survey_ee.steps.imputation import ImputedOutcome
 from survey_ee.steps.influence import Influence
-from survey_ee.variance.options import CovOptions
 
 # Which parts of the naive variance's bias (4.23), and of the mixed term (4.24), a variant uses.
 _DECOMPOSED = {
@@ -153,7 +152,8 @@ def _hot_deck(chain: Chain, estimate: Statistic) -> tuple[ImputedOutcome, Array]
     )
 
 
-def components(chain: Chain, statistic: Statistic, options: CovOptions) -> dict[str, Array]:
+def components(chain: Chain, statistic: Statistic, variant: str) -> dict[str, Array]:
+    """The covariance of a GEE's coefficients, in the thesis's three parts."""
     terms = HotDeckSums(chain, statistic)
     ignored = [kind for kind in chain.kinds if kind != "imputation"] + ["fpc"] * chain.sampling.has_fpc
     if ignored:
@@ -162,10 +162,10 @@ def components(chain: Chain, statistic: Statistic, options: CovOptions) -> dict[
             "cov_type='linearization', which does not.",
             SurveyWarning,
         )
-    if options.variant in ("V2", "V24"):
+    if variant in ("V2", "V24"):
         warn(
-            f"Variant {options.variant} is known to be poor, and can be negative. Use variant 'AV4', or "
+            f"Variant {variant} is known to be poor, and can be negative. Use variant 'AV4', or "
             "cov_type='linearization'.",
             SurveyWarning,
         )
-    return terms.components(options.variant)
+    return terms.components(variant)

@@ -58,7 +58,7 @@ def covariance(chain: Chain, statistic: Statistic, options: CovOptions, diagonal
 
 def replicate_together(chain: Chain, statistics: Sequence[Statistic], options: CovOptions) -> None:
     """Run the replicates once for several statistics of the same rows, ahead of each one's `covariance`."""
-    if options.cov_type not in ("replicate", "jackknife_rao_shao") or len(statistics) < 2:
+    if not options.is_replication or len(statistics) < 2:
         return
     if options.is_jackknife(chain) and delete_one.applies(chain):
         return  # it has no weights to share

@@ -5,9 +5,9 @@ sampled. The design's operator covers the sampling; this module covers the split
 """
 
 from collections.abc import Hashable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, reduce
-from itertools import combinations_with_replacement, takewhile
+from itertools import combinations_with_replacement
 from operator import add
 
 import numpy as np
@@ -21,8 +21,8 @@ from survey_ee.equations.statistic import Statistic
 from survey_ee.steps.base import AUGMENTATION, Adjoint, Reweighting, Step, Subset, Take
 from survey_ee.steps.imputation import ImputedOutcome
 from survey_ee.steps.influence import Influence
+from survey_ee.steps.logits import TreatmentWeights
 from survey_ee.steps.nonresponse import Nonresponse, Subsample
-from survey_ee.steps.treatment import TreatmentWeights
 
 
 @dataclass(frozen=True)
@@ -116,17 +116,13 @@ def backward(chain: Chain, statistic: Statistic) -> Iterator[tuple[Step, Adjoint
         weights = weights_before(step, weights)
 
 
-def chain_before(chain: Chain, step: Step) -> Chain:
-    return replace(chain, steps=tuple(takewhile(lambda other: other is not step, chain.steps)))
-
-
 def _rows_at(chain: Chain, step: Step, count: int) -> tuple[Array, Array]:
     """For the ``count`` rows at a step: their base rows, and the propensity factors in their weights.
 
     Such a factor is part of what is estimated, and does not make a row stand for more of the population.
     """
     origin, tilt = np.arange(count), np.ones(count)
-    for earlier in reversed(chain_before(chain, step).steps):
+    for earlier in reversed(chain.before(step).steps):
         if isinstance(earlier, Take):
             origin = earlier.parent[origin]
         elif isinstance(earlier, TreatmentWeights):

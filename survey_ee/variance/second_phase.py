@@ -6,8 +6,8 @@ unequal weights, clusters and replicates. It gives each selected unit an indepen
 works out how much of those errors a method misses, and estimates their variance from the residuals.
 """
 
-from collections.abc import Iterator
-from dataclasses import replace
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -25,17 +25,30 @@ _MOST_OVERSTATED = 1.25  # replicates' expected variance over the true one, abov
 _MOST_MISSED = 0.1  # of the variance within weighting classes, above which linearization gets a warning
 
 
+def second_phases(chain: Chain) -> list[Subsample]:
+    return [step for step in chain.steps if isinstance(step, Subsample)]
+
+
+def influence_after(chain: Chain, statistic: Statistic, step: Subsample) -> Influence:
+    """The statistic's derivative g with respect to the weights that leave a step."""
+    return chain.pullback_to(step, statistic.linearize()).g
+
+
 def missed_by_linearization(chain: Chain, statistic: Statistic, diagonal: bool) -> Array | float:
-    """What to add to the linearized covariance, for every second phase in the chain."""
-    assert chain.structure is not None
+    """What to add to the linearized covariance, for all the second phases in the chain."""
     _warn_of_small_classes(chain)
+    return sum(
+        linearization_term(chain, step, influence_after(chain, statistic, step), diagonal)
+        for step in second_phases(chain)
+    )
+
+
+def linearization_term(chain: Chain, step: Subsample, g: Influence, diagonal: bool) -> Array | float:
+    """What one second phase adds to the linearized covariance. ``g`` is the `influence_after` it."""
     total: Array | float = 0.0
-    for position, step, origin in _second_phases(chain):
-        residuals = _residuals(chain, statistic, position, step)
-        for stage in chain.structure.stages:
-            units = _SelectedUnits(step, origin, stage.unit)
-            missed = units.missed_by_stage(stage, chain.structure.lonely_psu)
-            total = total + units.estimate(missed, residuals, diagonal)
+    for stage in chain.sampling.stages:
+        units = _SelectedUnits(chain, step, stage.unit)
+        total += units.estimate(units.missed_by_stage(stage, chain.sampling.lonely_psu), g, diagonal)
     return total
 
 
@@ -60,45 +73,37 @@ def _warn_of_small_classes(chain: Chain) -> None:
 
 
 def missed_by_replicates(chain: Chain, statistic: Statistic, scheme: Scheme, diagonal: bool) -> Array | float:
-    """What to add to the replicates' covariance. A jackknife overstates it instead, so nothing is added.
+    """What to add to the replicates' covariance, for all the second phases in the chain."""
+    return sum(
+        replication_term(chain, step, scheme, partial(influence_after, chain, statistic, step), diagonal)
+        for step in second_phases(chain)
+    )
+
+
+def replication_term(
+    chain: Chain, step: Subsample, scheme: Scheme, find_g: Callable[[], Influence], diagonal: bool
+) -> Array | float:
+    """What one second phase adds to the replicates' covariance. A jackknife overstates it, and gets nothing.
 
     An excess is left in, since subtracting it could make a variance negative. There is a warning if the
     replicates are expected to overstate the variance within the second-phase strata by more than a quarter.
+    ``find_g`` gives the `influence_after` the step, which is slow for some statistics and seldom needed.
     """
-    total: Array | float = 0.0
     psu = np.arange(len(chain.base)) if chain.structure is None else chain.structure.first.unit
-    for position, step, origin in _second_phases(chain):
-        units = _SelectedUnits(step, origin, psu)
-        right, found = units.in_replicates(scheme, chain.base)
-        sizes = step.classes.sums(step.entering) ** 2
-        if (ratio := float(divide(sizes @ found, sizes @ right))) > _MOST_OVERSTATED:
-            way_out = "Merge" if chain.structure is None else "Use cov_type='linearization', or merge"
-            warn(
-                "The second-phase strata have so few selected units that these replicates overstate the "
-                f"variance, by up to about {ratio - 1:.0%}. {way_out} strata that were subsampled at similar "
-                "rates.",
-                SurveyWarning,
-            )
-        if not scheme.deletes_one and (right > found).any():
-            residuals = _residuals(chain, statistic, position, step)
-            total = total + units.estimate(right - found, residuals, diagonal)
-    return total
-
-
-def _second_phases(chain: Chain) -> Iterator[tuple[int, Subsample, Array]]:
-    """Each one's position in the chain, its step, and the base row of each of its rows."""
-    for position, step in enumerate(chain.steps):
-        if isinstance(step, Subsample):
-            earlier = replace(chain, steps=chain.steps[:position])
-            yield position, step, earlier.base_rows(np.arange(len(step.entering)))
-
-
-def _residuals(chain: Chain, statistic: Statistic, position: int, step: Subsample) -> Influence:
-    """Each selected row's weighted influence, through the later steps, less its stratum's mean."""
-    adjoint = statistic.linearize()
-    for later in reversed(chain.steps[position + 1 :]):
-        adjoint = later.pullback(adjoint)
-    return step.contribution(adjoint.g).scaled(step.entering)
+    units = _SelectedUnits(chain, step, psu)
+    right, found = units.in_replicates(scheme, chain.base)
+    sizes = step.classes.sums(step.entering) ** 2
+    if (ratio := float(divide(sizes @ found, sizes @ right))) > _MOST_OVERSTATED:
+        way_out = "Merge" if chain.structure is None else "Use cov_type='linearization', or merge"
+        warn(
+            "The second-phase strata have so few selected units that these replicates overstate the "
+            f"variance, by up to about {ratio - 1:.0%}. {way_out} strata that were subsampled at similar "
+            "rates.",
+            SurveyWarning,
+        )
+    if scheme.deletes_one or not (right > found).any():
+        return 0.0
+    return units.estimate(right - found, find_g(), diagonal)
 
 
 class _SelectedUnits:
@@ -114,9 +119,9 @@ class _SelectedUnits:
     before, after : each row's part of its stratum's weight, on both sides of the step
     """
 
-    def __init__(self, step: Subsample, origin: Array, sampling_unit: Array) -> None:
-        classes = step.classes
-        self.origin, self.count = origin, len(classes)
+    def __init__(self, chain: Chain, step: Subsample, sampling_unit: Array) -> None:
+        classes, origin = step.classes, chain.before(step).base_rows(np.arange(len(step.entering)))
+        self.step, self.origin, self.count = step, origin, len(classes)
         self.codes = np.maximum(classes.codes, 0)  # a row in no stratum has no weight, so any will do
         self.before = divide(step.entering, classes.to_rows(classes.sums(step.entering)))
         self.after = self.before * step.factor
@@ -133,11 +138,12 @@ class _SelectedUnits:
     def _by_stratum(self, values: Array) -> Array:
         return np.bincount(self.stratum, values, self.count)
 
-    def estimate(self, missed: Array, residuals: Influence, diagonal: bool) -> Array:
+    def estimate(self, missed: Array, g: Influence, diagonal: bool) -> Array:
         """The covariance that each stratum's ``missed`` variance stands for. Nothing is ever subtracted."""
         squares = self.share**2
         expected = self._by_stratum(squares * (1 - 2 * self.share + self._by_stratum(squares)[self.stratum]))
         factor = divide(np.maximum(missed, 0.0), expected * (self._selected > 1))
+        residuals = self.step.contribution(g).scaled(self.step.entering)  # w d (g - mean of g in the stratum)
         return residuals.merged(self.unit, len(self.share)).gram(factor[self.stratum], diagonal=diagonal)
 
     def missed_by_stage(self, stage: Stage, rule: LonelyRule) -> Array:

@@ -45,8 +45,8 @@ def test_a_fit_after_all_steps_and_a_total_after_half_of_them(steps):
 
     # A second phase adds a term that is no derivative. The tests below check it.
     with (
-        mock.patch(f"survey_ee.variance.registry.{MISSED}", return_value=0.0),
-        mock.patch(f"survey_ee.variance.joint.{MISSED}", return_value=0.0),
+        mock.patch(f"survey_ee.variance.analysis.{MISSED}", return_value=0.0),
+        mock.patch("survey_ee.variance.shared_components.linearization_term", return_value=0.0),
     ):
         linearized = ours()
     assert_same_cov(linearized, variance_of_total(late.frame, influences(late.frame, estimate)), 1e-7)

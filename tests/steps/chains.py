@@ -85,7 +85,7 @@ def check(chain, run, estimate, complex_step=True):
     weights is then a central difference, so it must be solved to about 1e-11.
     """
     # A second phase adds a term that is no derivative. tests/variance/test_second_phase.py checks it.
-    with mock.patch("survey_ee.variance.registry.missed_by_linearization", return_value=0.0):
+    with mock.patch("survey_ee.variance.analysis.missed_by_linearization", return_value=0.0):
         frame, result = chain.frame, run()
         cov = result.cov_params()
     assert_allclose(result.params, estimate(frame["w"].to_numpy()), rtol=1e-9 if complex_step else 1e-7)

@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose
 import survey_ee as se
 from survey_ee.design.sampling import stage
 from survey_ee.variance import replication
+from survey_ee.variance.analysis import method_covariance
 from survey_ee.variance.finite_population import finite_population_components
-from survey_ee.variance.registry import COV_TYPES
 from tests.design.samples import SIZES, clustered, sample
 
 SUPER = {"cov_kwds": {"target": "superpopulation"}}
@@ -129,12 +129,12 @@ def test_the_diagonal_alone_is_that_of_the_whole(monkeypatch, cov_type, target, 
         ._fit.analysis
     )
     arguments = analysis.chain, analysis.statistic, analysis.options
-    whole = COV_TYPES[cov_type].covariance(*arguments), *finite_population_components(*arguments).values()
+    whole = method_covariance(*arguments), *finite_population_components(*arguments).values()
     if many:
         monkeypatch.setattr(stage, "_MOST_MEANS", 0)
         monkeypatch.setattr(replication, "_MOST_KEPT", 0)
     alone = (
-        COV_TYPES[cov_type].covariance(*arguments, True),
+        method_covariance(*arguments, True),
         *finite_population_components(*arguments, True).values(),
     )
     assert_allclose(alone, [np.diag(part) for part in whole], rtol=1e-8)

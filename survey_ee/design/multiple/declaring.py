@@ -10,11 +10,9 @@ from survey_ee._errors import InputWarning, SurveyError, choose, preview, warn
 from survey_ee.data.equality import differing_rows, same_values
 from survey_ee.data.frames import as_frame, as_list, column, is_numeric, plain, require
 from survey_ee.design.file import SurveyFile
-from survey_ee.design.multiple.files import Cells, CompletedFiles, cells_of, on_each
+from survey_ee.design.multiple.files import Cells, CompletedFiles, OwnWeights, cells_of
 from survey_ee.design.multiple.imputation_record import require_unused, warn_if_stale
-from survey_ee.design.multiple.recipes import OwnWeights, with_own_weights
 from survey_ee.design.operations.imputing import complete
-from survey_ee.design.operations.recipes import write_recipe
 
 Versions = dict[Hashable, list[pd.Series]]  # a variable's column in each file
 # One file may have fewer missing values than this because an imputed answer skips a question.
@@ -52,8 +50,7 @@ def declare_multiple(start: SurveyFile | CompletedFiles, completed: object, with
     description = f"{count} {source} of {preview(versions, 10)}, as declared"
     # Each file has its own weights, as in the Survey of Consumer Finances, so repeat the steps for each.
     if any(weights):
-        pairs = zip(map(write_recipe, files.outlines), weights, strict=True)
-        files = files.replaced_by(on_each(lambda pair: with_own_weights(*pair), pairs))
+        files = files.with_own_weights(weights)
     declared = files.after(complete(one, own, description) for one, own in zip(files, cells, strict=True))
     return replace(declared, first_only=files.first_only or within == "first")
 

@@ -17,11 +17,13 @@ from survey_ee.data.frames import with_columns
 from survey_ee.design.file import SurveyFile
 from survey_ee.design.multiple.imputation_record import ImputationRecord
 from survey_ee.design.operations.imputing import with_values
+from survey_ee.design.operations.recipes import Recipe, follow_recipe, repeat, write_recipe
 from survey_ee.imputation.diagnostics import Diagnostics
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
-Cells = dict[Hashable, tuple[Array, pd.Series]]
+Cells = dict[Hashable, tuple[Array, pd.Series]]  # by column, some rows' positions and their values
+OwnWeights = Mapping[Hashable, pd.Series]  # a file's weight columns, in the rows that it had before any step
 
 
 def not_yet_said(messages: Iterable[str], earlier: Iterable[str]) -> list[str]:
@@ -119,9 +121,18 @@ class CompletedFiles:
             )
         return given
 
-    def replaced_by(self, files: Iterable[SurveyFile]) -> "CompletedFiles":
-        """Other files, which keep their own frames until `after` compares them."""
-        return replace(self, outlines=tuple(files), cells=({},) * len(self))
+    def with_own_weights(self, weights: Iterable[OwnWeights]) -> "CompletedFiles":
+        """The files made again by the same steps, each from its own base and replicate weights.
+
+        Each keeps its whole frame, until `after` compares them.
+        """
+
+        def made_again(pair: tuple[SurveyFile, OwnWeights]) -> SurveyFile:
+            file, columns = pair
+            return follow_recipe(write_recipe(file) | {"data": with_columns(file.origin.data, columns)})
+
+        outlines = on_each(made_again, zip(self.outlines, weights, strict=True))
+        return replace(self, outlines=tuple(outlines), cells=({},) * len(self))
 
     def __len__(self) -> int:
         return len(self.outlines)
@@ -223,3 +234,40 @@ class CompletedFiles:
             same_before = earlier.chain is self.first.chain
             outlines.append(_sharing(file, first, same_before) if outlines else file)
         return replace(self, outlines=tuple(outlines), cells=tuple(cells))
+
+
+def additions(files: CompletedFiles) -> Recipe:
+    """What the first file's recipe lacks: above all, the arguments in which the others' steps differ."""
+    changes = [
+        [
+            {key: value for key, value in own.arguments.items() if value is not first.arguments[key]}
+            for own, first in zip(file.log, files.first.log, strict=True)
+        ]
+        for file in files.outlines
+    ]
+    return {
+        "changes": changes,
+        "own_weights": [{n: file.origin.data[n] for n in files.own_weights} for file in files.outlines],
+        "first_only": files.first_only,
+        "models": [vars(record) for record in files.records],
+        "diagnostics": {name: vars(one) for name, one in files.diagnostics.items()},
+    }
+
+
+def follow_additions(recipe: Recipe) -> CompletedFiles:
+    """The completed files of a recipe that has `additions`."""
+    steps = recipe["steps"]
+    start = [name for name, _ in steps].index("complete")
+    before = recipe | {"steps": steps[:start]}
+    files = CompletedFiles.to_complete(follow_recipe(before), len(recipe["changes"]), "m")
+    if any(weights := recipe.get("own_weights", [])):  # format 2 had none
+        files = files.with_own_weights(weights)
+    for position, (name, arguments) in list(enumerate(steps))[start:]:
+        pairs = zip(files, recipe["changes"], strict=True)
+        files = files.after(repeat(file, name, arguments | own[position]) for file, own in pairs)
+    return replace(
+        files,
+        records=tuple(ImputationRecord(**fields) for fields in recipe["models"]),
+        diagnostics={name: Diagnostics(**fields) for name, fields in recipe["diagnostics"].items()},
+        first_only=recipe["first_only"],
+    )

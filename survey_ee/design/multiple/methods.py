@@ -15,7 +15,7 @@ from survey_ee.data.used_columns import columns_named
 from survey_ee.design import summary
 from survey_ee.design.base import Design, Result
 from survey_ee.design.file import SurveyFile
-from survey_ee.design.multiple import lost_rows
+from survey_ee.design.multiple import stale_values
 from survey_ee.design.multiple.files import CompletedFiles
 from survey_ee.design.operations import propensity
 from survey_ee.design.operations.recipes import Arguments, Operation, apply
@@ -58,8 +58,8 @@ class CompletedFilesMethods(Design):
         return seed if isinstance(seed, int) else int(read_seed(seed).integers(2**63))
 
     def _check_given(self, values: Iterable[object], query: str | None = None) -> None:
-        lost_rows.check_arguments(self._files, values)
-        lost_rows.check_columns(self._files, columns_named(query, self._files.first.frame.columns))
+        stale_values.check_arguments(self._files, values)
+        stale_values.check_columns(self._files, columns_named(query, self._files.first.frame.columns))
 
     def expand(self, long_data: Frame, *, on: Columns) -> Self:
         """As `SurveyDesign.expand`. ``long_data`` may repeat an imputed variable, before imputation."""

@@ -24,8 +24,13 @@ from survey_ee.design.operations.estimated_totals import (
     share_targets,
 )
 from survey_ee.design.operations.weighting import Namespace, evaluate, objects_of
-from survey_ee.steps.calibration import Calibration, ClusterCalibration, Distance, Poststratification
-from survey_ee.steps.totals import MeetsTotals
+from survey_ee.steps.calibration import (
+    Calibration,
+    ClusterCalibration,
+    Distance,
+    MeetsTotals,
+    Poststratification,
+)
 
 Bounds = tuple[float, float] | Array | None
 WeightBounds = tuple[float | None, float | None] | Array | None

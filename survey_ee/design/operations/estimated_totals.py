@@ -20,7 +20,7 @@ from survey_ee.formula.coding import Term
 from survey_ee.formula.factors import Factor, require_by_row
 from survey_ee.formula.formulas import Evaluated
 from survey_ee.steps.base import Step
-from survey_ee.steps.totals import SampleTotals, SurveyTotals
+from survey_ee.steps.calibration import SampleTotals, SurveyTotals
 
 FIRST_PHASE = "first_phase"
 _IN_FIRST_PHASE = "the first phase"

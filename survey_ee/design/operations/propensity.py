@@ -15,7 +15,7 @@ from survey_ee.data.standardized_differences import factor_difference, standardi
 from survey_ee.design.file import SurveyFile
 from survey_ee.design.operations.weighting import Namespace, objects_of
 from survey_ee.formula.formulas import Evaluated, make_factors, parse
-from survey_ee.steps.treatment import ESTIMANDS, TreatmentWeights
+from survey_ee.steps.logits import ESTIMANDS, TreatmentWeights
 
 _EXTREME = 0.01  # a propensity this near 0 or 1 gets a warning: a row there can stand for over a hundred
 

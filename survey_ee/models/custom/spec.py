@@ -35,7 +35,7 @@ from survey_ee.saving import portable
 from survey_ee.saving.portable import Stored
 from survey_ee.steps.base import Take
 from survey_ee.variance.analysis import Analysis
-from survey_ee.variance.registry import read_options
+from survey_ee.variance.options import read_options
 
 UserFunction = Callable[[Array, pd.DataFrame], ArrayLike]
 

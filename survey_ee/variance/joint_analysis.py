@@ -18,19 +18,13 @@ from survey_ee._errors import SurveyError, collected_notes
 from survey_ee._limits import MAX_COMBINED, too_large
 from survey_ee.data.equality import is_same, same_values
 from survey_ee.design.chain import Chain
-from survey_ee.steps.base import Adjoint
-from survey_ee.steps.nonresponse import Subsample
 from survey_ee.variance import replication
 from survey_ee.variance.analysis import Analysis, mapped_cov
-from survey_ee.variance.joint_response import (
-    Differentiated,
-    corner,
+from survey_ee.variance.shared_components import (
     finite_population_covariances,
-    same_reweighting,
+    shared_second_phases,
     side_by_side,
 )
-from survey_ee.variance.reverse_approach import backward, chain_before
-from survey_ee.variance.second_phase import missed_by_linearization, missed_by_replicates
 
 
 def incompatibility(first: Analysis, second: Analysis) -> str | None:
@@ -174,7 +168,7 @@ class JointAnalysis:
             rows = np.r_[tuple(self._places[k] for k in self._known)]
             cov[np.ix_(rows, rows)] = np.triu(np.nan_to_num(joint))
             for (j, first), (k, second) in combinations(zip(self._known, analyses, strict=True), 2):
-                cov[self._places[j], self._places[k]] += _shared_second_phases(first, second)
+                cov[self._places[j], self._places[k]] += shared_second_phases(first, second)
         return cov
 
     @cached_property
@@ -187,32 +181,6 @@ class JointAnalysis:
             for name, block in blocks.items():
                 parts.setdefault(name, self._zeros())[self._places[j], self._places[k]] = np.nan_to_num(block)
         return parts
-
-
-def _shared_second_phases(first: Analysis, second: Analysis) -> Array | float:
-    """What is lost of the covariance by estimating the strata's means of a second phase that both have."""
-    total: Array | float = 0.0
-    chain, options = first.chain, first.options
-    if not all(any(isinstance(step, Subsample) for step in one.chain.steps) for one in (first, second)):
-        return total
-    ours, theirs = (
-        [
-            (step, after.g)
-            for step, after, _ in backward(one.chain, one.statistic)
-            if isinstance(step, Subsample)
-        ]
-        for one in (first, second)
-    )
-    for step, g in ours:
-        for other_g in (other_g for other, other_g in theirs if same_reweighting(step, other)):
-            own = chain_before(chain, step).accounting_for(()).then(step)
-            both = Differentiated(Adjoint(side_by_side([g, other_g])), step.entering * step.factor)
-            if options.cov_type == "jl_greg":
-                missed = missed_by_linearization(own, both, False)
-            else:
-                missed = missed_by_replicates(own, both, replication.scheme_of(own, options, None), False)
-            total = total + corner(missed, g.n_columns)
-    return total
 
 
 def _shared_controls(first: Analysis, second: Analysis) -> dict[str, Array]:

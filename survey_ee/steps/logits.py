@@ -3,20 +3,63 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy.special import expit
 
 from survey_ee._arrays import Array, cross, whitening
 from survey_ee._errors import ColumnFailure, preview
 from survey_ee.steps.base import Adjoint, Reweighting
 from survey_ee.steps.influence import Influence
 from survey_ee.steps.moments import pseudo_inverse, solve_moments
-from survey_ee.steps.nonresponse import logistic
 
 # Each estimand's population has the density h = e^a (1 - e)^b, where e is the propensity. These are (a, b).
 ESTIMANDS = {"ate": (0, 0), "att": (1, 0), "overlap": (1, 1)}
 
+_NEVER = 1e-7  # a fitted probability this small is converging to zero
 # Under separation the solver stops when e (1 - e) is about 1e-10 in the rows that some direction separates.
 _NO_INFORMATION = 1e-7
 _EDGE = 1e-15  # keeps the factor finite in a row to which a replicate gives no weight
+
+
+def logistic(t: Array) -> tuple[Array, Array]:
+    p = expit(t)
+    return p, p * (1 - p)
+
+
+class ResponseLogit:
+    """A weighted logit of ``seen`` on ``covariates``, which are given for ``rows``. Other rows have chance 1.
+
+    ``coef`` is for the orthonormal columns ``covariates @ transform``. Errors call the model ``name``.
+    """
+
+    def __init__(self, weights: Array, seen: Array, rows: Array, covariates: Array, name: str) -> None:
+        self._weights, self._seen, self._rows, self._name = weights, seen[rows], rows, name
+        self.transform = whitening(covariates, np.abs(weights[rows]))
+        self._z, self.coef = covariates @ self.transform, np.zeros(self.transform.shape[1])
+        self.coef, self.chance = (part[:, 0] for part in self.fit(weights[:, None]))
+
+    def fit(self, weights: Array) -> tuple[Array, Array]:
+        """The coefficients and the chances, for each column of ``weights``."""
+        chance, weights = np.ones(weights.shape), weights[self._rows]
+        target = (self._z * self._seen[:, None]).T @ weights
+        coef, fitted, solved = solve_moments(self._z, weights, target, logistic, self.coef)
+        hopeless = ((fitted < _NEVER) & (weights != 0)).any(axis=0)
+        if (failed := ~solved | hopeless).any():
+            raise ColumnFailure(
+                f"{self._name} has no finite fit: some combination of its terms has no respondent. Use "
+                "fewer terms or coarser levels.",
+                np.argmax(failed),
+            )
+        chance[self._rows] = fitted
+        return coef, chance
+
+    def columns(self) -> Array:
+        """The orthonormal columns, with zeros in the other rows."""
+        h = np.zeros((len(self._weights), len(self.coef)))
+        h[self._rows] = self._z
+        return h
+
+    def inverse_information(self, columns: Array) -> Array:
+        return pseudo_inverse(cross(columns, self._weights * self.chance * (1 - self.chance)))
 
 
 class TreatmentWeights(Reweighting):

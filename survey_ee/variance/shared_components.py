@@ -18,9 +18,17 @@ from survey_ee.design.chain import Chain
 from survey_ee.equations.statistic import Statistic
 from survey_ee.steps.base import AUGMENTATION, Adjoint, Reweighting, Step
 from survey_ee.steps.influence import Influence
+from survey_ee.steps.nonresponse import Subsample
 from survey_ee.variance import reverse_approach as reverse
 from survey_ee.variance.analysis import Analysis
 from survey_ee.variance.finite_population import census_chain, cluster_squares, independent_subjects
+from survey_ee.variance.replication import scheme_of
+from survey_ee.variance.second_phase import (
+    influence_after,
+    linearization_term,
+    replication_term,
+    second_phases,
+)
 
 
 class Differentiated(Statistic):
@@ -44,11 +52,6 @@ def side_by_side(influences: Sequence[Influence]) -> Influence:
     return reduce(
         add, (_placed(one, start, starts[-1]) for one, start in zip(influences, starts, strict=False))
     )
-
-
-def corner(cov: Array | float, count: int) -> Array | float:
-    """The covariance of the first ``count`` estimates with the others."""
-    return cov[:count, count:] if isinstance(cov, np.ndarray) else cov
 
 
 def same_reweighting(first: Step, second: Step) -> bool:
@@ -141,3 +144,24 @@ def _by_psu(chain: Chain, statistic: Statistic) -> tuple[Influence, Array] | Non
     weighted = weight[subjects] != 0
     psu_weight[stage.unit[weighted]] = weight[subjects][weighted]
     return influence.merged(stage.unit, len(psu_weight)), psu_weight
+
+
+def shared_second_phases(first: Analysis, second: Analysis) -> Array | float:
+    """What is lost of the covariance by estimating the strata's means of a second phase that both have."""
+    pairs = product(second_phases(first.chain), second_phases(second.chain))
+    return sum(_second_phase(first, second, *pair) for pair in pairs if same_reweighting(*pair))
+
+
+def _second_phase(first: Analysis, second: Analysis, ours: Subsample, theirs: Subsample) -> Array | float:
+    chain, count = first.chain, len(first.blank)
+    g = side_by_side(
+        [
+            influence_after(chain, first.statistic, ours),
+            influence_after(second.chain, second.statistic, theirs),
+        ]
+    )
+    if first.options.is_replication:
+        joint = replication_term(chain, ours, scheme_of(chain, first.options, None), lambda: g, False)
+    else:
+        joint = linearization_term(chain, ours, g, False)
+    return joint[:count, count:] if isinstance(joint, np.ndarray) else joint
