@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-from hypothesis import given
+from hypothesis import example, given
 from numpy.testing import assert_allclose
 
 import survey_ee as se
@@ -23,12 +23,18 @@ from tests.design.samples import (
     variance_of_total,
 )
 from tests.steps.chains import Chain, builders
-from tests.steps.definitions import control_survey, with_intercept
+from tests.steps.definitions import (
+    CONTROL,
+    control_survey,
+    impute,
+    poststratify_to_control_survey,
+    with_intercept,
+)
 
-MISSED = "missed_by_linearization"
 FRAME = sample().assign(N=8, M=240, two=2.0, years=lambda t: 1 + t.id % 7, ill=lambda t: 1 * (t.u > 8))
 
 
+@example([poststratify_to_control_survey, partial(impute, variable="y", method="mean", weighted=False)])
 @given(builders(may_expand=False).filter(lambda steps: control_survey not in steps))
 def test_a_fit_after_all_steps_and_a_total_after_half_of_them(steps):
     late, early = Chain(sample(), steps), Chain(sample(), steps[: len(steps) // 2])
@@ -39,18 +45,25 @@ def test_a_fit_after_all_steps_and_a_total_after_half_of_them(steps):
     def estimate(weights):
         return np.append(slopes(weights), total(weights))
 
+    def with_control_weights(weights):
+        with mock.patch.object(late, "control", weights), mock.patch.object(early, "control", weights):
+            return estimate(late.frame["w"].to_numpy())
+
     def ours(**options):
         fit = se.glm("y ~ x", design=late.design).fit(**options)
         return se.combine({"fit": fit, "total": se.total("y", early.design, **options)}).cov_params()
 
     # A second phase adds a term that is no derivative. The tests below check it.
     with (
-        mock.patch(f"survey_ee.variance.analysis.{MISSED}", return_value=0.0),
+        mock.patch("survey_ee.variance.analysis.missed_by_linearization", return_value=0.0),
         mock.patch("survey_ee.variance.shared_components.linearization_term", return_value=0.0),
     ):
         linearized = ours()
-    assert_same_cov(linearized, variance_of_total(late.frame, influences(late.frame, estimate)), 1e-7)
-    assert_same_cov(ours(cov_type="jackknife"), jackknife(late.frame, estimate), 1e-6)
+    controls = variance_of_total(CONTROL, influences(CONTROL, with_control_weights))
+    assert_same_cov(
+        linearized, variance_of_total(late.frame, influences(late.frame, estimate)) + controls, 1e-7
+    )
+    assert_same_cov(ours(cov_type="jackknife"), jackknife(late.frame, estimate) + controls, 1e-6)
 
 
 def of_psus(frame=FRAME):
