@@ -10,6 +10,7 @@ from scipy import stats
 
 from survey_ee._arrays import Array, divide
 from survey_ee._figures import new_figure
+from survey_ee._tolerances import ARITHMETIC_ERROR
 from survey_ee.imputation.routing import NOT_ASKED
 
 if TYPE_CHECKING:
@@ -19,10 +20,10 @@ if TYPE_CHECKING:
 PERCENTILES = np.arange(1, 100)
 # Chains are stuck if r_hat is this large, and independent rounds would all but never make it so. The traces
 # of very few imputed values are too coarse to tell.
-_STUCK, _CHANCE, _LEAST_GAPS = 2.0, 1e-6, 10
-_ONE_CHANGE = 4.0  # standard deviations of a numeric variable
-_ACROSS = 3  # panels
-_TRACED_LEVELS = 3  # the commonest levels of a category
+_STUCK, _CHANCE, _FEWEST_IMPUTED = 2.0, 1e-6, 10
+_ONE_CHANGE = 4.0  # standard deviations by which `r_hat` supposes that one imputed number could change
+_ACROSS = 3  # panels in a row of a figure
+_TRACED_LEVELS = 3  # a category's traces are plotted for this many of its commonest levels
 
 
 @dataclass(frozen=True)
@@ -37,10 +38,10 @@ class TracedVariable:
         return ["mean", "sd"] if self.levels is None else list(self.levels)
 
     def trace(self, donors: Array) -> Array:
-        """For rounds by missing values of donor rows, each round's unweighted ``statistics``."""
+        """The unweighted `statistics` of each round's imputed values. ``donors`` has a row for each round."""
         table = np.full((len(donors), len(self.statistics)), np.nan)
-        for row, own in zip(table, donors, strict=True):
-            values = self.values[own[own != NOT_ASKED]]
+        for row, drawn in zip(table, donors, strict=True):
+            values = self.values[drawn[drawn != NOT_ASKED]]
             if values.size and self.levels is None:
                 row[:] = values.mean(), values.std()
             elif values.size:
@@ -57,7 +58,7 @@ class TracedVariable:
         if not np.abs(weights).sum():
             return pd.Series(np.nan, labels)
         order, mean = np.argsort(values), shares @ values
-        places = np.searchsorted(np.cumsum(shares[order]), PERCENTILES / 100 - 1e-12)
+        places = np.searchsorted(np.cumsum(shares[order]), PERCENTILES / 100 - ARITHMETIC_ERROR)
         return pd.Series([mean, np.sqrt(shares @ (values - mean) ** 2), *values[order][places]], labels)
 
 
@@ -109,7 +110,7 @@ class Diagnostics:
         """Whether the files plainly still depend on where their chains started."""
         m, rounds = self.traces.index.levshape
         count = rounds - rounds // 2
-        if count < 2 or self.n_imputed < _LEAST_GAPS:
+        if count < 2 or self.n_imputed < _FEWEST_IMPUTED:
             return False
         fvalue = count * self.r_hat**2 - (count - 1)  # of the analysis of variance between the chains
         return bool(self.r_hat > _STUCK and stats.f.sf(fvalue, m - 1, m * (count - 1)) < _CHANCE)

@@ -61,7 +61,7 @@ class Quadratic:
 
     @classmethod
     def about(cls, at: "Parameters", curvature: Curvature, scores: Array, group_scores: Array) -> "Quadratic":
-        """The one that has these scores ``at`` some parameters."""
+        """The quadratic with this curvature that has these scores ``at`` some parameters."""
         intercepts, cross = at.intercepts[0], curvature.cross.reshape(-1, len(scores))
         linear = scores + curvature.coefficients @ at.coefficients + intercepts.ravel() @ cross
         through = (cross @ at.coefficients).reshape(intercepts.shape)
@@ -96,6 +96,7 @@ class Parameters:
     variances: tuple[float, ...]
 
     def towards(self, other: "Parameters", share: float) -> "Parameters":
+        """The parameters that lie a ``share`` of the way from these to ``other``, with these variances."""
         pairs = zip(self.intercepts, other.intercepts, strict=True)
         return replace(
             self,
@@ -106,7 +107,10 @@ class Parameters:
 
 @dataclass(frozen=True)
 class _Level:
-    """One level's groups, each in the axes that make its curvature diagonal."""
+    """The log-likelihood in one level's intercepts, with the inner levels' integrated out.
+
+    Each group has the ``axes`` that make its curvature diagonal, and the other fields are in those axes.
+    """
 
     axes: Array
     curvature: Array
@@ -166,10 +170,8 @@ class Prior:
         Each variance is drawn with its own and all inner intercepts integrated out. A draw given the
         intercepts would need hundreds of rounds to leave a small value.
         """
-        curvature, linear = (
-            quadratic.curvature.coefficients + np.diag(self.precision),
-            quadratic.linear.copy(),
-        )
+        curvature = quadratic.curvature.coefficients + np.diag(self.precision)
+        linear = quadratic.linear.copy()
         diagonalized, group_linear = quadratic.curvature.diagonalized, quadratic.group_linear
         levels, variances = [], list(current.variances)
         for number, parents in enumerate(self.parents):
@@ -178,6 +180,7 @@ class Prior:
             if random is not None:
                 scores = level.scores(current.coefficients, current.intercepts[number + 1][parents])
                 variances[number] = draw_spread(level.curvature.ravel(), scores.ravel(), random) ** 2
+            # Integrating these intercepts out leaves this share of a group's information to the next level.
             kept = 1 / (1 + variances[number] * level.curvature)
             flat, weights = level.cross.reshape(-1, len(linear)), variances[number] * kept.ravel()
             curvature -= flat.T @ (flat * weights[:, None])
@@ -215,14 +218,17 @@ def _diagonalized(curvature: Array, cross: Array) -> tuple[Array, Array, Array]:
 
 @dataclass(frozen=True)
 class Posterior:
-    """The coefficients' mean and the Cholesky root of their precision, and what gives the intercepts."""
+    """A normal posterior, by the coefficients' ``mean`` and the Cholesky ``root`` of their precision.
+
+    Given the coefficients, the ``levels`` give the intercepts, from the outermost inwards.
+    """
 
     mean: Array
     root: Array
     levels: list[_Level]
     parents: tuple[Array, ...]
     variances: tuple[float, ...]
-    zero: Array  # the whole sample's intercepts
+    zero: Array  # the whole sample's random intercepts, from which the others start
 
     def mode(self) -> Parameters:
         return self.given(self.mean)

@@ -14,7 +14,7 @@ from survey_ee._arrays import Array
 from survey_ee.formula.conditions import rows_where
 
 NOT_ASKED = -1  # in place of a donor
-MAX_TRIES = 20  # at drawing a filter that agrees with the questions after it
+_MOST_TRIES = 20  # at drawing a filter that agrees with the questions after it
 
 
 @dataclass(frozen=True)
@@ -24,7 +24,7 @@ class Filter:
     Attributes
     ----------
     table : the columns that the query names, before imputation
-    imputed : for each of those that is a variable of the chain, its position there
+    imputed : for each of those that is imputed too, its position among the variables
     possible : a mask of the rows that are asked, or may be
     undecided : the positions of the rows in which that depends on an imputed value
     """
@@ -55,7 +55,8 @@ class Routing:
 
     Attributes
     ----------
-    order : the variables, with each question straight after the last of its filters
+    order : the variables, from the fewest missing values, but each question straight after its last filter
+    earlier : for each variable, its filters and their filters in turn
     followers : for each variable, the questions that depend on it, directly or not, in that order
     asked : for each question with a filter, a mask of rows
     """
@@ -80,37 +81,40 @@ class Routing:
         self.asked: dict[int, Array] = {}
         self._start_consistent()
 
-    def _direct(self, number: int) -> set[int]:
+    def _named_by(self, number: int) -> set[int]:
+        """The imputed variables that a question's condition names."""
         return set(self.filters[number].imputed.values()) if number in self.filters else set()
 
     def _place(self, number: int) -> None:
-        direct = self._direct(number)
+        """Add a variable to ``order`` if its filters are there, and then the questions that it filters."""
+        direct = self._named_by(number)
         if number not in self.earlier and direct <= self.earlier.keys():
             self.earlier[number] = direct.union(*(self.earlier[v] for v in direct))
             self.order.append(number)
             for later in self.filters:
-                if number in self._direct(later):
+                if number in self._named_by(later):
                     self._place(later)
 
-    def filling(self, number: int) -> Array:
+    def donors_if_asked(self, number: int) -> Array:
         """The donors of a variable's missing values, or `NOT_ASKED`."""
         if number not in self.asked:
             return self.donors[number]
         return np.where(self.asked[number][self.missing[number]], self.donors[number], NOT_ASKED)
 
-    def _follow(self, questions: Sequence[int]) -> None:
+    def _ask(self, questions: Sequence[int]) -> None:
+        """Work out again who is asked these questions, from the latest donors of their filters."""
         for question in questions:
-            own, origins = self.filters[question], {}
-            for name, number in own.imputed.items():
-                origins[name] = np.arange(len(own.possible))
-                origins[name][self.missing[number]] = self.filling(number)
-            self.asked[question] = own.asked(origins)
+            condition, origins = self.filters[question], {}
+            for name, number in condition.imputed.items():
+                origins[name] = np.arange(len(condition.possible))
+                origins[name][self.missing[number]] = self.donors_if_asked(number)
+            self.asked[question] = condition.asked(origins)
 
     def _start_consistent(self) -> None:
-        """A row that answered a question starts with the filters of other rows that did."""
+        """Redraw the starting filters of rows that answered a question, from other rows that answered it."""
         questions = [number for number in self.order if number in self.filters]
-        for _ in range(MAX_TRIES):
-            self._follow(questions)
+        for _ in range(_MOST_TRIES):
+            self._ask(questions)
             wrong = {k: self.observed[k][~self.asked[k][self.observed[k]]] for k in questions}
             if not any(rows.size for rows in wrong.values()):
                 return
@@ -120,12 +124,12 @@ class Routing:
                     again = np.isin(self.missing[number], rows)
                     if pool.size:
                         self.donors[number][again] = self.random.choice(pool, again.sum())
-        self._follow(questions)
+        self._ask(questions)
 
-    def _set(self, number: int, donors: Array) -> Array:
-        """Give a variable these donors. Returns which followers each of its missing rows is then asked."""
+    def _assign(self, number: int, donors: Array) -> Array:
+        """Give a variable these donors. Returns who is then asked, as its followers by its missing rows."""
         self.donors[number] = donors
-        self._follow(self.followers[number])
+        self._ask(self.followers[number])
         return np.array([self.asked[k][self.missing[number]] for k in self.followers[number]])
 
     def accept(self, number: int, draws: Iterator[Array]) -> None:
@@ -136,20 +140,20 @@ class Routing:
         those who are drawn as asked have an answer, a row without one that is drawn as asked draws again with
         chance r.
         """
-        rows, followers, previous = self.missing[number], self.followers[number], self.donors[number]
+        rows, followers = self.missing[number], self.followers[number]
         answered = np.array([np.isin(rows, self.observed[k]) for k in followers])
         if not answered.any():
-            self._set(number, next(draws))
+            self._assign(number, next(draws))
             return
         required = answered & np.array([self.asked[k][rows] for k in followers])
-        silent, pending, donors = ~answered.any(axis=0), np.ones(len(rows), dtype=bool), previous.copy()
-        rate = None
-        for drawn in islice(draws, MAX_TRIES):
-            asked = self._set(number, drawn)
-            rate = rate or (~silent).sum() / max(asked.any(axis=0).sum(), 1)
+        silent = ~answered.any(axis=0)
+        donors, pending, rate = self.donors[number].copy(), np.ones(len(rows), dtype=bool), None
+        for drawn in islice(draws, _MOST_TRIES):
+            asked = self._assign(number, drawn)
+            rate = rate or (~silent).sum() / max(asked.any(axis=0).sum(), 1)  # r, from the first draw
             agrees = ~(required & ~asked).any(axis=0)
             donors[pending & agrees] = drawn[pending & agrees]
             pending &= ~agrees | (silent & asked.any(axis=0) & (self.random.random(len(rows)) < rate))
             if not pending.any():
                 break
-        self._set(number, donors)
+        self._assign(number, donors)

@@ -10,11 +10,12 @@ from scipy import integrate, special, stats
 from statsmodels.miscmodels.ordinal_model import OrderedModel
 from statsmodels.tools.numdiff import approx_fprime, approx_hess
 
-from survey_ee.design.multiple.specification import moving_together
+from survey_ee.design.multiple.tasks import moving_together
 from survey_ee.imputation.chained import nest
-from survey_ee.imputation.conditionals import Nominal, Numeric, Ordinal, match
+from survey_ee.imputation.conditionals import Predictors
+from survey_ee.imputation.logistic import Nominal, Ordinal
+from survey_ee.imputation.numeric import Numeric, match
 from survey_ee.imputation.posterior import SPREAD_LIMITS, Quadratic, draw_spread
-from survey_ee.imputation.predictors import Predictors
 
 
 def sample(n=120, seed=0, nested=True):
@@ -124,7 +125,7 @@ def test_narrow_intervals_give_the_truncated_normals_values(monkeypatch):
     means = rng.normal(size=5000)
     y = np.maximum(means + rng.normal(size=5000), 0)
     quick = Numeric(y, 1, ())._draw_latent(means, np.random.default_rng(1))
-    monkeypatch.setattr("survey_ee.imputation.conditionals.NARROW", 0.0)
+    monkeypatch.setattr("survey_ee.imputation.numeric._NARROW", 0.0)
     exact = Numeric(y, 1, ())._draw_latent(means, np.random.default_rng(1))
     assert 0 < np.abs(quick - exact).max() < 2e-4
 
@@ -151,7 +152,7 @@ def test_a_rare_level_stays_rare_among_many_predictors():
     y = np.append(np.full(3, 2), rng.integers(2, size=997))
     observed, missing = (Predictors(part, np.zeros(1000, dtype=int)) for part in np.split(x, 2, axis=1))
     model = Nominal(y, 21, ())
-    assert 1 < np.mean([(y[model.impute(observed, missing, rng)] == 2).sum() for _ in range(40)]) < 15
+    assert 1 < np.mean([(y[next(model.draws(observed, missing, rng))] == 2).sum() for _ in range(40)]) < 15
 
 
 @pytest.mark.parametrize("kind", [Nominal, Ordinal])
@@ -161,7 +162,7 @@ def test_separation_gives_the_separated_values(kind):
     y = np.digitize(x[1], special.ndtri([0.3, 0.7]))
     observed, missing = (Predictors(part, np.zeros(300, dtype=int)) for part in np.split(x, 2, axis=1))
     model = kind(y[:300], 2, ())
-    assert np.mean([y[model.impute(observed, missing, rng)] == y[300:] for _ in range(5)]) > 0.9
+    assert np.mean([y[next(model.draws(observed, missing, rng))] == y[300:] for _ in range(5)]) > 0.9
 
 
 def test_recalibrated_replicates_still_show_their_psus():

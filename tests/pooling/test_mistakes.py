@@ -152,7 +152,8 @@ def test_the_groups_mean_predictors_count_against_the_limit_on_memory(monkeypatc
         "whole": frame["y"].mask(frame["stratum"] < 3),
     }
     design = se.SurveyDesign(frame.assign(**gaps), psu="stratum")
-    monkeypatch.setattr("survey_ee.design.multiple.specification.MAX_IMPUTATION_BYTES", 5.5 * 8 * 1200 * 100)
+    for module in ("imputation_model", "tasks"):
+        monkeypatch.setattr(f"survey_ee.design.multiple.{module}.MAX_IMPUTATION_BYTES", 5.5 * 8 * 1200 * 100)
     design.impute_multiple("scattered", predictors="C(code)", m=2, iterations=1, seed=1)
     with pytest.raises(se.SurveyError, match="needs about"):
         design.impute_multiple("whole", predictors="C(code)", m=2, iterations=1, seed=1)

@@ -54,8 +54,11 @@ def on_each(function: Callable[[Item], Result], items: Iterable[Item]) -> Iterat
         yield result
 
 
-def _require_one_set_of_intervals(first: pd.DataFrame, other: pd.DataFrame) -> None:
-    """Refuse intervals that differ between the files, such as quartiles: estimates are pooled by label."""
+def _differences(first: pd.DataFrame, other: pd.DataFrame) -> Cells:
+    """The cells in which another file's frame differs from the first's, after a step on both."""
+    if not (other.columns.equals(first.columns) and other.index.equals(first.index)):
+        raise SurveyError("This step gives the completed files different rows or columns.")
+    # Estimates are pooled by label, so intervals such as quartiles must not differ between the files.
     for name, ours, theirs in zip(first.columns, first.dtypes, other.dtypes, strict=True):
         if ours == theirs or not all(isinstance(dtype, pd.CategoricalDtype) for dtype in (ours, theirs)):
             continue
@@ -66,28 +69,33 @@ def _require_one_set_of_intervals(first: pd.DataFrame, other: pd.DataFrame) -> N
                 "between the files. Name the levels, as in pd.qcut(x, 4, labels=['Q1', 'Q2', 'Q3', 'Q4']), "
                 "or give pd.cut fixed cut points."
             )
+    changed = {name: differing_rows(first[name], values) for name, values in other.items()}
+    return {name: cells_of(other[name], rows) for name, rows in changed.items() if rows.size}
 
 
 def cells_of(column: pd.Series, rows: Array) -> tuple[Array, pd.Series]:
     return rows.astype(np.int32), column.take(rows).reset_index(drop=True)
 
 
-def _sharing(file: SurveyFile, first: SurveyFile, same_before: bool) -> SurveyFile:
-    """``file``, sharing the ``first`` file's arrays wherever they are equal, to save memory."""
-    log = file.log
-    if log and log[-1] is not first.log[-1]:
-        own, theirs = log[-1].arguments, first.log[-1].arguments
-        arguments = {
-            key: theirs[key] if is_same(value, theirs.get(key)) else value for key, value in own.items()
-        }
-        log = (*log[:-1], replace(log[-1], arguments=arguments))
-    same = same_before and all(one.step is first.imputed[name].step for name, one in file.imputed.items())
-    by_row = ("weights", "in_subset", "has_weight")
-    if not (same and all(is_same(getattr(file, key), getattr(first, key)) for key in by_row)):
-        return replace(file, frame=first.frame, log=log)
-    log = (*log[:-1], replace(log[-1], before=first.log[-1].before, after=first.log[-1].after))
-    shared = {key: getattr(first, key) for key in ("frame", "chain", *by_row)}
-    return replace(file, log=log, **shared)
+def _sharing(file: SurveyFile, first: SurveyFile, same_chain_before: bool) -> SurveyFile:
+    """A file after a step, with the ``first`` file's frame, and its other arrays wherever they are equal.
+
+    That saves memory. It also lets `CompletedFiles.share_chain` and `additions` compare by identity.
+    """
+    step, first_step = file.log[-1], first.log[-1]
+    if step is not first_step:
+        theirs = first_step.arguments
+        equal = {key: theirs[key] for key, value in step.arguments.items() if is_same(value, theirs.get(key))}
+        step = replace(step, arguments=step.arguments | equal)
+    shared = {key: getattr(first, key) for key in ("weights", "in_subset", "has_weight")}
+    if (
+        same_chain_before
+        and all(one.step is first.imputed[name].step for name, one in file.imputed.items())
+        and all(is_same(getattr(file, key), rows) for key, rows in shared.items())
+    ):
+        step = replace(step, before=first_step.before, after=first_step.after)
+        file = replace(file, chain=first.chain, **shared)
+    return replace(file, frame=first.frame, log=(*file.log[:-1], step))
 
 
 @dataclass(frozen=True)
@@ -96,7 +104,7 @@ class CompletedFiles:
 
     Attributes
     ----------
-    outlines : each file, but with the first file's frame
+    outlines : each file, but with the first file's frame in place of its own
     cells : where each file's frame differs from the first's, and its values there
     records : of each call of `impute_multiple`
     diagnostics : of each variable that those imputed
@@ -211,8 +219,8 @@ class CompletedFiles:
         results = on_each(step, with_progress(self, "files"))
         first = next(results)
         for name, rows in self.imputed_cells.items():
-            new = name in first.imputations and name not in self.first.imputed
-            if new and (first.imputed[name].mask & rows).any():
+            newly_imputed = name in first.imputations and name not in self.first.imputed
+            if newly_imputed and (first.imputed[name].mask & rows).any():
                 raise SurveyError(
                     f"These values of {name!r} are multiply imputed, and pooling accounts for it. Declaring "
                     "a single imputation too would count it twice, so leave this step out."
@@ -225,14 +233,8 @@ class CompletedFiles:
         cells: list[Cells] = []
         for earlier, file in zip(self.outlines, files, strict=True):
             first = outlines[0] if outlines else file
-            ours, theirs = first.frame, file.frame
-            if not (theirs.columns.equals(ours.columns) and theirs.index.equals(ours.index)):
-                raise SurveyError("This step gives the completed files different rows or columns.")
-            _require_one_set_of_intervals(ours, theirs)
-            changed = {name: differing_rows(ours[name], values) for name, values in theirs.items()}
-            cells.append({name: cells_of(theirs[name], rows) for name, rows in changed.items() if rows.size})
-            same_before = earlier.chain is self.first.chain
-            outlines.append(_sharing(file, first, same_before) if outlines else file)
+            cells.append(_differences(first.frame, file.frame))
+            outlines.append(_sharing(file, first, earlier.chain is self.first.chain) if outlines else file)
         return replace(self, outlines=tuple(outlines), cells=tuple(cells))
 
 
@@ -258,8 +260,8 @@ def follow_additions(recipe: Recipe) -> CompletedFiles:
     """The completed files of a recipe that has `additions`."""
     steps = recipe["steps"]
     start = [name for name, _ in steps].index("complete")
-    before = recipe | {"steps": steps[:start]}
-    files = CompletedFiles.to_complete(follow_recipe(before), len(recipe["changes"]), "m")
+    incomplete = follow_recipe(recipe | {"steps": steps[:start]})
+    files = CompletedFiles.to_complete(incomplete, len(recipe["changes"]), "m")
     if any(weights := recipe.get("own_weights", [])):  # format 2 had none
         files = files.with_own_weights(weights)
     for position, (name, arguments) in list(enumerate(steps))[start:]:

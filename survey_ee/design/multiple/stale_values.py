@@ -1,19 +1,77 @@
-"""Warn when an analysis loses every row in which some variable was imputed.
+"""Catch subsets, recodes and masks that were computed before a multiple imputation, and so ignore it.
 
-That is what a recode or a selection does if it was made before the imputation: it does not reflect the
-imputed values. A domain that the call names, in a query or in ``by``, loses nothing.
+The design's earlier steps show which columns they used. Anything else is known by its effect: an analysis
+loses every row in which some variable was imputed. A domain that the call names, in a query or in ``by``,
+does not count as such a loss.
 """
 
-from collections.abc import Collection, Hashable, Iterable
+import re
+from collections.abc import Collection, Hashable, Iterable, Mapping
 
 import pandas as pd
 
 from survey_ee._arrays import Array
-from survey_ee._errors import EstimationWarning, preview, warn
+from survey_ee._errors import EstimationWarning, SurveyError, preview, warn
 from survey_ee.data.frames import is_numeric, numbers, plain
+from survey_ee.design.file import SurveyFile
 from survey_ee.design.multiple.files import CompletedFiles
+from survey_ee.design.multiple.imputation_record import assigned_from, columns_of_step, traced_back
 
 FEWEST_LOST = 5  # fewer imputed rows are easily all lost by chance
+
+
+def require_unused(file: SurveyFile, changed: list[Hashable], call: str) -> None:
+    """Refuse to change values on which an earlier step has acted."""
+    for step in file.log:
+        if step.name != "assign" and (used := [n for n in changed if n in columns_of_step(file, step)]):
+            raise SurveyError(
+                f"An earlier step ({step.name}) used values of {preview(used)} that would now differ "
+                f"between the files. Call {call} before that step."
+            )
+
+
+def warn_of_earlier_steps(
+    file: SurveyFile, imputed: Mapping[Hashable, Array], flags: Collection[Hashable] = ()
+) -> None:
+    """Warn of subsets and columns that were made from variables whose ``imputed`` rows now get values."""
+    for position, step in enumerate(file.log):
+        if step.name == "subset":
+            _warn_of_subset(file, position, [name for name in imputed if name in file.frame.columns])
+    for name, sources in assigned_from(file.log).items():
+        if name in imputed or name in flags:
+            continue
+        for source in (one for one in sources if one in imputed and imputed[one].any()):
+            # A column that is constant where the variable is observed only marks its missing values.
+            if file.frame[name][file.has_weight & ~imputed[source]].nunique() > 1:
+                warn(
+                    f"{name!r} was assigned from {source!r} before this imputation, so it does not reflect "
+                    "the imputed values. Assign it again afterwards.",
+                    EstimationWarning,
+                )
+                break
+
+
+def _warn_of_subset(file: SurveyFile, position: int, variables: list[Hashable]) -> None:
+    """Warn if the subset at ``position`` depended on any of these incomplete variables.
+
+    A query did if it names the variable. A mask did if it kept none of the variable's missing values.
+    """
+    step = file.log[position]
+    named, mask = columns_of_step(file, step), step.arguments["mask"]
+    named += traced_back(named, assigned_from(file.log[:position]))
+    is_query = not re.fullmatch(r"of [\d,]+ rows", step.arguments["label"])
+    same_rows = len(mask) == len(file.frame)  # not so after an expand
+    for name in variables:
+        missing = file.frame[name].isna().to_numpy()
+        if same_rows:
+            missing = missing & (step.before != 0)
+        depends = name in named if is_query else same_rows and not mask[missing].any()
+        if depends and missing.any():
+            warn(
+                f"An earlier step ({step.description}) chose rows before {name!r} was imputed, so it "
+                "saw missing values in place of the imputed ones. Impute first, and subset afterwards.",
+                EstimationWarning,
+            )
 
 
 def _lost_variables(
@@ -21,8 +79,8 @@ def _lost_variables(
 ) -> list[Hashable]:
     """The variables for which ``kept`` drops every imputed row of the ``domain``, probably by mistake.
 
-    A mistake is suspected if ``kept`` has a ``majority`` of the observed rows, or selects them by their
-    values.
+    A mistake is suspected if ``kept`` selects the observed rows by their values. With ``majority``, it is
+    also suspected if ``kept`` has most of them.
     """
 
     def is_lost(name: Hashable, imputed: Array, observed: Array) -> bool:
@@ -32,8 +90,8 @@ def _lost_variables(
             return True
         values = files.first.frame[name]
         observed = observed & values.notna().to_numpy()
-        enough = imputed.sum() * kept[observed].sum() >= FEWEST_LOST * max(observed.sum(), 1)
-        return bool(enough) and _selects_by_value(values[observed], kept[observed])
+        expected = imputed.sum() * kept[observed].sum() / max(observed.sum(), 1)  # to be kept, by chance
+        return bool(expected >= FEWEST_LOST) and _selects_by_value(values[observed], kept[observed])
 
     cells = files.imputed_cells
     return [name for name, rows in cells.items() if is_lost(name, domain & rows, domain & ~rows)]
@@ -41,12 +99,13 @@ def _lost_variables(
 
 def _selects_by_value(values: pd.Series, kept: Array) -> bool:
     """Whether over nine in ten of the other rows lie outside the range, or the levels, of those ``kept``."""
-    own, others = plain(values[kept]), plain(values[~kept])
-    inside = others.between(own.min(), own.max()) if is_numeric(own) else others.isin(own)
+    chosen, others = plain(values[kept]), plain(values[~kept])
+    inside = others.between(chosen.min(), chosen.max()) if is_numeric(chosen) else others.isin(chosen)
     return bool(10 * inside.sum() < len(inside))
 
 
 def warn_of_columns(files: CompletedFiles, known: dict[Hashable, Array], domain: Array) -> None:
+    """Warn of columns that are missing in every imputed row. ``known`` masks each column's other rows."""
     for name, kept in known.items():
         if not kept.all() and (lost := _lost_variables(files, kept, domain)):
             warn(

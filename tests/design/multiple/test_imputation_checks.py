@@ -7,7 +7,7 @@ from pandas.testing import assert_frame_equal
 from scipy import stats
 
 import survey_ee as se
-from survey_ee.design.multiple.specification import moving_together
+from survey_ee.design.multiple.tasks import moving_together
 from survey_ee.imputation.chained import ChainedEquations, Variable, nest
 from survey_ee.imputation.diagnostics import Diagnostics
 from tests.design.multiple.cases import PREDICTORS, VARIABLES, describe, imputed, sample
@@ -68,7 +68,7 @@ def in_pairs(values):
 )
 def test_a_variable_is_its_groups_own_if_they_agree_on_several_values(values, of_groups):
     equations, variable = in_pairs(values)
-    assert (equations.owners(variable) is not None) == of_groups
+    assert (equations.group_level(variable) is not None) == of_groups
 
 
 @pytest.mark.parametrize(("scattered", "expected"), [(1, True), (2, False)])
