@@ -11,13 +11,13 @@ from scipy import stats
 
 from survey_ee._arrays import Array
 from survey_ee._errors import SurveyError, preview
+from survey_ee._limits import MAX_CODES
 from survey_ee.data.frames import column
 from survey_ee.data.used_columns import columns_in_text
 from survey_ee.design.multiple.variables import ModelVariable
 from survey_ee.formula.conditions import rows_where
 
 _FEWEST_ROWS = 5  # a level or a range needs this many rows to be reported for having no observed value
-_MOST_CODES = 10  # a numeric predictor with no more values than this is taken to have levels
 _CHANCE = 1e-6  # the p-value below which a range with no observed value is reported
 
 
@@ -85,7 +85,7 @@ def never_observed(predictor: ModelVariable, rows: Array, observed: Array) -> st
         return ""
     values = values[:, 0]
     # The first rows mostly show that a measurement is not a set of codes.
-    if all(len(pd.unique(some)) <= _MOST_CODES for some in (values[:1000], values)):
+    if all(len(pd.unique(some)) <= MAX_CODES for some in (values[:1000], values)):
         codes, levels = pd.factorize(pd.Series(values), sort=True)
         return _unobserved_levels(codes, levels, observed) or _unobserved_range(values, observed)
     return _unobserved_range(values, observed)
