@@ -98,25 +98,25 @@ class TabulatedFit:
         self._scale = effect_scale_of(self._estimates)
         self._report = inference_of(self._estimates).report
         self._remarks: dict[Hashable, list[str]] = {}  # the footnotes of each term
-        self._constants = not crude and (not exponentiate if options.intercept is None else options.intercept)
+        wants_intercept = not exponentiate if options.intercept is None else options.intercept
+        self._shows_intercept = wants_intercept and not crude
         index, spec = self._estimates.params.index, regression_spec_of(self._estimates)
         if spec is None:
             predictors: Mapping[Hashable, list[Row]] = {None: plain_rows(index, options.labeller)}
             slopes = np.arange(len(index))
         else:
             predictors = predictor_rows(spec.coding, spec.predictors, options.labeller)
-            slopes = np.concatenate(
-                [*spec.predictors.values(), *(one.positions for one in spec.other_predictors)]
-            )
+            others = [other.positions for other in spec.other_predictors]
+            slopes = np.concatenate([*spec.predictors.values(), *others])
         self.numbers = self._numbers(slopes)
-        self.labels = [(name or "Model", *(("", key) if None in predictors else key)) for key in index]
+        keys = [("", term) for term in index] if None in predictors else index
+        self.labels = [(name or "Model", outcome, term) for outcome, term in keys]
 
         headings = options.headings(self._ratio_name(spec) if exponentiate else "Coefficient")
         self.blocks = [self._block(outcome, rows, headings) for outcome, rows in predictors.items()]
         self._main_rows = [row for block in self.blocks for row in block.rows]
-        if (
-            spec is not None and not crude
-        ):  # each crude fit has its own alpha or sigma, and they share a column
+        # Each crude fit has its own alpha or sigma, which cannot share the one crude column.
+        if spec is not None and not crude:
             for block in self.blocks:
                 for other in spec.other_predictors:
                     self._add_second_formula(block, other)
@@ -167,7 +167,7 @@ class TabulatedFit:
             name = ": ".join(filter(None, [name, " vs ".join(levels)]))
         block = ColumnBlock(name, headings)
         for term, term_rows in groupby(rows, lambda row: row.term):
-            if self._constants or not is_intercept(term) or len(rows) == 1:
+            if self._shows_intercept or not is_intercept(term) or len(rows) == 1:
                 self._add_term(block, list(term_rows))
         return block
 
@@ -176,7 +176,7 @@ class TabulatedFit:
         rows = predictor_rows(other.coding, {None: other.positions}, self._options.labeller)[None]
         name = other.heading + f" ({other.ratio})" * self._exponentiate
         for term, term_rows in groupby(rows, lambda row: row.term):
-            if self._constants or not is_intercept(term):
+            if self._shows_intercept or not is_intercept(term):
                 apart = frozenset([(other.heading, term)])
                 self._add_term(
                     block, [replace(row, term=apart, heading=f"{name}: {row.heading}") for row in term_rows]
@@ -186,7 +186,7 @@ class TabulatedFit:
         """Add scalars such as alpha and sigma, or else cut points, which are shown with the intercept."""
         term, heading = (SCALARS, "Other parameters") if are_scalars else (CUTS, "Cut points")
         heading += ", not exponentiated" * self._exponentiate
-        for position in positions if are_scalars or self._constants else []:
+        for position in positions if are_scalars or self._shows_intercept else []:
             name = str(self._estimates.params.index[position])
             row = Row(term, name, heading, self._options.labeller.variable(name), position)
             block.add(row, [self._options.estimate_text(self.numbers.iloc[position])])

@@ -1,5 +1,6 @@
 """The numbers of `table_one`, each from a public estimator."""
 
+from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import partial
@@ -103,6 +104,12 @@ def _between_groups(design: Design, by: str, name: str, is_factor: bool) -> floa
     return float(pairs[0] if len(pairs) == 1 else np.fmax.reduce(np.abs(pairs), initial=np.nan))
 
 
+def _rows_by_label(frame: pd.DataFrame) -> dict[Hashable, Array]:
+    """Each row's values by its label. A label that the frame lacks gives NaNs."""
+    rows = zip(frame.index.tolist(), frame.to_numpy(), strict=True)
+    return defaultdict(lambda: np.full(frame.shape[1], np.nan), rows)
+
+
 class GroupedSample:
     """The rows of a design that have a weight, as a whole and in the ``groups`` of ``by``.
 
@@ -156,23 +163,23 @@ class GroupedSample:
 
     def _with_errors(self, result: Estimates, name: str, spread: str | None) -> pd.DataFrame:
         """The estimates under ``name``, their standard errors, and their limits if the table shows them."""
-        frame = pd.DataFrame({name: result.params, "std_err": result.bse})
+        columns = {name: result.params.to_numpy(), "std_err": result.bse.to_numpy()}
         if spread == "ci":
-            frame[["ci_lower", "ci_upper"]] = result.conf_int(self.options.alpha).to_numpy()
-        return frame
+            columns["ci_lower"], columns["ci_upper"] = result.conf_int(self.options.alpha).to_numpy().T
+        return pd.DataFrame(columns, result.params.index)
 
     def _by_group(self, splits: Sequence[pd.DataFrame]) -> pd.DataFrame:
         """The splits' rows for the whole sample and for each group, with NaN for a row that is absent."""
-        grouped = splits[-1].to_dict("index")
-        rows = [*splits[0].to_dict("records"), *(grouped.get(group, {}) for group in self.groups)]
-        return pd.DataFrame(rows, dtype=float)
+        grouped = _rows_by_label(splits[-1])
+        rows = [splits[0].to_numpy()[0], *(grouped[group] for group in self.groups)]
+        return pd.DataFrame(np.array(rows, dtype=float), columns=splits[0].columns)
 
     def _by_level(self, splits: Sequence[pd.DataFrame], levels: Iterable[Hashable]) -> Iterator[pd.DataFrame]:
         """The same as `_by_group` for each of ``levels``, which the last level of the splits' indexes has."""
-        overall, grouped, names = splits[0].to_dict("index"), splits[-1].to_dict("index"), splits[0].columns
+        overall, grouped = _rows_by_label(splits[0]), _rows_by_label(splits[-1])
         for level in levels:
-            rows = [overall.get(level, {}), *(grouped.get((group, level), {}) for group in self.groups)]
-            yield pd.DataFrame(rows, columns=names, dtype=float)
+            rows = [overall[level], *(grouped[group, level] for group in self.groups)]
+            yield pd.DataFrame(np.array(rows, dtype=float), columns=splits[0].columns)
 
     def _add_pvalue(self, name: str, numbers: pd.DataFrame, test: Callable[[str], TestResult]) -> None:
         """Put the p-value of ``test(by)`` into ``numbers``, if the table has p-values."""
