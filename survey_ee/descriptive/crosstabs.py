@@ -12,7 +12,7 @@ from scipy import sparse
 
 from survey_ee._arrays import Array, spread
 from survey_ee._errors import SurveyError, choose, nearest, preview
-from survey_ee._keywords import ChecksKeywords
+from survey_ee._keywords import checks_keywords
 from survey_ee._limits import MAX_CROSSTAB_CELLS, too_large
 from survey_ee._report import Report
 from survey_ee._types import CovKwds, CovType
@@ -34,7 +34,8 @@ Normalize = Literal["all", "index", "columns"]
 DfRule = Literal["satterthwaite", "huynh-feldt"]
 
 
-class Crosstab(ChecksKeywords):
+@checks_keywords
+class Crosstab:
     """A two-way table, as `crosstab` returns it.
 
     Its `totals` and `proportions` have one estimate for each cell, row by row; ``params.unstack()`` lays them

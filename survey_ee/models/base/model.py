@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar, get_args
 from numpy.typing import ArrayLike
 
 from survey_ee._errors import SurveyError, loading
-from survey_ee._keywords import ChecksKeywords, reject_keywords
+from survey_ee._keywords import reject_keywords
 from survey_ee._types import CovKwds, CovType, Frame, Subset
 from survey_ee.design.base import Design
 from survey_ee.effects.interface import Record
@@ -40,7 +40,7 @@ class _Classes(NamedTuple):
 _CLASSES: dict[str, _Classes] = {}  # by the name of the exported model, which saved files hold
 
 
-class Model(ChecksKeywords, Generic[Spec, Results]):
+class Model(Generic[Spec, Results]):
     """A subclass names its spec and its results, as in ``class SurveyEE(Model[CustomSpec, EEResults])``.
 
     Attributes

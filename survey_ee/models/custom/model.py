@@ -5,6 +5,7 @@ from typing import Self
 
 from numpy.typing import ArrayLike
 
+from survey_ee._keywords import checks_keywords
 from survey_ee._types import CovKwds, CovType
 from survey_ee.design.base import Design
 from survey_ee.models.base.model import Model, results_of
@@ -27,6 +28,7 @@ class PooledEEResults(PooledFit, EEResults):
     """The solutions for several completed files."""
 
 
+@checks_keywords
 class SurveyEE(Model[CustomSpec, EEResults]):
     """The estimate that solves ``sum(w * estfun(theta, frame)) = 0``.
 

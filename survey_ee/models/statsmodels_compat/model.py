@@ -16,6 +16,7 @@ from statsmodels.tools.sm_exceptions import DomainWarning
 
 from survey_ee._arrays import Array, Matrix, dense, is_consecutive
 from survey_ee._errors import collected_notes, warn
+from survey_ee._keywords import checks_keywords
 from survey_ee._types import CovKwds
 from survey_ee._wide_matrix import WideMatrix
 from survey_ee.data.frames import detached
@@ -81,6 +82,7 @@ class _DataWhenAsked(PandasData):
         return pd.DataFrame(self.exog, self.row_labels, self.xnames, copy=False)
 
 
+@checks_keywords
 class SurveyModel(Model[WithFamily, Results]):
     """The base of a GLM or GEE, which comes before statsmodels' class among their bases.
 
