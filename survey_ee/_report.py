@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from survey_ee._arrays import Array
+from survey_ee._escaping import without_mathjax
 from survey_ee._text import HUGE
 
 _MAX_ROWS = 60
@@ -93,11 +94,6 @@ def _as_cells(table: pd.DataFrame) -> pd.DataFrame:
 
 def _cut_note(table: pd.DataFrame) -> str:
     return f"{len(table):,} rows, of which the first and last are shown." if len(table) > _MAX_ROWS else ""
-
-
-def without_mathjax(html: str) -> str:
-    """``html`` marked so that Jupyter does not read a label such as "$10 to $20" as mathematics."""
-    return f'<div class="tex2jax_ignore mathjax_ignore">{html}</div>'
 
 
 def wrap_notes(notes: list[str]) -> list[str]:

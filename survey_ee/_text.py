@@ -1,7 +1,6 @@
 """Numbers and labels as a paper prints them."""
 
 import math
-import re
 from collections.abc import Iterable
 from numbers import Number
 
@@ -15,7 +14,6 @@ NOT_AVAILABLE = "n/a"
 _MOST_DECIMALS = 7  # beyond this a number is easier to read with an exponent
 HUGE = 1e15  # a float has no exact digits left for the units
 _GROUPED = 10_000  # from here on numbers have commas, and "to" stands between an interval's limits
-_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 
 
 def level_text(level: object) -> str:
@@ -106,15 +104,6 @@ def p_statement(pvalue: float, name: str = "p") -> str:
 
 def confidence(alpha: float) -> str:
     return f"{100 * (1 - alpha):g}% CI"
-
-
-def csv_cell(text: str) -> str:
-    """``text``, with an apostrophe in front if a spreadsheet would run it as a formula.
-
-    The csv module still has to quote it.
-    """
-    bare = text.strip()
-    return f"'{text}" if bare.startswith(("=", "+", "-", "@")) and not _NUMBER.fullmatch(bare) else text
 
 
 def percent_text(percent: float, decimals: int) -> str:

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import survey_ee as se
-from survey_ee import _latex
+from survey_ee._escaping import latex_text, with_engine_advice
 
 SCHOOLS = se.datasets.load_schools("stratified")
 SCHOOLS["band"] = pd.cut(SCHOOLS["api00"], [0, 550, 700, 1000], labels=["low", "middle", "high"])
@@ -130,9 +130,9 @@ def test_letters_that_stop_pdflatex_get_advice(label, advised):
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs LaTeX")
 def test_pdflatex_takes_summaries_and_every_letter_that_gets_no_advice(tmp_path):
     fit = se.glm("api00 ~ odd", design=DESIGN).fit()
-    letters = [_latex.escape(chr(code)) for code in range(32, 0x2300)]
+    letters = [latex_text(chr(code)) for code in range(32, 0x2300)]
     parts = [fit.summary(title="5% ^").as_latex(), fit.summary2(title="5% ^").as_latex(), ""]
-    parts += [text for text in letters if _latex.with_engine_advice(text) == text]
+    parts += [text for text in letters if with_engine_advice(text) == text]
     preamble = r"\documentclass{article}\usepackage{booktabs}\begin{document}"
     (tmp_path / "paper.tex").write_text("\n".join([preamble, *parts, r"\end{document}"]), "utf-8")
     done = subprocess.run(

@@ -12,9 +12,8 @@ from statsmodels.iolib import summary2
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 
-from survey_ee import _latex
-from survey_ee._report import without_mathjax, wrap_notes
-from survey_ee._text import csv_cell
+from survey_ee._escaping import csv_cell, latex_text, with_engine_advice, without_mathjax
+from survey_ee._report import wrap_notes
 from survey_ee.models.base.results import fit_of
 
 
@@ -32,7 +31,7 @@ class SafeTable(SimpleTable):
 
     def as_latex_tabular(self, center: bool = True, **fmt_dict: object) -> str:
         """statsmodels' own escapes only some signs, in some cells, and deletes every ``$$``."""
-        safe = self._escaped(lambda text: _latex.escape(text).replace("$$", "${}$"))
+        safe = self._escaped(lambda text: latex_text(text).replace("$$", "${}$"))
         return SimpleTable.as_latex_tabular(safe, center, **fmt_dict | {"replacements": {}})
 
     def as_csv(self, **fmt_dict: object) -> str:
@@ -62,8 +61,8 @@ class SafeSummary(Summary):
     def as_latex(self) -> str:
         safe = copy(self)
         notes = (self.extra_txt or "").replace("\n  ", " ").splitlines()
-        safe.extra_txt = "\n".join(map(_latex.escape, notes))
-        return _latex.with_engine_advice(Summary.as_latex(safe))
+        safe.extra_txt = "\n".join(map(latex_text, notes))
+        return with_engine_advice(Summary.as_latex(safe))
 
 
 class SafeSummary2(summary2.Summary):
@@ -77,7 +76,7 @@ class SafeSummary2(summary2.Summary):
         return without_mathjax(summary2.Summary.as_html(safe))
 
     def as_latex(self, label: str = "") -> str:
-        lines = [r"\begin{table}", f"\\caption{{{_latex.escape(self.title or '')}}}", f"\\label{{{label}}}"]
+        lines = [r"\begin{table}", f"\\caption{{{latex_text(self.title or '')}}}", f"\\label{{{label}}}"]
         for table, settings in zip(self.tables, self.settings, strict=True):
             number = settings["float_format"]
             cells = [
@@ -87,8 +86,8 @@ class SafeSummary2(summary2.Summary):
             stubs = list(map(str, table.index)) if settings["index"] else None
             aligns = {"data_aligns": settings["align"], "header_align": settings["align"]}
             lines.append(SafeTable(cells, headers, stubs).as_latex_tabular(**aligns))
-        notes = " \\newline\n".join(map(_latex.escape, self.extra_txt))
-        return _latex.with_engine_advice("\n".join([*lines, r"\end{table}", r"\bigskip", notes]))
+        notes = " \\newline\n".join(map(latex_text, self.extra_txt))
+        return with_engine_advice("\n".join([*lines, r"\end{table}", r"\bigskip", notes]))
 
 
 def first_layout(

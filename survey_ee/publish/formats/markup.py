@@ -9,9 +9,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from html import escape
 
-from survey_ee import _latex
-from survey_ee._report import without_mathjax
-from survey_ee._text import csv_cell
+from survey_ee._escaping import csv_cell, latex_text, with_engine_advice, without_mathjax
 from survey_ee.publish.formats.printed import (
     DocumentPart,
     NumberedFigure,
@@ -145,13 +143,13 @@ def _tabular(table: PrintedTable, long: bool) -> str:
     """The headings and rows, in a ``longtable`` if the table is ``long``, and otherwise in a ``tabular``."""
     head, body = [r"\toprule"], list[str]()
     if spans := table.spans:
-        above = [f"\\multicolumn{{{n}}}{{c}}{{{_latex.escape(name)}}}" for name, _, n in spans]
+        above = [f"\\multicolumn{{{n}}}{{c}}{{{latex_text(name)}}}" for name, _, n in spans]
         head.append(_latex_row(["", *above]))
         head.append("".join(f"\\cmidrule(lr){{{j + 2}-{j + n + 1}}}" for name, j, n in spans if name))
-    head += [_latex_row(map(_latex.escape, table.headings)), r"\midrule"]
+    head += [_latex_row(map(latex_text, table.headings)), r"\midrule"]
     for line in table.lines:
         body += [r"\midrule"] * line.rule
-        body.append(r"\quad " * line.indented + _latex_row(map(_latex.escape, [line.label, *line.cells])))
+        body.append(r"\quad " * line.indented + _latex_row(map(latex_text, [line.label, *line.cells])))
     labels = "l" if table.widths()[0] <= _LATEX_LABEL_WIDTH else r"p{0.42\linewidth}"
     kind = "longtable" if long else "tabular"
     if long:
@@ -167,8 +165,8 @@ def _latex_table(table: PrintedTable, captioned: bool, in_place: bool = False) -
     """A table with its caption and notes. With ``in_place`` it does not float, and is not centred."""
     table = table.typeset()
     long = len(table.lines) > _FLOAT_LINES
-    tabular, caption = _tabular(table, long), f"\\caption{{{_latex.escape(table.title)}}}"
-    notes = [rf"{{\footnotesize\raggedright\noindent {_latex.escape(note)}\par}}" for note in table.notes]
+    tabular, caption = _tabular(table, long), f"\\caption{{{latex_text(table.title)}}}"
+    notes = [rf"{{\footnotesize\raggedright\noindent {latex_text(note)}\par}}" for note in table.notes]
     if long:
         start, rest = tabular.split("\n", 1)
         lines = [r"% Needs \usepackage{booktabs,longtable}.", r"{\footnotesize\setlength{\tabcolsep}{4pt}"]
@@ -187,7 +185,7 @@ def _latex_table(table: PrintedTable, captioned: bool, in_place: bool = False) -
 
 def as_latex(table: PrintedTable) -> str:
     title = re.sub(r"^Table \d+[.:] +", "", table.title)  # LaTeX numbers its tables itself
-    return _latex.with_engine_advice(_latex_table(replace(table, title=title), bool(title)))
+    return with_engine_advice(_latex_table(replace(table, title=title), bool(title)))
 
 
 def latex_document(parts: Sequence[DocumentPart], title: str, images: Sequence[str]) -> str:
@@ -199,14 +197,14 @@ def latex_document(parts: Sequence[DocumentPart], title: str, images: Sequence[s
         r"\usepackage[font=small,labelfont=bf,labelsep=period,singlelinecheck=false]{caption}",
         r"\setlength{\parindent}{0pt}\setlength{\LTleft}{0pt}\hyphenpenalty=5000",
         r"\begin{document}",
-        *[rf"{{\Large\bfseries {_latex.escape(title)}\par}}\bigskip"] * bool(title),
+        *[rf"{{\Large\bfseries {latex_text(title)}\par}}\bigskip"] * bool(title),
     ]
     files = iter(images)
     for part in parts:
         if isinstance(part, str):
-            lines.append(_latex.escape(part) + "\\par\\medskip\n")
+            lines.append(latex_text(part) + "\\par\\medskip\n")
             continue
-        lines.append(rf"\renewcommand{{\the{part.word.lower()}}}{{{_latex.escape(part.number)}}}")
+        lines.append(rf"\renewcommand{{\the{part.word.lower()}}}{{{latex_text(part.number)}}}")
         if isinstance(part, NumberedTable):
             table = _latex_table(replace(part.table, title=part.text), True, in_place=True)
             first, *others = part.table.widths()
@@ -216,5 +214,5 @@ def latex_document(parts: Sequence[DocumentPart], title: str, images: Sequence[s
             width = min(part.figure.get_figwidth(), _TEXT_INCHES)
             size = rf"width={width:.2f}in,height=0.88\textheight,keepaspectratio"
             lines += [r"\begin{figure}[H]", r"\centering", rf"\includegraphics[{size}]{{{next(files)}}}"]
-            lines += [rf"\caption{{{_latex.escape(part.text)}}}", "\\end{figure}\n"]
-    return _latex.with_engine_advice("\n".join([*lines, "\\end{document}\n"]))
+            lines += [rf"\caption{{{latex_text(part.text)}}}", "\\end{figure}\n"]
+    return with_engine_advice("\n".join([*lines, "\\end{document}\n"]))

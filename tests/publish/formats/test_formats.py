@@ -14,8 +14,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import survey_ee as se
-from survey_ee import _latex
-from survey_ee._text import csv_cell
+from survey_ee._escaping import csv_cell, latex_text
 
 LABELS = [
     "=1+1",
@@ -124,7 +123,7 @@ def test_word_has_the_same_cells(table, tmp_path):
     ],
 )
 def test_latex_escapes(text, source):
-    assert _latex.escape(text) == source
+    assert latex_text(text) == source
 
 
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs LaTeX")

@@ -1,4 +1,4 @@
-"""Escape text for LaTeX, so that it is printed as it was typed."""
+"""Keep users' text as text, where LaTeX, a spreadsheet or a notebook would read it as code."""
 
 import re
 import unicodedata
@@ -35,9 +35,24 @@ _GREEK_ACCENTED = re.compile("[\u0386\u0388-\u0390\u03aa-\u03b0\u03ca-\u03ce\u1f
 # What pdfLaTeX prints with no package: these signs, and European letters with one of these accents.
 _SIGNS = "ßæÆøØœŒłŁı¡¿×÷°±µ£€¥¢§¶©®™·•‰–—‘’“”†‡…½¼¾ªº←→\N{NO-BREAK SPACE}"  # noqa: RUF001
 _ACCENTED = re.compile("[A-Za-z][\u0300-\u0304\u0306-\u0308\u030a-\u030c\u0327]")
+_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 
 
-def _character(char: str, greek_as_maths: bool) -> str:
+def csv_cell(text: str) -> str:
+    """``text``, with an apostrophe in front if a spreadsheet would run it as a formula.
+
+    The csv module still has to quote it.
+    """
+    bare = text.strip()
+    return f"'{text}" if bare.startswith(("=", "+", "-", "@")) and not _NUMBER.fullmatch(bare) else text
+
+
+def without_mathjax(html: str) -> str:
+    """``html`` marked so that Jupyter does not read a label such as "$10 to $20" as mathematics."""
+    return f'<div class="tex2jax_ignore mathjax_ignore">{html}</div>'
+
+
+def _latex_character(char: str, greek_as_maths: bool) -> str:
     if char in "%&_#${}":
         return f"\\{char}"
     if char in _COMMANDS:
@@ -52,15 +67,15 @@ def _character(char: str, greek_as_maths: bool) -> str:
         letter = letter if char.islower() else letter.title()
         return _LIKE_LATIN.get(letter, f"$\\{letter}$")
     if script := re.match("(SUPER|SUB)SCRIPT ", name):
-        return f"\\text{script[1].lower()}script{{{escape(unicodedata.normalize('NFKC', char))}}}"
+        return f"\\text{script[1].lower()}script{{{latex_text(unicodedata.normalize('NFKC', char))}}}"
     return r"\," if name in ("THIN SPACE", "NARROW NO-BREAK SPACE") else char
 
 
-def escape(text: str) -> str:
+def latex_text(text: str) -> str:
     """``text`` on one line, with nothing that LaTeX would take as a command."""
     text = re.sub(r"[\x00-\x1f\x7f]", " ", unicodedata.normalize("NFC", text))
     symbols = not _GREEK_ACCENTED.search(text)  # accents mark Greek words, which are no mathematics
-    return re.sub("-(?=-)", "-{}", "".join(_character(char, symbols) for char in text))
+    return re.sub("-(?=-)", "-{}", "".join(_latex_character(char, symbols) for char in text))
 
 
 def _pdflatex_prints(char: str) -> bool:
