@@ -16,6 +16,7 @@ import numpy as np
 
 from survey_ee._arrays import Array, Rows, chunks, cross, product_rows
 from survey_ee._errors import ColumnFailure, preview
+from survey_ee._tolerances import TINY
 from survey_ee.equations.conditioning import SpanningRows, is_ill_conditioned, orthogonalized
 from survey_ee.equations.equation import Equation, Estimate, Point
 from survey_ee.equations.families import Distribution, softmax
@@ -25,7 +26,6 @@ from survey_ee.equations.statistic import RowSums
 from survey_ee.steps.base import Adjoint, Block
 from survey_ee.steps.influence import Influence
 
-_TINY = 1e-300  # stands in for a probability that has underflowed, whose density has too
 _FAR = 300  # stands in for the cuts at infinity, without the slow arithmetic of underflowing numbers
 
 
@@ -41,7 +41,7 @@ class _LevelScores(Point):
 
     @property
     def log_likelihood(self) -> float:
-        logs = np.log(np.maximum(self._probabilities(), _TINY))
+        logs = np.log(np.maximum(self._probabilities(), TINY))
         return float((self.equation.y * logs).sum(axis=0) @ self.equation.weights)
 
     def of_level(self, level: int, rows: Rows) -> Array:
@@ -139,7 +139,7 @@ class _OrdinalScores(_LevelScores):
     def __init__(self, equation: "OrdinalEquation", cuts: Array) -> None:
         self.equation, self._cuts = equation, cuts
         chance, density = equation.distribution.probabilities(cuts)
-        chance = np.maximum(chance, _TINY)
+        chance = np.maximum(chance, TINY)
         # The density at a cut, over the probability of the level below it and of the level above it.
         self._below, self._above = density / chance[:-1], density / chance[1:]
         self.gradient = equation.y[:-1] * self._below - equation.y[1:] * self._above
@@ -261,7 +261,7 @@ class OrdinalEquation(_LevelEquation):
         cuts = np.where((cuts[:, 1:] > cuts[:, :-1]).all(axis=1, keepdims=True), cuts, np.nan)
         below, above = np.where(y[0], -_FAR, cuts @ y[1:] - eta), np.where(y[-1], _FAR, cuts @ y[:-1] - eta)
         chance, density = self.distribution.probabilities(np.array([below, above]))
-        lower, upper = density * (weights * y.sum(axis=0) / np.maximum(chance[1], _TINY))
+        lower, upper = density * (weights * y.sum(axis=0) / np.maximum(chance[1], TINY))
         return np.hstack([(lower - upper) @ x, upper @ y[:-1].T - lower @ y[1:].T])
 
 

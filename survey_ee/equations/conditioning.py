@@ -23,12 +23,12 @@ from survey_ee._arrays import (
 )
 from survey_ee._column_weights import Weights
 from survey_ee._errors import SurveyError, preview
+from survey_ee._tolerances import EIGENVALUE_ERROR, TINY
 from survey_ee._wide_matrix import WideMatrix
 
 # Solving loses about as many digits as the smallest scaled eigenvalue has zeros. Six leave ten.
 _WELL_CONDITIONED = 1e-6
 _WORKABLE = 1e-8  # fewer digits are worth keeping a wide matrix sparse
-_ZERO_EIGENVALUE = 1e-13  # below it, the eigenvalue of a cross-product is zero
 _NOTHING_LEFT = 1e-10  # of a column's sum of squares: the rounding error of eliminating thousands of others
 _EXACTLY_SPANNED = 1e-18  # of a column's sum of squares: less than `independent_columns` would keep
 _SPANNING = 1e-8  # the least eigenvalue that a replicate's rows must have, when each has length one
@@ -62,10 +62,10 @@ def conditioned(exog: Matrix, weights: Array, names: Sequence[str]) -> tuple[Mat
         gram = better.gram(weights)
         if (smallest := smallest_eigenvalue(gram)) > _WORKABLE:
             return better, transform
-        if smallest < _ZERO_EIGENVALUE:
+        if smallest < EIGENVALUE_ERROR:
             unit = np.sqrt(np.diag(gram))
             sizes, directions = np.linalg.eigh(divide(gram, np.outer(unit, unit)))
-            lengths = np.sqrt(sizes.clip(0) * (sizes > _ZERO_EIGENVALUE))
+            lengths = np.sqrt(sizes.clip(0) * (sizes > EIGENVALUE_ERROR))
             _require_unaliased((lengths[:, None] * directions.T * unit) @ invert(transform), names)
     return orthogonalized(exog, weights, names)
 
@@ -155,7 +155,7 @@ class SpanningRows:
     def _whitened(self, rows: Array) -> tuple[Array, Array]:
         """The rows, and their whitened covariates at length one."""
         x = self._exog[rows] @ self._white
-        return rows, x / np.maximum(np.linalg.norm(x, axis=1, keepdims=True), 1e-300)
+        return rows, x / np.maximum(np.linalg.norm(x, axis=1, keepdims=True), TINY)
 
     @cached_property
     def _floor(self) -> Array:

@@ -9,6 +9,7 @@ from statsmodels.genmod import families
 from statsmodels.genmod.families import links, varfuncs
 
 from survey_ee._arrays import Array
+from survey_ee._tolerances import TINY
 
 
 class Mean:
@@ -43,7 +44,7 @@ class Mean:
             return mu, slope, slope
         mu = self.link.inverse(eta)
         mu = np.where((mu >= self.low) & (mu <= self.high), mu, np.nan)
-        return mu, self.link.inverse_deriv(eta), np.maximum(self.variance(mu), 1e-300)
+        return mu, self.link.inverse_deriv(eta), np.maximum(self.variance(mu), TINY)
 
     def saturation(self, mu: Array) -> Array | None:
         """If `canonical`, the k of ``mu(eta + d) = mu + mu' / (1 / expm1(d) + k)``; None if linear."""

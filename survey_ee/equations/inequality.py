@@ -11,8 +11,8 @@ import numpy as np
 from scipy import sparse
 
 from survey_ee._arrays import Array, Matrix, divide, spread
-from survey_ee._tolerances import ARITHMETIC_ERROR
-from survey_ee.equations.ratios import VANISHED, FunctionOfRatios, Ratios
+from survey_ee._tolerances import ARITHMETIC_ERROR, SUBTRACTION_ERROR
+from survey_ee.equations.ratios import FunctionOfRatios, Ratios
 from survey_ee.equations.statistic import RowSums, Statistic
 from survey_ee.steps.base import Adjoint, Block
 from survey_ee.steps.influence import Influence
@@ -39,7 +39,7 @@ class SortedIncomes:
         self.first = np.searchsorted(self.domain, np.arange(count))
         self.last = np.append(self.first[1:], len(self.domain)) - 1
         self._to_points = spread(self.point, len(self.values)).T
-        self._least_size = VANISHED * np.bincount(domain, np.abs(weights), count)
+        self._least_size = SUBTRACTION_ERROR * np.bincount(domain, np.abs(weights), count)
         self.sample = self.under(weights[:, None])
 
     def _key(self, domain: Array, rank: Array) -> Array:

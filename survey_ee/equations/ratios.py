@@ -8,11 +8,10 @@ import numpy as np
 from scipy import sparse
 
 from survey_ee._arrays import Array, Matrix, divide, index_type
+from survey_ee._tolerances import SUBTRACTION_ERROR
 from survey_ee.equations.statistic import RowSums, Statistic
 from survey_ee.steps.base import Adjoint
 from survey_ee.steps.influence import Influence
-
-VANISHED = 1e-11  # of its size in the sample: a sum found by subtraction is not exactly zero
 
 
 class FunctionOfSums(Statistic):
@@ -91,7 +90,8 @@ class Ratios(FunctionOfSums):
 
     def finish(self, sums: Array) -> Array:
         bottom = self._denominators(sums)
-        bottom = np.where(np.abs(bottom) > VANISHED * np.abs(self._denominators(self._sums)), bottom, 0.0)
+        least = SUBTRACTION_ERROR * np.abs(self._denominators(self._sums))
+        bottom = np.where(np.abs(bottom) > least, bottom, 0.0)
         return divide(sums[:, : len(self.group)], bottom, np.nan)
 
     @cached_property

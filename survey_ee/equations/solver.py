@@ -17,7 +17,10 @@ Evaluate = Callable[[Array], tuple[Array, Array]]  # parameters to the score and
 ReplicateScores = Callable[[Array, Array], Array]
 Status = Literal["converged", "unfinished", "diverged", "stalled", "singular"]
 
-TOLERANCE = 1e-10
+TOLERANCE = 1e-10  # of the last step, in standard deviations of one observation
+_ROUNDING_STEP = 1e-8  # a step this small that cannot be improved on is rounding error
+_FADED = 1e-10  # with less than this share of its information, a direction leads to infinity
+_SLOW = 0.7  # `chord` gives up on an equation whose steps shrink by less than this factor
 
 
 @dataclass(frozen=True)
@@ -74,7 +77,7 @@ def newton(
         if not np.isfinite(size):
             return Root(theta, np.zeros_like(step), iteration, "stalled")
         # On the way to infinity the information along the step vanishes, and the steps do not.
-        if metric.concave and abs(step @ jacobian @ step) < 1e-10 * size**2 * metric.noise:
+        if metric.concave and abs(step @ jacobian @ step) < _FADED * size**2 * metric.noise:
             return Root(theta, step, iteration, "diverged")
         # At the edge of the mean's range the Jacobian explodes: the steps vanish, and the score does not.
         settled = not metric.concave or metric.size(dual @ score) <= np.sqrt(max(tol, TOLERANCE))
@@ -88,9 +91,10 @@ def newton(
                 continue
             if metric.size(inverse @ score_there) <= (1 - length / 4) * size:
                 break
-            if size < 1e-8 and length < 1:  # rounding error is all that is left
+            if size < _ROUNDING_STEP and length < 1:
                 return Root(theta, step, iteration, "converged" if settled else "stalled")
-            if metric.concave and size >= 1e-8 and step @ score > 0 and step @ score_there > 0:
+            # A concave function that is still rising at the end of the step has risen all along it.
+            if metric.concave and size >= _ROUNDING_STEP and step @ score > 0 and step @ score_there > 0:
                 break
         else:
             return Root(theta, step, iteration, "stalled")
@@ -120,8 +124,8 @@ def chord(
             rate = size / previous[active]
             # What remains of a geometric series, against the replicate's distance from theta.
             enough = 1e-7 * metric.size(moves[:, active])
-            done = (size <= TOLERANCE / 10) | ((rate < 0.7) & (size * rate <= enough * (1 - rate)))
-        slow[active] = ~done & ~(rate < 0.7)
+            done = (size <= TOLERANCE / 10) | ((rate < _SLOW) & (size * rate <= enough * (1 - rate)))
+        slow[active] = ~done & ~(rate < _SLOW)
         previous[active] = size
         active = active[~done & ~slow[active]]
     slow[active] = True

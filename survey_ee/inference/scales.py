@@ -10,6 +10,7 @@ from scipy import special, stats
 
 from survey_ee._arrays import Array
 from survey_ee._errors import SurveyError
+from survey_ee._tolerances import ARITHMETIC_ERROR
 
 ScaleName = Literal["identity", "log", "logit", "log-log", "fisher", "log-complement"]
 
@@ -51,7 +52,7 @@ class Scale:
 
 def _inside(correlation: Array) -> Array:
     """Rounding can put a perfect correlation at or beyond one."""
-    return np.clip(correlation, -1 + 1e-12, 1 - 1e-12)
+    return np.clip(correlation, -1 + ARITHMETIC_ERROR, 1 - ARITHMETIC_ERROR)
 
 
 SCALES: dict[ScaleName, Scale] = {

@@ -12,11 +12,10 @@ from scipy import sparse
 
 from survey_ee._arrays import Array, Matrix, Rows, divide, outer_rows, spread, weighted_sums
 from survey_ee._errors import ColumnFailure
+from survey_ee._tolerances import SUBTRACTION_ERROR
 from survey_ee.data.groups import Groups
 from survey_ee.steps.base import Adjoint, BaseRows, Block, Shift, Step
 from survey_ee.steps.influence import Influence
-
-NEGLIGIBLE = 1e-11  # a class's sum in a replicate, relative to the sample's, below which it is rounding
 
 
 @dataclass(frozen=True)
@@ -164,7 +163,7 @@ class ImputedOutcome(Outcome):
         """Inverses by replicate and class; zero where none is needed."""
         a = a + self._padding
         least = np.abs(a[..., 0, 0]) if self._k == 1 else np.abs(np.linalg.eigvalsh(a)).min(axis=-1)
-        singular = least <= NEGLIGIBLE * self._unit
+        singular = least <= SUBTRACTION_ERROR * self._unit
         self.imputation.require_fit(singular & needed)
         a[singular] = np.eye(self._k)
         return (1 / a if self._k == 1 else np.linalg.inv(a)) * ~singular[..., None, None]
@@ -184,7 +183,7 @@ class ImputedOutcome(Outcome):
         a, b = sums[..., : k * k].reshape(*sums.shape[:2], k, k), sums[..., k * k : -2]
         size, absent = sums[..., -2] + sums[..., -1], sums[..., -1]
         # Sums found by subtraction are not exactly zero when a whole class leaves.
-        needed = self._needed & (np.abs(absent) > NEGLIGIBLE * np.abs(self._size))
+        needed = self._needed & (np.abs(absent) > SUBTRACTION_ERROR * np.abs(self._size))
         score = b - np.einsum("rcij,cj->rci", a, self.coef)
         change = np.einsum("rcij,rcj->rci", self._invert(a, needed), score)
         parts = [change]
@@ -264,7 +263,8 @@ class Thresholds(Outcome):
 
     def forward(self, block: Block) -> Block:
         share, size = self._shares(self.imputation.fit_weights(block))
-        lost = (np.abs(size) <= NEGLIGIBLE * np.abs(self._size)) & (self._takers.T @ block.weights != 0)
+        emptied = np.abs(size) <= SUBTRACTION_ERROR * np.abs(self._size)
+        lost = emptied & (self._takers.T @ block.weights != 0)
         self.imputation.require_fit(lost.T)
         shifts = {key: Shift(basis, share - self._share) for key, basis in enumerate(self._recipients)}
         return replace(block, shifts={**block.shifts, **shifts})

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from survey_ee._arrays import Array, grams
+from survey_ee._tolerances import EIGENVALUE_ERROR
 
 Curve = Callable[[Array], tuple[Array, Array]]  # F and its derivative
 
@@ -12,12 +13,11 @@ _TOLERANCE = 1e-11  # of the residual, relative to the sums: a few digits above 
 _STALLED = 1e3  # an iteration that can get no closer is accepted at this many times the tolerance
 _MOST_STEPS, _MOST_HALVINGS = 100, 40
 _LEAST_GAIN = 1e-4  # Armijo's rule: a whole step must remove this share of the residual
-_SINGULAR = 1e-13  # eigenvalues this far below the largest are rounding error
 
 
 def pseudo_inverse(matrices: Array) -> Array:
     """Inverse of symmetric matrices on their range, since a replicate may lose a whole level."""
-    return np.linalg.pinv(matrices, rcond=_SINGULAR, hermitian=True)
+    return np.linalg.pinv(matrices, rcond=EIGENVALUE_ERROR, hermitian=True)
 
 
 def solve_moments(

@@ -12,9 +12,10 @@ from scipy import sparse
 from survey_ee._arrays import Array, Matrix, chunks, dense, divide, sparse_outer_rows, spread
 from survey_ee._errors import ColumnFailure, NotEstimableWarning, warn
 from survey_ee._limits import CHUNK_CELLS, HELD_CELLS
+from survey_ee._tolerances import SUBTRACTION_ERROR
 from survey_ee.design.chain import Chain
 from survey_ee.design.replicates.schemes import Jackknife
-from survey_ee.equations.ratios import VANISHED, Ratios
+from survey_ee.equations.ratios import Ratios
 from survey_ee.equations.statistic import RowSums, Statistic, Summands
 from survey_ee.steps.base import Reweighting, Take
 from survey_ee.steps.imputation import ImputedOutcome, Thresholds
@@ -178,7 +179,7 @@ def domain_variances(chain: Chain, ratios: Statistic, blank: Array) -> Array:
         bottom = ratios.known[which]
     else:
         bottom, whole = sums(ratios.bottom, ratios.group)
-        bottom = np.where(np.abs(bottom) > VANISHED * np.abs(whole[which]), bottom, 0.0)
+        bottom = np.where(np.abs(bottom) > SUBTRACTION_ERROR * np.abs(whole[which]), bottom, 0.0)
     untouched = np.bincount(stage.stratum, rscale)[pair_stratum] - np.bincount(pair, rscale[psu], len(pairs))
     squares = (divide(top, bottom, np.nan) - ratios.value[which]) ** 2
     rscales = np.append(rscale[psu], np.maximum(untouched, 0.0))

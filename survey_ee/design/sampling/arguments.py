@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from survey_ee._arrays import Array, is_constant_within, representatives
 from survey_ee._errors import SurveyError, SurveyWarning, choose, preview, warn
 from survey_ee._limits import MAX_PSU_PAIRS, most_cells, too_large
-from survey_ee._tolerances import RECOMPUTATION_ERROR
+from survey_ee._tolerances import RECOMPUTATION_ERROR, TINY
 from survey_ee.data.frames import Columns, as_list, column, from_polars, numbers, require
 from survey_ee.data.groups import Groups, cross_codes, group_rows
 from survey_ee.design.sampling.pps import check_one_for_each_psu, with_joint_probabilities, with_probabilities
@@ -105,7 +105,7 @@ def _with_fpc(stage: Stage, stratum: Array, frame: pd.DataFrame, name: str, may_
             f"{or_pps if is_fraction and may_be_pps else ''}."
         )
     fpc = values[representatives(stratum, count)]
-    return replace(stage, fpc=fpc if is_fraction else np.maximum(fpc, 1e-300), is_fraction=is_fraction)
+    return replace(stage, fpc=fpc if is_fraction else np.maximum(fpc, TINY), is_fraction=is_fraction)
 
 
 def read_pps(pps: ArrayLike | pd.DataFrame | None) -> Pps:

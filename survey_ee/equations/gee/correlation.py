@@ -13,6 +13,7 @@ from scipy.optimize import brentq
 from survey_ee._arrays import Array, divide
 from survey_ee._errors import EstimationWarning, SurveyError, preview, warn
 from survey_ee._limits import MAX_ROW_PAIRS, MAX_UNSTRUCTURED_WAVES, too_large
+from survey_ee._tolerances import ARITHMETIC_ERROR
 from survey_ee.equations.gee.panel import (
     Equicorrelated,
     Panel,
@@ -162,7 +163,7 @@ class OddsRatios(_ByPair):
 
 def odds_to_correlation(ratios: Array, waves: Array, mu: Array) -> Array:
     """Correlation matrices of binary responses with means ``mu``, subjects by waves."""
-    mu = np.clip(mu, 1e-12, 1 - 1e-12)
+    mu = np.clip(mu, ARITHMETIC_ERROR, 1 - ARITHMETIC_ERROR)
     odds, a, b = ratios[waves[:, :, None], waves[:, None, :]], mu[:, :, None], mu[:, None, :]
     f = 1 + (odds - 1) * (a + b)
     # The root of the quadratic in the form that stays accurate near an odds ratio of 1.

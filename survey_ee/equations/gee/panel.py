@@ -7,6 +7,7 @@ import numpy as np
 
 from survey_ee._arrays import Array, representatives
 from survey_ee._errors import SurveyError
+from survey_ee._tolerances import ARITHMETIC_ERROR
 from survey_ee.data.groups import cross_codes
 
 
@@ -151,7 +152,7 @@ class Equicorrelated(WorkingMatrices):
     """One correlation throughout, in closed form, for groups too large to have a matrix each."""
 
     def __init__(self, panel: Panel, rho: float) -> None:
-        if rho >= 1 - 1e-12 or rho * (panel.sizes.max() - 1) <= -1 + 1e-12:
+        if rho >= 1 - ARITHMETIC_ERROR or rho * (panel.sizes.max() - 1) <= -1 + ARITHMETIC_ERROR:
             raise not_positive_definite()
         self._panel, self._rho = panel, rho
 

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from survey_ee._arrays import Array, Matrix, dense
 from survey_ee._errors import EstimationWarning, InputWarning, SurveyError, warn
+from survey_ee._tolerances import RECOMPUTATION_ERROR
 from survey_ee._types import Frame
 from survey_ee.data.alignment import aligned, check_not_reordered
 from survey_ee.data.equality import same_values
@@ -74,7 +75,7 @@ def _is_as_fitted(spec: RegressionSpec, rows: pd.DataFrame, matrix: Matrix) -> b
     if not is_own_data(spec, rows):
         return False
     analysed = matrix[spec.positions] if len(matrix) > spec.nobs else matrix
-    return np.allclose(analysed, spec.sample.data.exog[spec.sample.shown], rtol=1e-9)
+    return np.allclose(analysed, spec.sample.data.exog[spec.sample.shown], rtol=RECOMPUTATION_ERROR)
 
 
 def in_equation_order(spec: RegressionSpec, values: object, what: str) -> Array:
