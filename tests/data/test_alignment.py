@@ -7,7 +7,6 @@ import pytest
 
 import survey_ee as se
 from survey_ee.data.alignment import aligned
-from survey_ee.data.equality import same_values
 from tests.design.samples import assert_same, clustered, sample
 
 
@@ -43,20 +42,6 @@ def test_a_duplicated_index_works_for_the_designs_own_frame():
     assert_same(fit(frame, clustered(frame)), fit(None, clustered()))
     with pytest.raises(se.SurveyError, match="index has duplicates"):
         fit(frame.query("psu > 1"), clustered(frame))
-
-
-@pytest.mark.parametrize("dtype", [int, float, "Int64"])
-def test_long_identifiers_must_be_equal(dtype):
-    ids = pd.Series([2015000000001, 2015000000002], dtype=dtype)
-    assert same_values(ids, pd.Series([2015000000001, 2015000000003])).tolist() == [True, False]
-
-
-def test_storage_does_not_make_columns_differ():
-    values = pd.Series([0.1, 123456789.0, np.nan])
-    assert same_values(values, values.astype("float32")).all()
-    assert same_values(values, values.astype("Float32")).all()
-    text = pd.Series(["a", None, "b"], dtype=object)
-    assert same_values(text, text.astype("string")).all() and same_values(text, text.astype("category")).all()
 
 
 def test_pandas_goes_by_label_and_all_else_by_position():

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 import survey_ee as se
 from tests.design.samples import assert_same_cov, clustered, sample
-from tests.formula.test_columns import evaluated
+from tests.formula.test_matrix_columns import evaluated
 
 
 @pytest.mark.parametrize(

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal
 
 import survey_ee as se
 
@@ -11,6 +11,10 @@ ROW = np.arange(120)
 FRAME = pd.DataFrame(
     {"y": np.sin(ROW), "k": ROW % 5, "a": ROW % 2, "b": ROW // 60, "text": (20 + ROW % 15).astype(str)}
 )
+RANDOM = np.random.default_rng(0)
+BITS = pd.DataFrame(RANDOM.integers(0, [2, 2, 8, 9], (60, 4)), columns=["a", "b", "k", "y"]).assign(w=2.0)
+DESIGN = se.SurveyDesign(BITS, weights="w")
+MASK = 4
 
 
 def model(term, **columns):
@@ -21,6 +25,27 @@ def model(term, **columns):
 def test_comparisons_joined_without_brackets_are_refused(term):
     with pytest.raises(se.SurveyError, match="Put each comparison in brackets"):
         model(f"I({term})")
+
+
+@pytest.mark.parametrize(
+    ("term", "meaning"),
+    [
+        ("(k > 1) & a == 1", "k > 1 and a == 1"),
+        ("a & b == True", "a == 1 and b == 1"),
+        ("a | b > 0", "a + b > 0"),
+        ("k & MASK > 0", "k >= 4"),
+    ],
+)
+def test_a_term_with_one_reading_is_fitted(term, meaning):
+    assert_allclose(se.glm(f"y ~ I({term})", design=DESIGN).exog[:, 1], BITS.eval(meaning))
+
+
+@pytest.mark.parametrize(
+    "term", ["a & b == 0", "a & k == 1", "k & a == 1", "a == 1 & b", "(k > 1) & 3 < y", "a & MASK < y"]
+)
+def test_a_term_with_two_readings_is_refused(term):
+    with pytest.raises(se.SurveyError, match="in brackets"):
+        se.glm(f"y ~ I({term})", design=DESIGN)
 
 
 def test_a_random_effect_is_refused():

@@ -1,4 +1,4 @@
-"""What an expression means: gaps, integers, outside objects, whole columns, and other languages."""
+"""What an expression means: missing values, integers, outside objects, whole columns, and other languages."""
 
 import numpy as np
 import pandas as pd
