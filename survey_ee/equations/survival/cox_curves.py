@@ -202,6 +202,7 @@ class CoxCurves(Statistic):
     """Survival at pairs of a curve's number and a time, sorted by both. ``people`` makes a curve's people."""
 
     fit: Estimate
+    start = 1.0  # the value before any event
 
     def __init__(self, fit: Estimate, people: Callable[[int], People], curves: Array, times: Array) -> None:
         self.fit, self.weights, self._point = fit, fit.weights, partial_likelihood(fit)
@@ -224,8 +225,7 @@ class CoxCurves(Statistic):
                 means[k, mask] = _mean_survival(people, theta, hazards, weights[:, k]).value()
         return means
 
-    def part(self, which: slice) -> Self:
-        """Some of the estimates, as a statistic that computes only those."""
+    def selected(self, which: Array | slice) -> Self:
         part = copy(self)
         part.curves, part.times, part.value = self.curves[which], self.times[which], self.value[which]
         part.replicated = {}
@@ -262,6 +262,8 @@ class CoxCurves(Statistic):
 
 class FineGrayCurves(CoxCurves):
     """The cumulative incidence under Fine and Gray's model: one minus the curve that Cox's formula gives."""
+
+    start = 0.0
 
     def __init__(self, fit: Estimate, people: Callable[[int], People], curves: Array, times: Array) -> None:
         super().__init__(fit, people, curves, times)

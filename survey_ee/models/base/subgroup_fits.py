@@ -57,7 +57,8 @@ def subgroups(fit: Fit[RegressionSpec], term: str, by: str | Sequence[str]) -> S
         model = _InteractionModel(fit, known, term, name)
         estimates[name], notes = model.effects()
         counts.append((name, model.counts))
-        reasons += [" ".join(notes)] if notes else []
+        if notes:
+            reasons.append(" ".join(notes))
     way_out = "Merge sparse levels with design.assign."
     if all(part.params.isna().all() for part in estimates.values()):
         raise SurveyError(" ".join([*reasons, way_out]))
@@ -81,7 +82,9 @@ def _find_term(known: TermVariables, term: str, by: Sequence[str]) -> str:
     entered = known.term_names(*variables)
     # An interaction with the one variable in ``by`` is what its model has anyway.
     found = [one for one in entered if len(by) > 1 or set(known.variables_of(one)) != {*variables, *by}]
-    if len(found := found if len(found) == 1 else entered) != 1:
+    if len(found) != 1:
+        found = entered
+    if len(found) != 1:
         raise SurveyError(
             f"For subgroups, {term!r} must be one term, but its variables are in {preview(found) or 'none'}. "
             "Fit the model without those interactions, or write powers as one spline."
@@ -140,8 +143,8 @@ def _level_df(sample: AnalysedRows, inside: Array) -> float:
     if chain.structure is None:
         return chain.degrees_of_freedom(rows[inside[rows]])
     units = chain.structure.first.unit[chain.base_rows(rows)]
-    own, stratum = np.flatnonzero(np.bincount(units[inside[rows]])), chain.structure.first.stratum
-    return min(len(own) - 1, chain.degrees_of_freedom(rows[np.isin(stratum[units], stratum[own])]))
+    psus, stratum = np.flatnonzero(np.bincount(units[inside[rows]])), chain.structure.first.stratum
+    return min(len(psus) - 1, chain.degrees_of_freedom(rows[np.isin(stratum[units], stratum[psus])]))
 
 
 def _with_variable(spec: RegressionSpec, known: TermVariables, term: str, by: str) -> RegressionSpec:
@@ -279,7 +282,7 @@ def _start(fit: Fit[RegressionSpec], equation: Equation, origins: list[str | Non
 def _solved(
     fit: Fit[RegressionSpec], spec: RegressionSpec, equation: Equation, start: Array | None, places: Array
 ) -> Analysis:
-    """The fit and its variance. ``places`` has the positions of each level's effects, a row each."""
+    """Solve the equation and find its variance. Each row of ``places`` locates one level's effects."""
     reason = _INFINITE
     try:
         estimate = equation.solve(start)

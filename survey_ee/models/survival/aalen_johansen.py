@@ -15,7 +15,6 @@ from survey_ee.design.base import Design
 from survey_ee.equations.survival.fine_gray import FineGrayEquation, SubdistributionRiskSets
 from survey_ee.equations.survival.product_limit import AalenJohansen
 from survey_ee.equations.survival.risk_sets import SAME_TIME
-from survey_ee.inference import plots
 from survey_ee.inference.estimates import PoolingRules
 from survey_ee.inference.hypotheses import TestResult
 from survey_ee.inference.labels import Labels
@@ -189,9 +188,9 @@ class AalenJohansenCurves(IncidenceCurves):
         >>> figure = se.cumulative_incidence("months", "outcome", design, cause=1, by="sex").plot(test=True)
         """
         tests = {"Gray's test": self.gray_test().pvalue} if test else None
-        table = plots.limits_frame(self if self._whole else self.at(), alpha)
-        labels = self._with_variable_labels(labels)
-        return self._source.plot(table, self.at_risk, alpha, at_risk, tests, False, labels, ax)
+        whole = self if self._whole else self.at()
+        counts = self._source.risk_table(whole.params.index, self.at_risk, at_risk)
+        return whole._plot(alpha, False, labels, ax, tests, counts)  # noqa: SLF001
 
 
 @pools(AalenJohansenCurves)

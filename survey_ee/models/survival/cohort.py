@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -21,16 +20,11 @@ from survey_ee.equations.survival.risk_sets import FollowUp, RiskSets, is_after
 from survey_ee.inference.combinations import Inference, Meaning, warn_of_small_domains
 from survey_ee.inference.hypotheses import TestResult
 from survey_ee.inference.intervals import Distributions, is_at_edge
-from survey_ee.inference.labels import Labels
 from survey_ee.inference.quasi_score import Method, score_test
-from survey_ee.models.survival.curves import Curves, Pairs, at_times, curve_labels, curve_of, draw, with_start
+from survey_ee.models.survival.curves import Curves, Pairs, at_times, curve_labels, curve_of, with_start
 from survey_ee.models.survival.follow_up import check_follow_up, read_times, refuse_imputed, require_events
 from survey_ee.pooling.estimates import PooledInference
 from survey_ee.variance.analysis import Analysis
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
 
 def tabulate(
@@ -240,34 +234,30 @@ class Cohort:
         title = subject.removeprefix("The ").capitalize()
         return replace(test, method=f"{title} ({'adjusted F' if method == 'quasi_score' else 'Rao-Scott'})")
 
-    def plot(
-        self,
-        table: pd.DataFrame,
-        count: Callable[[ArrayLike], pd.Series],
-        alpha: float,
-        at_risk: ArrayLike | bool,
-        tests: Mapping[str, float] | None,
-        failure: bool,
-        labels: Labels,
-        ax: "Axes | None",
-    ) -> "Figure":
-        """Draw a ``table`` of whole curves, which may be pooled. ``count`` gives their numbers at risk."""
+    def _spans(self, labels: pd.Index) -> tuple[Array, Array]:
+        """When follow-up starts and ends for each curve with these ``labels``, which may be pooled."""
+        last = labels[~curve_of(labels).duplicated(keep="last")]
+        spans = pd.DataFrame({"entry": self.sets.first_entries(self.weights), "end": self.ends}, self.labels)
+        entries, ends = (spans if self.labels is None else spans.reindex(curve_of(last))).to_numpy().T
+        return entries, np.fmax(ends, last.get_level_values(-1).to_numpy(float))
+
+    def over_follow_up(self, table: pd.DataFrame) -> pd.DataFrame:
+        """Extend a table of whole curves from the first entry to the end of follow-up, for a plot."""
+        entries, ends = self._spans(table.index)
         last = table[~curve_of(table.index).duplicated(keep="last")]
-        names = curve_of(last.index)
-        spans = pd.DataFrame({"entry": self.sets.first_entries(self.weights), "end": self.ends})
-        if self.labels is not None:
-            spans = spans.set_axis(self.labels).reindex(names)
-        entries = spans["entry"].to_numpy()
-        # A curve goes on to the end of follow-up, after its last step.
-        ends = np.fmax(spans["end"].to_numpy(), last.index.get_level_values(-1).to_numpy(float))
-        table = with_start(pd.concat([table, last.set_axis(at_times(last.index, ends))]), self.start, entries)
-        counts = None
-        if at_risk is not False:
-            found = count(_round_times(np.nanmin(entries), ends.max()) if at_risk is True else at_risk)
-            times = found.index.get_level_values(-1).unique()
-            rows = curve_of(found.index).unique().get_indexer(names)
-            counts = pd.DataFrame(found.round().to_numpy(int).reshape(-1, len(times))[rows], columns=times)
-        return draw(table, self.quantity, alpha, failure, labels, ax, tests=tests, at_risk=counts)
+        return with_start(pd.concat([table, last.set_axis(at_times(last.index, ends))]), self.start, entries)
+
+    def risk_table(
+        self, labels: pd.Index, count: Callable[[ArrayLike], pd.Series], times: ArrayLike | bool
+    ) -> pd.DataFrame | None:
+        """Curves by times: the numbers at risk to print under a plot. ``count`` is a result's ``at_risk``."""
+        if times is False:
+            return None
+        entries, ends = self._spans(labels)
+        counts = count(_round_times(np.nanmin(entries), ends.max()) if times is True else times).round()
+        columns = counts.index.get_level_values(-1).unique()
+        rows = curve_of(counts.index).unique().get_indexer(curve_of(labels).unique())
+        return pd.DataFrame(counts.to_numpy(int).reshape(-1, len(columns))[rows], columns=columns)
 
 
 def _round_times(start: float, end: float) -> Array:

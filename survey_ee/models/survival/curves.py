@@ -70,12 +70,32 @@ class ProbabilityCurves(Estimates):
             limits[mixed] = clopper_pearson(value[mixed], size[mixed], alpha)
         return pd.DataFrame(np.where(np.isnan(se)[:, None], np.nan, limits), self._labels)
 
-    def _plot(self, start: float, alpha: float, failure: bool, labels: Labels, ax: "Axes | None") -> "Figure":
-        """Draw the estimates. ``start`` is the curves' value before any event."""
-        table, labels = plots.limits_frame(self, alpha), self._with_variable_labels(labels)
+    def _plot(
+        self,
+        alpha: float,
+        failure: bool,
+        labels: Labels,
+        ax: "Axes | None",
+        tests: Mapping[str, float] | None = None,
+        at_risk: pd.DataFrame | None = None,
+    ) -> "Figure":
+        table, quantity = plots.limits_frame(self, alpha), self._inference.meaning.quantity
         if self._whole:
-            table = with_start(table, start, self._source.first_entry)
-        return draw(table, self._inference.meaning.quantity, alpha, failure, labels, ax, steps=self._whole)
+            table = self._source.over_follow_up(table)
+        if failure:
+            table = (1 - table).rename(columns={"low": "high", "high": "low"})
+            quantity = quantity.replace("Survival", "Cumulative risk").replace("survival", "cumulative risk")
+        labels = self._with_variable_labels(labels)
+        return plots.curve(
+            table,
+            alpha,
+            ax,
+            quantity=quantity,
+            steps=self._whole,
+            tests=tests,
+            at_risk=at_risk,
+            labels=labels,
+        )
 
 
 class SurvivalCurves(ProbabilityCurves):
@@ -120,7 +140,7 @@ class SurvivalCurves(ProbabilityCurves):
         >>> fit = se.phreg("edrel ~ histol", status="rel", design=design).fit()
         >>> figure = fit.survival_curves({"histol": [1, 2]}, times=[365, 730, 1825]).plot(failure=True)
         """
-        return self._plot(1.0, alpha, failure, labels, ax)
+        return self._plot(alpha, failure, labels, ax)
 
 
 class IncidenceCurves(ProbabilityCurves):
@@ -154,7 +174,7 @@ class IncidenceCurves(ProbabilityCurves):
         matplotlib Figure
             The figure that holds the axes.
         """
-        return self._plot(0.0, alpha, False, labels, ax)
+        return self._plot(alpha, False, labels, ax)
 
 
 def curve_labels(curves: pd.Index | None, codes: Array, inner: Array, name: Hashable) -> pd.Index:
@@ -191,24 +211,3 @@ def with_start(table: pd.DataFrame, start: float, entry: float | Array) -> pd.Da
     entries = entry + np.zeros(len(first))
     later = first.get_level_values(-1) > entries
     return pd.concat([table, pd.DataFrame(start, at_times(first[later], entries[later]), table.columns)])
-
-
-def draw(
-    table: pd.DataFrame,
-    quantity: str,
-    alpha: float,
-    failure: bool,
-    labels: Labels,
-    ax: "Axes | None",
-    *,
-    steps: bool = True,
-    tests: Mapping[str, float] | None = None,
-    at_risk: pd.DataFrame | None = None,
-) -> "Figure":
-    """Draw a table of curves with their limits. With ``failure``, draw one minus them."""
-    if failure:
-        table = (1 - table).rename(columns={"low": "high", "high": "low"})
-        quantity = quantity.replace("Survival", "Cumulative risk").replace("survival", "cumulative risk")
-    return plots.curve(
-        table, alpha, ax, quantity=quantity, steps=steps, tests=tests, at_risk=at_risk, labels=labels
-    )

@@ -12,7 +12,6 @@ from survey_ee._errors import NotEstimableWarning, SurveyError, preview, warn
 from survey_ee._types import CovKwds, CovType
 from survey_ee.data.frames import Columns
 from survey_ee.design.base import Design
-from survey_ee.inference import plots
 from survey_ee.inference.combinations import Inference, Meaning
 from survey_ee.inference.estimates import PoolingRules, as_result
 from survey_ee.inference.hypotheses import TestResult
@@ -209,9 +208,9 @@ class KaplanMeierCurves(SurvivalCurves):
         >>> figure = curves.plot(test=True, labels={"edrel": "Days", "histol": "Histology"})
         """
         tests = {"Log-rank": self.logrank_test().pvalue} if test else None
-        table = plots.limits_frame(self if self._whole else self.at(), alpha)
-        labels = self._with_variable_labels(labels)
-        return self._source.plot(table, self.at_risk, alpha, at_risk, tests, failure, labels, ax)
+        whole = self if self._whole else self.at()
+        counts = self._source.risk_table(whole.params.index, self.at_risk, at_risk)
+        return whole._plot(alpha, failure, labels, ax, tests, counts)  # noqa: SLF001
 
 
 @pools(KaplanMeierCurves)

@@ -21,7 +21,7 @@ from survey_ee.inference.combinations import Inference, Meaning
 from survey_ee.inference.estimates import as_result
 from survey_ee.inference.variances import Variance
 from survey_ee.models.base.fit import Fit
-from survey_ee.models.survival.curves import Curves, IncidenceCurves, SurvivalCurves, curve_labels
+from survey_ee.models.survival.curves import Curves, IncidenceCurves, SurvivalCurves, curve_labels, with_start
 from survey_ee.models.survival.follow_up import read_times
 from survey_ee.models.survival.spec import CoxSpec
 from survey_ee.pooling.estimates import PooledEstimates
@@ -41,6 +41,7 @@ class ModelCurves:
     people : from a curve's number to the people whose curve it is
     names : the curves' labels; None for a single curve
     strata : each curve's stratum; None if its people are the model's rows in their own strata
+    times : as the user gave them
     """
 
     def __init__(
@@ -50,22 +51,30 @@ class ModelCurves:
         people: Callable[[int], People],
         names: pd.Index | None,
         strata: Array | None,
+        times: ArrayLike | None,
     ) -> None:
         spec, self._people, self._names = fit.spec, people, names
         self._analysis, self._estimate, self._statistic = fit.analysis, fit.estimate, spec.curve_statistic
         self._time, self._report = spec.response_name, replace(fit.report, title=f"{kind} {spec.curve_title}")
         self._sets = spec.risk_sets
+        used = self._sets.stratum[spec.sample.shown] if strata is None else strata
+        if times is None:
+            self._times, self._whole = _default_times(fit, used)
+        else:
+            self._times, self._whole = times_in_follow_up(fit, used, times), False
         self._blank = np.full(1 if names is None else len(names), fit.analysis.blank.any())
         self._strata = None if spec.n_strata == 1 or self._blank.all() else strata
         if self._strata is not None:
             self._blank = _without_variance(fit, self._strata)
+        require_table(spec.n_strata * len(self._times) * (len(fit.record["params"]) + 1))
 
-    @property
-    def first_entry(self) -> float:
-        return float(self._sets.first_entries(self._estimate.weights).min())
+    def over_follow_up(self, table: pd.DataFrame) -> pd.DataFrame:
+        """Extend a table of whole curves back to the first entry, for a plot."""
+        first_entry = self._sets.first_entries(self._estimate.weights).min()
+        return with_start(table, self._statistic.start, first_entry)
 
-    def at(self, cls: type[Curves], times: Array, whole: bool = False) -> Curves:
-        """``whole`` says that the ``times`` are all the curves' steps."""
+    def curves(self, cls: type[Curves], other_times: Array | None = None) -> Curves:
+        times, whole = (self._times, self._whole) if other_times is None else (other_times, False)
         analysis, count = self._analysis, len(self._blank)
         pairs = numbers, _ = np.repeat(np.arange(count), len(times)), np.tile(times, count)
         curves = self._statistic(self._estimate, self._people, *pairs)
@@ -85,25 +94,6 @@ class ModelCurves:
         result = as_result(cls, inference)
         result._keep(self, pairs, whole)  # noqa: SLF001
         return result
-
-
-def model_curves(
-    cls: type[Curves],
-    fit: Fit[CoxSpec],
-    kind: str,
-    people: Callable[[int], People],
-    names: pd.Index | None,
-    strata: Array | None,
-    times: ArrayLike | None,
-) -> Curves:
-    """The `ModelCurves` with these arguments, at the ``times`` given or else at the default ones."""
-    used = fit.spec.risk_sets.stratum[fit.spec.sample.shown] if strata is None else strata
-    grid, whole = (
-        _default_times(fit, used) if times is None else (times_in_follow_up(fit, used, times), False)
-    )
-    source = ModelCurves(fit, kind, people, names, strata)
-    require_table(fit.spec.n_strata * len(grid) * (len(fit.record["params"]) + 1))
-    return source.at(cls, grid, whole)
 
 
 def _ends(fit: Fit[CoxSpec], strata: Array) -> Array:
@@ -180,7 +170,7 @@ def _without_variance(fit: Fit[CoxSpec], strata: Array) -> Array:
 
 @dataclass(frozen=True)
 class _InParts(Variance):
-    """Each estimate has a derivative for each row, so variances are found a few estimates at a time."""
+    """The variance of a fit's curves, found a few estimates at a time: each has a derivative for each row."""
 
     whole: Analysis
 
@@ -192,7 +182,7 @@ class _InParts(Variance):
             return [self.whole]
         parts = [slice(start, start + size) for start in range(0, count, size)]
         return (
-            replace(self.whole, statistic=curves.part(part), blank=self.whole.blank[part], domains=None)
+            replace(self.whole, statistic=curves.selected(part), blank=self.whole.blank[part], domains=None)
             for part in with_progress(parts, "curves")
         )
 
@@ -236,7 +226,7 @@ def _at_common_times(files: Sequence[Curves]) -> Sequence[Curves]:
     if all(np.array_equal(other, times[0]) for other in times):
         return files
     common = np.unique(np.minimum(times[0], min(map(np.max, times))))
-    return [one._source.at(type(one), common) for one in files]  # noqa: SLF001
+    return [one._source.curves(type(one), common) for one in files]  # noqa: SLF001
 
 
 @pools(SurvivalCurves)

@@ -21,7 +21,7 @@ from survey_ee.equations.survival.cox_curves import People
 from survey_ee.models.base.fit import Fit
 from survey_ee.models.base.new_rows import as_rows, own_rows, rows_to_predict
 from survey_ee.models.survival.curves import Curves, curve_labels
-from survey_ee.models.survival.model_curves import model_curves, require_table, times_in_follow_up
+from survey_ee.models.survival.model_curves import ModelCurves, require_table, times_in_follow_up
 from survey_ee.models.survival.spec import CoxSpec
 
 
@@ -112,7 +112,7 @@ def curves_of_rows(
     if index.has_duplicates:
         raise SurveyError("The rows' index labels their curves, and it has duplicates. Use reset_index.")
     names = index.rename("row") if index.names == [None] else index
-    return model_curves(cls, fit, "Predicted", people.person, names, people.stratum, times)
+    return ModelCurves(fit, "Predicted", people.person, names, people.stratum, times).curves(cls)
 
 
 @dataclass(frozen=True)
@@ -161,7 +161,7 @@ def adjusted_curves(
     labels = [tuple(setting.values()) for setting in settings]
     names = pd.MultiIndex.from_tuples(labels, names=list(given)) if given else None
     people = _Everyone(equation, data.exog, data.offset, known.columns(*in_terms), values, strata)
-    return model_curves(cls, fit, "Adjusted", people, names, strata, times)
+    return ModelCurves(fit, "Adjusted", people, names, strata, times).curves(cls)
 
 
 def _warn_of_periods(spec: CoxSpec) -> None:

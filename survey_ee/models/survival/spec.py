@@ -71,21 +71,28 @@ def _read_time(reader: RowReader, binary: bool = True) -> ResponseValues:
             f"The left of the formula must be one numeric time, and {name!r} is not. "
             "Give the event as status=, and a duration as a number, such as its .dt.days."
         )
-    rows, columns = reader.rows[counted], list[Hashable](left.columns)
+    rows, time, column_of = reader.rows[counted], values.data[:, 0], reader.call.vector_name
     vectors = {one: reader.vectors[one][counted] for one in ("status", "entry") if one in reader.vectors}
-    for one, given in vectors.items():
-        column = reader.call.vector_name(one)
-        columns += copied_columns(file, given, rows) if column is None else [column]
-    refuse_imputed(file, columns, rows)
-    status = reader.vectors["status"] if binary and "status" in vectors else np.ones(len(counted))
-    entry = reader.vectors.get("entry")
-    time, index = values.data[:, 0], reader.table.index[counted]
-    names = name, reader.call.vector_name("status"), reader.call.vector_name("entry")
-    check_follow_up(index, time[counted], status[counted], None if entry is None else entry[counted], names)
-    require_events(status[counted], file.weights[rows])
-    for one, given in vectors.items():
-        file.warn_if_derived(one, given, rows)
+    refuse_imputed(file, left.columns, rows)
+    for argument, given in vectors.items():
+        column = column_of(argument)
+        refuse_imputed(file, copied_columns(file, given, rows) if column is None else [column], rows)
+    status = vectors["status"] if binary and "status" in vectors else np.ones(len(rows))
+    columns = name, column_of("status"), column_of("entry")
+    check_follow_up(reader.table.index[counted], time[counted], status, vectors.get("entry"), columns)
+    require_events(status, file.weights[rows])
+    for argument, given in vectors.items():
+        file.warn_if_derived(argument, given, rows)
     return ResponseValues(name, values.data, [name], time)
+
+
+def _stratum_labels(model_frame: ModelFrame, positions: Array) -> pd.Index:
+    """The strata at some ``positions`` of the frame. They have their column's name, if they are one."""
+    frame, name = model_frame.frame, model_frame.call.vector_name("strata")
+    given = aligned(model_frame.call.vectors["strata"], frame, "strata")
+    # A Series keeps its name through arithmetic, and new rows' strata are read from the column so named.
+    is_column = name in frame.columns and given.equals(plain(frame[name]))
+    return pd.Index(given.iloc[positions]).rename(name if is_column else None)
 
 
 class CoxSpec(RegressionSpec):
@@ -115,12 +122,7 @@ class CoxSpec(RegressionSpec):
         vectors, stratum = sample.vectors, None
         if "strata" in vectors:
             _, first, stratum = np.unique(vectors["strata"], return_index=True, return_inverse=True)
-            given = aligned(model_frame.call.vectors["strata"], model_frame.frame, "strata")
-            # A Series keeps its name through arithmetic, and new rows' strata are read from that column.
-            name = model_frame.call.vector_name("strata")
-            if name not in model_frame.frame.columns or not given.equals(plain(model_frame.frame[name])):
-                name = None
-            self.strata = pd.Index(given.iloc[sample.positions[first]]).rename(name)
+            self.strata = _stratum_labels(model_frame, sample.positions[first])
         event = vectors["status"] == 1 if "status" in vectors else np.ones(len(sample.rows), dtype=bool)
         self.risk_sets = RiskSets(FollowUp(sample.data.y, event, vectors.get("entry"), stratum))
         self.n_events = int(event[sample.shown].sum())
@@ -140,13 +142,14 @@ class CoxSpec(RegressionSpec):
         return CoxEquation(data.exog, data.names, data.weights, self.risk_sets, data.offset, self.ties)
 
     def new_columns(self, candidates: Array, known: Array | None = None) -> Array:
-        """The baseline hazards already hold whatever is constant within the strata."""
+        """A column that is constant within the strata is not new, since the baseline hazards absorb it."""
         if self.strata is None:
             return super().new_columns(candidates, known)
         known = self.sample.data.exog if known is None else known
         return super().new_columns(self._within_strata(candidates), self._within_strata(known))
 
     def _within_strata(self, columns: Array) -> Array:
+        """The columns less their means in each stratum. One that is constant there becomes exactly zero."""
         stratum, size = self.risk_sets.stratum, np.abs(self.sample.data.weights)
         means = spread(stratum, self.n_strata, divide(size, np.bincount(stratum, size)[stratum])).T @ columns
         centred = columns - means[stratum]
@@ -176,15 +179,13 @@ class FineGraySpec(CoxSpec):
     risk_sets: SubdistributionRiskSets
 
     def read(self, model_frame: ModelFrame) -> AnalysedRows:
-        options = self.call.options
+        cause, censored = self.call.options["cause"], self.call.options["censored"]
         time = partial(_read_time, binary=False)
         sample = read_rows(model_frame, time, grouping=("status", "censoring_by"), own_intercept=True)
         if not sample.data.names:
             raise SurveyError("The model needs a term. For the curve alone, use se.cumulative_incidence.")
         whole = plain(aligned(model_frame.call.vectors["status"], model_frame.frame, "status"))
-        causes = read_causes(
-            whole.iloc[sample.positions], whole, sample.data.weights, options["cause"], options["censored"]
-        )
+        causes = read_causes(whole.iloc[sample.positions], whole, sample.data.weights, cause, censored)
         sample.notes.append(causes.note)
         groups = sample.vectors.get("censoring_by")
         if groups is not None:
