@@ -134,11 +134,3 @@ def checks_keywords(target: Checked) -> Checked:
         return target(*args, **kwargs)
 
     return cast(Checked, checked)
-
-
-class ChecksKeywords:
-    """A base class that applies `checks_keywords` to each of its subclasses."""
-
-    def __init_subclass__(cls, **options: object) -> None:
-        super().__init_subclass__(**options)
-        checks_keywords(cls)

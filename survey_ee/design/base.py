@@ -11,7 +11,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from survey_ee._errors import SurveyError
-from survey_ee._keywords import ChecksKeywords
+from survey_ee._keywords import checks_keywords
 from survey_ee._report import Report
 from survey_ee._types import Frame, Seed
 from survey_ee.data.frames import Columns, detached, labels_of
@@ -34,7 +34,8 @@ SomeDesign = TypeVar("SomeDesign", bound="Design")
 Estimated: TypeAlias = Literal["first_phase"] | "Design"
 
 
-class Design(ChecksKeywords):
+@checks_keywords
+class Design:
     """A frame, its sampling and the steps applied to it. A design never changes: a step returns a new one."""
 
     _file: SurveyFile

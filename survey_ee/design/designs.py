@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from survey_ee._arrays import Array
 from survey_ee._errors import NotAvailableError, SavedFileWarning, SurveyError, loading, warn
+from survey_ee._keywords import checks_keywords
 from survey_ee._types import Frame, Seed
 from survey_ee.data.frames import Columns
 from survey_ee.design.base import Design, file_of, holding
@@ -40,6 +41,7 @@ __all__ = [
 ]
 
 
+@checks_keywords
 class _PublicDesign(Design):
     """The methods that all three classes have, and that need to know them."""
 
@@ -197,6 +199,7 @@ class _PublicDesign(Design):
         return restore, (portable.pack(recipe_of(self) | {"weights": self.weights.to_numpy()}),)
 
 
+@checks_keywords
 class SurveyDesign(_PublicDesign):
     r"""A stratified, clustered, weighted sample.
 
@@ -327,6 +330,7 @@ class SurveyDesign(_PublicDesign):
         return holding(ReplicateDesign, starting.with_replicates(self._file, plan))
 
 
+@checks_keywords
 class ReplicateDesign(_PublicDesign):
     """A sample that comes with replicate weights.
 
@@ -409,6 +413,7 @@ class ReplicateDesign(_PublicDesign):
         return _scheme(self._file).rscales.copy()
 
 
+@checks_keywords
 class MultipleDesign(_PublicDesign, CompletedFilesMethods):
     """What `impute_multiple` and `declare_multiple` return: one design, with ``m`` completed files.
 

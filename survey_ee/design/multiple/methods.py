@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, NoReturn, Self, TypeVar
 import pandas as pd
 
 from survey_ee._errors import SurveyError, nearest, read_seed
+from survey_ee._keywords import checks_keywords
 from survey_ee._report import Report
 from survey_ee._types import Frame, Seed
 from survey_ee.data.equality import same_values
@@ -29,6 +30,7 @@ if TYPE_CHECKING:
 Several = TypeVar("Several", bound="CompletedFilesMethods")
 
 
+@checks_keywords
 class CompletedFilesMethods(Design):
     """The part of `MultipleDesign` that does not refer to the other design classes."""
 

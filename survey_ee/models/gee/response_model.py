@@ -17,7 +17,7 @@ from survey_ee._errors import (
     preview,
     warn,
 )
-from survey_ee._keywords import ChecksKeywords
+from survey_ee._keywords import checks_keywords
 from survey_ee._limits import MAX_INTERMITTENT_WAVES, MAX_RESPONSE_GRID, too_large
 from survey_ee.data.frames import require
 from survey_ee.data.groups import drop_unused
@@ -40,8 +40,9 @@ _LARGE_FACTOR = 20  # a probability of being observed below 5% makes a few rows 
 _STANDARD_ERRORS = 5  # a misfit this large is not due to chance
 
 
+@checks_keywords
 @dataclass(frozen=True)
-class ResponseModel(ChecksKeywords):
+class ResponseModel:
     """A survey-weighted logit for being observed at each wave after the first, to weight a GEE by.
 
     Parameters
