@@ -1,4 +1,4 @@
-"""What must be known about a named survey, and how that finds the years in the caller's frames."""
+"""`SurveyFacts`, which describes a named survey, and the reading of its frames and their years."""
 
 import re
 from collections.abc import Callable, Mapping, Sequence

@@ -31,6 +31,7 @@ from survey_ee.surveys.files.columns import (
 from survey_ee.surveys.files.unpacking import DataFile, damaged, opened
 
 T = TypeVar("T")
+ValueLabels = dict[Code, str]
 
 # Values take 8 bytes or more until their column is finished, so a large file is read in several passes.
 _MOST_PASSES = 6
@@ -138,7 +139,7 @@ def _read_frame(
     columns: list[str] | None,
     missing: Codes | Mapping[str, Codes] | None,
     ordered: list[str],
-    formats: Mapping[str, Mapping[Code, str]],
+    formats: Mapping[str, ValueLabels],
 ) -> pd.DataFrame:
     variables = reader.read_header(formats)
     by_column = missing if isinstance(missing, Mapping) else ()
@@ -178,7 +179,7 @@ def _listed_columns(given: str | Iterable[str]) -> list[str]:
 
 def _read_catalog(
     path: str | os.PathLike[str], data: DataFile, encoding: str | None
-) -> dict[str, dict[Code, str]]:
+) -> dict[str, ValueLabels]:
     """The value labels of each SAS format."""
     if data.format not in ("sas7bdat", "xport"):
         raise SurveyError(f"catalog is for SAS files, and {data.name} holds its own labels. Leave it out.")
@@ -197,10 +198,9 @@ def _in_any_encoding(file: DataFile, encoding: str | None, read: Callable[["_Fil
     rows = checked_rows(file)
     if encoding is not None and file.format == "por":
         raise SurveyError("An SPSS portable file has its own table of characters. Leave out encoding.")
+    as_bytes = encoding is not None or not file.states_encoding
     with suppress(_WrongEncoding):
-        return read(
-            _FileReader(file, rows, encoding, as_bytes=encoding is not None or not file.states_encoding)
-        )
+        return read(_FileReader(file, rows, encoding, as_bytes))
     result = read(_FileReader(file, rows, None, as_bytes=True))
     warn(
         f"{file.name} has text that is not in the encoding that it states, so it is read as UTF-8 or else "
@@ -259,18 +259,18 @@ class _FileReader:
             return text.translate(_WINDOWS)
         return decoded if self.encoding or not decoded.isascii() else text.translate(_WINDOWS)
 
-    def decoded(self, labels: Mapping[Code, str]) -> dict[Code, str]:
+    def _decoded_labels(self, labels: ValueLabels) -> ValueLabels:
         return {self._code(code): self.decode(label).strip() for code, label in labels.items()}
 
     def _code(self, code: Code) -> Code:
         return self.decode(code) if isinstance(code, str) else code
 
-    def formats(self) -> dict[str, dict[Code, str]]:
+    def formats(self) -> dict[str, ValueLabels]:
         """The value labels in a SAS catalogue."""
         formats = self.read()[1].value_labels
-        return {format_name(name): self.decoded(labels) for name, labels in formats.items()}
+        return {format_name(name): self._decoded_labels(labels) for name, labels in formats.items()}
 
-    def read_header(self, formats: Mapping[str, Mapping[Code, str]]) -> dict[str, FileVariable]:
+    def read_header(self, formats: Mapping[str, ValueLabels]) -> dict[str, FileVariable]:
         """What the header says of each column. ``formats`` are the value labels of a SAS catalogue."""
         # Only then does pyreadstat report SPSS's missing codes, whose labels must not become categories.
         options = {"user_missing": True} if self.file.format == "sav" else {}
@@ -282,9 +282,8 @@ class _FileReader:
         for position, stored in enumerate(header.column_names):
             name, storage = self.decode(stored), header.readstat_variable_types[stored]
             display = header.original_variable_types[stored]
-            labels = formats.get(format_name(display)) or self.decoded(
-                header.variable_value_labels.get(stored, {})
-            )
+            in_file = header.variable_value_labels.get(stored, {})
+            labels = formats.get(format_name(display)) or self._decoded_labels(in_file)
             # The label of a tagged missing value has a letter for its code, and that of SAS's "." has NaN.
             labels = {
                 code: text
@@ -306,6 +305,7 @@ class _FileReader:
         size = max(BATCH_CELLS // self.length, math.ceil(len(variables) / _MOST_PASSES))
         # pyreadstat does not say which of a portable file's labels belong to missing codes.
         unused_levels = self.file.format != "por"
+        # NumPy reads the columns of a fixed width and a known type. Others have the void type.
         types = self.rows.types if self.rows else None
         direct = [one for one in variables if types and not types[one.position].startswith("V")]
         others = [one for one in variables if not types or types[one.position].startswith("V")]
