@@ -6,8 +6,7 @@ columns, and unless they were removed the data with the calls that rebuild the d
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from copy import copy
-from dataclasses import fields, replace
-from types import ModuleType
+from dataclasses import replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -41,7 +40,16 @@ from survey_ee.formula.coding import Coding, describe_coding, make_coding
 from survey_ee.formula.matrix_columns import MatrixColumn
 from survey_ee.inference.scales import ScaleName
 from survey_ee.models.base.description import added_term_notes, describe_fit, knot_notes
-from survey_ee.models.base.saved_families import describe_family, make_family
+from survey_ee.models.base.saved_parts import (
+    column_sums,
+    describe_call,
+    describe_family,
+    has_sums,
+    left_out_objects,
+    make_call,
+    make_family,
+    warn_of_left_out,
+)
 from survey_ee.models.base.spec import ModelSpec, solve
 from survey_ee.models.rows.model_frame import ModelArguments, ModelFrame
 from survey_ee.models.rows.reader import ResponseValues, RowReader, read_rows
@@ -53,7 +61,6 @@ from survey_ee.variance.registry import read_options
 
 _LOOSEST_TOLERANCE = 1e-6  # beyond it, the solver's error would show in a replicate variance
 _MOST_SETTINGS = 99  # an object with more values, or with one for each row, may be respondents' data
-_SAME_ROWS = 1e-6  # relative; other versions of the libraries change sums over the rows by far less
 
 
 class RegressionSpec(ModelSpec):
@@ -326,18 +333,14 @@ class RegressionSpec(ModelSpec):
 
     def outline(self) -> Stored:
         """The model without its rows, as plain data."""
-        coding, most = self.coding, self._most_settings()
-        objects = {
-            name: one for coded in coding.factors.values() for name, one in coded.factor.objects.items()
-        }
-        left_out = [name for name, value in objects.items() if not _is_setting(value, most)]
+        left_out = left_out_objects(self.coding, self._most_settings())
         return {
             "class": self.name,
             "formula": self.call.formula,
             "labelled": self.call.labelled,
             "family": describe_family(self.call.family),
             "endog_names": self.endog_names,
-            "coding": describe_coding(coding, left_out),
+            "coding": describe_coding(self.coding, left_out),
             "numbers": {"nobs": self.nobs, "_offsets": dict(self.offsets), **self.shown_numbers},
             "extras": {name: getattr(self, name) for name in self.kept},
             "left_out": left_out or list(self._left_out),
@@ -359,24 +362,21 @@ class RegressionSpec(ModelSpec):
 
     def without_data(self) -> Self:
         stored = self.outline()
-        _warn_of_left_out(stored)
+        warn_of_left_out(stored)
         return self._from_outline(stored)
 
     def pack(self, record: Record | None = None) -> portable.Packed:
         content = {"outline": self.outline(), "record": record, "design": None, "call": None, "sums": None}
         if self.design is None:
             return portable.pack(content, self._most_settings())
-        call = {field.name: getattr(self.call, field.name) for field in fields(ModelArguments)}
-        call["family"] = describe_family(call["family"])
-        return portable.pack(
-            content | {"design": recipe_of(self.design), "call": call, "sums": _sums(self.sample.data)}
-        )
+        call, sums = describe_call(self.call), column_sums(self.sample.data)
+        return portable.pack(content | {"design": recipe_of(self.design), "call": call, "sums": sums})
 
     @classmethod
     def unpack(cls, content: Stored) -> Self:
         bare = cls._from_outline(content["outline"])
         if content["design"] is None:
-            _warn_of_left_out(content["outline"])
+            warn_of_left_out(content["outline"])
             return bare
         try:
             return bare.with_data(content)
@@ -387,17 +387,9 @@ class RegressionSpec(ModelSpec):
     def with_data(self, content: Stored) -> Self:
         """The model read again from the saved design, after checking that its rows have not changed."""
         with loading():
-            family = make_family(content["call"]["family"])
-            # Only the call has the knots of terms that no prediction needs, such as instruments.
-            memory = content["call"].get("memory", {}) | self._memory
-            call = ModelArguments(**content["call"] | {"family": family, "memory": memory})
+            call = make_call(content["call"], self._memory)
             spec = type(self)(from_recipe(content["design"]), call)
-        # Format 1 has no sums.
-        saved, same = content.get("sums"), spec.coding.names == self.coding.names
-        if same and saved is not None:
-            sums = _sums(spec.sample.data)
-            same = sums.shape == saved.shape and not (np.abs(sums - saved) > _SAME_ROWS * saved[1]).any()
-        if not same:
+        if spec.coding.names != self.coding.names or not has_sums(spec.sample.data, content.get("sums")):
             raise SurveyError(
                 "The formula no longer gives the values that were fitted: an object that it uses has changed "
                 "since the fit, or this release reads it differently. Fit the model again."
@@ -409,25 +401,3 @@ class RegressionSpec(ModelSpec):
                 SavedFileWarning,
             )
         return spec
-
-
-def _is_setting(value: object, most: int) -> bool:
-    """Whether a formula's object is code or a few values. A function is looked into when it is packed."""
-    named = isinstance(value, ModuleType) or (callable(value) and hasattr(value, "__name__"))
-    return named or portable.count_values(value) <= most
-
-
-def _warn_of_left_out(stored: Stored) -> None:
-    if stored.get("left_out"):
-        warn(
-            f"The formula uses {preview(stored['left_out'])}, which is removed with the data since it could "
-            "be respondents' values. So these results cannot predict. Make the term a column, and fit again.",
-            SavedFileWarning,
-        )
-
-
-def _sums(data: Regression) -> Array:
-    """The weighted sum of each column, and of its absolute values. They show whether the rows changed."""
-    parts = [np.ones(len(data.weights)), data.exog, data.y, data.offset, data.precision]
-    size = np.abs(data.weights)
-    return np.column_stack([[size @ part, size @ np.abs(part)] for part in parts if part is not None])

@@ -77,15 +77,16 @@ class Grid:
                 example = np.full(count, -1)
                 example[groups] = self.source[known]
                 return _take(values, np.where(known | ~missed, self.source, example[key]))
-        own = _take(values, self.source)
+        given = _take(values, self.source)
         if values.dtype.kind in "iuf" and (missed & ~known).any():
-            numbers = pd.Series(own).to_numpy(float, na_value=np.nan)
+            numbers = pd.Series(given).to_numpy(float, na_value=np.nan)
             if (expected := _additive(numbers.reshape(-1, self.n_waves))) is not None:
                 return np.where(known | ~missed, numbers, expected.ravel())
-        return own
+        return given
 
 
 def _take(values: pd.Series, rows: Array) -> Array | pd.api.extensions.ExtensionArray:
+    """The values in some rows, with a missing value for the row -1."""
     array = values.to_numpy() if isinstance(values.dtype, np.dtype) else values.array
     return pd.api.extensions.take(array, rows, allow_fill=True)
 
@@ -211,8 +212,10 @@ def _on_the_grid(reader: RowReader, waves: Waves, kept: Array) -> tuple[PanelRow
     if (unknown := ~leaves & ~_usable(full)).any():
         names = preview(full.unknown_covariates(unknown))
         return None, f"{names or 'a covariate'} is unknown at {unknown.sum():,} missed waves"
-    codes = (np.flatnonzero(used)[key] for used, key in zip((subjects, times), grid.keys, strict=True))
-    return _arranged(full, waves, next(codes), next(codes), ~leaves), None
+    subject, wave = grid.keys
+    return _arranged(
+        full, waves, np.flatnonzero(subjects)[subject], np.flatnonzero(times)[wave], ~leaves
+    ), None
 
 
 def _left_out(reader: RowReader, wave: Array, inside: Array) -> Array:
@@ -244,7 +247,10 @@ def _note_pooled_waves(model_frame: ModelFrame, sample: AnalysedRows, panel: Pan
 
 
 def _incomplete_rows_were_missed(weights: Array, wave: Array, counted: Array) -> bool:
-    """0.2.0's rule, for its saved fits: missed waves, if the other rows' weights made up each total."""
+    """Whether the counted rows' weights make up each wave's total, so that the others were missed waves.
+
+    This is the rule of release 0.2.0, and is used only for the fits that it saved.
+    """
     everyone, observed = (np.bincount(wave, np.abs(weights) * mask) for mask in (True, counted))
     share = divide(observed, everyone, 1.0)
     short, reference = share < share.max() - 0.05, everyone[np.argmax(share)]

@@ -88,9 +88,8 @@ class SurveyGEEResults(SurveyResults, GEEResults):
 
     def __init__(self, model: Any, fit: Fit[GEESpec]) -> None:
         super().__init__(model, fit)
-        description = describe_cov_struct(model.cov_struct)
-        description["dep_params"] = self._fit.record["dep_params"]
-        fit.spec.cov_struct = description
+        description = fit.spec.cov_struct = describe_cov_struct(model.cov_struct)
+        description["dep_params"] = fit.record["dep_params"]
         self.cov_struct = model.cov_struct = make_cov_struct(description, model)
 
     def _labelled_conf_int(self, alpha: float = 0.05, cov_type: str | None = None) -> pd.DataFrame | Array:
@@ -137,9 +136,6 @@ class SurveyGEEResults(SurveyResults, GEEResults):
 
     centered_resid = resid_centered
 
-    def _own_facts(self) -> dict[str, str]:
-        return {"Dependence": type(self.cov_struct).__name__, "No. Subjects": f"{self.model.num_group:,}"}
-
     def _missingness(self) -> Missingness:
         self._fit.spec.require_data()
         if self._fit.spec.missingness is None:
@@ -156,7 +152,7 @@ class SurveyGEEResults(SurveyResults, GEEResults):
             inference_of(logit).stored_df = stored.get("effective_df")
             return logit
         fitted, chain = self._missingness(), self._fit.analysis.chain
-        estimate = solve(GLMEquation(fitted.data, families.Binomial()), None, 100)
+        estimate = solve(GLMEquation(fitted.data, families.Binomial()))
         chain = replace(chain, steps=chain.steps[:-1]).then(Take(fitted.step.entering, fitted.step.at_risk))
         with collected_notes(), np.errstate(all="ignore"):  # the fit has given them
             analysis = Analysis.of_model(chain, estimate, self._fit.analysis.options)

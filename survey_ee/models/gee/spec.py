@@ -71,6 +71,9 @@ class GEESpec(FamilySpec):
         self.correlation.check(record["dep_params"])
         return record
 
+    def dependence_facts(self) -> dict[str, str]:
+        return {"Dependence": self.cov_struct["kind"], "No. Subjects": f"{self.num_group:,}"}
+
     def _scale(self, estimate: Estimate, pearson: bool) -> float:
         assert isinstance(estimate.equation, GEEEquation)
         return estimate.equation.scale(estimate.theta, pearson)

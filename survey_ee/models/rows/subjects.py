@@ -18,7 +18,14 @@ from survey_ee.models.rows.model_frame import ModelFrame, in_column
 
 @dataclass(frozen=True)
 class Waves:
-    """The rows in scope, with their subjects and waves. ``times`` is the waves as numbers."""
+    """The rows of a model's domain, with their subjects and waves.
+
+    Attributes
+    ----------
+    table, objects, positions : as `RowReader` takes them
+    wave, times : each row's wave as a position, and each wave as a number
+    chain : the design's, with every subject inside one sampling unit
+    """
 
     table: pd.DataFrame
     objects: dict[str, object]
@@ -30,7 +37,7 @@ class Waves:
 
 
 def read_waves(model_frame: ModelFrame, derived_weights: bool, ordered: bool) -> Waves:
-    """``ordered`` says whether the order of a subject's rows matters."""
+    """Read the call's ``groups`` and ``time``. ``ordered`` says whether the order of the waves matters."""
     positions = np.flatnonzero(model_frame.inside)
     table, objects = model_frame.table(positions)
     has_weight = model_frame.file.has_weight[model_frame.rows[positions]]
@@ -59,6 +66,7 @@ def _groups(values: pd.Series) -> Groups:
 
 
 def _waves(table: pd.DataFrame, subjects: Groups, ordered: bool, name: Hashable) -> tuple[Array, Array]:
+    """Each row's wave as a position, and each wave as a number."""
     if "<time>" not in table:
         if ordered:
             warn(
@@ -108,6 +116,7 @@ def _nest(model_frame: ModelFrame, rows: Array, subjects: Groups, derived_weight
     base = chain.base_rows(rows)
 
     def split(units: Array) -> Array:
+        """The subjects whose rows are in more than one of the ``units``."""
         return np.flatnonzero(~is_constant_within(subjects.codes, len(subjects), units[base]))
 
     if structure.psu_labels is None and split(structure.first.unit).size:

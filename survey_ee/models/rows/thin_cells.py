@@ -49,6 +49,7 @@ def thin_cells(sample: AnalysedRows, factors: dict[str, FactorValues]) -> str | 
 
 
 def _thin_levels(chain: Chain, rows: Array, some: Array, values: FactorValues) -> pd.Index:
+    """The levels that rest on one PSU. ``some`` of the rows are tried first, since they usually suffice."""
     assert values.levels is not None
     codes, count = values.data, len(values.levels)
     seen = np.bincount(codes[some], minlength=count).all()
@@ -66,16 +67,35 @@ def _thin_crossings(
     found = []
     for term in sample.coding.terms:
         if len(term) > 1 and set(term) <= set(factors):
-            own = [factors[code] for code in term]
-            sizes = [len(values.levels) for values in own if values.levels is not None]
-            codes, cells = pd.factorize(np.ravel_multi_index([v.data[rows] for v in own], sizes))
-            in_rows = np.zeros(len(own[0].data), dtype=np.intp)
+            crossed = [factors[code] for code in term]
+            sizes = [len(values.levels) for values in crossed if values.levels is not None]
+            codes, cells = pd.factorize(np.ravel_multi_index([v.data[rows] for v in crossed], sizes))
+            in_rows = np.zeros(len(crossed[0].data), dtype=np.intp)
             in_rows[rows] = codes
             for cell in _thin_levels(sample.chain, rows, some, FactorValues(in_rows, pd.Index(cells))):
-                places = zip(own, np.unravel_index(cell, sizes), strict=True)
+                places = zip(crossed, np.unravel_index(cell, sizes), strict=True)
                 levels = [values.levels[k] for values, k in places if values.levels is not None]
                 found.append(f"{':'.join(term)} = {preview(levels)}")
     return found
+
+
+def _whitened(exog: Array) -> tuple[Array, Array] | None:
+    """Orthonormal columns ``exog @ T``, and T; or None if the columns are aliased.
+
+    A single pass, as in `whitening`, leaves errors that would name a year's powers as part of a thin cell.
+    """
+    white, transform = exog, np.eye(exog.shape[1])
+    for last in (False, True):
+        gram = cross(white, np.ones(len(white)))
+        unit = divide(1.0, np.sqrt(np.diag(gram)))
+        sizes, directions = np.linalg.eigh(gram * np.outer(unit, unit))
+        if last and sizes[0] < 1e-8:
+            return None
+        step = unit[:, None] * directions / np.sqrt(np.maximum(sizes, 1e-14))
+        white, transform = white @ step, transform @ step
+        if sizes[0] > 1e-6:
+            break
+    return white, transform
 
 
 def _confined(sample: AnalysedRows, rows: Array) -> list[Array] | None:
@@ -84,36 +104,29 @@ def _confined(sample: AnalysedRows, rows: Array) -> list[Array] | None:
         return []
     exog, places, found = sample.data.exog[rows], np.arange(len(sample.data.names)), []
     if isinstance(exog, WideMatrix):  # its many indicators are looked at one by one
-        (exog, places), (indicators, own) = exog.parts()
+        (exog, places), (indicators, columns) = exog.parts()
         entries = indicators.tocoo()
-        alone = is_constant_within(entries.col, len(own), units[entries.row])
-        if not np.bincount(entries.col, minlength=len(own)).all():
+        alone = is_constant_within(entries.col, len(columns), units[entries.row])
+        if not np.bincount(entries.col, minlength=len(columns)).all():
             return None
-        found = list(own[alone & (np.bincount(entries.col, units[entries.row] >= 0) > 0), None])
+        found = list(columns[alone & (np.bincount(entries.col, units[entries.row] >= 0) > 0), None])
         if not len(places):
             return found
     width = len(places)
     exog = np.vstack([exog.T, np.ones(len(exog))]).T if sample.own_intercept else exog
-    white, back = exog, np.eye(exog.shape[1])
-    for last in (False, True):  # a second pass restores the digits that squaring a year's cube loses
-        gram = cross(white, np.ones(len(white)))
-        unit = divide(1.0, np.sqrt(np.diag(gram)))
-        sizes, directions = np.linalg.eigh(gram * np.outer(unit, unit))
-        if last and sizes[0] < 1e-8:
-            return None
-        step = unit[:, None] * directions / np.sqrt(np.maximum(sizes, 1e-14))
-        white, back = white @ step, back @ step
-        if sizes[0] > 1e-6:
-            break
+    if (whitened := _whitened(exog)) is None:
+        return None
+    white, back = whitened
     # A PSU's largest share of a direction is at most the sum of its rows' leverages.
     sampled = units >= 0
     leverage = np.bincount(units[sampled], np.einsum("ij,ij->i", white, white)[sampled])
     norms = np.linalg.norm(exog[:, :width], axis=0)
     for psu in np.flatnonzero(leverage > _ALL):
         part = white[units == psu]
-        if np.linalg.norm(own := part.T @ part) < _ALL:
+        information = part.T @ part
+        if np.linalg.norm(information) < _ALL:
             continue
-        shares, directions = np.linalg.eigh(own)
+        shares, directions = np.linalg.eigh(information)
         if shares[-1] > _ALL:
             parts = np.abs(back @ directions[:, -1])[:width] * norms
             found.append(places[parts > 1e-3 * parts.max()])

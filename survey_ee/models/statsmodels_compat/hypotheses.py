@@ -31,7 +31,7 @@ from survey_ee.models.base.fit import Fit, score_test_columns
 from survey_ee.models.base.model import model_of, spec_of
 from survey_ee.models.base.pooled import PooledFit, pooling_of, require_one_order
 from survey_ee.models.base.results import ModelResults, fit_of
-from survey_ee.models.base.saved_families import same_family
+from survey_ee.models.base.saved_parts import same_family
 from survey_ee.models.statsmodels_compat.spec import FamilySpec
 from survey_ee.pooling.results import pool_results
 

@@ -100,10 +100,6 @@ class SurveyResults(ModelResults):
     def _labels(self) -> pd.Index:
         return pd.Index(self.model.exog_names)
 
-    def _own_facts(self) -> Mapping[str, object]:
-        """What the head of a summary says of this kind of model."""
-        return {}
-
     @property
     def bse(self) -> pd.Series:
         """The design-based standard errors."""
@@ -141,7 +137,7 @@ class SurveyResults(ModelResults):
         >>> "PSUs:" in str(se.glm("api00 ~ meals", design=design).fit().summary())
         True
         """
-        return summary.first_layout(self, self._own_facts(), yname, xname, title, alpha)
+        return summary.first_layout(self, yname, xname, title, alpha)
 
     def summary2(
         self,
@@ -166,7 +162,7 @@ class SurveyResults(ModelResults):
         float_format : str
             The format of the numbers.
         """
-        return summary.second_layout(self, self._own_facts(), yname, xname, title, alpha, float_format)
+        return summary.second_layout(self, yname, xname, title, alpha, float_format)
 
     def _repr_html_(self) -> str:
         return self.summary().as_html()

@@ -48,6 +48,10 @@ class FamilySpec(RegressionSpec):
     def facts(self) -> dict[str, str]:
         return {"Family": type(self.call.family).__name__, "Link": type(self.call.family.link).__name__}
 
+    def dependence_facts(self) -> dict[str, str]:
+        """What statsmodels' summary says of any groups of rows."""
+        return {}
+
     def _scale(self, estimate: Estimate, pearson: bool) -> float:
         """The dispersion. With ``pearson`` it is estimated even if the family fixes it at 1."""
         raise NotImplementedError

@@ -2,7 +2,7 @@
 
 import csv
 import io
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from copy import copy, deepcopy
 from html import escape
 from typing import Any
@@ -92,14 +92,13 @@ class SafeSummary2(summary2.Summary):
 
 def first_layout(
     results: Any,
-    facts: Mapping[str, object],
     yname: str | None,
     xname: Sequence[str] | None,
     title: str | None,
     alpha: float,
 ) -> Summary:
-    """What ``summary`` returns. ``facts`` are those that only this kind of model has."""
-    left, right, notes = _head_and_notes(results, facts, yname)
+    """What ``summary`` returns."""
+    left, right, notes = _head_and_notes(results, yname)
     gleft, gright = ([(name, [text]) for name, text in side.items()] for side in (left, right))
     page, title = SafeSummary(), title or fit_of(results).spec.title
     page.add_table_2cols(results, gleft=gleft, gright=gright, yname=yname, xname=xname, title=title)
@@ -112,7 +111,6 @@ def first_layout(
 
 def second_layout(
     results: Any,
-    facts: Mapping[str, object],
     yname: str | None,
     xname: Sequence[str] | None,
     title: str | None,
@@ -120,7 +118,7 @@ def second_layout(
     float_format: str,
 ) -> summary2.Summary:
     """What ``summary2`` returns."""
-    left, right, notes = _head_and_notes(results, facts, yname)
+    left, right, notes = _head_and_notes(results, yname)
     page, table = SafeSummary2(), summary2.summary_params(results, alpha=alpha, use_t=True)
     page.add_dict(left | right, align="l", float_format=float_format)  # later tables take this format
     page.add_df(table if xname is None else table.set_axis(xname), float_format=float_format)
@@ -130,9 +128,7 @@ def second_layout(
     return page
 
 
-def _head_and_notes(
-    results: Any, own_facts: Mapping[str, object], yname: str | None
-) -> tuple[dict[str, str], dict[str, str], list[str]]:
+def _head_and_notes(results: Any, yname: str | None) -> tuple[dict[str, str], dict[str, str], list[str]]:
     """The left and right of a summary's head, and its notes."""
     model, fit = results.model, fit_of(results)
     left = {
@@ -140,7 +136,7 @@ def _head_and_notes(
         "Model": type(model).__name__,
         "Model Family": type(model.family).__name__,
         "Link Function": type(model.family.link).__name__,
-        **own_facts,
+        **fit.spec.dependence_facts(),
         "Covariance Type": results.cov_type,
         "Scale": f"{results.scale:.5g}",
     }

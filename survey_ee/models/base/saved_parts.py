@@ -1,14 +1,71 @@
-"""A GLM's family in a saved file: statsmodels' own parts by name, and any other part as it is."""
+"""A regression's call, family and formula objects as plain data, and the check that its rows are the same.
 
-from types import FunctionType, MethodType
+statsmodels' own families and links are saved by name, and any other as it is.
+"""
+
+from collections.abc import Mapping
+from dataclasses import fields
+from types import FunctionType, MethodType, ModuleType
 
 import numpy as np
 from scipy.stats import rv_continuous
 from statsmodels.genmod import families
 
-from survey_ee._errors import SurveyError
+from survey_ee._arrays import Array
+from survey_ee._errors import SavedFileWarning, SurveyError, preview, warn
 from survey_ee.data.equality import is_same
-from survey_ee.saving.portable import Stored
+from survey_ee.equations.glm import Regression
+from survey_ee.formula.coding import Coding
+from survey_ee.models.rows.model_frame import ModelArguments
+from survey_ee.saving.portable import Stored, count_values
+
+_SAME_ROWS = 1e-6  # relative; other versions of the libraries change sums over the rows by far less
+
+
+def describe_call(call: ModelArguments) -> Stored:
+    stored = {field.name: getattr(call, field.name) for field in fields(ModelArguments)}
+    return stored | {"family": describe_family(call.family)}
+
+
+def make_call(stored: Stored, memory: Mapping[str, object]) -> ModelArguments:
+    """The call, with the knots in ``memory``. Only the saved call has those of instruments."""
+    family, memory = make_family(stored["family"]), stored.get("memory", {}) | memory
+    return ModelArguments(**stored | {"family": family, "memory": memory})
+
+
+def left_out_objects(coding: Coding, most: int) -> list[str]:
+    """The names of the formula's objects that have over ``most`` values, and so may be respondents' data."""
+    objects = {name: one for coded in coding.factors.values() for name, one in coded.factor.objects.items()}
+    return [name for name, one in objects.items() if not _is_code(one) and count_values(one) > most]
+
+
+def _is_code(value: object) -> bool:
+    """Whether it is a module or a function. A function's own values are checked when it is packed."""
+    return isinstance(value, ModuleType) or (callable(value) and hasattr(value, "__name__"))
+
+
+def warn_of_left_out(outline: Stored) -> None:
+    if names := outline.get("left_out"):
+        warn(
+            f"The formula uses {preview(names)}, which is removed with the data since it could "
+            "be respondents' values. So these results cannot predict. Make the term a column, and fit again.",
+            SavedFileWarning,
+        )
+
+
+def column_sums(data: Regression) -> Array:
+    """The weighted sum of each column, and of its absolute values. They show whether the rows changed."""
+    parts = [np.ones(len(data.weights)), data.exog, data.y, data.offset, data.precision]
+    size = np.abs(data.weights)
+    return np.column_stack([[size @ part, size @ np.abs(part)] for part in parts if part is not None])
+
+
+def has_sums(data: Regression, saved: Array | None) -> bool:
+    """Whether the rows have the ``saved`` `column_sums`. Format 1 has none."""
+    if saved is None:
+        return True
+    sums = column_sums(data)
+    return sums.shape == saved.shape and not (np.abs(sums - saved) > _SAME_ROWS * saved[1]).any()
 
 _CALLABLE_PARTS = ("link", "_link", "variance")
 

@@ -7,7 +7,7 @@ import statsmodels.api as sm
 from scipy import stats
 
 import survey_ee as se
-from survey_ee.models.base.saved_families import same_family
+from survey_ee.models.base.saved_parts import same_family
 
 Binomial, links = sm.families.Binomial, sm.families.links
 
