@@ -67,6 +67,7 @@ def has_sums(data: Regression, saved: Array | None) -> bool:
     sums = column_sums(data)
     return sums.shape == saved.shape and not (np.abs(sums - saved) > _SAME_ROWS * saved[1]).any()
 
+
 _CALLABLE_PARTS = ("link", "_link", "variance")
 
 

@@ -90,7 +90,7 @@ class StructureRecord(TypedDict):
 
 
 def describe_cov_struct(structure: sm.CovStruct | None) -> StructureRecord:
-    """A copy, so that the caller's object is never changed."""
+    """The structure as plain data. It is a copy, so the caller's object is never changed."""
     structure = sm.Independence() if structure is None else structure
     if type(structure) not in _KINDS.values():
         name = f"the class {structure.__name__}" if isinstance(structure, type) else type(structure).__name__
@@ -117,6 +117,7 @@ def make_cov_struct(description: StructureRecord, model: GEE) -> sm.CovStruct:
 def make_correlation(
     description: StructureRecord, update: bool, sample: AnalysedRows, panel: Panel
 ) -> correlation.Correlation:
+    """Our estimator of the working correlation. Without ``update`` it keeps the given parameters."""
     kind, arguments = description["kind"], dict(description["arguments"])
     # The design's weights, without inverse probabilities of response.
     last: Any = sample.chain.steps[-1] if "dropout" in sample.chain.kinds else None
@@ -133,9 +134,8 @@ def make_correlation(
                 "Otherwise leave it out, and give a transformed time."
             )
         times = panel.times[:, None]
-        arguments["distances"] = np.array(
-            [[distance(s, t) for t in times] for s in times], dtype=float
-        ).reshape(len(times), -1)
+        distances = [[distance(earlier, later) for later in times] for earlier in times]
+        arguments["distances"] = np.array(distances, dtype=float).reshape(len(times), -1)
     if arguments.get("grid"):
         # Warn if under a quarter of the subjects' successive rows are one step apart.
         earlier, later = panel.pairs(np.arange(len(panel.wave)), 1)

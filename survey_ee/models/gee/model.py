@@ -12,58 +12,30 @@ from statsmodels.genmod.families import Family
 from statsmodels.genmod.generalized_estimating_equations import GEE
 
 from survey_ee._arrays import Array
-from survey_ee._errors import SurveyError, SurveyWarning, warn
+from survey_ee._errors import SurveyWarning, warn
 from survey_ee._keywords import reject_keywords
 from survey_ee._types import CovKwds, CovType, Frame, Subset, Vector
 from survey_ee.design.base import Design, file_of
 from survey_ee.formula.used_columns import caller_namespace
 from survey_ee.models.base.multiple_model import model_maker
-from survey_ee.models.gee.cov_structs import describe_cov_struct, make_cov_struct
+from survey_ee.models.gee.cov_structs import make_cov_struct
 from survey_ee.models.gee.response_model import ResponseModel
 from survey_ee.models.gee.results import SurveyGEEResults
-from survey_ee.models.gee.spec import GEESpec
+from survey_ee.models.gee.spec import GEESpec, gee_fields
 from survey_ee.models.rows.model_frame import formula_call
 from survey_ee.models.statsmodels_compat.arguments import (
     FORMULA_ARGUMENTS,
     WEIGHTS_BELONG_IN_DESIGN,
     call_from_arrays,
     caller_environment,
-    common_fields,
     without_design,
 )
 from survey_ee.models.statsmodels_compat.model import SurveyModel
 from survey_ee.models.statsmodels_compat.refused import MODEL_INHERITED, MODEL_REFUSED, guarded
 
 
-def _fields(keywords: dict[str, Any], where: str, named: tuple[str, ...] = ()) -> dict[str, Any]:
-    """The fields of `ModelArguments` from a GEE's keywords. ``named`` are those that the caller reads."""
-    if keywords.pop("constraint", None) is not None or keywords.pop("dep_data", None) is not None:
-        raise SurveyError(
-            f"{where} takes no constraint or dep_data with a design. Fit the reduced formula, or test a "
-            "constraint with quasi_score_test."
-        )
-    own = ("cov_struct", "update_dep", "missingness", "panel", "drop_cols")
-    fields = common_fields(keywords, ("groups", "time", "offset", "exposure"), where, own + named)
-    if keywords["groups"] is None:
-        raise SurveyError("groups must name or give each row's subject.")
-    if not isinstance(missingness := keywords.get("missingness"), ResponseModel | None):
-        raise SurveyError(f"missingness must be an se.ResponseModel, not {type(missingness).__name__}.")
-    if missingness and keywords["time"] is None:
-        raise SurveyError("missingness needs time, to know which waves were missed.")
-    if not isinstance(panel := keywords.get("panel", True), bool | np.bool_):
-        raise SurveyError(f"panel must be True or False, not {panel!r}.")
-    if missingness and not panel:
-        raise SurveyError("missingness is for a panel's missed waves. Remove it, or remove panel=False.")
-    options = {
-        "panel": bool(panel),
-        "cov_struct": describe_cov_struct(keywords.get("cov_struct")),
-        "update_dep": bool(keywords.get("update_dep", True)),
-        "missingness": missingness and dict(vars(missingness)),
-    }
-    return fields | {"options": options}
-
-
 def _statsmodels_keywords(keywords: dict[str, Any], data: object = True) -> dict[str, Any]:
+    """The keywords for statsmodels' own GEE, when no design is given."""
     keywords.pop("panel", None)  # it says how to read survey weights, and there are none
     if keywords.get("weights") is not None:
         warn(f"These are statsmodels' case weights. {WEIGHTS_BELONG_IN_DESIGN}", SurveyWarning)
@@ -130,8 +102,8 @@ class SurveyGEE(SurveyModel[GEESpec, SurveyGEEResults], GEE):
         kwargs.update(
             update_dep=update_dep, weights=weights, missingness=missingness, bias_adjust=bias_adjust
         )
-        fields = _fields(kwargs, "SurveyGEE")
         assert design is not None  # without one, __new__ has made statsmodels' own
+        fields = gee_fields(kwargs, "SurveyGEE")
         call = call_from_arrays(file_of(design), endog, exog, namespace=caller_namespace(), **fields)
         self._adopt(GEESpec(design, call))
 
@@ -161,11 +133,10 @@ class SurveyGEE(SurveyModel[GEESpec, SurveyGEEResults], GEE):
         """
         if design is None:
             arguments = formula, groups, data, subset, time, offset, exposure
-            return GEE.from_formula(
-                *arguments, eval_env=caller_environment(kwargs), **_statsmodels_keywords(kwargs, data)
-            )
+            eval_env, keywords = caller_environment(kwargs), _statsmodels_keywords(kwargs, data)
+            return GEE.from_formula(*arguments, eval_env=eval_env, **keywords)
         kwargs.update(groups=groups, time=time, offset=offset, exposure=exposure)
-        fields = _fields(kwargs, "se.gee", FORMULA_ARGUMENTS)
+        fields = gee_fields(kwargs, "se.gee", FORMULA_ARGUMENTS)
         call = formula_call(formula, data, subset, kwargs.get("drop_cols"), kwargs.get("eval_env"), **fields)
         return cls._of(GEESpec(design, call))
 

@@ -1,23 +1,59 @@
-"""The specification of a GEE: its subjects, waves, working correlation and any response model."""
+"""The specification of a GEE: its arguments, subjects, waves, working correlation and any response model."""
 
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
+from survey_ee._errors import SurveyError
 from survey_ee._types import CovKwds
 from survey_ee.effects.interface import AnalysedRows, Record
 from survey_ee.equations.equation import Estimate
 from survey_ee.equations.gee.augmented import AugmentedEquation
 from survey_ee.equations.gee.pseudo_gee import GEEEquation
 from survey_ee.equations.glm import Regression
-from survey_ee.models.gee.cov_structs import StructureRecord, make_correlation
+from survey_ee.models.gee.cov_structs import StructureRecord, describe_cov_struct, make_correlation
 from survey_ee.models.gee.missed_waves import read_panel
-from survey_ee.models.gee.response_model import Missingness, read_with_missingness, response_model_codes
+from survey_ee.models.gee.response_model import (
+    Missingness,
+    ResponseModel,
+    read_with_missingness,
+    response_model_codes,
+)
 from survey_ee.models.rows.model_frame import ModelArguments, ModelFrame
 from survey_ee.models.rows.subjects import read_waves
+from survey_ee.models.statsmodels_compat.arguments import common_fields
 from survey_ee.models.statsmodels_compat.spec import FamilySpec
 from survey_ee.saving.portable import Stored
 from survey_ee.variance.analysis import Analysis
+
+
+def gee_fields(keywords: dict[str, Any], where: str, named: tuple[str, ...] = ()) -> dict[str, Any]:
+    """The fields of `ModelArguments` from a GEE's keywords. ``named`` are those that the caller reads."""
+    if keywords.pop("constraint", None) is not None or keywords.pop("dep_data", None) is not None:
+        raise SurveyError(
+            f"{where} takes no constraint or dep_data with a design. Fit the reduced formula, or test a "
+            "constraint with quasi_score_test."
+        )
+    others = "cov_struct", "update_dep", "missingness", "panel", "drop_cols", *named
+    fields = common_fields(keywords, ("groups", "time", "offset", "exposure"), where, others)
+    if keywords["groups"] is None:
+        raise SurveyError("groups must name or give each row's subject.")
+    missingness, panel = keywords.get("missingness"), keywords.get("panel", True)
+    if not isinstance(missingness, ResponseModel | None):
+        raise SurveyError(f"missingness must be an se.ResponseModel, not {type(missingness).__name__}.")
+    if missingness and keywords["time"] is None:
+        raise SurveyError("missingness needs time, to know which waves were missed.")
+    if not isinstance(panel, bool | np.bool_):
+        raise SurveyError(f"panel must be True or False, not {panel!r}.")
+    if missingness and not panel:
+        raise SurveyError("missingness is for a panel's missed waves. Remove it, or remove panel=False.")
+    fields["options"] = {
+        "panel": bool(panel),
+        "cov_struct": describe_cov_struct(keywords.get("cov_struct")),
+        "update_dep": bool(keywords.get("update_dep", True)),
+        "missingness": missingness and dict(vars(missingness)),
+    }
+    return fields
 
 
 class GEESpec(FamilySpec):
@@ -33,21 +69,22 @@ class GEESpec(FamilySpec):
         return response_model_codes(missingness["formula"]) if missingness else []
 
     def read(self, model_frame: ModelFrame) -> AnalysedRows:
-        call, structure, missingness = self.call, self.cov_struct, self.call.options["missingness"]
-        by_position = structure["kind"] not in ("Independence", "Exchangeable")
-        by_order = structure["kind"] in ("Autoregressive", "Stationary") or bool(missingness)
-        ordered = by_order or (by_position and "time" not in call.vectors)
+        kind, options = self.cov_struct["kind"], self.call.options
+        missingness, independent = options["missingness"], kind == "Independence"
+        needs_order = kind in ("Autoregressive", "Stationary") or bool(missingness)
+        # The other structures that tell waves apart take their order only when there is no time.
+        ordered = needs_order or (
+            kind not in ("Independence", "Exchangeable") and "time" not in self.call.vectors
+        )
         waves = read_waves(model_frame, model_frame.file.origin.arguments["weights"] is None, ordered)
-        independent = structure["kind"] == "Independence"
         if missingness:
             rows, self.missingness = read_with_missingness(model_frame, waves, independent)
         else:
             rows = read_panel(model_frame, waves, independent)
         sample, self.panel, self.subjects = rows.sample, rows.panel, rows.labels
-        self.correlation = make_correlation(structure, call.options["update_dep"], sample, self.panel)
+        self.correlation = make_correlation(self.cov_struct, options["update_dep"], sample, self.panel)
         self.correlation.in_use = not rows.uncorrelated
-        sizes = np.bincount(self.panel.subject[sample.shown])
-        self.num_group = int(np.count_nonzero(sizes))
+        self.num_group = int(np.count_nonzero(np.bincount(self.panel.subject[sample.shown])))
         return sample
 
     def with_data(self, content: Stored) -> Self:

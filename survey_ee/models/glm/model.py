@@ -38,6 +38,7 @@ _VECTORS = ("offset", "exposure", "var_weights")
 
 
 def _statsmodels_keywords(keywords: dict[str, Any], data: object = True) -> dict[str, Any]:
+    """The keywords for statsmodels' own GLM, when no design is given."""
     if "weights" in keywords:
         raise SurveyError(f"statsmodels' GLM would ignore weights. {WEIGHTS_BELONG_IN_DESIGN}")
     return without_design(keywords, data)
@@ -142,14 +143,8 @@ class SurveyGLM(SurveyModel[GLMSpec, SurveyGLMResults], GLM):
             The other arguments of `glm`.
         """
         if design is None:
-            return GLM.from_formula(
-                formula,
-                data,
-                subset,
-                drop_cols,
-                eval_env=caller_environment(kwargs),
-                **_statsmodels_keywords(kwargs, data),
-            )
+            eval_env, keywords = caller_environment(kwargs), _statsmodels_keywords(kwargs, data)
+            return GLM.from_formula(formula, data, subset, drop_cols, eval_env=eval_env, **keywords)
         fields = common_fields(kwargs, _VECTORS, "se.glm", FORMULA_ARGUMENTS)
         call = formula_call(formula, data, subset, drop_cols, kwargs.get("eval_env"), **fields)
         return cls._of(GLMSpec(design, call))

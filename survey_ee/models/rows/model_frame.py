@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+from statsmodels.genmod.families import Family
 
 from survey_ee._arrays import Array
 from survey_ee._errors import SurveyError
@@ -42,7 +43,7 @@ class ModelArguments:
 
     formula: str | None
     data: pd.DataFrame | None
-    family: Any = None  # statsmodels' family, or None in a model that has none
+    family: Family = None  # None in a model that has none
     vectors: dict[str, Any] = field(default_factory=dict)
     subset: Subset = None
     drop_cols: list[str] = field(default_factory=list)

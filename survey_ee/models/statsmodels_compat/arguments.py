@@ -97,7 +97,7 @@ def call_from_arrays(file: SurveyFile, endog: object, exog: object, **fields: An
 
 
 def _as_numbers(column: pd.Series) -> pd.Series:
-    """statsmodels takes booleans, and a categorical of numbers, as numbers."""
+    """The column, with booleans or a categorical of numbers as numbers, as statsmodels takes them."""
     values = plain(column)
     if values.dtype.kind in "iuf" or not is_numeric(values):
         return column
@@ -105,7 +105,7 @@ def _as_numbers(column: pd.Series) -> pd.Series:
 
 
 def _default_names(side: str, frame: pd.DataFrame) -> list[str]:
-    """As statsmodels names the columns of an array."""
+    """The names that statsmodels gives to the columns of an array."""
     count = frame.shape[1]
     if side == "endog":
         return ["y"] if count == 1 else [f"y{j + 1}" for j in range(count)]
@@ -125,7 +125,7 @@ def _imputed_as(file: SurveyFile, column: pd.Series, rows: Array) -> Hashable | 
 
 
 def without_design(keywords: dict[str, Any], data: object = True) -> dict[str, Any]:
-    """The keywords for statsmodels itself, when no design is given."""
+    """``keywords`` without ours, which need a design. A model from a formula also needs ``data``."""
     for name, value in keywords.items():
         if isinstance(value, Design):  # statsmodels would fit without it
             raise SurveyError(f"Pass the design as design=, not as {name}=.")
@@ -140,7 +140,7 @@ def without_design(keywords: dict[str, Any], data: object = True) -> dict[str, A
 
 
 def caller_environment(keywords: dict[str, Any]) -> dict[str, Any] | patsy.EvalEnvironment:
-    """statsmodels would look for the formula's names in our frames, not the user's."""
+    """Take ``eval_env`` out of the keywords. By default statsmodels would use our frame, not the user's."""
     given = keywords.pop("eval_env", None)
     if isinstance(given, patsy.EvalEnvironment):
         return given

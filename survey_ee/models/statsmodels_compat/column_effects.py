@@ -97,6 +97,7 @@ class _Effects:
         return weights @ self.of_rows(exog, offset, params)
 
     def of_rows(self, exog: Array, offset: Array | float, params: Array) -> Array:
+        """Rows by quantities: the slope, and then the difference for each dummy and each count."""
         link, eta = self.link, exog @ params + offset
         slope = self._slope(eta)
         parts = list(exog.T * slope) if "ex" in self.method else [slope]
@@ -217,7 +218,8 @@ def _factors(fit: Fit[FamilySpec], exog: Array, binary: Array, exact: bool) -> d
         # Without a reference among them, all its dummies are never zero together.
         if count > 1 and dummies and not known.partners(name) and not exog[:, columns].any(axis=1).all():
             factors |= dict.fromkeys(columns.tolist(), columns)
-            several += [name] * (not exact)
+            if not exact:
+                several.append(name)
         elif count > 1:
             several.append(name)
     if several:
@@ -231,6 +233,7 @@ def _factors(fit: Fit[FamilySpec], exog: Array, binary: Array, exact: bool) -> d
 
 
 def _median(values: Array, weights: Array) -> Array:
+    """The weighted median, repeated for each row."""
     one = np.zeros(len(values), dtype=int)
     return np.full(len(values), Distributions(values, weights, one, 1).quantiles(np.array([[0.5]]))[0, 0])
 
@@ -240,8 +243,9 @@ def _rows(data: Regression, at: At, fixed: Mapping[int | str, float], varying: A
     rows = data.exog.copy(order="F") if fixed or at in ("zero", "median") else data.exog
     if at == "zero":
         rows[:, varying] = 0.0
-    for values in rows.T if at == "median" else ():
-        values[:] = _median(values, data.weights)
+    if at == "median":
+        for values in rows.T:
+            values[:] = _median(values, data.weights)
     for typed, value in fixed.items():
         key = find_name(typed, data.names)
         if key not in data.names and key not in range(len(data.names)):

@@ -18,7 +18,7 @@ REPORTED_CLASS: dict[type, type] = {}
 
 
 class _Wrapper(ResultsWrapper):
-    """It counts as an instance of the results inside, and is saved and loaded as they are."""
+    """A wrapper that counts as an instance of the results inside, and is saved and loaded as they are."""
 
     save, load = vars(ModelResults)["save"], vars(ModelResults)["load"]
 
@@ -28,9 +28,9 @@ class _Wrapper(ResultsWrapper):
         return REPORTED_CLASS[type(self._results)]
 
     def __reduce__(self) -> tuple[object, ...]:
-        return wrap, (self._results, _own(vars(self)))
+        return wrap, (self._results, _set_by_user(vars(self)))
 
-    def __copy__(self) -> Any:
+    def __copy__(self) -> ResultsWrapper:
         return wrap(copy(self._results), vars(self))
 
 
@@ -44,15 +44,15 @@ class GEEResultsWrapper(_Wrapper, gee.GEEResultsWrapper):
         return self.model.data.wrap_output(self._results.conf_int(alpha, cov_type), "columns")
 
 
-def _own(attributes: Mapping[str, object]) -> dict[str, object]:
-    """Those that a user set. In formats 1 and 2, a GEE's ``conf_int`` is a method of the results inside."""
+def _set_by_user(attributes: Mapping[str, object]) -> dict[str, object]:
+    """A wrapper's attributes that a user set. In formats 1 and 2, a GEE's ``conf_int`` was stored too."""
     return {name: one for name, one in attributes.items() if name not in ("_results", "__doc__", "conf_int")}
 
 
 def wrap(results: ModelResults, attributes: Mapping[str, object] | None = None) -> Any:
     """The results of a GLM or GEE in their wrapper, with any ``attributes`` that an earlier wrapper had."""
     wrapper = (GEEResultsWrapper if isinstance(results, gee.GEEResults) else GLMResultsWrapper)(results)
-    wrapper.__dict__.update(_own(attributes or {}))
+    wrapper.__dict__.update(_set_by_user(attributes or {}))
     return wrapper
 
 
