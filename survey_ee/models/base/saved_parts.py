@@ -19,6 +19,7 @@ from survey_ee.formula.coding import Coding
 from survey_ee.models.rows.model_frame import ModelArguments
 from survey_ee.saving.portable import Stored, count_values
 
+_CALLABLE_PARTS = ("link", "_link", "variance")
 _SAME_ROWS = 1e-6  # relative; other versions of the libraries change sums over the rows by far less
 
 
@@ -66,9 +67,6 @@ def has_sums(data: Regression, saved: Array | None) -> bool:
         return True
     sums = column_sums(data)
     return sums.shape == saved.shape and not (np.abs(sums - saved) > _SAME_ROWS * saved[1]).any()
-
-
-_CALLABLE_PARTS = ("link", "_link", "variance")
 
 
 def describe_family(family: families.Family | None) -> Stored:

@@ -225,7 +225,7 @@ class SurveyGEE(SurveyModel[GEESpec, SurveyGEEResults], GEE):
         reject_keywords("With a design, fit", kwargs, (*known, "params_niter", "first_dep_update"))
         cov_type = None if cov_type == "robust" else cov_type
         analysis = self._spec.analyse(cov_type, cov_kwds, start_params, maxiter, ctol)
-        return self._results(analysis, cov_kwds, scale)
+        return self._results_from(analysis, cov_kwds, scale)
 
 
 class GEEKeywords(TypedDict, total=False):

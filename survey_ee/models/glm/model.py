@@ -215,7 +215,7 @@ class SurveyGLM(SurveyModel[GLMSpec, SurveyGLMResults], GLM):
                 InputWarning,
             )
         analysis = self._spec.analyse(cov_type, cov_kwds, start_params, maxiter, tol)
-        return self._results(analysis, cov_kwds, scale)
+        return self._results_from(analysis, cov_kwds, scale)
 
 
 class GLMKeywords(TypedDict, total=False):

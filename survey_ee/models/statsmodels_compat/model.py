@@ -111,7 +111,7 @@ class SurveyModel(Model[WithFamily, Results]):
         else:
             self._show_rows(spec)
 
-    def _results(self, analysis: Analysis, cov_kwds: CovKwds, scale: str | float | None) -> Results:
+    def _results_from(self, analysis: Analysis, cov_kwds: CovKwds, scale: str | float | None) -> Results:
         record = self._spec.record_with_scale(analysis, cov_kwds, scale)
         return wrap(results_of(self, record, analysis))
 
