@@ -7,12 +7,13 @@ from survey_ee.descriptive.estimators import mean, proportion, ratio, total
 from survey_ee.descriptive.incomes import IncomeIndices, LorenzCurves
 from survey_ee.descriptive.inequalities import inequality, lorenz
 from survey_ee.descriptive.poverty_indices import poverty
+from survey_ee.descriptive.proportions import Proportions
 from survey_ee.descriptive.quantile_groups import quantile_groups
 from survey_ee.descriptive.quantiles import quantile, rank_test
 from survey_ee.descriptive.replication import replicate
 from survey_ee.inference.estimates import Estimates
 from survey_ee.inference.hypotheses import TestResult
-from survey_ee.inference.intervals import Proportions, Quantiles
+from survey_ee.inference.intervals import Quantiles
 
 __all__ = [
     "Crosstab",

@@ -19,13 +19,12 @@ from survey_ee._types import CovKwds, CovType
 from survey_ee.data.frames import Columns, as_list
 from survey_ee.data.levels import as_level
 from survey_ee.descriptive.independence import independence_test, with_huynh_feldt_df
+from survey_ee.descriptive.proportions import Proportions
 from survey_ee.descriptive.tabulation import TOTALS, Tabulation, crossed, one_name, ratios_of
 from survey_ee.design.base import Design
 from survey_ee.inference.combinations import Meaning, ShareSets
 from survey_ee.inference.estimates import Estimates, PoolingRules, inference_of
-from survey_ee.inference.hypotheses import TestResult
-from survey_ee.inference.intervals import Proportions
-from survey_ee.inference.quasi_score import TABLE_COLUMNS, table_row
+from survey_ee.inference.hypotheses import TABLE_COLUMNS, TestResult, table_row
 from survey_ee.pooling.estimator import estimator
 from survey_ee.pooling.results import FileResults, Pooling, pools
 

@@ -13,12 +13,12 @@ from survey_ee._types import CovKwds, CovType
 from survey_ee.data.frames import Columns, is_numeric
 from survey_ee.data.groups import in_order
 from survey_ee.descriptive.measures import Levels, Measure
+from survey_ee.descriptive.proportions import Proportions
 from survey_ee.descriptive.standardization import Standard, Standardize
 from survey_ee.descriptive.tabulation import TOTALS, Tabulation, one_name, read_names
 from survey_ee.design.base import Design
 from survey_ee.inference.combinations import Meaning, ShareSets
 from survey_ee.inference.estimates import Estimates, Result
-from survey_ee.inference.intervals import Proportions
 from survey_ee.pooling.estimator import estimator
 
 PopulationSize: TypeAlias = float | Mapping[Any, float] | pd.Series  # a Mapping's keys are invariant

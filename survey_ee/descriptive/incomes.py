@@ -197,7 +197,7 @@ class LorenzCurves(IncomeIndices):
             index = pd.MultiIndex.from_arrays(arrays) if levels else arrays[0]
             parts.append(pd.DataFrame(end, index, table.columns))
         table = pd.concat(parts)
-        quantity = self._inference.meaning.quantity
+        quantity, labels = self._inference.meaning.quantity, self._with_variable_labels(labels)
         figure = plots.curve(table[~table.index.duplicated()], alpha, ax, quantity=quantity, labels=labels)
         ax = figure.axes[0] if ax is None else ax
         ax.plot([0, 1], [0, 1], color="0.4", linewidth=0.8, zorder=1)

@@ -14,12 +14,12 @@ from survey_ee._types import CovKwds, CovType
 from survey_ee.data.frames import Columns, require
 from survey_ee.descriptive.incomes import IncomeIndices, income_measure, scale_of
 from survey_ee.descriptive.measures import Measure, join_measures
+from survey_ee.descriptive.proportions import Proportions
 from survey_ee.descriptive.tabulation import Tabulation, one_name, ratios_of
 from survey_ee.design.base import Design
 from survey_ee.equations.inequality import RatesAtMovingLine, Recomputed, RelativePoverty, poverty_gaps
 from survey_ee.inference.combinations import Meaning
 from survey_ee.inference.estimates import Estimates
-from survey_ee.inference.intervals import Proportions
 from survey_ee.pooling.estimator import estimator
 from survey_ee.variance.analysis import Analysis
 

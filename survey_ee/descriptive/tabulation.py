@@ -304,14 +304,13 @@ class Tabulation:
         title: str,
         counts: Array,
         meaning: Meaning | None = None,
-        **parts: object,
     ) -> Result:
-        """An analysis as a ``cls``, which keeps any ``parts``. The default ``meaning`` is the ``title``."""
+        """An analysis as a ``cls``. The default ``meaning`` is the ``title``."""
         measured = labels.nlevels - len(self.by)
         meaning = replace(meaning or Meaning(title), counts=counts.ravel(), measured=measured)
         df = analysis.degrees_of_freedom()
         all_notes = self.notes + (notes.total_notes(self.file) if meaning.is_total else [])
-        return as_result(cls, Inference.of(analysis, labels, df, title, all_notes, meaning), **parts)
+        return as_result(cls, Inference.of(analysis, labels, df, title, all_notes, meaning))
 
 
 def _require_rows(weights: Array, columns: Sequence[Hashable]) -> None:

@@ -11,6 +11,7 @@ from statsmodels.stats.contrast import ContrastResults
 
 from survey_ee._arrays import Array, divide
 from survey_ee._errors import NotAvailableError, SurveyError
+from survey_ee._keywords import checks_keywords
 from survey_ee._report import Report
 from survey_ee.inference import plots
 from survey_ee.inference.across import Over, Scores, contrasts_over, equality_over, trend_over, warn_of_unlike
@@ -34,7 +35,7 @@ from survey_ee.inference.hypotheses import (
     tested_by,
     with_constraints,
 )
-from survey_ee.inference.labels import Labeller, Labels, result_class, with_defaults
+from survey_ee.inference.labels import Labeller, Labels, with_defaults
 from survey_ee.inference.scales import SCALES, ScaleName, critical_value, plain_number, standard_errors
 from survey_ee.inference.variances import Variance
 from survey_ee.variance.analysis import require_joint
@@ -70,7 +71,7 @@ class PoolingRules:
     written: Mapping[str, Callable[..., object] | property] = field(default_factory=dict)
 
 
-@result_class
+@checks_keywords
 class Estimates:
     """Estimates with their joint covariance, and t and F inference on the design's degrees of freedom.
 
@@ -106,7 +107,7 @@ class Estimates:
 
     def __init_subclass__(cls, **options: object) -> None:
         super().__init_subclass__(**options)
-        result_class(cls)
+        checks_keywords(cls)
 
     def __init__(
         self,
@@ -132,10 +133,6 @@ class Estimates:
     def _measured(self) -> int:
         """As in `Meaning`. A class whose labels always have the same form may say so itself."""
         return self._inference.meaning.measured
-
-    @property
-    def _variable_labels(self) -> Mapping[Hashable, str] | None:
-        return self._inference.report.variable_labels
 
     def _with_variable_labels(self, labels: Labels) -> Labels:
         """The user's ``labels`` for a plot, and the data's for whatever those leave out."""

@@ -1,7 +1,7 @@
 """Linear hypotheses as users write them, and the results of testing them."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -14,12 +14,14 @@ from scipy.linalg import solve_triangular
 from statsmodels.stats.contrast import ContrastResults
 
 from survey_ee._arrays import Array, divide, independent_columns, invert, smallest_eigenvalue, spread
-from survey_ee._errors import SurveyError, nearest
+from survey_ee._errors import NotAvailableError, NotEstimableWarning, SurveyError, nearest, warn
 from survey_ee._report import Report
 from survey_ee.formula.term_names import factors_of, find_name, respell, spelling
 from survey_ee.formula.used_columns import main_variable
 
 Hypothesis = str | Sequence[str] | Mapping[str, float] | ArrayLike | tuple[ArrayLike, ArrayLike]
+
+TABLE_COLUMNS = ["statistic", "pvalue", "df_constraint", "df_denom", "pvalue_chi2"]
 
 _SINGULAR = 1e-11  # the least eigenvalue of a correlation matrix that a test may invert
 _WHOLE_FLOAT = re.compile(r"(?<=\d)\.0+(?=\])")
@@ -291,3 +293,15 @@ class TestTable(pd.DataFrame):
 
     def summary_frame(self) -> pd.DataFrame:
         return self.table
+
+
+def table_row(test: Callable[[], TestResult], what: str, constraints: int) -> list[float]:
+    """A test's `TABLE_COLUMNS`. If it cannot be done they are NaN, and a warning says why."""
+    try:
+        done = test()
+    except NotAvailableError:
+        raise
+    except SurveyError as error:
+        warn(f"{what} is not tested. {error}", NotEstimableWarning)
+        return [np.nan, np.nan, constraints, np.nan, np.nan]
+    return [done.statistic, done.pvalue, done.df_num, done.df_denom, done.pvalue_chi2]

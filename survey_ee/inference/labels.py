@@ -1,18 +1,16 @@
 """Readable names for variables, levels and a model's coefficients."""
 
 import ast
-import inspect
 import re
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
-from functools import lru_cache, partial, wraps
-from typing import Any, TypeGuard, TypeVar, cast
+from functools import lru_cache, partial
+from typing import Any, TypeGuard, cast
 
 import pandas as pd
 
 from survey_ee._arrays import Array
 from survey_ee._errors import SurveyError
-from survey_ee._keywords import checks_keywords
 from survey_ee._text import is_code, level_text
 from survey_ee.data.levels import printed
 from survey_ee.formula.coding import Coding
@@ -22,7 +20,6 @@ from survey_ee.formula.term_names import spelling
 
 # A name gives a variable's or a term's label, or a dict of its levels'; (name, level) gives one level's.
 # The keys are Any because a Mapping is invariant in them.
-Result = TypeVar("Result")
 Labels = Mapping[Any, str | Mapping[Any, str]] | None
 
 TIMES = " \N{MULTIPLICATION SIGN} "
@@ -49,26 +46,6 @@ def with_defaults(labels: Labels, *defaults: Mapping[Hashable, str] | None) -> d
         else:
             merged[printed(key)] = str(label)
     return merged
-
-
-def result_class(cls: type[Result]) -> type[Result]:
-    """Give a result's public methods the data's variable labels, and advice on an unknown keyword.
-
-    A method with the keyword ``labels`` gets the class's ``_variable_labels`` as the defaults of the user's.
-    """
-    for name, member in list(vars(cls).items()):
-        keyword = inspect.isfunction(member) and inspect.signature(member).parameters.get("labels")
-        if keyword and keyword.kind is keyword.KEYWORD_ONLY and not name.startswith("_"):
-            setattr(cls, name, _with_own_labels(member))
-    return checks_keywords(cls)
-
-
-def _with_own_labels(method: Callable[..., object]) -> Callable[..., object]:
-    @wraps(method)
-    def call(self: Any, *args: object, labels: Labels = None, **kwargs: object) -> object:
-        return method(self, *args, labels=with_defaults(labels, self._variable_labels), **kwargs)
-
-    return call
 
 
 class Labeller:

@@ -1,15 +1,11 @@
 """Quasi-score tests (Hidiroglou, Rao and Yung, section 6), which fit the null model only."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import suppress
-from functools import partial
 from typing import Literal, NamedTuple
 
 import numpy as np
 
 from survey_ee._arrays import Array, invert
-from survey_ee._errors import ColumnFailure, NotAvailableError, NotEstimableWarning, SurveyError, choose, warn
-from survey_ee._limits import HELD_CELLS
+from survey_ee._errors import ColumnFailure, SurveyError, choose
 from survey_ee.equations.equation import Constraint, Equation, Estimate, ScoreTotal
 from survey_ee.inference.hypotheses import (
     Hypothesis,
@@ -17,14 +13,11 @@ from survey_ee.inference.hypotheses import (
     TestResult,
     in_given_rows,
     orthonormal,
-    read_hypothesis,
     require_few,
 )
 from survey_ee.variance.analysis import Analysis
-from survey_ee.variance.replication import replicate_together
 
 Method = Literal["quasi_score", "rao_scott"]
-TABLE_COLUMNS = ["statistic", "pvalue", "df_constraint", "df_denom", "pvalue_chi2"]
 
 
 def fit_null(equation: Equation, start: Array, matrix: Array, values: Array) -> Estimate:
@@ -51,20 +44,23 @@ def score_test(
     label: str,
 ) -> TestResult:
     """Fit ``equation`` under ``matrix @ params = values``, and test that with the method of ``analysis``."""
-    return _tested(analysis, _under_null(equation, start, matrix, values, df, method), df, method, label)
+    return score_test_from(
+        analysis, scores_under_null(equation, start, matrix, values, df, method), df, method, label
+    )
 
 
-class _UnderNull(NamedTuple):
-    """The scores to test, and the hypothesis's ``rows`` and way ``back`` as from `orthonormal`."""
+class NullScores(NamedTuple):
+    """The scores to test, and the hypothesis as `orthonormal` gives it."""
 
     total: ScoreTotal
     rows: Array
     back: Array
 
 
-def _under_null(
+def scores_under_null(
     equation: Equation, start: Array, matrix: Array, values: Array, df: float, method: str
-) -> _UnderNull:
+) -> NullScores:
+    """The first half of `score_test`, which fits the model under the hypothesis."""
     choose("method", method, ("quasi_score", "rao_scott"))
     if method == "quasi_score":
         require_few(len(values), df)
@@ -77,10 +73,11 @@ def _under_null(
         raise SurveyError(
             "The Jacobian is singular under the null hypothesis, so it cannot be tested."
         ) from None
-    return _UnderNull(ScoreTotal(null, contrast), rows, back)
+    return NullScores(ScoreTotal(null, contrast), rows, back)
 
 
-def _tested(analysis: Analysis, null: _UnderNull, df: float, method: str, label: str) -> TestResult:
+def score_test_from(analysis: Analysis, null: NullScores, df: float, method: str, label: str) -> TestResult:
+    """The second half of `score_test`, which finds the scores' variance."""
     total, rows, back = null
     cov = analysis.of(total).cov
     if method == "quasi_score":
@@ -97,52 +94,8 @@ def _tested(analysis: Analysis, null: _UnderNull, df: float, method: str, label:
 
 
 def hypothesis_text(hypothesis: Hypothesis, count: int) -> str:
+    """A hypothesis of ``count`` constraints in words, for a test's summary."""
     items = [hypothesis] if isinstance(hypothesis, str) else hypothesis
     if isinstance(items, list | tuple) and all(isinstance(item, str) for item in items):
         return ", ".join(item if "=" in item else f"{item} = 0" for item in items)
     return f"{count} linear constraints"
-
-
-def hypothesis_test(
-    analysis: Analysis, terms: Mapping[str, Array], df: float, hypothesis: Hypothesis, method: str
-) -> TestResult:
-    """The score test of a hypothesis about the coefficients that ``analysis`` has solved for."""
-    estimate = analysis.statistic
-    assert isinstance(estimate, Estimate)
-    matrix, values = read_hypothesis(hypothesis, estimate.equation.names, terms)
-    label = hypothesis_text(hypothesis, len(values))
-    return score_test(analysis, estimate.equation, estimate.value, matrix, values, df, method, label)
-
-
-def term_tests(
-    analysis: Analysis, terms: Mapping[str, Array], names: Sequence[str], df: float, method: str
-) -> Iterator[Callable[[], TestResult]]:
-    """The `hypothesis_test` of each of some terms, ready to call. They share passes over the replicates."""
-    estimate = analysis.statistic
-    assert isinstance(estimate, Estimate)
-    size = max(HELD_CELLS // (len(estimate.weights) * len(estimate.value)), 1)
-    for batch in (names[start : start + size] for start in range(0, len(names), size)):
-        nulls = {}
-        for name in batch:
-            with suppress(SurveyError):  # the term's own test then gives the reason
-                matrix, values = read_hypothesis(name, estimate.equation.names, terms)
-                nulls[name] = _under_null(estimate.equation, estimate.value, matrix, values, df, method)
-        if not analysis.blank.any():
-            replicate_together(analysis.chain, [null.total for null in nulls.values()], analysis.options)
-        for name in batch:
-            if name in nulls:
-                yield partial(_tested, analysis, nulls.pop(name), df, method, hypothesis_text(name, 1))
-            else:
-                yield partial(hypothesis_test, analysis, terms, df, name, method)
-
-
-def table_row(test: Callable[[], TestResult], what: str, constraints: int) -> list[float]:
-    """A test's `TABLE_COLUMNS`. If it cannot be done they are NaN, and a warning says why."""
-    try:
-        done = test()
-    except NotAvailableError:
-        raise
-    except SurveyError as error:
-        warn(f"{what} is not tested. {error}", NotEstimableWarning)
-        return [np.nan, np.nan, constraints, np.nan, np.nan]
-    return [done.statistic, done.pvalue, done.df_num, done.df_denom, done.pvalue_chi2]

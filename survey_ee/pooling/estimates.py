@@ -14,7 +14,7 @@ from survey_ee._report import Report
 from survey_ee.inference.combinations import Inference
 from survey_ee.inference.estimates import Coefficients, Estimates, inference_of
 from survey_ee.inference.hypotheses import Hypothesis
-from survey_ee.inference.intervals import Distributions, Proportions, Quantiles, WoodruffVariance
+from survey_ee.inference.intervals import Distributions, Quantiles, WoodruffVariance
 from survey_ee.inference.scales import critical_value
 from survey_ee.pooling.pooled_inference import PooledInference
 from survey_ee.pooling.results import FileResults, Pooling, pools
@@ -145,11 +145,6 @@ class PooledEstimates(Estimates):
 @pools(Coefficients)
 class PooledCoefficients(PooledEstimates, Coefficients):
     """Pooled estimates with tests."""
-
-
-@pools(Proportions)
-class PooledProportions(PooledEstimates, Proportions):
-    """Pooled shares."""
 
 
 @pools(Quantiles)

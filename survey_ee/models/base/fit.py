@@ -1,9 +1,9 @@
 """A solved model: the numbers and the variance behind the exported results, which `fit_of` gives."""
 
 import pickle
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Generic, Self, TypeVar
 
@@ -13,16 +13,13 @@ import pandas as pd
 from survey_ee._arrays import Array, Matrix, chunks
 from survey_ee._errors import SavedFileWarning, SurveyError, collected_notes, warn
 from survey_ee._report import Report
-from survey_ee._wide_matrix import WideMatrix, join_columns, take_columns
-from survey_ee.data.frames import as_list
+from survey_ee._wide_matrix import WideMatrix
 from survey_ee.effects.interface import Description, Record, Result
-from survey_ee.equations.equation import Equation, Estimate
+from survey_ee.equations.equation import Estimate
 from survey_ee.equations.statistic import Statistic
-from survey_ee.formula.used_columns import caller_namespace
 from survey_ee.inference.combinations import Inference, Meaning, apply_matrix
 from survey_ee.inference.estimates import as_result
 from survey_ee.inference.hypotheses import TestResult, in_given_rows, orthonormal
-from survey_ee.inference.quasi_score import score_test
 from survey_ee.inference.variances import KnownVariance, Variance
 from survey_ee.models.base.regression import RegressionSpec
 from survey_ee.models.base.spec import ModelSpec, shallow_copy
@@ -239,39 +236,3 @@ class FitInference(Inference):
         rows, values, back = orthonormal(matrix, values, transform)
         cov = self._blanked(mapped_cov(rows, cov), matrix)
         return in_given_rows(self._wald_test(matrix, rows @ theta - values, cov, hypothesis, adjusted), back)
-
-
-def score_test_added(fit: Fit[RegressionSpec], add: str | Sequence[str], method: str) -> TestResult:
-    terms = as_list(add)
-    if not terms or not all(isinstance(term, str) for term in terms):
-        raise SurveyError(
-            "add takes terms as text, such as 'x:z'. For columns use score_test(exog_extra=...)."
-        )
-    wider = fit.spec.same_rows(fit.spec.with_terms(terms, caller_namespace(), "add").sample)
-    others = np.flatnonzero(~np.isin(wider.data.names, fit.spec.sample.data.names))
-    added = take_columns(wider.data.exog, others)
-    return score_test_columns(fit, added, method, f"{' + '.join(terms)} adds nothing")
-
-
-def score_test_columns(fit: Fit[RegressionSpec], candidates: Array, method: str, label: str) -> TestResult:
-    """Test that more columns of the model matrix add nothing, to any linear predictor."""
-    spec, data, new = fit.spec, fit.spec.sample.data, fit.spec.new_columns(candidates)
-    if not new.any():
-        raise SurveyError("The added terms are already in the model. Test them with quasi_score_test(term).")
-    names = data.names + [f"added column {j + 1}" for j in range(new.sum())]
-    exog = join_columns(data.exog, take_columns(candidates, np.flatnonzero(new)))
-    wider = replace(data, exog=exog, names=names)
-    added = np.concatenate([own[len(data.names) :] for own in spec.predictors_for(len(names)).values()])
-    return score_test_extension(fit, spec.equation(wider), added, method, label)
-
-
-def score_test_extension(
-    fit: Fit[RegressionSpec], equation: Equation, added: Array, method: str, label: str
-) -> TestResult:
-    """Test that the parameters at ``added`` are zero, in an equation that is otherwise this fit's."""
-    start = np.zeros(len(equation.names))
-    start[np.delete(np.arange(len(start)), added)] = fit.record["params"]
-    matrix = np.eye(len(start))[added]
-    return score_test(
-        fit.analysis, equation, start, matrix, np.zeros(len(added)), fit.record["df"], method, label
-    )

@@ -25,17 +25,17 @@ from survey_ee.effects.variables import Settings
 from survey_ee.inference.across import Scores
 from survey_ee.inference.combinations import Inference
 from survey_ee.inference.estimates import Coefficients, Estimates, PoolingRules
-from survey_ee.inference.hypotheses import Hypothesis, TestResult, TestTable
+from survey_ee.inference.hypotheses import TABLE_COLUMNS, Hypothesis, TestResult, TestTable, table_row
 from survey_ee.inference.labels import Labels
-from survey_ee.inference.quasi_score import TABLE_COLUMNS, Method, hypothesis_test, table_row, term_tests
-from survey_ee.models.base.fit import Fit, FitInference, score_test_added
+from survey_ee.inference.quasi_score import Method
+from survey_ee.models.base.fit import Fit, FitInference
 from survey_ee.models.base.model import model_of, restore
 from survey_ee.models.base.new_rows import rows_to_predict
+from survey_ee.models.base.refitted_tests import hypothesis_test, score_test_added, term_tests, trend_test
 from survey_ee.models.base.regression import RegressionSpec
 from survey_ee.models.base.row_predictions import linear_predictions, predictions, row_predictions
 from survey_ee.models.base.spec import ModelSpec, shallow_copy
 from survey_ee.models.base.subgroup_fits import subgroups
-from survey_ee.models.base.trend import trend_test
 from survey_ee.pooling.results import unwrapped
 from survey_ee.saving.files import FileOrPath, read_pickle, write_pickle
 
@@ -290,8 +290,7 @@ class ModelResults(Coefficients):
         (2, 1)
         """
         if hypothesis is not None and add is None:
-            fit = self._fit
-            return hypothesis_test(fit.analysis, self._terms, fit.record["df"], hypothesis, method)
+            return hypothesis_test(self._fit, hypothesis, method)
         if hypothesis is None and add is not None:
             return score_test_added(self._regression("add"), add, method)
         raise SurveyError("Give either a hypothesis about the model's coefficients, or terms to add.")
@@ -327,7 +326,7 @@ class ModelResults(Coefficients):
         return TestTable(rows, names, TABLE_COLUMNS)
 
     def _term_tests(self, names: list[str], method: Method) -> Iterator[Callable[[], TestResult]]:
-        return term_tests(self._fit.analysis, self._terms, names, self._fit.record["df"], method)
+        return term_tests(self._fit, names, method)
 
     def trend_test(self, term: str, *, scores: Scores = None) -> TestResult:  # type: ignore[override]
         """Test for a linear trend across a factor's levels: a paper's "p for trend".

@@ -19,10 +19,10 @@ from survey_ee.equations.glm import Regression
 from survey_ee.inference.estimates import PoolingRules
 from survey_ee.inference.hypotheses import TestResult, read_hypothesis
 from survey_ee.inference.quasi_score import Method
-from survey_ee.models.base.fit import score_test_extension
 from survey_ee.models.base.model import FormulaModel, formula_model
 from survey_ee.models.base.multiple_model import model_maker
 from survey_ee.models.base.pooled import PooledFit
+from survey_ee.models.base.refitted_tests import score_test_extension
 from survey_ee.models.base.results import ModelResults
 from survey_ee.models.categorical.levels import CategoricalSpec
 from survey_ee.pooling.results import pools

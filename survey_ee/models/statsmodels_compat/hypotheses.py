@@ -27,9 +27,10 @@ from survey_ee.inference.hypotheses import (
     with_constraints,
 )
 from survey_ee.inference.scales import plain_number, standard_errors
-from survey_ee.models.base.fit import Fit, score_test_columns
+from survey_ee.models.base.fit import Fit
 from survey_ee.models.base.model import model_of, spec_of
 from survey_ee.models.base.pooled import PooledFit, pooling_of, require_one_order
+from survey_ee.models.base.refitted_tests import score_test_columns
 from survey_ee.models.base.results import ModelResults, fit_of
 from survey_ee.models.base.saved_parts import same_family
 from survey_ee.models.statsmodels_compat.spec import FamilySpec

@@ -15,8 +15,16 @@ from survey_ee.data.frames import as_list
 from survey_ee.equations.survival.cox import PartialLikelihood, TrendScore, partial_likelihood
 from survey_ee.equations.survival.product_limit import ProductLimit
 from survey_ee.equations.survival.risk_sets import RiskSets
-from survey_ee.inference.hypotheses import Tested, TestResult, TestTable, in_given_rows, read_hypothesis
-from survey_ee.inference.quasi_score import TABLE_COLUMNS, Method, table_row
+from survey_ee.inference.hypotheses import (
+    TABLE_COLUMNS,
+    Tested,
+    TestResult,
+    TestTable,
+    in_given_rows,
+    read_hypothesis,
+    table_row,
+)
+from survey_ee.inference.quasi_score import Method
 from survey_ee.models.base.fit import Fit
 from survey_ee.models.base.new_rows import own_index
 from survey_ee.models.survival.spec import CoxSpec

@@ -9,11 +9,11 @@ import pandas as pd
 
 from survey_ee._errors import SurveyError
 from survey_ee._text import column_decimals, confidence, error_texts, interval_texts, p_text
+from survey_ee.descriptive.proportions import Proportions
 from survey_ee.effects.dose_response import DoseResponse, axes_of
 from survey_ee.effects.subgroups import Subgroups
 from survey_ee.inference.contrasts import readable_labels
 from survey_ee.inference.estimates import Coefficients, Estimates, inference_of
-from survey_ee.inference.intervals import Proportions
 from survey_ee.inference.labels import Labeller, Row
 from survey_ee.inference.scales import critical_value
 from survey_ee.models.statsmodels_compat.results import SurveyResults
