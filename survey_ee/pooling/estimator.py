@@ -10,11 +10,11 @@ from typing import Any, ParamSpec, TypeVar, cast
 import numpy as np
 
 from survey_ee._keywords import checks_keywords
-from survey_ee.data.used_columns import columns_in_function, columns_in_text, columns_named
 from survey_ee.design.base import Design
 from survey_ee.design.designs import MultipleDesign, completed_designs, files_of
 from survey_ee.design.multiple import stale_values
 from survey_ee.design.multiple.imputation_record import Usage, left_out
+from survey_ee.formula.used_columns import columns_in_function, columns_in_text, columns_named
 from survey_ee.pooling.results import Pooling, average, pool_results
 from survey_ee.pooling.workers import on_workers
 

@@ -8,8 +8,8 @@ import pandas as pd
 
 from survey_ee._arrays import Array
 from survey_ee._errors import preview
-from survey_ee.data.used_columns import columns_named
 from survey_ee.design.file import StepRecord, SurveyFile
+from survey_ee.formula.used_columns import columns_named
 
 _FIRST_LOOK = 2000  # this many rows nearly always suffice to show that a column is not a recode
 

@@ -18,7 +18,7 @@ from survey_ee.design.multiple.imputation_record import LONG_PANEL
 from survey_ee.design.multiple.stale_values import require_unused, warn_of_earlier_steps
 from survey_ee.design.multiple.tasks import task_of
 from survey_ee.design.operations.imputing import complete
-from survey_ee.formula.factors import caller_namespace
+from survey_ee.formula.used_columns import caller_namespace
 from survey_ee.imputation.diagnostics import Diagnostics
 from survey_ee.imputation.routing import NOT_ASKED
 from survey_ee.imputation.sampler import Draws, run_imputations

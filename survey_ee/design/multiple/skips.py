@@ -13,9 +13,9 @@ from survey_ee._arrays import Array
 from survey_ee._errors import SurveyError, preview
 from survey_ee._limits import MAX_CODES
 from survey_ee.data.frames import column
-from survey_ee.data.used_columns import columns_in_text
 from survey_ee.design.multiple.variables import ModelVariable
 from survey_ee.formula.conditions import rows_where
+from survey_ee.formula.used_columns import columns_in_text
 
 _FEWEST_ROWS = 5  # a level or a range needs this many rows to be reported for having no observed value
 _CHANCE = 1e-6  # the p-value below which a range with no observed value is reported

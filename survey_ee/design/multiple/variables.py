@@ -16,8 +16,9 @@ from survey_ee.data.frames import Columns, as_list, column, require
 from survey_ee.data.groups import factorize
 from survey_ee.data.levels import check_not_numbers, missing_marks
 from survey_ee.design.file import SurveyFile
-from survey_ee.formula.factors import Factor, resolve
+from survey_ee.formula.factors import Factor
 from survey_ee.formula.formulas import parse_right
+from survey_ee.formula.used_columns import resolve
 from survey_ee.imputation.conditionals import Kind
 from survey_ee.imputation.diagnostics import TracedVariable
 

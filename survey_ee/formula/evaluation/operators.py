@@ -131,6 +131,7 @@ class Run:
         return self.answer(site, labelled_like(value, truths), unknown)
 
     def compare(self, site: int, name: str, left: Value, right: Value) -> Value:
+        """A comparison. Here and below, ``name`` is that of a function in Python's `operator` module."""
         if name == "contains":  # right in left
             if is_array(right) or not is_missing(right) or lists_missing(left):
                 return right in left
@@ -144,8 +145,8 @@ class Run:
             if self.advise and name in ("eq", "ne") and isinstance(values, pd.Series):
                 check_compared(values, [wanted])
         left, right = _without_na(left), _without_na(right)
-        answer = getattr(operator, name)(left, right)
-        return self.answer(site, answer, missing_mask(left) | missing_mask(right), name == "ne")
+        naive = getattr(operator, name)(left, right)
+        return self.answer(site, naive, missing_mask(left) | missing_mask(right), name == "ne")
 
     def binary(self, site: int, name: str, left: Value, right: Value) -> Value:
         function = getattr(operator, name)
@@ -153,16 +154,16 @@ class Run:
             return function(left, right)
         as_objects = "O" in (kind(left), kind(right))  # pandas adds booleans held as objects as numbers
         sides = self._operands(left, right)
-        truths = [kind(side) == "b" for side in sides]
+        are_boolean = [kind(side) == "b" for side in sides]
         if name == "xor" and not all(map(is_indicator, sides)) and (self.advise or "f" in map(kind, sides)):
             refuse(POWER)
         if name in ("and_", "or_", "xor"):
-            if any(truths):
+            if any(are_boolean):
                 return function(*(self.truth(site, side) for side in sides))
             return function(*map(_as_bits, sides))
-        if any(map(has_unknown_truth, sides)) or (as_objects and all(truths)):
-            sides = [as_floats(side) if truth else side for side, truth in zip(sides, truths, strict=True)]
-        elif self.advise and name == "add" and all(truths) and np.any(sides[0] & sides[1]):
+        if any(map(has_unknown_truth, sides)) or (as_objects and all(are_boolean)):
+            sides = [as_floats(side) if kind(side) == "b" else side for side in sides]
+        elif self.advise and name == "add" and all(are_boolean) and np.any(sides[0] & sides[1]):
             warn(
                 "In pandas, adding two conditions means 'or'. To count, write 1 * (a > 0) + (b > 0).",
                 InputWarning,
@@ -181,9 +182,11 @@ class Run:
 
     def and_not(self, site: int, value: Value) -> Value:
         """``~b`` in ``a & ~b``. It is allowed on 0 and 1 too, since ``a`` masks the other bits."""
-        return ~value if is_indicator(value := standard(value)) else self.unary(site, "invert", value)
+        value = standard(value)
+        return ~value if is_indicator(value) else self.unary(site, "invert", value)
 
     def attribute(self, site: int, owner: Value, path: tuple[str, ...]) -> Value:
+        """An attribute that is not called, such as ``x.dt.year``."""
         if not has_rows(owner, self.index) or isinstance(owner, pd.DataFrame):
             return reduce(getattr, path, owner)
         owner = standard(owner)
@@ -195,8 +198,10 @@ class Run:
         return self.mark_unknown(site, result, [owner]) if path != ("index",) else result
 
     def item(self, owner: Value, key: Value) -> Value:
+        """``owner[key]``. A missing value in a mask does not select its row."""
         self.findings.may_use_other_rows = True
-        if has_unknown_truth(key := standard(key) if isinstance(key, pd.Series) else key):
+        key = standard(key) if isinstance(key, pd.Series) else key
+        if has_unknown_truth(key):
             key = key.fillna(False).astype(bool)
         return standard(owner)[key]
 

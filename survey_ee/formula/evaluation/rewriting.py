@@ -69,7 +69,8 @@ class Rewriter(ast.NodeTransformer):
     ) -> None:
         tree = deepcopy(tree)
         self._bound, self._transforms, self._sites = syntax.bound_names(tree), transforms, count()
-        self._columns, self._data = columns, {*columns, *self._bound}
+        self._columns = columns
+        self._data = {*columns, *self._bound}  # the names that may stand for the data's values
         self.parts: list[Part] = []
         self.uses_other_rows = False
         self._add_part(self.visit(tree))

@@ -1,12 +1,13 @@
-"""Find out how a user's estimating function depends on the imputed variables.
+"""Follow the imputed variables that a user's estimating function reads, so that the variance includes them.
 
-The function is a black box, so it is probed. Where it is linear in a variable, the variable's imputed
-values simply move. Otherwise it is written as ``sum_j a_j(row) f_j(value)``, and each ``f_j`` is a hot
-deck of its own, as the transformed response of a GLM is.
+Where the function is linear in a variable, a replicate simply shifts that variable's imputed values.
+Otherwise the function is *separated* as ``sum_j a_j(row) f_j(value)``. Each ``f_j`` of the variable is then
+followed as a hot deck of its own, as the transformed response of a GLM is, and has the slope ``a_j``.
 """
 
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -18,16 +19,15 @@ from survey_ee._errors import SurveyError, SurveyWarning, warn
 from survey_ee.data.frames import numbers, plain, with_columns
 from survey_ee.data.probing import LINEARITY_ERROR, Probe, other_values
 from survey_ee.design.file import ImputedVariable, SurveyFile
+from survey_ee.models.custom.user_function import CheckedFunction
 from survey_ee.steps.imputation import ImputedOutcome
-
-Scores = Callable[[pd.DataFrame], Array]
 
 _MAX_FUNCTIONS = 25  # of one variable; each is followed through the chain as an outcome of its own
 
 
 @dataclass(frozen=True)
-class Separation:
-    """How to find the ``a_j`` of one variable, at any parameters.
+class _Separation:
+    """How to find the ``a_j`` of the variable ``name`` at any parameters, for the outcomes ``keys``.
 
     They are ``mixing`` times the function's values when the variable is held at each of ``levels``.
     """
@@ -37,42 +37,79 @@ class Separation:
     mixing: Array
     keys: list[int]
 
-    def slopes(self, frame: pd.DataFrame, function: Scores) -> dict[int, Array]:
-        held = (self.levels.take(np.full(len(frame), k)) for k in range(len(self.levels)))
-        values = [function(with_columns(frame, {self.name: one})) for one in held]
-        return dict(zip(self.keys, np.tensordot(self.mixing, values, 1), strict=True))
+
+@dataclass(frozen=True)
+class _ShiftedFunction:
+    """A user's function whose imputed values move. ``linear`` has the variable of each linear outcome."""
+
+    function: CheckedFunction
+    linear: dict[int, Hashable]
+    separations: list[_Separation]
+
+    def __call__(self, theta: Array, shifts: dict[int, Array]) -> Array:
+        frame = self.function.frame
+        for key in self.linear.keys() & shifts.keys():
+            column = numbers(frame[self.linear[key]], "").copy()
+            column[self.function.rows] += shifts[key]
+            frame = with_columns(frame, {self.linear[key]: column})
+        values = self.function.in_equation(theta, frame)
+        if any(key in shifts for separation in self.separations for key in separation.keys):
+            for key, slope in self._separated_slopes(theta).items():
+                values = values + (slope.T * shifts.get(key, 0.0)).T
+        return values
+
+    def slopes(self, theta: Array) -> dict[int, Array]:
+        """The derivatives with respect to each outcome."""
+        slopes, function = self._separated_slopes(theta), self.function
+        for key, name in self.linear.items():
+            step = float(function.frame[name].std()) or 1.0
+            slopes[key] = (self(theta, {key: np.full(len(function.rows), step)}) - self(theta, {})) / step
+        return slopes
+
+    def _separated_slopes(self, theta: Array) -> dict[int, Array]:
+        slopes: dict[int, Array] = {}
+        for one in self.separations:
+            held = _held_at(self.function, theta, one.name, one.levels)
+            slopes.update(zip(one.keys, np.tensordot(one.mixing, held, 1), strict=True))
+        return slopes
+
+
+def _held_at(function: CheckedFunction, theta: Array, name: Hashable, levels: ExtensionArray) -> list[Array]:
+    """The function's values when the variable has each of ``levels`` in every row."""
+    columns = (levels.take(np.full(len(function.frame), k)) for k in range(len(levels)))
+    return [function.in_equation(theta, with_columns(function.frame, {name: one})) for one in columns]
 
 
 class ImputedInputs:
-    """The outcomes that an estimating function sees, at its solution.
-
-    ``scores`` takes a frame with the design's rows, and ``scores_of_copies`` one with any rows.
+    """The imputed variables that ``estfun`` reads at its solution ``theta``.
 
     Attributes
     ----------
-    linear : by outcome, the variable that moves in the frame
-    separations : one for each variable in which the function is not linear
-    used : the imputed columns that the function depends on
+    used : those variables, by name
+    outcomes : what the chain must follow for them
     """
 
-    def __init__(
-        self, file: SurveyFile, frame: pd.DataFrame, rows: Array, scores: Scores, scores_of_copies: Scores
-    ) -> None:
-        self._frame, self._rows = frame, rows
-        self._scores_of_copies = scores_of_copies
+    def __init__(self, file: SurveyFile, estfun: CheckedFunction, theta: Array) -> None:
+        self._estfun, self._theta = estfun, theta
+        self._frame, self._rows = estfun.frame, estfun.rows
+        self._scores = estfun.in_equation(theta, estfun.frame)
+        self._probe = Probe(partial(estfun.in_equation, theta), estfun.frame, self._scores, rtol=0.0)
         self.used: dict[Hashable, ImputedVariable] = {}
         self.outcomes: list[ImputedOutcome] = []
-        self.linear: dict[int, Hashable] = {}
-        self.separations: list[Separation] = []
-        self._base = scores(frame)[rows]
-        self._probe = Probe(lambda altered: scores(altered)[rows], frame, self._base, rtol=0.0)
+        self._linear: dict[int, Hashable] = {}
+        self._separations: list[_Separation] = []
         with np.errstate(all="ignore"):
             for name, imputed in file.imputed.items():
-                if imputed.mask[rows].any():
+                if imputed.mask[self._rows].any():
                     self._examine(name, imputed)
             self._warn_of_products()
 
+    def shifted(self, function: CheckedFunction) -> _ShiftedFunction:
+        """The estimating function or its Jacobian, as a function of the outcomes' shifts too."""
+        return _ShiftedFunction(function, self._linear, self._separations)
+
     def _add(self, imputed: ImputedVariable, values: Array) -> int:
+        """Follow ``values``, a function of an imputed variable, as a new outcome. Returns its key."""
         key = len(self.outcomes)
         self.outcomes.append(imputed.follow(key, values, "The estimating function"))
         return key
@@ -84,7 +121,7 @@ class ImputedInputs:
             return
         self.used[name] = imputed
         if self._probe.is_linear_in(name, self._rows):
-            self.linear[self._add(imputed, numbers(plain(imputed.completed), ""))] = name
+            self._linear[self._add(imputed, numbers(plain(imputed.completed), ""))] = name
             return
         imputed.require_hot_deck(
             f"A function that is not linear in {name!r}", "impute the transformed variable"
@@ -92,40 +129,44 @@ class ImputedInputs:
         self._separate(name, imputed)
 
     def _separate(self, name: Hashable, imputed: ImputedVariable) -> None:
-        shuffled = other_values(self._frame[name], self._rows)
-        moved = self._probe.result_with({name: shuffled})
-        scale = np.abs(self._base).max(axis=0) + np.abs(moved).max(axis=0)
-        step = imputed.step
+        """Find a few ``f_j`` that reproduce the scores, both on the real values and on other values.
+
+        One row's scores, as curves over the variable's distinct values, give the first ``f_j``. The row that
+        they reproduce worst gives more, and so on.
+        """
+        step, column = imputed.step, self._frame[name]
         codes, distinct = pd.factorize(plain(imputed.completed).where(step.observed | step.imputed))
-        distinct = pd.Series(distinct).astype(self._frame[name].dtype)
-        where = [
-            pd.Index(distinct).get_indexer(pd.Series(v).iloc[self._rows])
-            for v in (self._frame[name], shuffled)
-        ]
-        curves, probe = np.empty((len(distinct), 0)), int(np.argmax(np.abs(moved - self._base).sum(axis=1)))
+        distinct = pd.Series(distinct).astype(column.dtype)
+        others = other_values(column, self._rows)
+        real, moved = self._scores, self._probe.result_with({name: others})
+        real_codes = pd.Index(distinct).get_indexer(column.iloc[self._rows])
+        moved_codes = pd.Index(distinct).get_indexer(pd.Series(others).iloc[self._rows])
+        scale = np.abs(real).max(axis=0) + np.abs(moved).max(axis=0)
+        curves, errors = np.empty((len(distinct), 0)), np.abs(moved - real).sum(axis=1)
         for _ in range(_MAX_FUNCTIONS):
             try:
-                copies = self._frame.iloc[np.full(len(distinct), self._rows[probe])].reset_index(drop=True)
+                worst = self._rows[np.argmax(errors)]
+                copies = self._frame.iloc[np.full(len(distinct), worst)].reset_index(drop=True)
                 copies[name] = distinct
-                curves = np.hstack([curves, self._scores_of_copies(copies)])
+                curves = np.hstack([curves, self._estfun.evaluate(self._theta, copies)])
                 basis = _span(curves)
+                # As many values as there are functions, at which those differ most.
                 pivots = qr(basis.T, mode="r", pivoting=True)[1][: basis.shape[1]]
-                held = (distinct.array.take(np.full(len(self._frame), k)) for k in pivots)
-                fixed = [self._probe.result_with({name: values}) for values in held]
+                levels = distinct.array.take(pivots)
+                held = _held_at(self._estfun, self._theta, name, levels)
             except Exception:  # it is not a function of one row at a time
                 break
             mixing = np.linalg.inv(basis[pivots])
-            slopes = np.tensordot(mixing, fixed, 1)
+            slopes = np.tensordot(mixing, held, 1)
             misses = [
-                np.einsum("nj,jnp->np", basis[at], slopes) - u
-                for at, u in zip(where, (self._base, moved), strict=True)
+                np.einsum("nj,jnp->np", basis[real_codes], slopes) - real,
+                np.einsum("nj,jnp->np", basis[moved_codes], slopes) - moved,
             ]
-            error = divide(np.abs(misses).max(axis=0), scale).max(axis=1)
-            if error.max() < 10 * LINEARITY_ERROR:
-                keys = [self._add(imputed, function[codes]) for function in basis.T[1:]]
-                self.separations.append(Separation(name, distinct.array.take(pivots), mixing[1:], keys))
+            errors = divide(np.abs(misses).max(axis=0), scale).max(axis=1)
+            if errors.max() < 10 * LINEARITY_ERROR:
+                keys = [self._add(imputed, function[codes]) for function in basis.T[1:]]  # not the constant
+                self._separations.append(_Separation(name, levels, mixing[1:], keys))
                 return
-            probe = int(np.argmax(error))
         raise SurveyError(
             f"The estimating function depends on {name!r}, which is imputed, in a way whose variance cannot "
             "be found. It must be finite for every donor's value, treat each row alone, and use the "

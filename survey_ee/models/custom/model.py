@@ -12,7 +12,8 @@ from survey_ee.models.base.model import Model, results_of
 from survey_ee.models.base.multiple_model import model_maker
 from survey_ee.models.base.pooled import PooledFit
 from survey_ee.models.base.results import ModelResults
-from survey_ee.models.custom.spec import CustomSpec, UserFunction
+from survey_ee.models.custom.spec import CustomSpec
+from survey_ee.models.custom.user_function import UserFunction
 from survey_ee.pooling.results import pools
 
 
