@@ -14,12 +14,8 @@ from survey_ee.design.base import Design, file_of
 from survey_ee.design.designs import MultipleDesign, files_of
 from survey_ee.design.file import SurveyFile
 from survey_ee.design.multiple.files import on_each
-from survey_ee.design.operations.estimated_totals import (
-    CalibrationVariables,
-    Controls,
-    ControlSurvey,
-    as_source,
-)
+from survey_ee.design.operations.calibration_variables import CalibrationVariables
+from survey_ee.design.operations.control_totals import Controls, ControlSurvey, as_source
 from survey_ee.equations.ratios import Ratios
 from survey_ee.pooling.rubin import barnard_rubin, deviations
 from survey_ee.variance.analysis import Analysis

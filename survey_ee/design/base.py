@@ -18,8 +18,7 @@ from survey_ee.data.frames import Columns, detached, labels_of
 from survey_ee.design import summary
 from survey_ee.design.file import SurveyFile
 from survey_ee.design.operations import assigning, calibrating, imputing, propensity, reshaping, weighting
-from survey_ee.design.operations.control_totals import Totals
-from survey_ee.design.operations.estimated_totals import as_source, margins_with_source
+from survey_ee.design.operations.control_totals import Totals, as_source, margins_with_source
 from survey_ee.design.operations.imputing import Method
 from survey_ee.design.operations.merging import SmallClasses
 from survey_ee.design.operations.recipes import Arguments, Operation, apply
@@ -172,10 +171,9 @@ class Design:
         self._check_given(columns.values())
         design = self
         for name, given in columns.items():
-            settled = (
-                given.settled(design._each_file()) if isinstance(given, assigning.WeightedRecode) else given
-            )
-            design = design._step(assigning.assign_columns, {name: settled})
+            if isinstance(given, assigning.WeightedRecode):
+                given = given.settled(design._each_file())
+            design = design._step(assigning.evaluate_and_assign, name, given)
         return design
 
     def expand(self, long_data: Frame, *, on: Columns) -> Self:
@@ -664,7 +662,7 @@ class Design:
         >>> design.impute("HI_CHOL", method="hotdeck", classes="agecat", seed=1).data["HI_CHOL"].hasnans
         False
         """
-        how = imputing.arguments(method, classes, predictors, weighted, small_classes)
+        how = imputing.as_arguments(method, classes, predictors, weighted, small_classes)
         seed = self._shared_seed(seed) if method == "hotdeck" else seed
         return self._step(imputing.impute, variable, how, seed)
 
@@ -717,7 +715,7 @@ class Design:
         >>> int(design.imputation_diagnostics("HI_CHOL")["recipients"].sum())
         745
         """
-        how = imputing.arguments(method, classes, predictors, weighted, small_classes)
+        how = imputing.as_arguments(method, classes, predictors, weighted, small_classes)
         return self._step(imputing.declare_imputed, variable, flag, how)
 
     # Views

@@ -9,11 +9,15 @@ import pandas as pd
 
 from survey_ee._arrays import Array
 from survey_ee._errors import SurveyError, SurveyWarning, preview, warn
-from survey_ee.data.frames import as_list
+from survey_ee.data.frames import Columns, as_list
+from survey_ee.data.groups import Groups, group_rows
 from survey_ee.design.chain import Chain
 from survey_ee.design.recodes import is_recode
+from survey_ee.formula.formulas import Evaluated, make_factors, parse_right
 from survey_ee.steps.base import BaseRows, Step
 from survey_ee.steps.imputation import Imputation, ImputedOutcome
+
+Namespace = Mapping[str, object]  # the caller's variables, which a formula may use
 
 
 @dataclass(frozen=True)
@@ -43,13 +47,16 @@ class Origin:
 
 @dataclass(frozen=True)
 class StepRecord:
-    """A step as the user sees it, with the arguments that repeat it and the weights on both sides.
+    """A step as the user sees it.
 
     Attributes
     ----------
+    name, arguments : the operation and its arguments. Saved designs hold them, and loading repeats the call.
+    before, after : the weights on both sides of the step
     had_weight : the file's ``has_weight`` before the step
-    variables : of a calibration to another survey, which a later step may use again
-    balance : of a propensity weighting, the covariates' standardized differences before and after
+    totals : for a calibration, the table of its targets
+    variables : for a calibration to another survey, its `CalibrationVariables`, which later ones need
+    balance : for a propensity weighting, the covariates' standardized differences before and after
     """
 
     name: str
@@ -57,8 +64,8 @@ class StepRecord:
     description: str
     before: Array
     after: Array
+    had_weight: Array
     totals: pd.DataFrame | None = None
-    had_weight: Array | None = None
     variables: object = None
     balance: pd.DataFrame | None = None
 
@@ -69,7 +76,7 @@ class ImputedVariable:
 
     Attributes
     ----------
-    completed : its values
+    completed : the observed and the imputed values
     donors : for a hot deck made here, each recipient's donor row
     parent : for each current row, its row at the time of the imputation; None if they are the same
     problem : for an assigned column whose variance cannot be found, the reason and the way out
@@ -91,7 +98,7 @@ class ImputedVariable:
         return self.now(self.step.imputed)
 
     def shares_donors(self, other: "ImputedVariable") -> bool:
-        """Whether the same rows got both from the same donors, so a function of both is imputed too."""
+        """Whether the same rows got both variables from the same donors, as if they were one variable."""
         if self.step is other.step:
             return True
         if self.donors is None or other.donors is None or other.step.variable not in self.step.linked:
@@ -135,9 +142,10 @@ class SurveyFile:
 
     Attributes
     ----------
-    origin : what the design was made from; with ``log``, all that is needed to make it again
+    origin : what the design was made from. With ``log``, that is enough to make the design again.
     in_subset : rows that no subset has excluded
     has_weight : rows with a weight in the full sample or in some replicate
+    imputed : by name, the singly imputed variables and the columns assigned from them
     """
 
     origin: Origin
@@ -151,17 +159,33 @@ class SurveyFile:
 
     def after(
         self,
-        step: Step,
         name: str,
         arguments: dict[str, Any],
         description: str,
+        *steps: Step,
         totals: pd.DataFrame | None = None,
+        variables: object = None,
+        balance: pd.DataFrame | None = None,
         **changes: Any,
     ) -> "SurveyFile":
-        """The file after one more step."""
-        weights = changes.get("weights", self.weights)
-        entry = StepRecord(name, arguments, description, self.weights, weights, totals, self.has_weight)
-        return replace(self, chain=self.chain.then(step), log=(*self.log, entry), **changes)
+        """The file with a `StepRecord` added to its log, ``steps`` to its chain, and other ``changes``."""
+        before, after = self.weights, changes.get("weights", self.weights)
+        record = StepRecord(
+            name, arguments, description, before, after, self.has_weight, totals, variables, balance
+        )
+        chain = self.chain.then(*steps) if steps else self.chain
+        return replace(self, chain=chain, log=(*self.log, record), **changes)
+
+    def groups(self, columns: Columns, argument: str) -> Groups:
+        """The rows with a weight, grouped by ``columns``. A missing value is an error."""
+        return group_rows(self.frame, columns, argument, self.has_weight, self.has_weight)
+
+    def evaluate(self, formula: str | None, argument: str, namespace: Namespace) -> Evaluated:
+        """A step's one-sided formula, evaluated on the frame."""
+        terms = parse_right(formula, argument)
+        evaluated = Evaluated.on(self.frame, terms, make_factors(terms, self.frame.columns, namespace))
+        self.warn_if_imputed(evaluated.columns, f"in {argument}")
+        return evaluated
 
     @property
     def degrees_of_freedom(self) -> int:
@@ -180,16 +204,17 @@ class SurveyFile:
     @property
     def imputations(self) -> dict[Hashable, ImputedVariable]:
         """The variables that a step imputed, without the columns assigned from them."""
-        return {name: one for name, one in self.imputed.items() if one.step.variable == name}
+        return {name: imputed for name, imputed in self.imputed.items() if imputed.step.variable == name}
 
     def warn_if_imputed(self, columns: Iterable[Hashable], role: str, rows: Array | None = None) -> list[str]:
         """Warn of imputed variables in a role whose variance no method covers. Returns the messages."""
         rows = self.has_weight if rows is None else rows
         messages = []
         for name in dict.fromkeys(columns):
-            if (one := self.imputed.get(name)) is None or not (one.problem or one.mask[rows].any()):
+            imputed = self.imputed.get(name)
+            if imputed is None or not (imputed.problem or imputed.mask[rows].any()):
                 continue
-            source = one.step.variable
+            source = imputed.step.variable
             what = "imputed" if source == name else f"made from the imputed {source!r}"
             messages.append(
                 f"{name!r} is {what} and is used {role}. Its imputed values are treated as real there, so "
@@ -213,3 +238,9 @@ class SurveyFile:
                 warn(message, SurveyWarning)
                 return [message]
         return []
+
+
+def used_objects(*formulas: Evaluated) -> dict[str, object]:
+    """The part of the caller's `Namespace` that some formulas use, which is the part that a step records."""
+    factors = [factor for formula in formulas for factor in formula.factors.values()]
+    return {name: value for factor in factors for name, value in factor.objects.items()}

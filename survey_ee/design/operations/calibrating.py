@@ -11,25 +11,25 @@ import pandas as pd
 from survey_ee._arrays import Array, divide, is_constant_within, representatives
 from survey_ee._errors import EstimationWarning, InputWarning, SurveyError, choose, warn
 from survey_ee.data.frames import Columns, as_list, finite_column, from_polars, require
-from survey_ee.data.groups import Groups, group_rows
-from survey_ee.design.file import SurveyFile
-from survey_ee.design.operations.control_totals import Margin, auxiliaries, formula_margins
-from survey_ee.design.operations.estimated_totals import (
+from survey_ee.data.groups import Groups
+from survey_ee.design.file import Namespace, SurveyFile, used_objects
+from survey_ee.design.operations.calibration_variables import CalibrationVariables, Margin, auxiliaries
+from survey_ee.design.operations.control_totals import (
     FIRST_PHASE,
-    CalibrationVariables,
     Controls,
+    ControlSurvey,
     Targets,
-    is_estimated,
+    population_totals,
     read_targets,
     share_targets,
 )
-from survey_ee.design.operations.weighting import Namespace, evaluate, objects_of
 from survey_ee.steps.calibration import (
     Calibration,
     ClusterCalibration,
     Distance,
     MeetsTotals,
     Poststratification,
+    SurveyTotals,
 )
 
 Bounds = tuple[float, float] | Array | None
@@ -37,70 +37,11 @@ WeightBounds = tuple[float | None, float | None] | Array | None
 
 _LIKE_SHARES = 0.03  # counts whose sum is this close to 1 or 100 look like rounded shares
 _SAME_SCALE = 1.25  # unless the sum of the weights is within this factor of theirs
-
-
-@dataclass(frozen=True)
-class _Method:
-    """The checked arguments that say how the factors are found."""
-
-    name: str
-    bounds: tuple[float, float] | None
-    weight_bounds: tuple[float, float] | None
-
-    @classmethod
-    def read(cls, name: str, bounds: Bounds, weight_bounds: WeightBounds) -> "_Method":
-        choose("method", name, ("linear", "raking", "logit"))
-        limits = None if weight_bounds is None else _read_weight_bounds(weight_bounds)
-        if bounds is None and (name != "logit" or (limits and np.isfinite(limits).all())):
-            return cls(name, None, limits)
-        pair = as_list(bounds.tolist() if isinstance(bounds, np.ndarray) else bounds)
-        valid = len(pair) == 2 and all(isinstance(bound, Real) for bound in pair) and pair[0] < 1 < pair[1]
-        if not valid or (name == "logit" and not np.isfinite(pair).all()):
-            raise SurveyError(
-                f"bounds must be (low, high) limits on the factor that multiplies a weight, with "
-                f"low < 1 < high, not {bounds!r}. method='logit' needs both, such as (0.5, 2). To limit the "
-                "weights themselves, give weight_bounds."
-            )
-        return cls(name, (float(pair[0]), float(pair[1])), limits)
-
-    def distance(self, file: SurveyFile, clusters: Groups | None) -> Distance:
-        """Bounds on the weights become bounds on the factor of each row, or of each cluster."""
-        given = {"bounds": self.bounds, "weight_bounds": self.weight_bounds}
-        named = " and ".join(f"{name} {pair}" for name, pair in given.items() if pair)
-        if self.weight_bounds is None:
-            return Distance(self.name, self.bounds, named)
-        weights, rows = file.weights, file.weights != 0
-        cell = np.arange(len(weights)) if clusters is None else np.maximum(clusters.codes, 0)
-        low, high = (np.full(cell.max() + 1, bound) for bound in self.bounds or (-np.inf, np.inf))
-        least, most = np.sort(np.array(self.weight_bounds)[:, None] / weights[rows], axis=0)
-        np.maximum.at(low, cell[rows], least)
-        np.minimum.at(high, cell[rows], most)
-        problem = f"No factor{' common to its cluster' * bool(clusters)} keeps the weight within the {named}"
-        require((low <= high)[cell] | ~rows, file.frame.index, problem, "Widen them.", weights)
-        if self.name == "logit":
-            problem = "method='logit' must start inside weight_bounds, but the weight is on or outside them"
-            way_out = "Use method='raking', which cuts the weights at the bounds."
-            require(((low < 1) & (high > 1))[cell] | ~rows, file.frame.index, problem, way_out, weights)
-            unbounded = np.isinf(low)  # without a weight in the full sample; the logit needs some bounds
-            low[unbounded], high[unbounded] = low[~unbounded].min(), high[~unbounded].max()
-        return Distance(self.name, (low[:, None], high[:, None]), named)
-
-
-def _read_weight_bounds(given: WeightBounds) -> tuple[float, float]:
-    pair = as_list(given.tolist() if isinstance(given, np.ndarray) else given)
-    if len(pair) == 2 and all(isinstance(bound, Real | None) for bound in pair):
-        lower, upper = -np.inf if pair[0] is None else pair[0], np.inf if pair[1] is None else pair[1]
-        if lower < upper and upper > 0:
-            return float(lower), float(upper)
-    raise SurveyError(
-        f"weight_bounds must be (lower, upper) limits on the final weights, such as (1, 500) or (None, 500), "
-        f"not {given!r}."
-    )
-
-
-def _plain(totals: object) -> object:
-    """A private copy of nested totals."""
-    return {k: _plain(v) for k, v in totals.items()} if isinstance(totals, Mapping | pd.Series) else totals
+_ORIGIN_IN_WORDS = {
+    "shares": ", as shares",
+    "first_phase": ", with totals from the first phase",
+    "survey": ", with totals from another survey",
+}
 
 
 def calibrate(
@@ -115,10 +56,10 @@ def calibrate(
     weight_bounds: WeightBounds = None,
     controls: Controls | None = None,
 ) -> SurveyFile:
-    how = _Method.read(method, bounds, weight_bounds)
-    evaluated = evaluate(file, formula, "the calibration formula", namespace)
-    margins = formula_margins(evaluated, file.has_weight)
-    variables = CalibrationVariables(margins, list(evaluated.columns), evaluated.terms, evaluated.factors)
+    """Apply `Design.calibrate`. Here and below, only a saved design gives ``controls``."""
+    rule = _FactorRule.read(method, bounds, weight_bounds)
+    evaluated = file.evaluate(formula, "the calibration formula", namespace)
+    variables = CalibrationVariables.of_formula(evaluated, file.has_weight)
     targets = read_targets(file, variables, totals, controls)
     q = clusters = None
     if variance is not None:
@@ -128,14 +69,39 @@ def calibrate(
     description = f"calibrated ({method}) on {formula}"
     if names := as_list(within):
         file.warn_if_imputed(names, "in within")
-        clusters = group_rows(file.frame, names, "within", file.has_weight, file.has_weight)
+        clusters = file.groups(names, "within")
         description += f", one factor within {', '.join(map(str, names))}"
-    step, weights = _calibration(targets, margins, how, q, clusters)
-    totals = FIRST_PHASE if targets.from_first_phase else _plain(targets.totals)
-    arguments = {"formula": formula, "totals": totals, "method": method, "bounds": how.bounds}
-    arguments |= {"variance": variance}
-    arguments |= {"namespace": objects_of(evaluated), "within": names, "weight_bounds": how.weight_bounds}
-    return _after(targets, variables, step, weights, "calibrate", arguments, description)
+    step, weights = _calibration(targets, rule, q, clusters)
+    arguments = {
+        "formula": formula,
+        "totals": FIRST_PHASE if targets.origin == "first_phase" else _copied(targets.totals),
+        "method": method,
+        "bounds": rule.bounds,
+        "variance": variance,
+        "namespace": used_objects(evaluated),
+        "within": names,
+        "weight_bounds": rule.weight_bounds,
+    }
+    return _after(targets, "calibrate", arguments, description, step, weights)
+
+
+def poststratify(
+    file: SurveyFile, by: Columns, totals: object, controls: Controls | None = None
+) -> SurveyFile:
+    if not (names := as_list(by)):
+        raise SurveyError("by must name the column or columns that define the poststrata.")
+    file.warn_if_imputed(names, "in the poststrata")
+    cells, name = file.groups(names, "by"), ":".join(map(str, names))
+    margin = Margin((name,), cells)
+    totals = totals if controls is None else {name: totals}
+    targets = read_targets(file, CalibrationVariables([margin], names), totals, controls)
+    counts = targets.totals
+    if isinstance(counts, Mapping) and list(counts) == [name]:  # keyed by margin, unless a level has its name
+        counts = counts[name] if isinstance(counts[name], Mapping | pd.Series) else counts
+    step = Poststratification(file.weights, cells, margin.match(counts), targets.source)
+    arguments = {"by": names, "totals": FIRST_PHASE if targets.origin == "first_phase" else _copied(counts)}
+    description = f"poststratified by {', '.join(map(str, names))}"
+    return _after(targets, "poststratify", arguments, description, step, file.weights * step.factor)
 
 
 def rake(
@@ -153,40 +119,33 @@ def rake(
         )
     if not isinstance(shares, bool | np.bool_):
         raise SurveyError(f"shares must be True or False, not {shares!r}. The shares go in margins.")
-    how = _Method.read("raking", bounds, weight_bounds)
+    rule = _FactorRule.read("raking", bounds, weight_bounds)
     columns = list(dict.fromkeys(name for key in margins for name in as_list(key)))
     file.warn_if_imputed(columns, "as a raking margin")
-    parts = [
-        Margin((key,), group_rows(file.frame, key, "margins", file.has_weight, file.has_weight))
-        for key in margins
-    ]
-    margins = _counted(file, parts, margins)
-    variables, totals = CalibrationVariables(parts, columns), _common_source(margins, shares)
+    parts = [Margin((key,), file.groups(key, "margins")) for key in margins]
+    variables = CalibrationVariables(parts, columns)
+    margins = dict(margins)
+    for margin in parts:
+        if isinstance(frame := from_polars(margins[margin.name]), pd.DataFrame):
+            margins |= population_totals(file, CalibrationVariables([margin], as_list(margin.name)), frame)
+    totals = _common_source(margins, shares)
     if shares:
-        targets = share_targets(file, parts, margins)
+        targets = share_targets(file, variables, margins)
     else:
         targets = read_targets(file, variables, totals, controls)
-    step, weights = _calibration(targets, parts, how, None, None)
-    arguments = {"margins": _plain(margins if targets.controls is None else targets.totals)}
-    arguments |= {"shares": bool(shares), "bounds": how.bounds, "weight_bounds": how.weight_bounds}
-    description = f"raked to {', '.join(map(str, margins))}"
-    return _after(targets, variables, step, weights, "rake", arguments, description)
-
-
-def _counted(file: SurveyFile, parts: list[Margin], margins: Mapping[Any, object]) -> dict[Any, object]:
-    """The margins, with counts in place of any population frame."""
-    counted = dict(margins)
-    for part, (key, given) in zip(parts, margins.items(), strict=True):
-        if isinstance(frame := from_polars(given), pd.DataFrame):
-            counted[key] = read_targets(file, CalibrationVariables([part], as_list(key)), frame, None).totals[
-                key
-            ]
-    return counted
+    step, weights = _calibration(targets, rule)
+    arguments = {
+        "margins": _copied(targets.totals if targets.origin == "survey" else margins),
+        "shares": bool(shares),
+        "bounds": rule.bounds,
+        "weight_bounds": rule.weight_bounds,
+    }
+    return _after(targets, "rake", arguments, f"raked to {', '.join(map(str, margins))}", step, weights)
 
 
 def _common_source(margins: Mapping[Any, object], shares: bool) -> object:
     """The survey or phase from which all margins are estimated; if there is none, the margins."""
-    sources = [value for value in margins.values() if is_estimated(value)]
+    sources = [value for value in margins.values() if isinstance(value, str | ControlSurvey)]
     if not sources:
         return margins
     if shares or len(sources) < len(margins) or len(set(sources)) > 1:
@@ -198,35 +157,87 @@ def _common_source(margins: Mapping[Any, object], shares: bool) -> object:
     return sources[0]
 
 
-def poststratify(
-    file: SurveyFile, by: Columns, totals: object, controls: Controls | None = None
-) -> SurveyFile:
-    if not (names := as_list(by)):
-        raise SurveyError("by must name the column or columns that define the poststrata.")
-    file.warn_if_imputed(names, "in the poststrata")
-    cells = group_rows(file.frame, names, "by", file.has_weight, file.has_weight)
-    margin = Margin((":".join(map(str, names)),), cells)
-    variables = CalibrationVariables([margin], names)
-    targets = read_targets(file, variables, totals if controls is None else {margin.name: totals}, controls)
-    counts = targets.totals
-    if isinstance(counts, Mapping) and list(counts) == [margin.name]:
-        counts = counts[margin.name] if isinstance(counts[margin.name], Mapping | pd.Series) else counts
-    step = Poststratification(file.weights, cells, margin.match(counts), targets.source)
-    _warn_if_shares(targets, step.totals.sum())
-    arguments = {"by": names, "totals": FIRST_PHASE if targets.from_first_phase else _plain(counts)}
-    description = f"poststratified by {', '.join(map(str, names))}"
-    weights = file.weights * step.factor
-    return _after(targets, variables, step, weights, "poststratify", arguments, description)
+def _copied(totals: object) -> object:
+    """Nested totals as plain dicts, which the user's later edits cannot reach."""
+    if isinstance(totals, Mapping | pd.Series):
+        return {key: _copied(value) for key, value in totals.items()}
+    return totals
+
+
+@dataclass(frozen=True)
+class _FactorRule:
+    """The checked arguments that say how the factors on the weights are found."""
+
+    method: str
+    bounds: tuple[float, float] | None
+    weight_bounds: tuple[float, float] | None
+
+    @classmethod
+    def read(cls, method: str, bounds: Bounds, weight_bounds: WeightBounds) -> "_FactorRule":
+        choose("method", method, ("linear", "raking", "logit"))
+        limits = None if weight_bounds is None else _read_weight_bounds(weight_bounds)
+        needs_bounds = method == "logit" and (limits is None or not np.isfinite(limits).all())
+        if bounds is None and not needs_bounds:
+            return cls(method, None, limits)
+        return cls(method, _read_bounds(method, bounds), limits)
+
+    def distance(self, file: SurveyFile, clusters: Groups | None) -> Distance:
+        """The calibration function. Bounds on the weights become bounds on each row's or cluster's factor."""
+        given = {"bounds": self.bounds, "weight_bounds": self.weight_bounds}
+        named = " and ".join(f"{name} {pair}" for name, pair in given.items() if pair)
+        if self.weight_bounds is None:
+            return Distance(self.method, self.bounds, named)
+        weights, rows = file.weights, file.weights != 0
+        cell = np.arange(len(weights)) if clusters is None else np.maximum(clusters.codes, 0)
+        low, high = (np.full(cell.max() + 1, bound) for bound in self.bounds or (-np.inf, np.inf))
+        least, most = np.sort(np.array(self.weight_bounds)[:, None] / weights[rows], axis=0)
+        np.maximum.at(low, cell[rows], least)
+        np.minimum.at(high, cell[rows], most)
+        factor = "factor" if clusters is None else "factor common to its cluster"
+        problem = f"No {factor} keeps the weight within the {named}"
+        require((low <= high)[cell] | ~rows, file.frame.index, problem, "Widen them.", weights)
+        if self.method == "logit":
+            problem = "method='logit' must start inside weight_bounds, but the weight is on or outside them"
+            way_out = "Use method='raking', which cuts the weights at the bounds."
+            require(((low < 1) & (high > 1))[cell] | ~rows, file.frame.index, problem, way_out, weights)
+            unbounded = np.isinf(low)  # rows with no full-sample weight, for which the logit needs bounds too
+            low[unbounded], high[unbounded] = low[~unbounded].min(), high[~unbounded].max()
+        return Distance(self.method, (low[:, None], high[:, None]), named)
+
+
+def _read_bounds(method: str, given: Bounds) -> tuple[float, float]:
+    pair = as_list(given.tolist() if isinstance(given, np.ndarray) else given)
+    valid = len(pair) == 2 and all(isinstance(bound, Real) for bound in pair) and pair[0] < 1 < pair[1]
+    if not valid or (method == "logit" and not np.isfinite(pair).all()):
+        raise SurveyError(
+            f"bounds must be (low, high) limits on the factor that multiplies a weight, with low < 1 < high, "
+            f"not {given!r}. method='logit' needs both, such as (0.5, 2). To limit the weights themselves, "
+            "give weight_bounds."
+        )
+    return float(pair[0]), float(pair[1])
+
+
+def _read_weight_bounds(given: WeightBounds) -> tuple[float, float]:
+    pair = as_list(given.tolist() if isinstance(given, np.ndarray) else given)
+    if len(pair) == 2 and all(isinstance(bound, Real | None) for bound in pair):
+        lower, upper = -np.inf if pair[0] is None else pair[0], np.inf if pair[1] is None else pair[1]
+        if lower < upper and upper > 0:
+            return float(lower), float(upper)
+    raise SurveyError(
+        f"weight_bounds must be (lower, upper) limits on the final weights, such as (1, 500) or (None, 500), "
+        f"not {given!r}."
+    )
 
 
 def _calibration(
-    targets: Targets, margins: list[Margin], how: _Method, q: Array | None, clusters: Groups | None
+    targets: Targets, rule: _FactorRule, q: Array | None = None, clusters: Groups | None = None
 ) -> tuple[Calibration, Array]:
-    """The step, and the weights after it."""
+    """The calibration step, and the weights after it. ``q`` is the column given as ``variance``."""
     file = targets.file
-    if q is None and (clusters or how.weight_bounds):
-        q = np.ones(len(file.weights))  # rows with the same values can then no longer share a cell
-    given, distance = auxiliaries(margins, targets.totals, file.has_weight, q), how.distance(file, clusters)
+    if q is None and (clusters is not None or rule.weight_bounds):
+        q = np.ones(len(file.weights))  # so that rows with the same values do not share a cell
+    given = auxiliaries(targets.variables.margins, targets.totals, file.has_weight, q)
+    distance = rule.distance(file, clusters)
     if clusters is None:
         step = Calibration(file.weights, given, distance, targets.source)
     else:
@@ -241,44 +252,46 @@ def _calibration(
         given = replace(given, cells=cells, q=q[representatives(codes, len(clusters))])
         step = ClusterCalibration(file.weights, given, distance, targets.source)
     weights = file.weights * step.factor
-    if how.weight_bounds:  # this only removes rounding, so that the bounds hold exactly
-        weights = np.where(file.weights != 0, np.clip(weights, *how.weight_bounds), 0.0)
+    if rule.weight_bounds:  # this only removes rounding, so that the bounds hold exactly
+        weights = np.where(file.weights != 0, np.clip(weights, *rule.weight_bounds), 0.0)
     if negative := int((weights < 0).sum()):
         warn(
             f"Calibration made {negative:,} weights negative, down to {weights.min():,.4g}. Estimates are "
             "still valid, but a weighted hot deck cannot use them. Set bounds=(low, high) to prevent it.",
             EstimationWarning,
         )
-    _warn_if_shares(targets, weights.sum())
     return step, weights
 
 
-def _warn_if_shares(targets: Targets, size: float) -> None:
-    before = targets.file.weights.sum()
+def _after(
+    targets: Targets,
+    name: str,
+    arguments: Mapping[str, object],
+    description: str,
+    step: MeetsTotals,
+    weights: Array,
+) -> SurveyFile:
+    """The file after any of the three steps, with the table of its totals."""
+    file, source = targets.file, targets.source
+    if targets.origin == "user":
+        _warn_if_shares(file.weights.sum(), weights.sum())
+    labels = step.given.names if isinstance(step, Calibration) else targets.variables.margins[0].labels
+    table = pd.DataFrame({"target": step.totals, "achieved": step.achieved}, labels)
+    controls = variables = None
+    if isinstance(source, SurveyTotals):
+        controls, variables = Controls(cov=source.cov, df=source.df), targets.variables
+        table["std_err"] = np.sqrt(np.maximum(np.diag(source.cov[:, -len(table) :]), 0.0))
+    arguments = {**arguments, "controls": controls}
+    description += _ORIGIN_IN_WORDS.get(targets.origin, "")
+    return file.after(name, arguments, description, step, totals=table, variables=variables, weights=weights)
+
+
+def _warn_if_shares(before: float, size: float) -> None:
+    """Warn if the sum of the weights went from ``before`` to a ``size`` that suggests shares."""
     like_shares = any(abs(size / whole - 1) < _LIKE_SHARES for whole in (1, 100))
-    if targets.as_given and like_shares and not 1 / _SAME_SCALE < divide(before, size) < _SAME_SCALE:
+    if like_shares and not 1 / _SAME_SCALE < divide(before, size) < _SAME_SCALE:
         warn(
             f"The totals put the population at {size:.4g}, and the weights sum to {before:,.6g}. If they are "
             "shares or percentages, use rake(margins, shares=True), which keeps the sum of the weights.",
             InputWarning,
         )
-
-
-def _after(
-    targets: Targets,
-    variables: CalibrationVariables,
-    step: MeetsTotals,
-    weights: Array,
-    name: str,
-    arguments: Mapping[str, object],
-    description: str,
-) -> SurveyFile:
-    labels = step.given.names if isinstance(step, Calibration) else variables.margins[0].labels
-    table = pd.DataFrame({"target": step.totals, "achieved": step.achieved}, labels)
-    if (controls := targets.controls) is not None:
-        table["std_err"] = np.sqrt(np.maximum(np.diag(controls["cov"][:, -len(table) :]), 0.0))
-    arguments = {**arguments, "controls": controls}
-    file = targets.file.after(step, name, arguments, description + targets.origin, table, weights=weights)
-    if controls is None:
-        return file
-    return replace(file, log=(*file.log[:-1], replace(file.log[-1], variables=variables)))

@@ -1,135 +1,161 @@
-"""Population totals as users give them, matched with the sample's levels."""
+"""Where a calibration's totals come from: the user, a population frame, the first phase or another survey."""
 
-from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
-from itertools import product
-from numbers import Real
-from typing import Any, TypeAlias
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import singledispatch
+from typing import Any, Literal, TypeAlias, TypedDict
 
 import numpy as np
 import pandas as pd
 
-from survey_ee._arrays import Array, Matrix, dense, independent_columns, representatives, spread, triangle
-from survey_ee._errors import InputWarning, SurveyError, nearest, preview, warn
-from survey_ee._limits import MAX_CELLS, MAX_COEFFICIENTS, most_cells, too_large
-from survey_ee._types import Frame, PolarsFrame
-from survey_ee.data.frames import as_frame
-from survey_ee.data.groups import Groups, cross_classify, cross_codes, drop_unused
-from survey_ee.data.levels import as_levels
-from survey_ee.formula.factors import Factor
-from survey_ee.formula.formulas import Evaluated
-from survey_ee.formula.syntax import names_in
-from survey_ee.formula.term_names import find_name
-from survey_ee.steps.calibration import Auxiliaries
+from survey_ee._arrays import Array
+from survey_ee._errors import InputWarning, SurveyError, SurveyWarning, nearest, warn
+from survey_ee._types import PolarsFrame
+from survey_ee.data.frames import as_frame, from_polars
+from survey_ee.design.file import StepRecord, SurveyFile
+from survey_ee.design.operations.calibration_variables import IN_FIRST_PHASE, CalibrationVariables
+from survey_ee.steps.base import Step
+from survey_ee.steps.calibration import SampleTotals, SurveyTotals
 
 # A level may be of any type, and a mapping's key type must match exactly.
 Totals: TypeAlias = Mapping[Any, object] | pd.Series | pd.DataFrame | PolarsFrame
 
-_MOST_SHARED = 50_000  # with more cells than this, sharing them between rows saves nothing
-_MARGINS_AGREE = 1e-8  # margins whose sums are this close agree
+FIRST_PHASE = "first_phase"
+_PHASES = {"subsample": "subsample", "adjust_nonresponse": "nonresponse"}  # each step's name, and its kind
+
+
+class Controls(TypedDict):
+    """All that a design keeps of another survey, besides the totals. See `SurveyTotals`."""
+
+    cov: Array
+    df: float
+
+
+class ControlSurvey:
+    """Another survey's design, given as totals. The estimators implement this, in `descriptive`."""
+
+    def estimate(
+        self, sample: SurveyFile, variables: CalibrationVariables, earlier: Sequence[CalibrationVariables]
+    ) -> tuple[Array, Controls]:
+        """The survey's totals of ``variables``. ``earlier`` has those of the sample's `SurveyTotals`."""
+        raise NotImplementedError
+
+
+@singledispatch
+def as_source(totals: object) -> object:
+    """``totals``, with a `ControlSurvey` in place of a design.
+
+    Estimating a design's totals takes the layers above this one, which therefore register that case.
+    """
+    return totals
+
+
+def margins_with_source(margins: object) -> object:
+    """`as_source` for the argument of ``rake``, in which each margin names the source."""
+    if not isinstance(margins, Mapping):
+        return margins
+    sources = {id(value): as_source(value) for value in margins.values()}
+    return {key: sources[id(value)] for key, value in margins.items()}
 
 
 @dataclass(frozen=True)
-class Margin:
-    """Totals of ``values`` (or counts), in each of some ``groups`` (or overall).
+class Targets:
+    """What a calibration step must meet.
 
-    ``aliases`` are the keys under which users may give them, the proper name first.
+    Attributes
+    ----------
+    file : the file before the step, with any ``source`` already in its chain
+    totals : by margin. They are not yet checked if the user gave them.
+    source : the step that estimates the totals, unless they are taken as known
     """
 
-    aliases: tuple[Hashable, ...]
-    groups: Groups | None = None
-    values: Array | None = None
-
-    @property
-    def name(self) -> Hashable:
-        return self.aliases[0]
-
-    @property
-    def labels(self) -> list[str]:
-        if self.groups is None:
-            return [str(self.name)]
-        return [f"{self.name} = {preview([label])}" for label in self.groups.labels]
-
-    def columns(self, rows: Array) -> Array:
-        values = np.ones(len(rows)) if self.values is None else self.values[rows]
-        if self.groups is None:
-            return values[:, None]
-        return dense(Groups(self.groups.codes[rows], self.groups.labels).indicator(values))
-
-    def labelled(self, totals: Array) -> float | dict[Hashable, float]:
-        """The columns' ``totals`` as a user would give them."""
-        if self.groups is None:
-            return float(totals[0])
-        return dict(zip(self.groups.labels.tolist(), totals.tolist(), strict=True))
-
-    def totals(self, weights: Array) -> float | dict[Hashable, float]:
-        values = weights if self.values is None else weights * self.values
-        return self.labelled(values.sum(keepdims=True) if self.groups is None else self.groups.sums(values))
-
-    def columns_of(self, other: "Margin", rows: Array, weights: Array, where: str) -> Matrix:
-        """This margin's columns for the ``rows`` (a mask) of another file, in which it is ``other``."""
-        if (self.groups is None, self.values is None) != (other.groups is None, other.values is None):
-            raise SurveyError(
-                f"{self.name!r} has different types in the sample and {where}: numbers in one, and levels "
-                "in the other. Give it the same type in both."
-            )
-        self.match(other.totals(weights), f"the totals of {where}")
-        codes = np.where(rows, 0, -1)
-        if self.groups is not None and other.groups is not None:
-            place = {level: code for code, level in enumerate(self.groups.labels.tolist())}
-            levels = as_levels(other.groups.labels.tolist(), place)
-            codes = np.array([*(place.get(level, -1) for level in levels), -1])[other.groups.codes]
-        return spread(codes, 1 if self.groups is None else len(self.groups), other.values)
-
-    def match(self, given: object, source: str = "the totals") -> Array:
-        """The given totals in the order of the columns."""
-        if self.groups is None:
-            if not isinstance(given, Real) or not np.isfinite(float(given)):
-                raise SurveyError(
-                    f"The total for {self.name!r} must be one finite number, not {given!r}. For totals by "
-                    f"level, write C({self.name}) in the formula."
-                )
-            return np.array([float(given)])
-        if not isinstance(given, Mapping | pd.Series):
-            raise SurveyError(
-                f"The totals for {self.name!r} must map each level to its total, such as "
-                f"{{{preview(self.groups.labels[:1])}: 1000}}, not be {given!r}."
-            )
-        levels = self.groups.labels.tolist()
-        given = {_level(key): total for key, total in given.items()}
-        if len(set(keys := as_levels(given, levels))) == len(given):  # else a level is given twice
-            given = dict(zip(keys, given.values(), strict=True))
-        if bad := {k: v for k, v in given.items() if not isinstance(v, Real) or not np.isfinite(float(v))}:
-            raise SurveyError(f"The totals for {self.name!r} must be finite numbers: {preview(bad.items())}.")
-        known = set(levels)
-        lacking = [level for level in levels if level not in given]
-        empty = [level for level, total in given.items() if level not in known and total != 0]
-        if lacking or empty:
-            problems = [f"the totals lack {preview(lacking)}"] if lacking else []
-            problems += [f"no sampled row with a weight has {preview(empty)}"] if empty else []
-            raise SurveyError(
-                f"The levels of margin {self.name!r} differ between the sample and {source}: "
-                f"{' and '.join(problems)}. Use the same labels and types, and merge empty cells with others."
-            )
-        totals = np.array([given[level] for level in levels], dtype=float)
-        if self.values is None and (totals <= 0).any():
-            raise SurveyError(
-                f"Margin {self.name!r} has sampled rows in {self.groups.name(np.flatnonzero(totals <= 0))}, "
-                "so the population count there must be positive."
-            )
-        return totals
+    file: SurveyFile
+    variables: CalibrationVariables
+    totals: object
+    origin: Literal["user", "population", "shares", "first_phase", "survey"]
+    source: Step | None = None
 
 
-def population_frame(totals: Frame, weights: Array) -> pd.DataFrame:
-    """A frame with a row for each unit. A table of counts, or another weighted sample, is not one.
+def read_targets(
+    file: SurveyFile, variables: CalibrationVariables, totals: object, controls: Controls | None
+) -> Targets:
+    """Read ``totals``. In place of another survey, a saved design gives numbers and their ``controls``."""
+    if isinstance(totals, str):
+        if totals != FIRST_PHASE:
+            raise SurveyError(f"totals cannot be the text {totals!r}. {nearest(totals, [FIRST_PHASE])}")
+        return _from_first_phase(file, variables)
+    if isinstance(frame := from_polars(totals), pd.DataFrame):
+        return Targets(file, variables, population_totals(file, variables, frame), "population")
+    if isinstance(totals, ControlSurvey):
+        earlier = [step.variables for step in file.log if isinstance(step.variables, CalibrationVariables)]
+        estimates, controls = totals.estimate(file, variables, earlier)
+        totals = variables.by_margin(estimates)
+    if controls is None:
+        return Targets(file, variables, totals, "user")
+    assert isinstance(totals, Mapping)
+    estimates = np.concatenate([margin.match(totals[margin.name]) for margin in variables.margins])
+    source = SurveyTotals(estimates, controls["cov"], controls["df"])
+    return Targets(replace(file, chain=file.chain.then(source)), variables, totals, "survey", source)
 
-    It is refused if it has fewer rows than the sample, and gets a warning if it has fewer than half the sum
-    of the weights.
+
+def share_targets(file: SurveyFile, variables: CalibrationVariables, given: Mapping[Any, object]) -> Targets:
+    """Targets that divide the sum of the weights in the ``given`` proportions."""
+    parts = [margin.match(given[margin.name]) for margin in variables.margins]
+    shares = np.concatenate([part / part.sum() for part in parts])
+    totals = variables.by_margin(shares * file.weights.sum())
+    source = SampleTotals(np.ones((len(file.weights), 1)), shares)
+    return Targets(replace(file, chain=file.chain.then(source)), variables, totals, "shares", source)
+
+
+def _from_first_phase(file: SurveyFile, variables: CalibrationVariables) -> Targets:
+    """The first phase's totals. The step that sums them goes into the chain before the second phase."""
+    phase, since = _last_phase(file)
+    if phase is None:
+        raise SurveyError(
+            "totals='first_phase' needs an earlier subsample or adjust_nonresponse. Make the design from the "
+            "whole first phase, and mark the second with one of those."
+        )
+    if "expand" in since:
+        raise SurveyError(
+            "totals='first_phase' cannot be used here, because expand has changed the rows since the first "
+            "phase. Calibrate to it before expand."
+        )
+    if "subset" in since:
+        warn(
+            f"A subset came after {phase.name}, so its rows are weighted up to the whole first phase. To "
+            f"analyse a domain, take the subset after calibrating, or before {phase.name}.",
+            SurveyWarning,
+        )
+    left_out = phase.had_weight & ~file.has_weight
+    file.warn_if_imputed(variables.columns, "in the first phase's totals", left_out)
+    z = variables.matrix(file.frame, phase.had_weight, phase.before, IN_FIRST_PHASE)
+    steps, source = file.chain.steps, SampleTotals(z)
+    position = max(k for k, step in enumerate(steps) if step.kind in _PHASES.values())
+    chain = replace(file.chain, steps=(*steps[:position], source, *steps[position:]))
+    totals = variables.by_margin(z.T @ phase.before)
+    return Targets(replace(file, chain=chain), variables, totals, "first_phase", source)
+
+
+def _last_phase(file: SurveyFile) -> tuple[StepRecord | None, set[str]]:
+    """The latest `subsample` or `adjust_nonresponse`, and the names of the steps since."""
+    for position, record in reversed(list(enumerate(file.log))):
+        if record.name in _PHASES:
+            return record, {later.name for later in file.log[position + 1 :]}
+    return None, set()
+
+
+def population_totals(
+    file: SurveyFile, variables: CalibrationVariables, frame: pd.DataFrame
+) -> dict[Hashable, object]:
+    """The totals of a frame with a row for each unit, which must not be a table of counts or another sample.
+
+    The frame is refused if it has fewer rows than the sample, and gets a warning if it has fewer than half
+    the sum of the weights.
     """
-    population, implied = as_frame(totals, "totals"), float(weights.sum())
+    population, implied = as_frame(frame, "totals"), float(file.weights.sum())
     rows, rule = len(population), "A frame given as totals must have a row for each unit of the population"
     way_out = "Give a table of counts as totals by level, such as table.groupby('sex')['count'].sum()."
-    if rows < (sampled := np.count_nonzero(weights)):
+    if rows < (sampled := np.count_nonzero(file.weights)):
         raise SurveyError(f"{rule}, but it has {rows:,} rows and the sample {sampled:,}. {way_out}")
     if rows < implied / 2:
         warn(
@@ -137,110 +163,20 @@ def population_frame(totals: Frame, weights: Array) -> pd.DataFrame:
             "frame is the population, rescale the weights to its size.",
             InputWarning,
         )
-    return population
+    totals = variables.totals_in(population)
+    _warn_if_sample_itself(file, rows)
+    return totals
 
 
-def _level(key: Hashable) -> Hashable:
-    """``DataFrame.value_counts`` labels even one column's levels with tuples."""
-    return key[0] if isinstance(key, tuple) and len(key) == 1 else key
-
-
-def _short_name(factor: Factor, evaluated: Evaluated) -> str:
-    """``x`` for ``C(x)`` and ``Q('x')``, so that totals can be keyed by column."""
-    columns = factor.columns(evaluated.table)
-    only_wrapped = len(columns) == 1 and set(names_in(factor.code)) <= {"C", "Q", columns[0]}
-    return columns[0] if only_wrapped and factor.code[:2] in ("C(", "Q(") else factor.code
-
-
-def formula_margins(evaluated: Evaluated, rows: Array) -> list[Margin]:
-    """A margin for each term or column of a spline, with a column for every level; ``rows`` is a mask."""
-    evaluated.require_known(rows, "Calibration variables must be known for every row with a weight.")
-    evaluated.check_numbers(rows)
-    evaluated, margins = evaluated.with_knots(rows), []
-    for term in evaluated.terms:
-        given = {code: evaluated.values[code] for code in term}
-        factors = {code: (one.data, one.levels) for code, one in given.items() if one.levels is not None}
-        groups = cross_classify(list(factors.values()), list(factors), rows) if factors else None
-        widths = {code: one.data.shape[1] for code, one in given.items() if one.levels is None}
-        for choice in product(*map(range, widths.values())):
-            values, suffix = None, dict.fromkeys(term, "")
-            for (code, width), j in zip(widths.items(), choice, strict=True):
-                values = np.where(rows, given[code].data[:, j], 0.0) * (1.0 if values is None else values)
-                suffix[code] = f"[{j}]" * (width > 1)
-            short = tuple(_short_name(evaluated.factors[code], evaluated) + suffix[code] for code in term)
-            whole = ":".join(code + suffix[code] for code in term)
-            margins.append(
-                Margin((":".join(short), whole, short) if term else ("Intercept",), groups, values)
-            )
-    return margins
-
-
-def auxiliaries(margins: list[Margin], totals: Totals, has_weight: Array, q: Array | None) -> Auxiliaries:
-    """Pair the margins with their totals. A margin may go without, if the others imply it."""
-    if not isinstance(totals, Mapping | pd.Series):
-        raise SurveyError(
-            "totals must be a dict such as {'sex': {'F': 510, 'M': 490}}, a population frame, 'first_phase', "
-            "or another survey's design."
+def _warn_if_sample_itself(file: SurveyFile, size: int) -> None:
+    """Warn if a population frame has as many rows as the sample, which is right only for a census."""
+    phase, structure = _last_phase(file)[0], file.chain.structure
+    sizes = [len(file.origin.data)] + ([] if phase is None else [np.count_nonzero(phase.before)])
+    if size in sizes and not (structure and structure.has_fpc and (structure.inclusion == 1).all()):
+        after = "" if phase else ", after subsample or adjust_nonresponse"
+        warn(
+            f"The frame given as totals has as many rows as the design, {size:,}, so it seems to be the "
+            "sample itself. Its totals are taken as known, which leaves their variance out of the standard "
+            f"errors. Give 'first_phase' as the totals instead{after}.",
+            SurveyWarning,
         )
-    totals = dict(totals.items())
-    if "Intercept" in totals and all(margin.name != "Intercept" for margin in margins):
-        raise SurveyError("totals has 'Intercept', but the formula has no intercept. Remove one of the two.")
-    given, implied = [], []
-    for margin in margins:
-        if keys := [key for alias in margin.aliases if (key := find_name(alias, totals)) in totals]:
-            given.append((margin, margin.match(totals.pop(keys[0]))))
-        else:
-            implied.append(margin)
-    if totals:
-        key = next(iter(totals))
-        raise SurveyError(
-            f"totals has {key!r}, which is no term of the formula. {nearest(key, [m.name for m in margins])}"
-        )
-    _check_sizes(given)
-    ordered = [margin for margin, _ in given] + implied
-    names = [label for margin in ordered for label in margin.labels]
-    if len(names) > MAX_COEFFICIENTS:
-        raise too_large(f"There are {len(names):,} totals", MAX_COEFFICIENTS, "Use poststratify.")
-    cells, rows = _cells(ordered, has_weight, q)
-    if len(rows) * len(names) > (most := most_cells(MAX_CELLS)):
-        raise too_large(
-            f"Calibrating {len(rows):,} rows to {len(names):,} totals is too large",
-            f"{most:,} for their product",
-            "Use fewer totals, or poststratify on the largest factor.",
-        )
-    z = np.hstack([margin.columns(rows) for margin in ordered]) * has_weight[rows, None]
-    count = sum(len(total) for _, total in given)
-    if implied and (new := independent_columns(triangle(z, np.ones(len(z))))[count:]).any():
-        raise SurveyError(
-            f"totals has no entry for {names[count + int(np.argmax(new))]}. Add one. The population size "
-            "goes under 'Intercept', unless a categorical margin gives it."
-        )
-    targets = np.concatenate([total for _, total in given])
-    variance = np.ones(len(z)) if q is None else np.where(has_weight, q, 1.0)
-    return Auxiliaries(np.asfortranarray(z[:, :count]), targets, names[:count], cells, variance)
-
-
-def _check_sizes(given: list[tuple[Margin, Array]]) -> None:
-    sizes = {margin.name: total.sum() for margin, total in given if margin.values is None}
-    if sizes and max(sizes.values()) > min(sizes.values()) * (1 + _MARGINS_AGREE):
-        middle = np.median(list(sizes.values()))
-        worst = max(reversed(sizes), key=lambda name: abs(sizes[name] - middle))
-        others = ", ".join(f"{name!r} to {size:,.10g}" for name, size in sizes.items() if name != worst)
-        raise SurveyError(
-            f"The margins disagree on the population size: {worst!r} sums to {sizes[worst]:,.10g}, "
-            f"but {others}. Rescale them to one size, or give them to rake with shares=True."
-        )
-
-
-def _cells(margins: list[Margin], has_weight: Array, q: Array | None) -> tuple[Array | None, Array]:
-    """Each row's cell of the full cross-classification, and one row from each cell."""
-    if q is None and all(margin.values is None for margin in margins):
-        cells, used = drop_unused(has_weight.astype(np.intp), 2)
-        count = int(used.sum())
-        for margin in margins:
-            if margin.groups is not None:
-                codes = margin.groups.codes
-                cells, count = cross_codes(cells, codes + 1 if codes.min() < 0 else codes)
-        if count <= _MOST_SHARED:
-            return cells, representatives(cells, count)
-    return None, np.arange(len(has_weight))

@@ -1,6 +1,6 @@
 """Check the arguments of an imputation, and apply it to a file."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable
 from dataclasses import replace
 from numbers import Integral
 from typing import Literal, NotRequired, TypedDict, get_args
@@ -24,10 +24,10 @@ from survey_ee.data.frames import (
     with_columns,
 )
 from survey_ee.data.groups import Groups, group_rows
-from survey_ee.design.file import ImputedVariable, StepRecord, SurveyFile
+from survey_ee.design.file import ImputedVariable, Namespace, SurveyFile, used_objects
 from survey_ee.design.operations import merging
-from survey_ee.design.operations.assigning import derive_earlier_columns
-from survey_ee.design.operations.weighting import evaluate, objects_of
+from survey_ee.design.operations.derivations import derive_earlier_columns
+from survey_ee.design.operations.merging import SmallClasses
 from survey_ee.formula.used_columns import caller_namespace
 from survey_ee.steps.base import Reweighting
 from survey_ee.steps.imputation import Imputation, ImputedOutcome
@@ -42,19 +42,15 @@ class ImputationArguments(TypedDict):
     classes: Columns
     predictors: str | None
     weighted: bool
-    namespace: Mapping[str, object]
-    small_classes: NotRequired[merging.SmallClasses]
+    namespace: Namespace
+    small_classes: NotRequired[SmallClasses]  # this and the next are absent from old files
     merged: NotRequired[Array | None]
 
 
-def arguments(
-    method: Method,
-    classes: Columns,
-    predictors: str | None,
-    weighted: bool,
-    small_classes: merging.SmallClasses,
+def as_arguments(
+    method: Method, classes: Columns, predictors: str | None, weighted: bool, small_classes: SmallClasses
 ) -> ImputationArguments:
-    """The given arguments, with the caller's variables, which a formula may use."""
+    """The user's arguments, with the variables that a formula in ``predictors`` may use."""
     return ImputationArguments(
         method=method,
         classes=classes,
@@ -72,7 +68,7 @@ def impute(
     seed: Seed = None,
     donors: Array | None = None,
 ) -> SurveyFile:
-    """Impute one variable, or linked items. Given ``donors`` repeat an earlier hot deck."""
+    """Impute one variable, or several from the same donors. Only a saved design gives the ``donors``."""
     names = _items(file, variable, how["method"])
     columns = {name: _variable(file, name, how["method"]) for name in names}
     if seed is not None and how["method"] != "hotdeck":
@@ -88,20 +84,17 @@ def impute(
     filled = {}
     for name in names:
         step = joint if len(names) == 1 else _one_item(joint, names, name, missing[name])
-        own_donors = None if donors is None else donors[missing[name][lacking]]
-        filled[name] = _filled(file.frame[name], step, own_donors)
-    steps = [one.step for one in filled.values()]
-    return replace(file, chain=file.chain.then(*steps[:-1])).after(
-        steps[-1],
-        "impute",
-        {"variable": names[0] if len(names) == 1 else names, "how": how, "donors": donors},
-        _describe(steps, how),
-        frame=with_columns(file.frame, {name: one.completed for name, one in filled.items()}),
-        imputed=file.imputed | filled,
-    )
+        item_donors = None if donors is None else donors[missing[name][lacking]]
+        filled[name] = _filled(file.frame[name], step, item_donors)
+    steps = [item.step for item in filled.values()]
+    arguments = {"variable": names[0] if len(names) == 1 else names, "how": how, "donors": donors}
+    frame = with_columns(file.frame, {name: item.completed for name, item in filled.items()})
+    description = _describe(steps, how)
+    return file.after("impute", arguments, description, *steps, frame=frame, imputed=file.imputed | filled)
 
 
 def _items(file: SurveyFile, variable: Hashable | list[Hashable], method: Method) -> list[Hashable]:
+    """The columns that ``variable`` names."""
     if isinstance(variable, tuple) and variable in file.frame.columns:
         return [variable]
     names = [None] if variable is None else as_list(variable)
@@ -116,7 +109,7 @@ def _items(file: SurveyFile, variable: Hashable | list[Hashable], method: Method
 
 
 def _one_item(joint: Imputation, names: list[Hashable], name: Hashable, missing: Array) -> Imputation:
-    """One of several linked variables. A row that has it but lacks another keeps it, and is not a donor."""
+    """The step for one of several variables. A row that lacks only other variables has no part in it."""
     inside = joint.observed | missing
     return replace(
         joint,
@@ -130,6 +123,7 @@ def _one_item(joint: Imputation, names: list[Hashable], name: Hashable, missing:
 
 
 def _filled(values: pd.Series, step: Imputation, donors: Array | None) -> ImputedVariable:
+    """The variable with its donors' values filled in, or without ``donors`` the fitted values."""
     if donors is None:
         given = numbers(plain(values), "")
         completed = np.where(step.imputed, ImputedOutcome(step, 0, given).fitted, given)
@@ -143,7 +137,7 @@ def _filled(values: pd.Series, step: Imputation, donors: Array | None) -> Impute
 def _generator(file: SurveyFile, seed: Seed) -> np.random.Generator:
     """A generator for one variable. Hot decks with the same seed would otherwise have correlated errors."""
     generator = read_seed(seed)
-    earlier = sum(one.donors is not None for one in file.imputations.values())
+    earlier = sum(imputed.donors is not None for imputed in file.imputations.values())
     return generator.spawn(earlier)[-1] if earlier and isinstance(seed, Integral) else generator
 
 
@@ -169,11 +163,12 @@ def declare_imputed(file: SurveyFile, variable: Hashable, flag: str, how: Imputa
     arguments = {"variable": variable, "flag": flag, "how": how}
     imputed = {**file.imputed, variable: ImputedVariable(step, file.frame[variable])}
     description = f"{_describe([step], how)}, as declared"
-    after = file.after(step, "declare_imputed", arguments, description, imputed=imputed)
+    after = file.after("declare_imputed", arguments, description, step, imputed=imputed)
     return derive_earlier_columns(after, variable) if flagged.any() else after
 
 
 def _variable(file: SurveyFile, variable: Hashable, method: Method) -> pd.Series:
+    """The variable's values, after checking that ``method`` can impute them."""
     choose("method", method, get_args(Method))
     values = column(file.frame, variable, "variable")
     if variable in file.imputed and variable not in file.imputations:
@@ -198,7 +193,7 @@ def _variable(file: SurveyFile, variable: Hashable, method: Method) -> pd.Series
 def _fit(
     file: SurveyFile, variable: Hashable, observed: Array, imputed: Array, how: ImputationArguments
 ) -> tuple[Imputation, ImputationArguments]:
-    """The step, and ``how`` with only the part of the caller's namespace that it uses."""
+    """The imputation step, and the arguments as they are recorded."""
     method, weighted, weights = how["method"], how["weighted"], file.weights
     if not isinstance(weighted, bool | np.bool_):
         raise SurveyError(f"weighted must be True or False, not {weighted!r}.")
@@ -221,14 +216,7 @@ def _fit(
     observed, z = observed & inside, np.where(inside[:, None], z, 0.0)
     rule, needed = how.get("small_classes", "raise"), z.shape[1]
     classes, merged = merging.merge_small(file, classes, observed, imputed, rule, how.get("merged"), needed)
-    bare = (classes.sums(imputed) > 0) & (classes.sums(observed & (weights != 0)) == 0)
-    if bare.any():
-        coarser = "Use coarser classes, or small_classes='merge'."
-        raise SurveyError(
-            f"The imputation class {classes.name(np.flatnonzero(bare))} has values of {variable!r} to "
-            f"impute and no donor{' who has them all' * isinstance(variable, tuple)}. "
-            f"{coarser if len(classes) > 1 else 'Nothing can be imputed.'}"
-        )
+    _require_donors(variable, classes, observed & (weights != 0), imputed)
     if method == "hotdeck" and weighted:
         way_out = "Calibrate with bounds, impute before calibrating, or set weighted=False."
         negative = observed & (weights < 0)
@@ -248,6 +236,16 @@ def _fit(
     return step, {**how, "classes": as_list(how["classes"]), "namespace": namespace, "merged": merged}
 
 
+def _require_donors(variable: Hashable, classes: Groups, donors: Array, imputed: Array) -> None:
+    if (lacking := (classes.sums(imputed) > 0) & (classes.sums(donors) == 0)).any():
+        donor = "donor who has them all" if isinstance(variable, tuple) else "donor"
+        coarser = "Use coarser classes, or small_classes='merge'."
+        raise SurveyError(
+            f"The imputation class {classes.name(np.flatnonzero(lacking))} has values of {variable!r} to "
+            f"impute and no {donor}. {coarser if len(classes) > 1 else 'Nothing can be imputed.'}"
+        )
+
+
 def _predictors(
     file: SurveyFile, rows: Array, imputed: Array, how: ImputationArguments
 ) -> tuple[Array, dict[str, object]]:
@@ -262,7 +260,7 @@ def _predictors(
         require(~bad, file.frame.index, problem, "Use method='regression'.", size)
         file.warn_if_imputed([predictors], "as a predictor")
         return size[:, None], {}
-    evaluated = evaluate(file, predictors, "predictors", how["namespace"])
+    evaluated = file.evaluate(predictors, "predictors", how["namespace"])
     evaluated.require_known(
         imputed, "A predictor must be known wherever a value is imputed. Impute it first."
     )
@@ -270,7 +268,7 @@ def _predictors(
     matrix = evaluated.matrix(rows & evaluated.known)
     z = np.full((len(rows), matrix.shape[1]), np.nan)
     z[rows & evaluated.known] = matrix
-    return z, objects_of(evaluated)
+    return z, used_objects(evaluated)
 
 
 def _orthonormal(z: Array, classes: Groups) -> Array:
@@ -287,7 +285,10 @@ def _orthonormal(z: Array, classes: Groups) -> Array:
 def _warn_of_exact_fits(
     variable: Hashable, z: Array, classes: Groups, observed: Array, imputed: Array
 ) -> None:
-    """A class with one respondent for each coefficient has no residuals. One donor is checked by domain."""
+    """Warn of a class that has no residuals, because it has only one respondent for each coefficient.
+
+    A class with a single donor is left to the estimators, which check it in each domain.
+    """
     coefficients = (classes.indicator().T @ np.abs(z) > 0).sum(axis=1)
     exact = (classes.sums(observed) == coefficients) & (coefficients > 1) & (classes.sums(imputed) > 0)
     if exact.any():
@@ -300,11 +301,12 @@ def _warn_of_exact_fits(
 
 
 def _describe(steps: list[Imputation], how: ImputationArguments) -> str:
+    """The step's line in a summary."""
     counts = " and ".join(f"{step.imputed.sum():,} values of {step.variable}" for step in steps)
     method = ("" if how["weighted"] else "unweighted ") + how["method"]
     on = "" if how["predictors"] is None else f" on {how['predictors']}"
     within = f" within {', '.join(map(str, how['classes']))}" if how["classes"] else ""
-    linked = ", from one donor a row" * (len(steps) > 1)
+    linked = ", from one donor a row" if len(steps) > 1 else ""
     return f"{counts} imputed by {method}{on}{within}{merging.describe(how.get('merged'))}{linked}"
 
 
@@ -329,5 +331,4 @@ def complete(
         for name, (rows, values) in cells.items()
     }
     arguments = {"cells": cells, "description": description}
-    record = StepRecord("complete", arguments, description, file.weights, file.weights)
-    return replace(file, frame=with_columns(file.frame, columns), log=(*file.log, record))
+    return file.after("complete", arguments, description, frame=with_columns(file.frame, columns))

@@ -31,10 +31,10 @@ def merge_small(
     merged: Array | None = None,
     needed: int = 1,
 ) -> tuple[Groups, Array | None]:
-    """The classes under ``rule``, and the merged class of each given one (None unless the rule is to merge).
+    """The classes under ``rule``, and the number of each old class's new class (None unless merging).
 
-    A step records the second and gives it back as ``merged`` when it is repeated: by then the design may
-    have other replicates. ``needed`` is the least number of respondents.
+    A step records those numbers, and gives them as ``merged`` when it is repeated, because the design may by
+    then have other replicates. A class needs at least ``needed`` respondents.
     """
     if choose("small_classes", rule, ("raise", "merge")) == "raise":
         return classes, None
@@ -52,34 +52,38 @@ def merge_small(
 
 
 def describe(merged: Array | None) -> str:
-    """For the step's line in a summary."""
+    """The remark on merged classes in the step's line of a summary."""
     if merged is None or merged[-1] + 1 == len(merged):
         return ""
     return f" ({len(merged):,} classes merged into {merged[-1] + 1:,})"
 
 
 def _choose(file: SurveyFile, classes: Groups, respondents: Array, others: Array, needed: int) -> Array:
+    """The number of each class's merged class, by the rule at the top of this module."""
     counts = np.column_stack([classes.sums(respondents), classes.sums(others)])
-    dropped = [_dropped(file, classes, rows) for rows in (respondents, others)]
+    dropped_respondents = _dropped(file, classes, respondents)
+    dropped_others = _dropped(file, classes, others)
     shared = _shared_variables(classes.labels)
-    apart = np.ones(len(classes) - 1, dtype=bool)  # of each class and the next
+    apart = np.ones(len(classes) - 1, dtype=bool)  # whether each class is still apart from the next
     while True:
         merged = np.concatenate([[0], np.cumsum(apart)])
-        pool = spread(merged, merged[-1] + 1).T
-        have, lack = (pool @ counts).T
-        small = (have < needed) & (lack > 0)
-        lost = sparse.coo_array(pool @ dropped[0])
-        if (short := have[lost.row] - lost.data < needed).any():
+        members = spread(merged, merged[-1] + 1).T
+        n_respondents, n_others = (members @ counts).T
+        small = (n_respondents < needed) & (n_others > 0)
+        lost = sparse.coo_array(members @ dropped_respondents)
+        if (short := n_respondents[lost.row] - lost.data < needed).any():
+            # Such a replicate does no harm if it drops all the class's nonrespondents too.
             group, replicate = lost.row[short], lost.col[short]
-            left_too = np.ravel(sparse.csr_matrix(pool @ dropped[1])[group, replicate])
-            small[group[lack[group] > left_too]] = True
+            others_lost = np.ravel(sparse.csr_matrix(members @ dropped_others)[group, replicate])
+            small[group[n_others[group] > others_lost]] = True
         if not small.any() or not apart.any():
             return merged
         borders = np.flatnonzero(apart)
-        kinship = np.concatenate([[-1], shared[borders], [-1]])  # across the border before each class
-        before, after = kinship[:-1], kinship[1:]
-        backwards = (before > after) | ((before == after) & (np.roll(have, 1) <= np.roll(have, -1)))
-        apart[borders[np.flatnonzero(small) - backwards[small]]] = False
+        shared_across = np.concatenate([[-1], shared[borders], [-1]])
+        before, after = shared_across[:-1], shared_across[1:]
+        fewer_before = np.roll(n_respondents, 1) <= np.roll(n_respondents, -1)
+        joins_previous = (before > after) | ((before == after) & fewer_before)
+        apart[borders[np.flatnonzero(small) - joins_previous[small]]] = False
 
 
 def _shared_variables(labels: pd.Index) -> Array:
@@ -89,7 +93,7 @@ def _shared_variables(labels: pd.Index) -> Array:
 
 
 def _dropped(file: SurveyFile, classes: Groups, mask: Array) -> Matrix:
-    """Classes by replicates: how many of the rows in ``mask`` have no weight there."""
+    """How many of the rows in ``mask`` lose their weight, for each class (row) and replicate (column)."""
     chain, rows, parts = file.chain, np.flatnonzero(mask), []
     members = spread(classes.codes[rows], len(classes)).T
     if (psus := chain.sampling_units(rows)) is not None:

@@ -1,7 +1,6 @@
 """Check the arguments of propensity weighting, apply it to a file, and measure the balance that it gives."""
 
 from collections.abc import Hashable
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -12,8 +11,7 @@ from survey_ee.data.frames import is_numeric, numbers
 from survey_ee.data.groups import factorize
 from survey_ee.data.levels import as_level
 from survey_ee.data.standardized_differences import factor_difference, standardized_difference
-from survey_ee.design.file import SurveyFile
-from survey_ee.design.operations.weighting import Namespace, objects_of
+from survey_ee.design.file import Namespace, SurveyFile, used_objects
 from survey_ee.formula.formulas import Evaluated, make_factors, parse
 from survey_ee.steps.logits import ESTIMANDS, TreatmentWeights
 
@@ -42,16 +40,16 @@ def weight_by_propensity(
     step = TreatmentWeights(file.weights, is_treated, positions, matrix, coding.names, estimand)
     _warn_if_extreme(step.propensity[file.weights[positions] != 0], estimand)
     weights = file.weights * step.factor
-    arguments: dict[str, object] = {"formula": formula, "estimand": estimand, "treated": treated}
-    arguments["namespace"] = objects_of(treatment) | objects_of(covariates)
+    namespace = used_objects(treatment, covariates)
+    arguments = {"formula": formula, "estimand": estimand, "treated": treated, "namespace": namespace}
     description = f"weighted by propensity ({estimand}) from the logit {formula}; the treated have {which}"
-    after = file.after(step, "weight_by_propensity", arguments, description, weights=weights)
-    differences = {
-        name: _differences(covariates, own, rows & is_treated, rows & ~is_treated)
-        for name, own in (("before", file.weights), ("after", weights))
-    }
-    table = pd.DataFrame(differences, dtype=float).rename_axis("variable")
-    return replace(after, log=(*file.log, replace(after.log[-1], balance=table)))
+    groups = (rows & is_treated, rows & ~is_treated)
+    before, after = (
+        _differences(covariates, file.weights, *groups),
+        _differences(covariates, weights, *groups),
+    )
+    table = pd.DataFrame({"before": before, "after": after}, dtype=float).rename_axis("variable")
+    return file.after("weight_by_propensity", arguments, description, step, balance=table, weights=weights)
 
 
 def _treated_rows(file: SurveyFile, treatment: Evaluated, treated: Hashable) -> tuple[Array, str]:
@@ -65,7 +63,7 @@ def _treated_rows(file: SurveyFile, treatment: Evaluated, treated: Hashable) -> 
     else:
         raise SurveyError(f"The treatment {name!r} must be one column.")
     used = np.flatnonzero(np.bincount(codes[file.has_weight]))
-    labels = [int(one) if isinstance(one, float) and one.is_integer() else one for one in levels[used]]
+    labels = [int(x) if isinstance(x, float) and x.is_integer() else x for x in levels[used]]
     if len(used) != 2 or np.ptp(codes[weighted]) == 0:
         raise SurveyError(
             f"The treatment {name!r} must have two levels in the rows with a weight, but has {len(used):,}: "
@@ -80,8 +78,8 @@ def _treated_rows(file: SurveyFile, treatment: Evaluated, treated: Hashable) -> 
 
 def _warn_if_extreme(propensity: Array, estimand: str) -> None:
     """Warn of propensities near 0 or 1, at whichever end makes the estimand's weights unbounded."""
-    a, b = ESTIMANDS[estimand]
-    extreme = ((propensity < _EXTREME) & (a == 0)) | ((propensity > 1 - _EXTREME) & (b == 0))
+    near_zero = (propensity < _EXTREME) & (estimand == "ate")
+    extreme = near_zero | ((propensity > 1 - _EXTREME) & (estimand != "overlap"))
     if extreme.any():
         warn(
             f"{extreme.sum():,} rows have a propensity within {_EXTREME} of 0 or 1 (the range is "
@@ -92,7 +90,7 @@ def _warn_if_extreme(propensity: Array, estimand: str) -> None:
 
 
 def _differences(covariates: Evaluated, weights: Array, treated: Array, others: Array) -> dict[str, float]:
-    """The standardized difference of each variable. A spline is shown by the columns that it reads."""
+    """The standardized difference of each variable. A spline is represented by its source columns."""
     differences = {}
     for code, values in covariates.values.items():
         factor, table = covariates.factors[code], covariates.table

@@ -1,6 +1,5 @@
 """Check the arguments of a nonresponse adjustment, a second phase or a trim, and apply it to a file."""
 
-from collections.abc import Mapping
 from numbers import Real
 
 import numpy as np
@@ -8,29 +7,14 @@ import numpy as np
 from survey_ee._arrays import Array, is_constant_within
 from survey_ee._errors import EstimationWarning, SurveyError, SurveyWarning, choose, warn
 from survey_ee.data.frames import Columns, as_list, column, flush_to_zero, is_numeric, numbers, require
-from survey_ee.data.groups import Groups, group_rows
-from survey_ee.design.file import SurveyFile
+from survey_ee.data.groups import Groups
+from survey_ee.design.file import Namespace, SurveyFile, used_objects
 from survey_ee.design.operations import merging
-from survey_ee.formula.formulas import Evaluated, make_factors, parse_right
 from survey_ee.steps.nonresponse import Nonresponse, Propensity, Subsample, WeightingClasses
 from survey_ee.steps.trimming import Trimming
 
-Namespace = Mapping[str, object]  # the caller's variables, which a formula may use
-
 _TINY_CHANCE = 0.02  # a response probability below it gets a warning: one row stands for over fifty
-_AT_THE_MEAN = 1e-13  # relative; equal weights may be trimmed to their own value
-
-
-def evaluate(file: SurveyFile, formula: str | None, argument: str, namespace: Namespace) -> Evaluated:
-    """A one-sided formula on the file."""
-    terms = parse_right(formula, argument)
-    evaluated = Evaluated.on(file.frame, terms, make_factors(terms, file.frame.columns, namespace))
-    file.warn_if_imputed(evaluated.columns, f"in {argument}")
-    return evaluated
-
-
-def objects_of(evaluated: Evaluated) -> dict[str, object]:
-    return {name: value for factor in evaluated.factors.values() for name, value in factor.objects.items()}
+_AT_THE_MEAN = 1e-13  # relative slack, so that equal weights may be trimmed to their common value
 
 
 def adjust_nonresponse(
@@ -42,6 +26,7 @@ def adjust_nonresponse(
     small_classes: merging.SmallClasses = "raise",
     merged: Array | None = None,
 ) -> SurveyFile:
+    """Apply `Design.adjust_nonresponse`. Only a saved design gives ``merged``: see `merge_small`."""
     if classes is not None and model is not None:
         raise SurveyError(
             "Give classes or model, not both. To use both, put the classes in the model as a factor."
@@ -57,20 +42,18 @@ def adjust_nonresponse(
     if model is None:
         classes = as_list(classes)
         file.warn_if_imputed(classes, "in the weighting classes")
-        groups = group_rows(file.frame, classes, "classes", file.has_weight, file.has_weight)
-        groups, merged = merging.merge_small(
-            file, groups, responded, file.has_weight & ~responded, small_classes, merged
-        )
+        groups, others = file.groups(classes, "classes"), file.has_weight & ~responded
+        groups, merged = merging.merge_small(file, groups, responded, others, small_classes, merged)
         step, namespace = WeightingClasses(file.weights, responded, groups), {}
         how = f"in {len(groups):,} classes of {', '.join(map(str, classes))}" if classes else "overall"
         how += merging.describe(merged)
     else:
-        evaluated = evaluate(file, model, "the nonresponse model", namespace)
+        evaluated = file.evaluate(model, "the nonresponse model", namespace)
         evaluated.require_known(file.has_weight, "It must be known for respondents and nonrespondents alike.")
         evaluated.check_numbers(file.has_weight)
         covariates = evaluated.matrix(file.has_weight)
         step = Propensity(file.weights, responded, np.flatnonzero(file.has_weight), covariates)
-        how, namespace = f"by the logit {model}", objects_of(evaluated)
+        how, namespace = f"by the logit {model}", used_objects(evaluated)
     if (least := step.chance[file.has_weight].min()) < _TINY_CHANCE:
         warn(
             f"Some estimated response probabilities are tiny, down to {least:.2g}, so a few respondents get "
@@ -80,8 +63,10 @@ def adjust_nonresponse(
     arguments: dict[str, object] = {"respondent": respondent, "classes": classes, "model": model}
     arguments |= {"namespace": namespace, "small_classes": small_classes, "merged": merged}
     description = f"nonresponse ({respondent}) adjusted {how}"
-    changes = {"weights": file.weights * step.factor, "has_weight": responded}
-    return file.after(step, "adjust_nonresponse", arguments, description, None, **changes)
+    weights = file.weights * step.factor
+    return file.after(
+        "adjust_nonresponse", arguments, description, step, weights=weights, has_weight=responded
+    )
 
 
 def _marked_rows(file: SurveyFile, name: str, argument: str, marked_as: str, way_out: str) -> Array:
@@ -102,7 +87,7 @@ def subsample(file: SurveyFile, selected: str, strata: Columns) -> SurveyFile:
     way_out = "Recode it with design.assign, and leave out with subset the rows that could not be selected."
     chosen, names = _marked_rows(file, selected, "selected", "selected", way_out), as_list(strata)
     file.warn_if_imputed([selected, *names], "to define the second phase")
-    groups = group_rows(file.frame, names, "strata", file.has_weight, file.has_weight)
+    groups = file.groups(names, "strata")
     step = Subsample(file.weights, chosen, groups)
     weighted = file.weights != 0
     if (single := (groups.sums(chosen & weighted) == 1) & (groups.sums(weighted) > 1)).any():
@@ -115,11 +100,11 @@ def subsample(file: SurveyFile, selected: str, strata: Columns) -> SurveyFile:
     within = f" in {len(groups):,} strata of {', '.join(map(str, names))}" if names else ""
     description = f"second phase ({selected}) of {(chosen & weighted).sum():,} rows{within}"
     arguments, weights = {"selected": selected, "strata": names}, file.weights * step.factor
-    return file.after(step, "subsample", arguments, description, weights=weights, has_weight=chosen)
+    return file.after("subsample", arguments, description, step, weights=weights, has_weight=chosen)
 
 
 def _warn_if_in_one_psu(file: SurveyFile, groups: Groups, chosen: Array, single: Array) -> None:
-    """Warn if over a tenth of the weight is in strata that span PSUs and have selected rows in only one."""
+    """Warn if over a tenth of the weight is in strata that span PSUs and were subsampled in only one."""
     rows = np.flatnonzero(file.weights)
     if (psu := file.chain.sampling_units(rows)) is None:
         return
@@ -138,7 +123,7 @@ def _warn_if_in_one_psu(file: SurveyFile, groups: Groups, chosen: Array, single:
 def trim(file: SurveyFile, lower: float | None, upper: float | None) -> SurveyFile:
     if lower is None and upper is None:
         raise SurveyError("trim needs lower, upper or both. They are weights, such as upper=25000.")
-    low, high = _bound("lower", lower, 0.0), _bound("upper", upper, np.inf)
+    low, high = _read_bound("lower", lower, 0.0), _read_bound("upper", upper, np.inf)
     if lower is None:
         way_out = "Give lower as well, or calibrate with bounds."
         require(file.weights >= 0, file.frame.index, "A weight is negative", way_out, file.weights)
@@ -150,17 +135,20 @@ def trim(file: SurveyFile, lower: float | None, upper: float | None) -> SurveyFi
             "are weights, not factors or quantiles, and must lie on either side of that mean."
         )
     step = Trimming(file.weights, file.base_rows, low, high)
-    cuts = [f"{step.raised.sum():,} raised to {low:,.6g}"] * (lower is not None)
-    cuts += [f"{step.lowered.sum():,} lowered to {high:,.6g}"] * (upper is not None)
+    cuts = []
+    if lower is not None:
+        cuts.append(f"{step.raised.sum():,} raised to {low:,.6g}")
+    if upper is not None:
+        cuts.append(f"{step.lowered.sum():,} lowered to {high:,.6g}")
     # The clip only removes rounding, so that the bounds hold exactly.
     weights = np.where(file.weights != 0, np.clip(file.weights * step.factor, low, high), 0.0)
     arguments = {"lower": None if lower is None else low, "upper": None if upper is None else high}
     description = f"weights trimmed: {' and '.join(cuts)}"
     has_weight = file.has_weight & (step.factor != 0)
-    return file.after(step, "trim", arguments, description, weights=weights, has_weight=has_weight)
+    return file.after("trim", arguments, description, step, weights=weights, has_weight=has_weight)
 
 
-def _bound(name: str, value: float | None, default: float) -> float:
+def _read_bound(name: str, value: float | None, default: float) -> float:
     if value is None:
         return default
     if isinstance(value, bool) or not isinstance(value, Real) or not float(value) >= 0:
