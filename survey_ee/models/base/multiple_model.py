@@ -17,10 +17,9 @@ from survey_ee.data.equality import same_values
 from survey_ee.data.frames import as_frame, as_list, require
 from survey_ee.design.base import Design
 from survey_ee.design.designs import MultipleDesign, completed_designs, files_of, from_recipe, recipe_of
-from survey_ee.design.multiple import lost_rows
-from survey_ee.design.multiple.files import CompletedFiles, on_each
+from survey_ee.design.multiple import stale_values
+from survey_ee.design.multiple.files import CompletedFiles, additions, on_each
 from survey_ee.design.multiple.imputation_record import LONG_PANEL, Usage
-from survey_ee.design.multiple.recipes import additions
 from survey_ee.formula.factors import Factor
 from survey_ee.formula.formulas import parse_right
 from survey_ee.formula.used_columns import columns_named
@@ -144,7 +143,7 @@ def _without_imputed(data: object, files: CompletedFiles) -> object:
     names = [name for name in frame.columns if name in imputed]
     rows, kept = locate(frame.index, own.index), np.zeros(len(own), dtype=bool)
     kept[rows] = True
-    lost_rows.check_rows(files, kept, "data", "give subset an array")
+    stale_values.check_rows(files, kept, "data", "give subset an array")
     for name in names:
         agree = imputed[name][rows] | same_values(frame[name], own[name].iloc[rows])
         way_out = "Change an imputed variable with design.assign, so that its imputed values change too."
@@ -153,7 +152,7 @@ def _without_imputed(data: object, files: CompletedFiles) -> object:
 
 
 def check_lost_rows(files: CompletedFiles, model: RegressionSpec, columns: Collection[Hashable]) -> None:
-    """As `lost_rows.check_columns`, in a model's own frame and subset."""
+    """As `stale_values.check_columns`, in a model's own frame and subset."""
     own, frame, subset = files.first.frame, model.frame, model.call.subset
     rows = np.arange(len(own)) if model.call.data is None else locate(frame.index, own.index)
 
@@ -165,11 +164,11 @@ def check_lost_rows(files: CompletedFiles, model: RegressionSpec, columns: Colle
     domain = files.first.has_weight & in_design(True)
     queried = columns_named(model.query[0], frame.columns) if model.query else []
     known = {name: in_design(frame[name].notna().to_numpy()) for name in columns}
-    lost_rows.warn_of_columns(files, {name: known.pop(name) for name in queried if name in known}, domain)
+    stale_values.warn_of_columns(files, {name: known.pop(name) for name in queried if name in known}, domain)
     inside = domain if subset is None else domain & in_design(np.asarray(subset))
-    lost_rows.warn_of_columns(files, known, inside)
-    lost_rows.check_indicators(files, [name for name in columns if name in queried], domain)
-    lost_rows.check_indicators(files, known, inside)
+    stale_values.warn_of_columns(files, known, inside)
+    stale_values.check_indicators(files, [name for name in columns if name in queried], domain)
+    stale_values.check_indicators(files, known, inside)
 
 
 def _usage_of(model: RegressionSpec) -> Usage:
