@@ -40,7 +40,7 @@ _TIED = 1e-13  # of the largest risk: rows with the same covariates may differ b
 
 
 def _risks(fit: FitLike, what: str) -> Array:
-    """Each row's fitted mean, if the model is one of a binary response."""
+    """Each row's fitted risk. ``what`` is refused unless the response is binary."""
     sample, equation = fit.spec.sample, fit.estimate.equation
     if not isinstance(equation, GLMEquation) or not sample.is_binary:
         raise NotAvailableError(
@@ -51,7 +51,7 @@ def _risks(fit: FitLike, what: str) -> Array:
 
 
 def _ranked(risks: Array) -> tuple[Array, Array]:
-    """Each row's place among the distinct risks, and those risks from the lowest."""
+    """Each row's position among the distinct risks, and those risks in ascending order."""
     order = np.argsort(risks)
     ordered, places = risks[order], np.empty(len(risks), dtype=np.intp)
     is_new = np.append(True, np.diff(ordered) > _TIED * np.abs(ordered).max())
@@ -60,7 +60,7 @@ def _ranked(risks: Array) -> tuple[Array, Array]:
 
 
 def _share_below(totals: Array) -> Array:
-    """For each risk, the share of ``totals`` at lower ones, with half of its own."""
+    """For each risk, the share of ``totals`` at lower risks plus half the share at that risk."""
     return divide(np.cumsum(totals, axis=0) - totals / 2, totals.sum(axis=0), np.nan)
 
 
@@ -94,7 +94,7 @@ class Concordance(Statistic):
         return self._area(*self._totals(block.weights, self._y[:, None] + shift))[:, None]
 
     def curve(self) -> pd.DataFrame:
-        """From the highest threshold to the lowest, leaving out those of rows without a weight."""
+        """The ROC curve, from the highest threshold to the lowest. Rows without a weight give none."""
         used = np.flatnonzero(self._by_risk @ np.abs(self.weights))[::-1]
         found, false = (np.append(0.0, np.cumsum(part[used])) for part in (self._events, self._others))
         thresholds = pd.Index(np.append(np.inf, self._thresholds[used]), name="threshold")
@@ -154,7 +154,7 @@ class PooledAreaUnderCurve(PooledEstimates, AreaUnderCurve):
         super().__init__(results, pooling)
         curves = [one.curve for one in results]
         thresholds = np.unique(np.concatenate([curve.index for curve in curves]))[::-1]
-        # At another file's threshold, a curve has the value of its own next higher one.
+        # At another file's threshold, a curve takes its value at the next higher threshold.
         each = (one.to_numpy()[np.searchsorted(-one.index, -thresholds, "right") - 1] for one in curves)
         index = pd.Index(thresholds, name="threshold")
         self.curve = pd.DataFrame(sum(each) / len(curves), index, curves[0].columns)
@@ -171,7 +171,7 @@ def auc(fit: FitLike) -> AreaUnderCurve:
 
 
 def _groups_of_risk(fit: FitLike, risks: Array, groups: int) -> tuple[Array, int]:
-    """Each row's group, and their number. They are closed on the right at the risks' weighted quantiles.
+    """Each row's group, and the number of groups. A group ends at a weighted quantile of the risks.
 
     Tied rows stay together, so there may be fewer than were asked for.
     """

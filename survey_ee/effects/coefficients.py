@@ -58,10 +58,10 @@ def wald_tests(
     combine_terms: Sequence[str] | None,
 ) -> WaldTestResults:
     unit = np.eye(len(estimates.params))
-    tests = [(term, unit[own]) for term, own in terms.items() if len(own) > 1 or not skip_single]
+    tests = [(term, unit[places]) for term, places in terms.items() if len(places) > 1 or not skip_single]
     for part in combine_terms or []:
         name = find_name(part, {factor for term in terms for factor in (term, *factors_of(term))})
-        if not (found := [unit[own] for term, own in terms.items() if name in term]):
+        if not (found := [unit[places] for term, places in terms.items() if name in term]):
             raise SurveyError(f"combine_terms: no term has {part!r} in its name.")
         tests.append((part, np.vstack(found)))
     rows = []

@@ -1,6 +1,6 @@
 """The curve of a numeric variable against a reference value, and the test that it is not a line."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import replace
 from functools import cached_property
 from numbers import Real
@@ -11,7 +11,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from pandas.api.types import is_list_like
 
-from survey_ee._arrays import Array, divide
+from survey_ee._arrays import Array
 from survey_ee._errors import SurveyError, preview
 from survey_ee._limits import MAX_CURVE_POINTS, require_short
 from survey_ee._report import Report
@@ -189,29 +189,23 @@ def dose_response(
 ) -> DoseResponse:
     sample, known = spec.sample, spec.variables("a dose-response curve")
     known.require(variable)
-    _check(known, variable, reference, given)
+    _check_arguments(known, variable, reference, given)
     values = numbers(sample.table[variable], variable)
     rows = sample.shown[~np.isnan(values[sample.shown])]  # the formula may fill missing values
     x, weights = values[rows], np.abs(sample.data.weights[rows])
-    grid = _grid(x, weights, at)
+    grid, predictors, scale = _grid(x, weights, at), spec.predictors, spec.effect_scale
 
     def against_reference(points: Array) -> Array:
+        """The model matrix at each of the ``points``, less that at the reference."""
         matrix = np.zeros((len(points) + 1, len(sample.coding.names)))
         columns = known.matrix({variable: np.append(reference, points)}, len(matrix), given)
         matrix[:, known.columns(variable)] = columns
         return matrix[1:] - matrix[0]
 
-    # The quantiles follow a spline's knots, however skewed the variable is.
-    fine = np.append(np.quantile(x, np.linspace(0, 1, _FINE)), np.linspace(x.min(), x.max(), _FINE))
-    curve, line = against_reference(fine), (fine - reference) / np.linalg.norm(fine - reference)
-    size = np.linalg.norm(curve, axis=0)
-    hypotheses = {"flat": curve, "a line": curve - np.outer(line, line @ curve)}
-    predictors, scale = spec.predictors, spec.effect_scale
-
     def in_each_predictor(rows: Array) -> Array:
         out = np.zeros((len(predictors), len(rows), len(estimates.params)))
-        for own, positions in zip(out, predictors.values(), strict=True):
-            own[:, positions] = rows
+        for block, positions in zip(out, predictors.values(), strict=True):
+            block[:, positions] = rows
         return out.reshape(-1, out.shape[-1])
 
     labels = pd.Index(grid, name=variable)
@@ -222,13 +216,16 @@ def dose_response(
     title = f"Dose-response of {scale.response}: {variable} against {reference:g}, on the link's scale"
     meaning = Meaning(f"Log {scale.ratio.lower()}" if scale.ratio else "Difference")
     coefficients, matrix = inference_of(estimates), in_each_predictor(against_reference(grid))
-    tested = {name: in_each_predictor(_spanning(rows, size)) for name, rows in hypotheses.items()}
+    hypotheses = _hypotheses(against_reference, x, reference)
+    tested = {name: in_each_predictor(rows) for name, rows in hypotheses.items()}
     result = as_result(DoseResponse, coefficients.linear(matrix, labels, title, meaning))
     result._keep(coefficients, tested, CurveAxes(variable, float(reference), scale))  # noqa: SLF001
     return result
 
 
-def _check(known: TermVariables, variable: Hashable, reference: float, given: Mapping[str, object]) -> None:
+def _check_arguments(
+    known: TermVariables, variable: Hashable, reference: float, given: Mapping[str, object]
+) -> None:
     if known.is_discrete(variable):
         raise SurveyError(
             f"{variable!r} is a factor or has two values, so it has no curve. Use its coefficients, or "
@@ -249,6 +246,7 @@ def _check(known: TermVariables, variable: Hashable, reference: float, given: Ma
 
 
 def _grid(x: Array, weights: Array, at: ArrayLike | None) -> Array:
+    """The points of the curve: those given, or else from the 1st to the 99th weighted percentile."""
     if at is None:
         distribution = Distributions(x, weights, np.zeros(len(x), dtype=int), 1)
         ends = distribution.quantiles(np.array([[0.01, 0.99]]))[0]
@@ -261,10 +259,18 @@ def _grid(x: Array, weights: Array, at: ArrayLike | None) -> Array:
     return grid
 
 
-def _spanning(rows: Array, size: Array) -> Array:
-    """A basis of the rows' span, once each column is measured against its ``size``."""
+def _hypotheses(curve_at: Callable[[Array], Array], x: Array, reference: float) -> dict[str, Array]:
+    """Contrasts of the model's columns that are zero if the curve is flat, and if it is a line."""
+    # The quantiles follow a spline's knots, however skewed the variable is.
+    fine = np.append(np.quantile(x, np.linspace(0, 1, _FINE)), np.linspace(x.min(), x.max(), _FINE))
+    curve, line = curve_at(fine), (fine - reference) / np.linalg.norm(fine - reference)
+    size = np.linalg.norm(curve, axis=0)
     used = np.flatnonzero(size)
-    _, lengths, directions = np.linalg.svd(divide(rows[:, used], size[used]), full_matrices=False)
-    out = np.zeros((np.count_nonzero(lengths > _NO_CURVATURE), len(size)))
-    out[:, used] = directions[: len(out)] * size[used]
-    return out
+
+    def basis(rows: Array) -> Array:
+        _, lengths, directions = np.linalg.svd(rows[:, used] / size[used], full_matrices=False)
+        out = np.zeros((np.count_nonzero(lengths > _NO_CURVATURE), len(size)))
+        out[:, used] = directions[: len(out)] * size[used]
+        return out
+
+    return {"flat": basis(curve), "a line": basis(curve - np.outer(line, line @ curve))}

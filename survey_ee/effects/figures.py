@@ -36,7 +36,7 @@ def grouped(
     ax: "Axes | None",
     null: bool = False,
 ) -> "Figure":
-    """A colour for each value of the labels' last level, and a row for each combination of the others.
+    """Draw a colour for each value of the labels' last level, and a row for each combination of the others.
 
     With ``null``, there is a line at zero.
     """
@@ -61,7 +61,7 @@ def grouped(
 
 
 def roc(curve: pd.DataFrame, limits: Array, alpha: float, label: str | None, ax: "Axes | None") -> "Figure":
-    """On axes that already have such curves, this one gets the next colour and joins their legend."""
+    """Draw an ROC curve. On axes that already have some, it gets the next colour and joins the legend."""
     ax = new_axes(5.0, 5.0) if ax is None else ax
     lines = [line for line in ax.lines if line.get_gid() == _MODEL]
     if not lines:
@@ -97,12 +97,9 @@ def subgroup_names(index: pd.Index, coding: Coding, labeller: Labeller) -> tuple
     effects, names = against_reference(coding, labeller), []
     columns = index.get_level_values(-1).unique()
     for variable, level, *outcome, column in index:
-        own = (
-            labeller.variable(OVERALL)
-            if (variable, level) == (OVERALL, "")
-            else labeller.level(variable, level)
-        )
-        parts = [own, *(labeller.alone(index.names[2], one) for one in outcome)]
+        is_overall = (variable, level) == (OVERALL, "")
+        group = labeller.variable(OVERALL) if is_overall else labeller.level(variable, level)
+        parts = [group, *(labeller.alone(index.names[2], one) for one in outcome)]
         names.append(", ".join(parts + [effects[column][1]] * (len(columns) > 1)))
     heading, contrast = effects[columns[0]]
     return names, f"{heading}: {contrast}" if contrast and len(columns) == 1 else heading

@@ -80,7 +80,7 @@ class Scenario:
         return self if self.values is None else replace(self, values=self.values[rows])
 
     def shift(self, slopes: Array, rows: slice) -> Array:
-        """Linear predictors by rows by replicates, from their ``slopes`` by columns by replicates."""
+        """What is added to the linear predictors, by rows by replicates. ``slopes`` are by columns."""
         shift = self.row[None] @ slopes
         return shift if self.values is None else shift + self.values[rows] @ slopes[:, self.columns]
 
@@ -145,6 +145,7 @@ class Margins(FromFit):
         return by_row.reshape(-1, len(shares)), gradient.reshape(-1, len(params))
 
     def _sums(self, slope: Array, rows: slice, scenario: Scenario) -> Array:
+        """The sums of ``slope`` times each column of the model matrix that the scenario keeps."""
         sums = slope @ self._exog[rows]
         sums[..., list(scenario.cleared)] = 0.0
         return sums
@@ -182,6 +183,7 @@ class Margins(FromFit):
 
 
 def require_room(rows: int, count: int) -> None:
+    """Refuse more margins than fit in memory. Each has a number for each row."""
     if rows * count > (most := most_cells(MAX_ROW_MARGINS)):
         raise too_large(
             f"{count:,} margins on {rows:,} rows need {rows * count:,} numbers",
@@ -302,7 +304,7 @@ class DomainMargins(Spliced):
 
 
 class FractionsRemoved(FromFit):
-    """One minus the ratio of each later margin to the first, which is under the observed exposures."""
+    """One minus the ratio of each later margin to the first margin, which has the observed exposures."""
 
     def __init__(self, margins: FromFit) -> None:
         super().__init__(margins.fit)

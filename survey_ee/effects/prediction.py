@@ -16,7 +16,7 @@ _LARGEST_EXPONENT = 300  # two such exponentials still have a finite product
 
 
 def _at(params: Array, positions: Array) -> Array:
-    """Zero at an `ABSENT` position."""
+    """The parameters at some positions, with zero at an `ABSENT` position."""
     values = params[positions]
     values[positions == ABSENT] = 0.0
     return values
@@ -44,6 +44,7 @@ class LinearPredictors:
     offset_in: slice = field(default_factory=lambda: slice(None))
 
     def slopes(self, params: Array) -> Array:
+        """Each linear predictor's coefficient of each column."""
         return self.sign * _at(params, self.positions)
 
     def without(self, params: Array, columns: Sequence[int]) -> Array:
@@ -68,7 +69,7 @@ class LinearPredictors:
         return eta
 
     def gradient(self, of_slopes: Array, of_constants: Array, count: int) -> Array:
-        """Derivatives with respect to each linear predictor's slopes and constant, as ones for the params."""
+        """Gather derivatives for the linear predictors' slopes and constants into a gradient in params."""
         out = np.zeros((*of_constants.shape[:-1], count + 1))  # what is ABSENT goes to the last, spare place
         for predictor, places in enumerate(self.positions):
             out[..., places] += self.sign * of_slopes[..., predictor, :]
@@ -107,7 +108,7 @@ class Prediction:
         raise NotImplementedError
 
     def derivative(self, eta: Array) -> Array:
-        """Predictions by linear predictors by rows."""
+        """The derivatives with respect to ``eta``: predictions by linear predictors by rows."""
         raise NotImplementedError
 
     def totals(self, eta: Array, shifts: Sequence[Array], weights: Array) -> list[Array]:
@@ -118,7 +119,7 @@ class Prediction:
         return [np.einsum("knr,nr->kr", self(eta + shift), weights) for shift in shifts]
 
     def gradients(self, params: Array, exog: Array, eta: Array) -> Array:
-        """Rows by predictions by params."""
+        """The derivatives with respect to the parameters: rows by predictions by parameters."""
         slope = self.derivative(eta).transpose(2, 0, 1)
         return self.predictors.gradient(slope[..., None] * exog[:, None, None], slope, len(params))
 

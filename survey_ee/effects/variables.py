@@ -214,7 +214,7 @@ class TermVariables:
 
 
 def _placeholder(coded: CodedFactor, length: int) -> FactorValues:
-    """Any values of the right shape, for a factor whose columns are not wanted."""
+    """Zeros of the right shape, for a factor whose columns are not wanted."""
     if coded.levels is None:
         return FactorValues(np.zeros((length, coded.width)))
     return FactorValues(np.zeros(length, dtype=np.intp), coded.levels)

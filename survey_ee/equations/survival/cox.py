@@ -134,7 +134,7 @@ class PartialLikelihood(Point):
 
     @cached_property
     def _hazard_slopes(self) -> tuple[Array, Array | None]:
-        """Minus the gradient of each jump of the hazard, and of the part that its own events are spared."""
+        """Minus the gradient of each jump of the hazard, and of the part that tied events do not meet."""
         hazards = self.hazards
         if self.ties is None:
             return hazards.rate[:, None] * self._mean, None
@@ -165,6 +165,7 @@ class PartialLikelihood(Point):
         return of_event, -unit * (1 + share * (first + spared))
 
     def total(self, factor: Array | None = None) -> Array:
+        """The score."""
         return (self.weights * self.martingale(factor)) @ self.exog
 
     def information(self, factor: Array | None = None) -> Array:
@@ -289,7 +290,7 @@ class CoxEquation(Equation):
             raise SurveyError(_not_varying(preview(np.array(self.names)[constant], 8)))
 
     def _require_information(self, null: Hazards, moment: Array) -> None:
-        """Only delayed entry lets a column vary in a stratum, and yet not in any of its risk sets."""
+        """Refuse columns that vary in a stratum but in none of its risk sets, as delayed entry allows."""
         if self.risk_sets.follow_up.entry is None:
             return
         means = self.risk_sets.at_risk.covering(self.exog, null.weighted_risk) / null.size[:, None]

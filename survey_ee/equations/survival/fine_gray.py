@@ -138,7 +138,7 @@ class SubdistributionRiskSets(RiskSets):
     def through_censoring(self, of_rows: Array, of_sets: Array) -> Array:
         """The derivative for each weight of ``sum(of_rows * at_risk.within(of_sets))``, through G alone.
 
-        Both are matrices, and each column is a sum of its own. A single column serves for all.
+        Both are matrices with a column for each sum, or with one column that is the same in all sums.
         """
         total = np.zeros((len(of_rows), max(of_rows.shape[1], of_sets.shape[1])))
         for curve in self._curves:

@@ -168,6 +168,7 @@ class Cohort:
         return self.curves_at(cls, pairs, whole=times is None)
 
     def curves_at(self, cls: type[Curves], pairs: Pairs, whole: bool) -> Curves:
+        """The curves at pairs of a domain and a time. ``whole`` says that these include every step."""
         domains, times = pairs
         curve, survival, sizes = self._statistic(domains, times)
         too_late = is_after(times, self.ends[domains]) & (survival != 0) & (not whole)
