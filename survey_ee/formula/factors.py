@@ -22,8 +22,7 @@ from survey_ee.formula.advice import advice_on_error, advice_on_logic
 from survey_ee.formula.evaluation.rule import Expression
 from survey_ee.formula.evaluation.transforms import Memory
 from survey_ee.formula.evaluation.values import BOX, Value, as_floats, standard
-from survey_ee.formula.syntax import names_in  # noqa: F401
-from survey_ee.formula.used_columns import MODULES, caller_namespace, resolve  # noqa: F401
+from survey_ee.formula.used_columns import MODULES
 
 
 def as_seen(values: pd.Series, code: str) -> pd.Series:

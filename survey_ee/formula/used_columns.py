@@ -7,8 +7,10 @@
 """
 
 import ast
-from collections.abc import Iterable, Mapping
+import re
+from collections.abc import Container, Hashable, Iterable, Iterator, Mapping
 from numbers import Integral
+from types import CodeType
 
 import numpy as np
 import pandas as pd
@@ -16,12 +18,20 @@ import patsy
 
 from survey_ee._errors import SurveyError, caller
 from survey_ee.data.frames import no_such_column
-from survey_ee.data.used_columns import columns_in_function, columns_in_text, columns_named  # noqa: F401
 from survey_ee.formula import syntax
 from survey_ee.formula.advice import advice_on_name
 from survey_ee.formula.evaluation.rule import FUNCTIONS
 
 MODULES = {"np": np, "pd": pd}  # known in a formula whether or not the caller has imported them
+
+_WORD = re.compile(
+    r"""
+    `(?P<ticked>.*?)` | \bQ\(\s*(?P<mark>['"])(?P<quoted>.*?)(?P=mark)
+    | '.*?' | ".*?" | [@.]\w+ | \w+\(  # a label, the caller's variable, an attribute or a function
+    | (?P<bare>[\w\x80-\U0010ffff]+)  # a name may hold marks that are not letters
+    """,
+    re.VERBOSE,
+)
 
 
 def caller_namespace(eval_env: object = None) -> Mapping[str, object]:
@@ -93,3 +103,45 @@ def _variables(node: ast.expr) -> set[str]:
         return method or (_variables(node.args[0]) if node.args else set())
     children = (child for child in ast.iter_child_nodes(node) if isinstance(child, ast.expr))
     return {name for child in children for name in _variables(child)}
+
+
+def columns_named(value: object, columns: Iterable[Hashable]) -> list[Hashable]:
+    """The ``columns`` that an argument names: by itself, in a formula or query, or in a list or dict."""
+    names = list(columns)
+    if isinstance(value, Mapping | list | tuple):
+        return [name for item in value for name in columns_named(item, names)]
+    if not isinstance(value, str):
+        return []
+    if value in names:
+        return [value]
+    words = {word["ticked"] or word["quoted"] or word["bare"] for word in _WORD.finditer(value)}
+    return [name for name in names if str(name) in words]
+
+
+def columns_in_text(text: str, columns: Iterable[Hashable]) -> list[Hashable]:
+    """The ``columns`` whose names occur anywhere in ``text`` as whole words."""
+    present = (name for name in columns if str(name) in text)
+    return [name for name in present if re.search(rf"(?<!\w){re.escape(str(name))}(?!\w)", text)]
+
+
+def columns_in_function(function: object, columns: Container[Hashable]) -> list[str]:
+    """The ``columns`` that a function's own code names, as in ``t.age`` or ``t["age"]``."""
+    return [word for word in dict.fromkeys(_words(function)) if word in columns]
+
+
+def _words(given: object) -> Iterator[str]:
+    """The attribute names and the text in a function's code, among which are the columns that it reads."""
+    if isinstance(given, str):
+        yield from (given, *re.findall(r"\w+", given))
+    elif isinstance(given, CodeType):
+        yield from given.co_names
+        for constant in given.co_consts:
+            yield from _words(constant)
+    elif isinstance(given, tuple | list | Mapping):
+        for item in given:
+            yield from _words(item) if isinstance(item, str) else ()
+    elif hasattr(given, "_eval_expression"):
+        yield from _words(repr(given))
+    elif (code := getattr(given, "__code__", None)) is not None:
+        yield from _words(code)
+        yield from _words(getattr(given, "__defaults__", None))

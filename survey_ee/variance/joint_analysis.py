@@ -40,9 +40,9 @@ def incompatibility(first: Analysis, second: Analysis) -> str | None:
             return f"differ in {name}, which is {ours!r} and {theirs!r}. Estimate both with the same one"
     if first.options.cov_type == "pgee_hotdeck":
         return "use cov_type='pgee_hotdeck', which gives no covariance between fits. Use 'linearization'"
-    if first.options.cov_type == "replicate" and not _same_fields(a.replicates, b.replicates):
+    if first.options.cov_type == "replicate" and not is_same(a.replicates, b.replicates, _without_labels):
         return "have different replicates. Make both from one replicate design"
-    if not _same_fields(a.structure, b.structure):
+    if not is_same(a.structure, b.structure, _without_labels):
         return (
             "have different strata, PSUs or fpc. Make both from one design, and give it psu if a GEE's "
             "groups are the sampling units"
@@ -72,17 +72,11 @@ def _weights_identify(chain: Chain) -> bool:
     return not is_constant_within(stage.stratum[stage.unit], len(stage.sizes), chain.base).all()
 
 
-def _same_fields(first: object, second: object) -> bool:
-    """Whether two descriptions of a sampling hold the same numbers. Their labels do not matter."""
-    if first is second or isinstance(first, pd.DataFrame | pd.Index):
-        return True
-    if type(first) is not type(second):
-        return isinstance(second, pd.DataFrame | pd.Index)
-    if is_dataclass(first):
-        return all(_same_fields(getattr(first, f.name), getattr(second, f.name)) for f in fields(first))
-    if isinstance(first, tuple) and isinstance(second, tuple):
-        return len(first) == len(second) and all(map(_same_fields, first, second))
-    return is_same(first, second)
+def _without_labels(part: object) -> object:
+    """What to compare of a part of a sampling or of its totals: the fields, but no labels."""
+    if is_dataclass(part):
+        return [type(part), *(getattr(part, field.name) for field in fields(part))]
+    return None if isinstance(part, pd.DataFrame | pd.Index) else part
 
 
 def require_combinable(count: int) -> None:
@@ -190,7 +184,7 @@ def _shared_controls(first: Analysis, second: Analysis) -> dict[str, Array]:
         return {}
     if len(ours) > len(theirs):
         return {"controls": _shared_controls(second, first)["controls"].T}
-    if not all(map(_same_fields, ours, theirs)):
+    if not is_same(ours, theirs[: len(ours)], _without_labels):
         raise SurveyError(
             "Two of the results are calibrated to different totals from another survey, and the covariance "
             "of those totals is not kept. Calibrate once, and make both from that design."

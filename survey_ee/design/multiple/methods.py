@@ -12,7 +12,6 @@ from survey_ee._report import Report
 from survey_ee._types import Frame, Seed
 from survey_ee.data.equality import same_values
 from survey_ee.data.frames import Columns, as_frame, as_list, detached, labels_of, require, with_columns
-from survey_ee.data.used_columns import columns_named
 from survey_ee.design import summary
 from survey_ee.design.base import Design, Result
 from survey_ee.design.file import SurveyFile
@@ -20,6 +19,7 @@ from survey_ee.design.multiple import stale_values
 from survey_ee.design.multiple.files import CompletedFiles
 from survey_ee.design.operations import propensity
 from survey_ee.design.operations.recipes import Arguments, Operation, apply
+from survey_ee.formula.used_columns import columns_named
 from survey_ee.imputation import diagnostics
 from survey_ee.imputation.diagnostics import Diagnostics
 

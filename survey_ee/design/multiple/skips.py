@@ -15,7 +15,7 @@ from survey_ee._limits import MAX_CODES
 from survey_ee.data.frames import column
 from survey_ee.design.multiple.variables import ModelVariable
 from survey_ee.formula.conditions import rows_where
-from survey_ee.formula.used_columns import columns_in_text
+from survey_ee.formula.used_columns import columns_named
 
 _FEWEST_ROWS = 5  # a level or a range needs this many rows to be reported for having no observed value
 _CHANCE = 1e-6  # the p-value below which a range with no observed value is reported
@@ -58,9 +58,7 @@ def read_conditions(
     for name, query in where.items():
         column(frame, name, "where")
         holds, mentioned = rows_where(query, frame, namespace)
-        # A label or an @ variable may be spelt like a column, so look for columns without those.
-        code = re.sub(r"""(`.*?`)|(['"]).*?\2|@\w+""", lambda found: found[1] or " ", query)
-        columns = tuple(columns_in_text(code, mentioned))
+        columns = tuple(columns_named(query, mentioned))  # a label may be spelt like a column
         objects = {key: namespace[key] for key in re.findall(r"@(\w+)", query) if key in namespace}
         conditions[name] = Condition(query, columns, objects, holds, np.zeros_like(holds))
     try:

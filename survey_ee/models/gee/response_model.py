@@ -25,9 +25,10 @@ from survey_ee.equations.gee.augmented import Histories, history_pairs
 from survey_ee.equations.gee.dropout import Dropout, Intermittent
 from survey_ee.equations.gee.panel import Panel
 from survey_ee.equations.glm import Regression
-from survey_ee.formula.factors import Factor, FactorValues, names_in, require_by_row
-from survey_ee.formula.formulas import Evaluated, codes_of, parse_right
-from survey_ee.formula.syntax import parse_expression
+from survey_ee.formula.coding import codes_of
+from survey_ee.formula.factors import Factor, FactorValues, require_by_row
+from survey_ee.formula.formulas import Evaluated, parse_right
+from survey_ee.formula.syntax import names_in, parse_expression
 from survey_ee.models.gee.missed_waves import Grid, PanelRows
 from survey_ee.models.rows.model_frame import ModelFrame
 from survey_ee.models.rows.reader import RowReader
