@@ -42,7 +42,7 @@ FLOORS = [
     ["design"],
     ["design.operations"],
     ["design.file"],
-    ["design.recodes"],
+    ["design.imputed"],
     ["design.chain"],
     ["design.replicates"],
     ["design.sampling"],

@@ -13,20 +13,14 @@ from survey_ee._keywords import checks_keywords
 from survey_ee._types import Frame, Seed
 from survey_ee.data.frames import Columns
 from survey_ee.design.base import Design, file_of, holding
-from survey_ee.design.file import SurveyFile
+from survey_ee.design.file import SurveyFile, file_from_replicates, file_from_structure
 from survey_ee.design.multiple import declaring, imputing
 from survey_ee.design.multiple.files import CompletedFiles, additions, follow_additions
 from survey_ee.design.multiple.methods import CompletedFilesMethods, files_of, holding_files
-from survey_ee.design.operations import starting
 from survey_ee.design.operations.recipes import Recipe, follow_recipe, write_recipe
-from survey_ee.design.replicates.arguments import (
-    Center,
-    MissingWeights,
-    ReplicateArguments,
-    ReplicateMethod,
-    read_plan,
-)
+from survey_ee.design.replicates.arguments import Center, ReplicateArguments, ReplicateMethod, read_plan
 from survey_ee.design.replicates.schemes import Scheme
+from survey_ee.design.sampling.arguments import MissingWeights
 from survey_ee.design.sampling.stage import LonelyRule
 from survey_ee.saving import portable
 
@@ -272,9 +266,7 @@ class SurveyDesign(_PublicDesign):
         pps: Literal["brewer", "poisson"] | ArrayLike | pd.DataFrame | None = None,
         missing_weights: MissingWeights = "raise",
     ) -> None:
-        self._file = starting.from_structure(
-            data, weights, strata, psu, fpc, lonely_psu, pps, missing_weights
-        )
+        self._file = file_from_structure(data, weights, strata, psu, fpc, lonely_psu, pps, missing_weights)
 
     def to_replicates(
         self,
@@ -327,7 +319,7 @@ class SurveyDesign(_PublicDesign):
         'replicate'
         """
         plan = read_plan(method, n_replicates, rho, seed)
-        return holding(ReplicateDesign, starting.with_replicates(self._file, plan))
+        return holding(ReplicateDesign, self._file.with_replicates(plan))
 
 
 @checks_keywords
@@ -400,7 +392,7 @@ class ReplicateDesign(_PublicDesign):
         given = ReplicateArguments(
             weights, replicates, method, rho, scale, rscales, center, df, missing_weights
         )
-        self._file = starting.from_replicates(data, given)
+        self._file = file_from_replicates(data, given)
 
     @property
     def scale(self) -> float:
@@ -465,7 +457,7 @@ class MultipleDesign(_PublicDesign, CompletedFilesMethods):
         if self._files.first.chain.replicates is not None:
             raise NotAvailableError("This design has replicates already.")
         seed = self._shared_seed(seed) if method == "bootstrap" else seed
-        return self._step(starting.with_replicates, read_plan(method, n_replicates, rho, seed))
+        return self._step(SurveyFile.with_replicates, read_plan(method, n_replicates, rho, seed))
 
     @property
     def scale(self) -> float:

@@ -1,21 +1,26 @@
-"""A survey file: the frame, weights and chain of a design after some steps."""
+"""A survey file: the frame, weights and chain of a design, at the start and after each step."""
 
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Literal, get_args
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from survey_ee._arrays import Array
-from survey_ee._errors import SurveyError, SurveyWarning, preview, warn
-from survey_ee.data.frames import Columns, as_list
+from survey_ee._errors import SurveyWarning, choose, warn
+from survey_ee._types import Frame
+from survey_ee.data.frames import Columns, as_frame, as_list, detached, labels_of, require
 from survey_ee.data.groups import Groups, group_rows
 from survey_ee.design.chain import Chain
-from survey_ee.design.recodes import is_recode
+from survey_ee.design.imputed import ImputedVariable, is_recode
+from survey_ee.design.replicates.arguments import ReplicateArguments, read_replicate_columns
+from survey_ee.design.replicates.schemes import Plan
+from survey_ee.design.sampling.arguments import MissingWeights, read_pps, read_structure, read_weights
+from survey_ee.design.sampling.stage import LonelyRule
 from survey_ee.formula.formulas import Evaluated, make_factors, parse_right
 from survey_ee.steps.base import BaseRows, Step
-from survey_ee.steps.imputation import Imputation, ImputedOutcome
 
 Namespace = Mapping[str, object]  # the caller's variables, which a formula may use
 
@@ -71,72 +76,6 @@ class StepRecord:
 
 
 @dataclass(frozen=True)
-class ImputedVariable:
-    """An imputed variable, or a column assigned from one, in the rows that the file had when it was imputed.
-
-    Attributes
-    ----------
-    completed : the observed and the imputed values
-    donors : for a hot deck made here, each recipient's donor row
-    parent : for each current row, its row at the time of the imputation; None if they are the same
-    problem : for an assigned column whose variance cannot be found, the reason and the way out
-    """
-
-    step: Imputation
-    completed: pd.Series
-    donors: Array | None = None
-    parent: Array | None = None
-    problem: str | None = None
-
-    def now(self, values: Array) -> Array:
-        """``values`` from the time of the imputation, in the rows that the file has now."""
-        return values if self.parent is None else values[self.parent]
-
-    @property
-    def mask(self) -> Array:
-        """Mask of the file's current rows that hold an imputed value."""
-        return self.now(self.step.imputed)
-
-    def shares_donors(self, other: "ImputedVariable") -> bool:
-        """Whether the same rows got both variables from the same donors, as if they were one variable."""
-        if self.step is other.step:
-            return True
-        if self.donors is None or other.donors is None or other.step.variable not in self.step.linked:
-            return False
-        return np.array_equal(self.step.imputed, other.step.imputed)
-
-    def _require_known_variance(self) -> None:
-        if self.problem is not None:
-            raise SurveyError(f"{self.completed.name!r} {self.problem}.")
-
-    def require_hot_deck(self, what: str, way_out: str) -> None:
-        """Refuse a nonlinear use of values that lack the spread of real ones."""
-        self._require_known_variance()
-        step = self.step
-        if step.method != "hotdeck" and step.imputed.any():
-            raise SurveyError(
-                f"{what} is biased under {step.method} imputation of {step.variable!r}, because the imputed "
-                f"values lack the spread of real ones. Impute with method='hotdeck', or {way_out}."
-            )
-
-    def follow(self, key: int, values: Array, what: str, bias_adjust: bool = False) -> ImputedOutcome:
-        """The step that adds the imputation variance of ``values``, a row-wise function of ``completed``.
-
-        Give them for every row in which the variable is known. Call `require_hot_deck` first unless they
-        are the variable itself.
-        """
-        self._require_known_variance()
-        used = self.step.in_classes
-        if not np.isfinite(values[used]).all():
-            odd = pd.unique(self.completed[used & ~np.isfinite(values)])
-            raise SurveyError(
-                f"{what} is not finite where {self.completed.name!r} is {preview(odd)}. Every donor counts, "
-                "also outside the domain, so change the transformation or subset before imputing."
-            )
-        return ImputedOutcome(self.step, key, values, bias_adjust)
-
-
-@dataclass(frozen=True)
 class SurveyFile:
     """A frame, its chain, and the state of its rows after the steps so far.
 
@@ -175,6 +114,15 @@ class SurveyFile:
         )
         chain = self.chain.then(*steps) if steps else self.chain
         return replace(self, chain=chain, log=(*self.log, record), **changes)
+
+    def with_replicates(self, plan: Plan) -> "SurveyFile":
+        chain = replace(self.chain, replicates=plan)
+        chain.scheme()  # fails now if the design does not suit the plan
+        return replace(self, chain=chain)
+
+    def with_notes(self, notes: Iterable[str]) -> "SurveyFile":
+        """The file with notes on how its design was chosen."""
+        return replace(self, origin=replace(self.origin, notes=tuple(notes)))
 
     def groups(self, columns: Columns, argument: str) -> Groups:
         """The rows with a weight, grouped by ``columns``. A missing value is an error."""
@@ -229,7 +177,7 @@ class SurveyFile:
     def warn_if_derived(self, name: str, values: Array, rows: Array) -> list[str]:
         """Warn if ``values`` in ``rows`` look derived from an imputed variable, but count as observed."""
         for variable, imputed in self.imputations.items():
-            if is_recode(pd.Series(values), self.frame[variable], imputed.step, imputed.parent, rows):
+            if is_recode(pd.Series(values), self.frame[variable], imputed, rows):
                 message = (
                     f"{name} appears to be computed from {variable!r}, which is imputed, but is treated as "
                     f"fully observed. Make it with design.assign, write it in a formula as a function of "
@@ -238,6 +186,54 @@ class SurveyFile:
                 warn(message, SurveyWarning)
                 return [message]
         return []
+
+
+def file_from_structure(
+    data: Frame,
+    weights: str | None,
+    strata: Columns,
+    psu: Columns,
+    fpc: Columns,
+    lonely_psu: LonelyRule,
+    pps: Literal["brewer", "poisson"] | ArrayLike | pd.DataFrame | None = None,
+    missing_weights: MissingWeights = "raise",
+) -> SurveyFile:
+    """The file of a `SurveyDesign`."""
+    frame = detached(as_frame(data))
+    choose("missing_weights", missing_weights, get_args(MissingWeights))
+    base = np.ones(len(frame)) if weights is None else read_weights(frame, weights, missing_weights)
+    unequal = read_pps(pps)
+    structure = read_structure(frame, strata, psu, fpc, lonely_psu, unequal)
+    if weights is None and fpc is not None:
+        require(structure.inclusion > 0, frame.index, "fpc implies an infinite weight", "Give weights.")
+        base = 1 / structure.inclusion
+    columns = {"weights": weights, "strata": strata, "psu": psu, "fpc": fpc}
+    arguments: dict[str, Any] = {
+        key: as_list(names) if isinstance(names, list | pd.Index) else names for key, names in columns.items()
+    }
+    arguments |= {"lonely_psu": lonely_psu, "pps": unequal, "missing_weights": missing_weights}
+    return _first_file(frame, arguments, Chain(base, structure), base > 0)
+
+
+def file_from_replicates(data: Frame, given: ReplicateArguments) -> SurveyFile:
+    """The file of a `ReplicateDesign`."""
+    frame = detached(as_frame(data))
+    choose("missing_weights", given.missing_weights, get_args(MissingWeights))
+    base = read_weights(frame, given.weights, given.missing_weights)
+    scheme = read_replicate_columns(frame, base, given)
+    arguments = vars(given) | {"replicates": scheme.names, "rscales": scheme.rscales}
+    has_weight = base > 0  # or a replicate weight
+    unweighted = np.flatnonzero(~has_weight)
+    has_weight[unweighted] = np.any([values[unweighted] for values in scheme.columns], axis=0)
+    return _first_file(frame, arguments, Chain(base, None, scheme), has_weight)
+
+
+def _first_file(
+    frame: pd.DataFrame, arguments: dict[str, Any], chain: Chain, has_weight: Array
+) -> SurveyFile:
+    chain = replace(chain, base_frame=frame).labelled(labels_of(frame))
+    in_subset = np.ones(len(frame), dtype=bool)
+    return SurveyFile(Origin(frame, arguments), frame, chain, chain.base, in_subset, has_weight)
 
 
 def used_objects(*formulas: Evaluated) -> dict[str, object]:

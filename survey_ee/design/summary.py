@@ -13,7 +13,8 @@ from survey_ee._limits import MAX_REPLICATE_WEIGHTS, most_cells, too_large
 from survey_ee._report import Report
 from survey_ee.data.frames import Columns, as_list, column
 from survey_ee.design.chain import Chain
-from survey_ee.design.file import ImputedVariable, SurveyFile
+from survey_ee.design.file import SurveyFile
+from survey_ee.design.imputed import ImputedVariable
 from survey_ee.design.replicates.schemes import Jackknife, ReplicateColumns
 
 if TYPE_CHECKING:

@@ -5,7 +5,8 @@ import numpy as np
 from survey_ee._arrays import Array, is_constant_within, outer_rows
 from survey_ee._errors import preview
 from survey_ee._report import Report
-from survey_ee.design.file import ImputedVariable, SurveyFile
+from survey_ee.design.file import SurveyFile
+from survey_ee.design.imputed import ImputedVariable
 from survey_ee.design.summary import sampling_facts
 from survey_ee.steps.logits import TreatmentWeights
 from survey_ee.variance.analysis import Analysis

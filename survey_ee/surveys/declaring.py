@@ -11,7 +11,6 @@ from survey_ee._errors import SurveyError, preview
 from survey_ee.data.frames import flush_to_zero, numbers, plain, require, with_columns
 from survey_ee.design.base import file_of, holding
 from survey_ee.design.designs import ReplicateDesign, SurveyDesign
-from survey_ee.design.operations.starting import with_notes
 from survey_ee.design.replicates.arguments import ReplicateMethod
 from survey_ee.surveys.facts import Frames, SurveyFacts, WeightRequest, frame_and_years
 from survey_ee.surveys.stacking import find_column, plain_name
@@ -191,4 +190,4 @@ class DesignDraft:
 
     def noted(self, design: Declared) -> Declared:
         """The design with the notes so far."""
-        return holding(type(design), with_notes(file_of(design), self.notes))
+        return holding(type(design), file_of(design).with_notes(self.notes))

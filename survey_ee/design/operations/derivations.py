@@ -19,8 +19,8 @@ from survey_ee.data.frames import (
     plain,
 )
 from survey_ee.data.probing import Probe
-from survey_ee.design.file import ImputedVariable, SurveyFile
-from survey_ee.design.recodes import agrees_on_ties, is_recode, is_sum_or_product
+from survey_ee.design.file import SurveyFile
+from survey_ee.design.imputed import ImputedVariable, agrees_on_ties, is_recode, is_sum_or_product
 from survey_ee.steps.imputation import ImputedOutcome
 
 
@@ -51,7 +51,7 @@ def _derivation_of_values(
     """As `find_derivation`, from the values alsource."""
     for name, source in imputed.items():
         rows = np.flatnonzero(source.now(source.step.in_classes))
-        if is_recode(values.iloc[rows], file.frame[name], source.step, source.parent, rows):
+        if is_recode(values.iloc[rows], file.frame[name], source, rows):
             return Derivation(name, source.problem or _problem(source, values))
     for name, source in imputed.items():
         alike = [other for other in imputed if imputed[other].step is source.step]  # it and its recodes
@@ -73,7 +73,7 @@ def derive_earlier_columns(file: SurveyFile, variable: Hashable) -> SurveyFile:
         reads, values = set(record.arguments["reads"]), file.frame[name]
         derived.discard(name)  # in case an earlier record assigned the same name
         imputed.pop(name, None)
-        if is_recode(values.iloc[rows], file.frame[variable], source.step, None, rows):
+        if is_recode(values.iloc[rows], file.frame[variable], source, rows):
             problem = _problem(source, values)
         elif not reads & derived:
             continue

@@ -24,7 +24,8 @@ from survey_ee.data.frames import (
     with_columns,
 )
 from survey_ee.data.groups import Groups, group_rows
-from survey_ee.design.file import ImputedVariable, Namespace, SurveyFile, used_objects
+from survey_ee.design.file import Namespace, SurveyFile, used_objects
+from survey_ee.design.imputed import ImputedVariable
 from survey_ee.design.operations import merging
 from survey_ee.design.operations.derivations import derive_earlier_columns
 from survey_ee.design.operations.merging import SmallClasses

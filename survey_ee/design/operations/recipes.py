@@ -4,16 +4,8 @@ from collections.abc import Callable, Mapping
 from typing import Any, Concatenate, ParamSpec
 
 from survey_ee._errors import ColumnFailure, SurveyError, loading
-from survey_ee.design.file import SurveyFile
-from survey_ee.design.operations import (
-    assigning,
-    calibrating,
-    imputing,
-    propensity,
-    reshaping,
-    starting,
-    weighting,
-)
+from survey_ee.design.file import SurveyFile, file_from_replicates, file_from_structure
+from survey_ee.design.operations import assigning, calibrating, imputing, propensity, reshaping, weighting
 from survey_ee.design.replicates.arguments import ReplicateArguments
 from survey_ee.design.replicates.schemes import Plan
 
@@ -69,10 +61,10 @@ def write_recipe(file: SurveyFile) -> Recipe:
 def follow_recipe(recipe: Recipe) -> SurveyFile:
     with loading():
         if "replicates" in recipe["arguments"]:
-            file = starting.from_replicates(recipe["data"], ReplicateArguments(**recipe["arguments"]))
+            file = file_from_replicates(recipe["data"], ReplicateArguments(**recipe["arguments"]))
         else:
-            file = starting.from_structure(recipe["data"], **recipe["arguments"])
-    file = starting.with_notes(file, recipe.get("notes", ()))  # formats 1 and 2 had none
+            file = file_from_structure(recipe["data"], **recipe["arguments"])
+    file = file.with_notes(recipe.get("notes", ()))  # formats 1 and 2 had none
     for name, arguments in recipe["steps"]:
         file = repeat(file, name, arguments)
-    return file if recipe["plan"] is None else starting.with_replicates(file, Plan(**recipe["plan"]))
+    return file if recipe["plan"] is None else file.with_replicates(Plan(**recipe["plan"]))

@@ -17,10 +17,10 @@ from survey_ee._types import Seed
 from survey_ee.data.frames import as_list, column, flush_to_zero, numbers, require
 from survey_ee.design.replicates.column_checks import check_none_left_out, check_weights
 from survey_ee.design.replicates.schemes import Plan, ReplicateColumns
+from survey_ee.design.sampling.arguments import MissingWeights
 
 ReplicateMethod = Literal["jk1", "jk2", "jkn", "brr", "fay", "bootstrap", "sdr", "other"]
 Center = Literal["estimate", "mean"]
-MissingWeights = Literal["raise", "zero"]
 
 
 @dataclass(frozen=True)

@@ -1,14 +1,14 @@
 """One stage of sampling, and the variance of a total that it causes."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Literal
 
 import numpy as np
 import pandas as pd
 
-from survey_ee._arrays import Array, divide, spread
-from survey_ee._errors import preview
+from survey_ee._arrays import Array, divide, is_constant_within, representatives, spread
+from survey_ee._errors import SurveyError, preview
 from survey_ee._limits import BATCH_CELLS
 from survey_ee._tolerances import RECOMPUTATION_ERROR
 from survey_ee.steps.influence import Influence
@@ -78,6 +78,12 @@ class Stage:
         labels = self.labels.iloc[np.atleast_1d(strata)].itertuples(index=False, name=None)
         shown = preview((row[0] if len(row) == 1 else row for row in labels), 10)
         return f"{shown} of {', '.join(map(str, self.labels.columns))}"
+
+    def with_probabilities(self, by_row: Array) -> "Stage":
+        """The stage with an inclusion probability for each unit, from those given by row."""
+        probability = by_row[representatives(self.unit, len(self.stratum))]
+        mean = np.bincount(self.stratum, probability) / self.sizes
+        return replace(self, fpc=mean, is_fraction=True, probability=probability)
 
     def multipliers(self, rule: LonelyRule, active: Array | None = None) -> Array:
         """Each stratum's ``1 - f``, with the rule for lonely strata applied.
@@ -157,6 +163,17 @@ def _sen_yates_grundy(totals: Array, pair_weights: Array, diagonal: bool) -> Arr
     totals = totals - np.median(totals, axis=0)  # differences stay the same, and keep their digits
     differences = pair_weights.sum(axis=1)[:, None] * totals - pair_weights @ totals
     return np.einsum("ij,ij->j", totals, differences) if diagonal else totals.T @ differences
+
+
+def check_one_for_each_psu(psu: Array, count: int, by_row: Array) -> None:
+    """Refuse probabilities, given by row, that vary within a PSU."""
+    if not (constant := is_constant_within(psu, count, by_row, RECOMPUTATION_ERROR)).all():
+        values = by_row[psu == np.argmin(constant)]
+        raise SurveyError(
+            f"With pps, fpc is the inclusion probability of a PSU, but it varies within "
+            f"{(~constant).sum():,} of them, in one from {values.min():g} to {values.max():g}. Give a later "
+            "stage's probabilities in that stage's fpc, or in the weights."
+        )
 
 
 def distinct_pairs(first: Array, second: Array, size: int) -> tuple[Array, Array]:

@@ -8,8 +8,7 @@ import pandas as pd
 from survey_ee._arrays import Array, is_constant_within, representatives
 from survey_ee._errors import SurveyError, preview
 from survey_ee.data.groups import cross_codes
-from survey_ee.design.sampling.pps import check_one_for_each_psu, with_probabilities
-from survey_ee.design.sampling.stage import LonelyRule, Stage, distinct_pairs
+from survey_ee.design.sampling.stage import LonelyRule, Stage, check_one_for_each_psu, distinct_pairs
 from survey_ee.steps.influence import Influence
 
 
@@ -150,5 +149,5 @@ class Structure:
         if self.first.probability is not None:
             by_row = self.first.probability[self.first.unit]
             check_one_for_each_psu(unit, count, by_row)
-            stage = with_probabilities(stage, by_row)
+            stage = stage.with_probabilities(by_row)
         return replace(self, stages=(stage,), psu_labels=labels[codes[first]])

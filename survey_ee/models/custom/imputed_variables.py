@@ -18,7 +18,8 @@ from survey_ee._arrays import Array, divide
 from survey_ee._errors import SurveyError, SurveyWarning, warn
 from survey_ee.data.frames import numbers, plain, with_columns
 from survey_ee.data.probing import LINEARITY_ERROR, Probe, other_values
-from survey_ee.design.file import ImputedVariable, SurveyFile
+from survey_ee.design.file import SurveyFile
+from survey_ee.design.imputed import ImputedVariable
 from survey_ee.models.custom.user_function import CheckedFunction
 from survey_ee.steps.imputation import ImputedOutcome
 

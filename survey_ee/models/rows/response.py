@@ -10,7 +10,8 @@ from survey_ee._arrays import Array, divide
 from survey_ee._errors import SurveyError, preview
 from survey_ee._tolerances import RECOMPUTATION_ERROR
 from survey_ee.data.frames import numbers, plain, require
-from survey_ee.design.file import ImputedVariable, SurveyFile
+from survey_ee.design.file import SurveyFile
+from survey_ee.design.imputed import ImputedVariable
 from survey_ee.equations.families import Mean
 from survey_ee.equations.glm import RESPONSE
 from survey_ee.formula.coding import Coding

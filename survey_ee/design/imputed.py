@@ -1,14 +1,16 @@
-"""Tell from its values whether a column is derived from an imputed variable."""
+"""A singly imputed variable, and how to tell from its values that another column is derived from it."""
 
 from collections.abc import Hashable
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from survey_ee._arrays import Array, divide
+from survey_ee._errors import SurveyError, preview
 from survey_ee._tolerances import SINGLE_PRECISION_ERROR
 from survey_ee.data.frames import is_numeric, numbers, plain
-from survey_ee.steps.imputation import Imputation
+from survey_ee.steps.imputation import Imputation, ImputedOutcome
 
 _FEWEST_ROWS = 10  # with fewer, a rare outcome could follow an unrelated variable by chance
 _MANY_ROWS = 100
@@ -16,6 +18,72 @@ _FEWEST_IN_ORDER = 3  # among many rows, this many at one end of the source's or
 _FIRST_LOOK = 5000  # this many rows rule out nearly every unrelated column
 _SPARE_ROWS = 20  # beyond the number of columns, so that an exact fit is no accident
 _MOST_COLUMNS = 500  # in the search for a sum or product, whose cost is their cube
+
+
+@dataclass(frozen=True)
+class ImputedVariable:
+    """An imputed variable, or a column assigned from one, in the rows that the file had when it was imputed.
+
+    Attributes
+    ----------
+    completed : the observed and the imputed values
+    donors : for a hot deck made here, each recipient's donor row
+    parent : for each current row, its row at the time of the imputation; None if they are the same
+    problem : for an assigned column whose variance cannot be found, the reason and the way out
+    """
+
+    step: Imputation
+    completed: pd.Series
+    donors: Array | None = None
+    parent: Array | None = None
+    problem: str | None = None
+
+    def now(self, values: Array) -> Array:
+        """``values`` from the time of the imputation, in the rows that the file has now."""
+        return values if self.parent is None else values[self.parent]
+
+    @property
+    def mask(self) -> Array:
+        """Mask of the file's current rows that hold an imputed value."""
+        return self.now(self.step.imputed)
+
+    def shares_donors(self, other: "ImputedVariable") -> bool:
+        """Whether the same rows got both variables from the same donors, as if they were one variable."""
+        if self.step is other.step:
+            return True
+        if self.donors is None or other.donors is None or other.step.variable not in self.step.linked:
+            return False
+        return np.array_equal(self.step.imputed, other.step.imputed)
+
+    def _require_known_variance(self) -> None:
+        if self.problem is not None:
+            raise SurveyError(f"{self.completed.name!r} {self.problem}.")
+
+    def require_hot_deck(self, what: str, way_out: str) -> None:
+        """Refuse a nonlinear use of values that lack the spread of real ones."""
+        self._require_known_variance()
+        step = self.step
+        if step.method != "hotdeck" and step.imputed.any():
+            raise SurveyError(
+                f"{what} is biased under {step.method} imputation of {step.variable!r}, because the imputed "
+                f"values lack the spread of real ones. Impute with method='hotdeck', or {way_out}."
+            )
+
+    def follow(self, key: int, values: Array, what: str, bias_adjust: bool = False) -> ImputedOutcome:
+        """The step that adds the imputation variance of ``values``, a row-wise function of ``completed``.
+
+        Give them for every row in which the variable is known. Call `require_hot_deck` first unless they
+        are the variable itself.
+        """
+        self._require_known_variance()
+        used = self.step.in_classes
+        if not np.isfinite(values[used]).all():
+            odd = pd.unique(self.completed[used & ~np.isfinite(values)])
+            raise SurveyError(
+                f"{what} is not finite where {self.completed.name!r} is {preview(odd)}. Every donor counts, "
+                "also outside the domain, so change the transformation or subset before imputing."
+            )
+        return ImputedOutcome(self.step, key, values, bias_adjust)
 
 
 def agrees_on_ties(values: pd.Series, source: pd.Series) -> bool:
@@ -27,10 +95,8 @@ def agrees_on_ties(values: pd.Series, source: pd.Series) -> bool:
     return not pairs.drop_duplicates()["source"].duplicated().any()
 
 
-def is_recode(
-    values: pd.Series, source: pd.Series, step: Imputation, parent: Array | None, rows: Array
-) -> bool:
-    """Whether ``values``, given for ``rows``, are evidently a function of the imputed column ``source``.
+def is_recode(values: pd.Series, source: pd.Series, imputed: ImputedVariable, rows: Array) -> bool:
+    """Whether ``values``, given for ``rows``, are evidently a function of ``source``, the ``imputed`` column.
 
     Rows with equal source values must have equal ``values``. That can happen by chance, so ten rows must give
     evidence too. Only a row whose value is not the commonest in its imputation class can, so a constant
@@ -41,7 +107,8 @@ def is_recode(
 
     Equal values are no evidence under other methods, which give them to any rows with equal predictors.
     """
-    origin = rows if parent is None else parent[rows]  # each row's position at the time of the imputation
+    step = imputed.step
+    origin = rows if imputed.parent is None else imputed.parent[rows]  # at the time of the imputation
     inside = np.flatnonzero(step.in_classes[origin])
     values, source, origin = values.iloc[inside], source.iloc[rows[inside]], origin[inside]
     sample = _thinned(np.arange(len(inside)), _FIRST_LOOK)
