@@ -28,6 +28,7 @@ from survey_ee.descriptive.incomes import IncomeIndices, LorenzCurves
 from survey_ee.descriptive.inequalities import inequality, lorenz
 from survey_ee.descriptive.poverty_indices import poverty
 from survey_ee.descriptive.proportions import Proportions
+from survey_ee.descriptive.woodruff import Quantiles
 from survey_ee.design.designs import MultipleDesign, ReplicateDesign, SurveyDesign
 from survey_ee.effects.binary import AreaUnderCurve
 from survey_ee.effects.dose_response import DoseResponse
@@ -35,7 +36,6 @@ from survey_ee.effects.margin_results import AverageEffects, PredictiveMargins
 from survey_ee.effects.subgroups import Subgroups
 from survey_ee.inference.estimates import Coefficients, Estimates
 from survey_ee.inference.hypotheses import TestResult
-from survey_ee.inference.intervals import Quantiles
 from survey_ee.models.base.pooled import PooledFit
 from survey_ee.models.base.results import ModelResults
 from survey_ee.models.categorical.multinomial import SurveyMNLogit, mnlogit

@@ -11,9 +11,9 @@ from survey_ee.descriptive.proportions import Proportions
 from survey_ee.descriptive.quantile_groups import quantile_groups
 from survey_ee.descriptive.quantiles import quantile, rank_test
 from survey_ee.descriptive.replication import replicate
+from survey_ee.descriptive.woodruff import Quantiles
 from survey_ee.inference.estimates import Estimates
 from survey_ee.inference.hypotheses import TestResult
-from survey_ee.inference.intervals import Quantiles
 
 __all__ = [
     "Crosstab",

@@ -8,8 +8,7 @@ import pandas as pd
 from survey_ee._arrays import Array, divide
 from survey_ee._errors import NotEstimableWarning, choose, warn
 from survey_ee.inference.estimates import Estimates, PoolingRules
-from survey_ee.inference.intervals import clopper_pearson, is_at_edge, is_ever_at_edge
-from survey_ee.inference.scales import critical_value
+from survey_ee.inference.intervals import clopper_pearson, critical_value, is_at_edge
 from survey_ee.pooling.estimates import PooledEstimates
 from survey_ee.pooling.results import pools
 
@@ -82,7 +81,8 @@ class Proportions(Estimates):
         name = choose("method", str(method).lower().replace("_", "-"), get_args(ShareInterval))
         if name == "wald":
             return self._limits(alpha, "identity")
-        (p, edge), ever = self._shares, is_ever_at_edge(self)
+        p, edge = self._shares
+        ever = np.asarray(is_at_edge(self._inference.by_file).any(axis=0))  # in any completed file
         if ((p < 0) | (p > 1)).any():
             warn(
                 "Negative weights or bias_adjust put a proportion outside 0 to 1. Only method='wald' "

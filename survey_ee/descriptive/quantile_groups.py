@@ -14,9 +14,9 @@ from survey_ee._keywords import checks_keywords
 from survey_ee._limits import MAX_PROPORTION_LEVELS, too_large
 from survey_ee._text import distinct_numbers
 from survey_ee.data.frames import column, numbers
+from survey_ee.descriptive.woodruff import Distributions
 from survey_ee.design.file import SurveyFile
 from survey_ee.design.operations.assigning import WeightedRecode
-from survey_ee.inference.intervals import Distributions
 
 
 @dataclass(frozen=True)

@@ -16,13 +16,13 @@ from survey_ee._types import CovKwds, CovType
 from survey_ee.data.frames import Columns, as_list, plain
 from survey_ee.descriptive.measures import Measure
 from survey_ee.descriptive.tabulation import Tabulation, crossed, one_name, read_names
+from survey_ee.descriptive.woodruff import Distributions, Quantiles, WoodruffVariance
 from survey_ee.design.base import Design
 from survey_ee.inference.combinations import Inference, Meaning
 from survey_ee.inference.estimates import Estimates, as_result
 from survey_ee.inference.hypotheses import TestResult
-from survey_ee.inference.intervals import Distributions, Quantiles, WoodruffVariance
+from survey_ee.inference.intervals import critical_value, standard_errors
 from survey_ee.inference.notes import analysis_report
-from survey_ee.inference.scales import critical_value, standard_errors
 from survey_ee.pooling.estimator import estimator
 from survey_ee.steps.imputation import Thresholds
 from survey_ee.variance.analysis import Analysis

@@ -18,13 +18,13 @@ from survey_ee._report import Report
 from survey_ee._text import p_statement
 from survey_ee.data.frames import numbers
 from survey_ee.data.groups import in_order
+from survey_ee.descriptive.woodruff import Distributions
 from survey_ee.effects.interface import EffectScale, SpecLike
 from survey_ee.effects.variables import TermVariables
 from survey_ee.inference import plots
 from survey_ee.inference.combinations import Inference, Meaning
 from survey_ee.inference.estimates import Coefficients, Estimates, PoolingRules, as_result, inference_of
 from survey_ee.inference.hypotheses import TestResult
-from survey_ee.inference.intervals import Distributions
 from survey_ee.inference.labels import Labels
 from survey_ee.pooling.estimates import PooledEstimates
 from survey_ee.pooling.results import pool_results, pools

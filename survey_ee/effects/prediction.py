@@ -9,7 +9,7 @@ from statsmodels.genmod.families import links
 
 from survey_ee._arrays import Array
 from survey_ee.formula.coding import Coding
-from survey_ee.inference.scales import ScaleName
+from survey_ee.inference.intervals import ScaleName
 
 ABSENT = -1
 _LARGEST_EXPONENT = 300  # two such exponentials still have a finite product

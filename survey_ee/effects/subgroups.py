@@ -298,11 +298,11 @@ class PooledSubgroups(Subgroups):
         if self._overall is not None:
             self._overall = PooledCoefficients([one.overall for one in results], pooling)
         if self._counts is not None:
-            self._counts = _average_counts([vars(one)["_counts"] for one in results], pooling)
+            self._counts = _average_counts([vars(one)["_counts"] for one in results])
 
 
-def _average_counts(each: list[pd.DataFrame], pooling: Pooling) -> pd.DataFrame:
+def _average_counts(each: list[pd.DataFrame]) -> pd.DataFrame:
     """In the first file's order. A file that lacks a level has no rows in it."""
     labels = list(dict.fromkeys(label for one in each for label in one.index))
     index = in_order(pd.MultiIndex.from_tuples(labels, names=each[0].index.names))
-    return average([one.reindex(index, fill_value=0) for one in each], pooling, "counts")
+    return average([one.reindex(index, fill_value=0) for one in each], "counts")

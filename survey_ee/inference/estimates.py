@@ -15,7 +15,7 @@ from survey_ee._keywords import checks_keywords
 from survey_ee._report import Report
 from survey_ee.inference import plots
 from survey_ee.inference.across import Over, Scores, contrasts_over, equality_over, trend_over, warn_of_unlike
-from survey_ee.inference.combinations import Inference
+from survey_ee.inference.combinations import Inference, Variance
 from survey_ee.inference.contrasts import (
     compare,
     constraint_names,
@@ -35,9 +35,8 @@ from survey_ee.inference.hypotheses import (
     tested_by,
     with_constraints,
 )
+from survey_ee.inference.intervals import SCALES, ScaleName, critical_value, plain_number, standard_errors
 from survey_ee.inference.labels import Labeller, Labels, with_defaults
-from survey_ee.inference.scales import SCALES, ScaleName, critical_value, plain_number, standard_errors
-from survey_ee.inference.variances import Variance
 from survey_ee.variance.analysis import require_joint
 
 if TYPE_CHECKING:

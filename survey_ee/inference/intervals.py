@@ -1,28 +1,75 @@
-"""Confidence intervals for proportions and quantiles, and NCHS's standard for presenting proportions."""
+"""The parts of a confidence interval: standard errors, t quantiles, scales, and exact limits for shares."""
 
-from collections.abc import Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
-import pandas as pd
-from scipy import stats
+from numpy.typing import ArrayLike
+from scipy import special, stats
 
 from survey_ee._arrays import Array
+from survey_ee._errors import SurveyError
 from survey_ee._tolerances import ARITHMETIC_ERROR
-from survey_ee.inference.estimates import Estimates, inference_of
-from survey_ee.inference.scales import critical_value
-from survey_ee.inference.variances import Variance
-from survey_ee.variance.analysis import Analysis
+
+ScaleName = Literal["identity", "log", "logit", "log-log", "fisher", "log-complement"]
+
+
+def standard_errors(cov: Array) -> Array:
+    """Standard errors from a covariance matrix or its diagonal. A negative variance gives NaN."""
+    variances = np.diag(cov) if cov.ndim == 2 else cov
+    return np.sqrt(np.where(variances >= 0, variances, np.nan))
+
+
+def critical_value(alpha: float, df: ArrayLike) -> Array:
+    """The t quantile of a two-sided interval."""
+    if not 0 < alpha < 1:
+        raise SurveyError(f"alpha must be between 0 and 1, such as 0.05 for 95% intervals, not {alpha!r}.")
+    distinct, position = np.unique(np.asarray(df, dtype=float), return_inverse=True)
+    return stats.t.ppf(1 - alpha / 2, distinct)[position.reshape(np.shape(df))]
+
+
+def plain_number(df: float) -> float:
+    """Degrees of freedom as a Python int if they are whole, which other packages' tables expect."""
+    return int(df) if df % 1 == 0 else float(df)
+
+
+@dataclass(frozen=True)
+class Scale:
+    """An increasing function of an estimate, with its inverse and derivative."""
+
+    forward: Callable[[Array], Array]
+    back: Callable[[Array], Array]
+    slope: Callable[[Array], Array]
+
+    def limits(self, value: Array, half_width: Array) -> Array:
+        """Confidence limits, a row each. ``half_width`` is t standard errors on the estimate's own scale."""
+        with np.errstate(all="ignore"):
+            half = (half_width * self.slope(value))[:, None] * [-1, 1]
+            limits = self.back(self.forward(value)[:, None] + half)
+        return np.where((half_width == 0)[:, None], value[:, None], limits)
+
+
+def _inside(correlation: Array) -> Array:
+    """Keep a correlation inside -1 to 1, where rounding can put a perfect one at or beyond them."""
+    return np.clip(correlation, -1 + ARITHMETIC_ERROR, 1 - ARITHMETIC_ERROR)
+
+
+SCALES: dict[ScaleName, Scale] = {
+    "identity": Scale(np.asarray, np.asarray, np.ones_like),
+    "log": Scale(np.log, np.exp, lambda p: 1 / p),
+    "log-complement": Scale(lambda p: -np.log1p(-p), lambda x: -np.expm1(-x), lambda p: 1 / (1 - p)),
+    "logit": Scale(special.logit, special.expit, lambda p: 1 / (p * (1 - p))),
+    "fisher": Scale(lambda r: np.arctanh(_inside(r)), np.tanh, lambda r: 1 / (1 - _inside(r) ** 2)),
+    "log-log": Scale(
+        lambda p: -np.log(-np.log(p)), lambda x: np.exp(-np.exp(-x)), lambda p: -1 / (p * np.log(p))
+    ),
+}
 
 
 def is_at_edge(shares: Array) -> Array:
-    """The mask of those that are 0 or 1."""
+    """The mask of the shares that are 0 or 1."""
     return (np.abs(shares) <= ARITHMETIC_ERROR) | (np.abs(shares - 1) <= ARITHMETIC_ERROR)
-
-
-def is_ever_at_edge(result: Estimates) -> Array:
-    """The mask of the estimates that are 0 or 1; if they are pooled, in any completed file."""
-    return np.asarray(is_at_edge(inference_of(result).by_file).any(axis=0))
 
 
 def clopper_pearson(p: Array, size: Array, alpha: float) -> Array:
@@ -30,140 +77,3 @@ def clopper_pearson(p: Array, size: Array, alpha: float) -> Array:
     low = np.where(p == 0, 0.0, stats.beta.ppf(alpha / 2, size * p, size * (1 - p) + 1))
     high = np.where(p == 1, 1.0, stats.beta.ppf(1 - alpha / 2, size * p + 1, size * (1 - p)))
     return np.column_stack([low, high])
-
-
-class Distributions:
-    """The weighted distribution function of ``values`` in each of ``count`` domains."""
-
-    def __init__(self, values: Array, weights: Array, domain: Array, count: int) -> None:
-        # Small whole numbers sort in linear time, and each domain's values then sort nearer the cache.
-        by_domain = np.argsort(domain.astype(np.min_scalar_type(count)), kind="stable")
-        self.steps = []
-        for rows in np.split(by_domain, np.cumsum(np.bincount(domain, minlength=count))[:-1]):
-            order = np.argsort(y := values[rows])
-            y, w = y[order], weights[rows][order]
-            if not w.sum():  # a domain that has weight in the replicates only
-                y, w = np.full(1, np.nan), np.ones(1)
-            last = np.append(y[1:] != y[:-1], True)
-            # Negative weights can make the function dip; a level is reached when it is first reached.
-            self.steps.append((y[last], np.maximum.accumulate(np.cumsum(w)[last] / w.sum())))
-
-    @classmethod
-    def average(cls, functions: Sequence["Distributions"], domains: Array) -> "Distributions":
-        """A domain for each column of ``domains``, which names one domain of each of the ``functions``."""
-        steps = [one.steps[k] for own in domains.T for one, k in zip(functions, own, strict=True)]
-        domain = np.repeat(np.arange(len(steps)) // len(functions), [len(y) for y, _ in steps])
-        masses = np.concatenate([np.diff(f, prepend=0.0) for _, f in steps])
-        return cls(np.concatenate([y for y, _ in steps]), masses, domain, domains.shape[1])
-
-    def quantiles(self, levels: Array) -> Array:
-        """The quantiles at ``levels``, which has a row for each domain. NaN outside 0 to 1."""
-        return self.quantiles_in(np.arange(len(self.steps)), levels)
-
-    def quantiles_in(self, domains: Array, levels: Array) -> Array:
-        """`quantiles` in some ``domains``, with a level or a row of levels for each."""
-        found = [
-            y[np.minimum(np.searchsorted(f, q - 1e-12), len(y) - 1)]
-            for (y, f), q in zip((self.steps[k] for k in domains), levels, strict=True)
-        ]
-        return np.where((levels >= 0) & (levels <= 1), found, np.nan)
-
-    def shares_in(self, domains: Array, values: Array) -> Array:
-        """The function of each of some ``domains`` at its value."""
-        pairs = zip((self.steps[k] for k in domains), values, strict=True)
-        return np.array([f[np.searchsorted(y, v, "right") - 1] if v >= y[0] else 0.0 for (y, f), v in pairs])
-
-    def woodruff(self, levels: Array, half_width: Array) -> Array:
-        """Limits for the quantiles, a row each, from those for the distribution function."""
-        half_width = half_width.reshape(levels.shape)
-        return np.column_stack([self.quantiles(levels + sign * half_width).ravel() for sign in (-1, 1)])
-
-
-@dataclass(frozen=True)
-class WoodruffVariance(Variance):
-    """The variance of quantiles, scaled from that of the distribution function, with what their limits need.
-
-    Attributes
-    ----------
-    source : the variance of the distribution function at the quantiles
-    factor : how far each quantile moves with that function
-    levels : the shares at which the quantiles lie, domains by quantiles
-    errors : the distribution function's standard errors there
-    """
-
-    source: Variance
-    factor: Array
-    distributions: Distributions
-    levels: Array
-    errors: Array
-
-    @property
-    def components(self) -> dict[str, Array]:
-        return {
-            name: part * self.factor * self.factor[:, None] for name, part in self.source.components.items()
-        }
-
-    @property
-    def design_effects(self) -> Array | None:
-        return self.source.design_effects
-
-    @property
-    def cov(self) -> Array:
-        return self.source.cov * self.factor * self.factor[:, None]
-
-    @property
-    def variances(self) -> Array:
-        return self.source.variances * self.factor**2
-
-    @property
-    def component_variances(self) -> dict[str, Array]:
-        return {name: part * self.factor**2 for name, part in self.source.component_variances.items()}
-
-    def cov_of(self, matrix: Array) -> Array:
-        return self.source.cov_of(np.where(matrix != 0, matrix * self.factor, 0.0))
-
-    def own_df(self, matrix: Array | None = None) -> Array | None:
-        scaled = None if matrix is None else matrix * np.where(self.factor > 0, self.factor, 1.0)
-        return self.source.own_df(scaled)
-
-    def sources(self) -> list[tuple[Analysis, Array]]:
-        return [(analysis, self.factor[:, None] * matrix) for analysis, matrix in self.source.sources()]
-
-    def notes(self, labels: pd.Index) -> list[str]:
-        return self.source.notes(labels)
-
-
-class Quantiles(Estimates):
-    """What `quantile` returns. Its standard errors come from the 95% Woodruff interval.
-
-    Examples
-    --------
-    >>> import survey_ee as se
-    >>> design = se.SurveyDesign(se.datasets.load_schools("stratified"), weights="pw", strata="stype")
-    >>> se.quantile("api00", design, q=0.5).conf_int().to_numpy().tolist()
-    [[638.0, 685.0]]
-    """
-
-    @property
-    def _measured(self) -> int:
-        return sum(name in ("variable", "q") for name in self._labels.names)
-
-    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Woodruff's confidence limits.
-
-        Parameters
-        ----------
-        alpha : float
-            One minus the confidence level. The default, 0.05, gives 95% intervals.
-
-        Returns
-        -------
-        DataFrame
-            A row for each estimate, with the lower limit in column 0 and the upper in column 1.
-        """
-        variance = self._inference.variance
-        assert isinstance(variance, WoodruffVariance)
-        half = critical_value(alpha, self.df) * variance.errors
-        limits = variance.distributions.woodruff(variance.levels, half)
-        exact = (self._inference.variances == 0)[:, None]  # in a census
-        return pd.DataFrame(np.where(exact, self.params.to_numpy()[:, None], limits), self._labels)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,11 +14,8 @@ from survey_ee._report import Report
 from survey_ee.inference.combinations import Inference
 from survey_ee.inference.estimates import Coefficients, Estimates, inference_of
 from survey_ee.inference.hypotheses import Hypothesis
-from survey_ee.inference.intervals import Distributions, Quantiles, WoodruffVariance
-from survey_ee.inference.scales import critical_value
 from survey_ee.pooling.pooled_inference import PooledInference
 from survey_ee.pooling.results import FileResults, Pooling, pools
-from survey_ee.pooling.rubin import barnard_rubin, deviations
 
 # White, Royston and Wood's rule: with 100 files for each unit of the fraction of missing information, an
 # estimate's Monte Carlo error is a tenth of its standard error.
@@ -145,46 +142,6 @@ class PooledEstimates(Estimates):
 @pools(Coefficients)
 class PooledCoefficients(PooledEstimates, Coefficients):
     """Pooled estimates with tests."""
-
-
-@pools(Quantiles)
-class PooledQuantiles(PooledEstimates, Quantiles):
-    """The averages of the files' quantiles."""
-
-    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Woodruff's confidence limits from the files' average distribution function, in columns 0 and 1.
-
-        That function's variance at the quantile comes from Rubin's rules. The limits always hold the
-        estimate, which is the average of the files' quantiles.
-        """
-        variance, params = self._inference.variance, self.params.to_numpy()
-        files, known = variance.files, np.flatnonzero(np.isfinite(params))
-        if not known.size:
-            return Estimates.conf_int(self, alpha)
-        parts = [cast(WoodruffVariance, file.inference.variance) for file in files]
-        places = np.array([file.source[known] for file in files])  # files by estimates, as are the next two
-        domains = np.array([own // part.levels.shape[1] for own, part in zip(places, parts, strict=True)])
-        each = [np.where(one.variances == 0, 0.0, one.errors) for one in parts]  # zero in a census
-        errors = np.array([values[own] for values, own in zip(each, places, strict=True)])
-        levels, functions = parts[0].levels.ravel()[places[0]], [part.distributions for part in parts]
-        distinct, domain = np.unique(domains, axis=1, return_inverse=True)
-        average, domain = Distributions.average(functions, distinct), domain.ravel()
-
-        centre = average.quantiles_in(domain, levels)
-        shares = np.array([one.shares_in(own, centre) for one, own in zip(functions, domains, strict=True)])
-        between = np.square(deviations(shares)).sum(axis=0)
-        # A file whose interval lies within tied values has no standard error, so the others' stand for it.
-        measured = errors[:1] if variance.first_only else errors
-        total = between + divide(np.nansum(measured**2, axis=0), np.isfinite(measured).sum(axis=0), np.nan)
-        df = barnard_rubin(divide(between, total), variance.complete_df()[known], len(files))
-        half = critical_value(alpha, df) * np.sqrt(total)
-
-        limits = np.full((len(params), 2), np.nan)
-        limits[known, 0] = np.minimum(average.quantiles_in(domain, levels - half), params[known])
-        limits[known, 1] = np.maximum(average.quantiles_in(domain, levels + half), params[known])
-        exact, flat = self._inference.variances == 0, limits[:, 0] == limits[:, 1]
-        limits[flat] = np.nan
-        return pd.DataFrame(np.where(exact[:, None], params[:, None], limits), self._labels)
 
 
 def show_as_from_pool(result: PooledEstimates) -> None:

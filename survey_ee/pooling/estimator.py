@@ -1,7 +1,7 @@
 """The decorators that run an estimator on each completed file of a multiply imputed design."""
 
 import inspect
-from collections.abc import Callable, Collection, Hashable, Sequence
+from collections.abc import Callable, Collection, Hashable
 from dataclasses import dataclass
 from functools import partial, wraps
 from numbers import Real
@@ -52,12 +52,13 @@ class CallOnFiles:
 
 
 def _with_file(function: Callable[..., object], args: list[Any], kwargs: dict[str, Any], file: Design) -> Any:
+    """Call ``function`` with ``file`` in the place of the design."""
     own = {name: file if one is _FILE else one for name, one in kwargs.items()}
     return function(*(file if one is _FILE else one for one in args), **own)
 
 
 def _may_name(value: object, columns: Collection[Hashable]) -> bool:
-    """Anything but plain values may, as a function does."""
+    """Whether an argument may name one of the ``columns``. A function or other object always may."""
     if isinstance(value, dict | list | tuple):
         return any(_may_name(one, columns) for one in (value.items() if isinstance(value, dict) else value))
     if isinstance(value, str):
@@ -88,18 +89,27 @@ def intercepted(
 
 def estimator(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """Mark a function that makes estimates or a test of one design. They are pooled over completed files."""
-    return intercepted(function, lambda call: _run(call, pool_results))
+    return intercepted(function, _pooled)
 
 
 def averaged_over_files(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """Mark a function that makes plain numbers of one design, such as counts of rows."""
-    return intercepted(function, lambda call: _run(call, average))
+    return intercepted(function, _averaged)
 
 
-def _run(call: CallOnFiles, pool: Callable[[Sequence[Any], Pooling, str], object]) -> object:
+def _on_each_file(call: CallOnFiles) -> list[object]:
     files, count = completed_designs(call.design), call.design.m
-    results = on_workers(call.on, [next(files)] * count if call.is_same_in_all_files else files, count)
-    return pool(results, pooling_of_call(call), call.function.__name__)
+    return on_workers(call.on, [next(files)] * count if call.is_same_in_all_files else files, count)
+
+
+def _pooled(call: CallOnFiles) -> object:
+    return pool_results(_on_each_file(call), pooling_of_call(call), call.function.__name__)
+
+
+def _averaged(call: CallOnFiles) -> object:
+    results = _on_each_file(call)
+    pooling_of_call(call)  # for its warnings
+    return average(results, call.function.__name__)
 
 
 def pooling_of_call(call: CallOnFiles) -> Pooling:

@@ -12,9 +12,8 @@ from survey_ee._arrays import Array, divide
 from survey_ee._errors import NotEstimableWarning, SurveyError, preview, warn
 from survey_ee._report import Report
 from survey_ee.data.groups import in_order
-from survey_ee.inference.combinations import Inference, Meaning, Shell
+from survey_ee.inference.combinations import Inference, Meaning, Shell, Variance
 from survey_ee.inference.hypotheses import Tested, TestResult
-from survey_ee.inference.variances import Variance
 from survey_ee.pooling.results import Pooling, distinct_notes, pooled_class
 from survey_ee.pooling.rubin import barnard_rubin, deviations, moments, pooled_wald
 from survey_ee.variance.analysis import mapped_cov, require_joint

@@ -132,13 +132,13 @@ def _pool_predictions(results: Sequence[Any], pooling: Pooling) -> Any:
     return result
 
 
-def average(results: Sequence[Any], pooling: Pooling, what: str) -> Any:
+def average(results: Sequence[Any], what: str) -> Any:
     """The mean of numbers that carry no uncertainty of their own, such as counts and residuals."""
     first = results[0]
     if all(is_same(first, other) for other in results):
         return first
     if isinstance(first, dict):
-        return {key: average([one[key] for one in results], pooling, what) for key in first}
+        return {key: average([one[key] for one in results], what) for key in first}
     if isinstance(first, pd.Series | pd.DataFrame):
         if all(all(a.equals(b) for a, b in zip(first.axes, one.axes, strict=True)) for one in results):
             return sum(results[1:], first) / len(results)
@@ -183,7 +183,7 @@ def _by_rule(rule: str, each: Sequence[object], pooling: Pooling, name: str) -> 
     if rule == "on_each_file":
         return pool_results(each, pooling, name)
     if rule == "averaged":
-        return average(each, pooling, name)
+        return average(each, name)
     if not all(is_same(each[0], other) for other in each):
         raise NotAvailableError(
             f"{name} differs between the completed files, and no rule pools it. {_ASK_ONE_FILE}"

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import survey_ee as se
-from survey_ee.inference.intervals import Distributions
+from survey_ee.descriptive.woodruff import Distributions
 from tests.design.samples import clustered, sample
 
 

@@ -15,7 +15,7 @@ from survey_ee.models.base.model import model_of
 from survey_ee.models.base.pooled import PooledFit, pooling_of
 from survey_ee.models.base.regression import RegressionSpec
 from survey_ee.models.base.results import ModelResults, fit_of
-from survey_ee.pooling.results import Pooling, average, pool_results, unwrapped
+from survey_ee.pooling.results import average, pool_results, unwrapped
 
 
 def _each_file(results: object) -> list[Any]:
@@ -84,4 +84,4 @@ def level_counts(results: Any) -> dict[Hashable, pd.DataFrame]:
 
     After multiple imputation they are averages over the files.
     """
-    return average([_counts(_spec(one, "counts")) for one in _each_file(results)], Pooling(), "counts")
+    return average([_counts(_spec(one, "counts")) for one in _each_file(results)], "counts")

@@ -17,10 +17,9 @@ from survey_ee._wide_matrix import WideMatrix
 from survey_ee.effects.interface import Description, Record, Result
 from survey_ee.equations.equation import Estimate
 from survey_ee.equations.statistic import Statistic
-from survey_ee.inference.combinations import Inference, Meaning, apply_matrix
+from survey_ee.inference.combinations import Inference, KnownVariance, Meaning, Variance, apply_matrix
 from survey_ee.inference.estimates import as_result
 from survey_ee.inference.hypotheses import TestResult, in_given_rows, orthonormal
-from survey_ee.inference.variances import KnownVariance, Variance
 from survey_ee.models.base.regression import RegressionSpec
 from survey_ee.models.base.spec import ModelSpec, shallow_copy
 from survey_ee.saving import portable

@@ -59,6 +59,7 @@ class MultipleModel:
         return result
 
     def __getattr__(self, name: str) -> Any:
+        """The first file's attribute. Its methods are refused, except `predict`, which takes parameters."""
         if name.startswith("__") or name == "models":
             raise AttributeError(name)
         value = getattr(self.models[0], name)
@@ -70,37 +71,38 @@ class MultipleModel:
         return value
 
     def __reduce__(self) -> tuple[object, ...]:
-        if self.design is None or not regression_of(self.models[0]):
+        if not is_saved_as_first_file(self):
             return restore_models, (self.models, self.design, vars(self._pooling))
         return restore_model, (self.models[0], pack_other_files(self, self._pooling))
 
 
-def regression_of(model: Any) -> RegressionSpec | None:
+def _regression_of(model: Any) -> RegressionSpec | None:
     """The model's specification, if it has a formula or columns that can be read on another file."""
     return spec if isinstance(spec := spec_of(model), RegressionSpec) else None
 
 
 def _make_models(call: CallOnFiles) -> MultipleModel:
+    """Make the model on each completed file, and check the columns that it uses."""
     design, arguments, files = call.design, call.bound.arguments, files_of(call.design)
     if arguments.get("data") is not None:
         arguments["data"] = _without_imputed(arguments["data"], files)
     spec: RegressionSpec | None = None
 
-    def on(file: Design) -> object:
+    def model_on(file: Design) -> object:
         nonlocal spec
         if spec is not None:
             return model_of(spec.on(file))  # with the first file's levels and knots
         model = call.on(file)
-        if (own := regression_of(model)) is None:
+        if (first := _regression_of(model)) is None:
             return model
-        spec = _with_common_knots(own, design)
-        return model if spec is own else model_of(spec)
+        spec = _with_common_knots(first, design)
+        return model if spec is first else model_of(spec)
 
-    models = list(on_each(on, with_progress(completed_designs(design), "files", design.m)))
+    models = list(on_each(model_on, with_progress(completed_designs(design), "files", design.m)))
     if spec is None:
         return MultipleModel(models, design, pooling_of_call(call))
     usage = _usage_of(spec)
-    check_lost_rows(files, spec, usage.columns)
+    _check_stale_values(files, spec, usage.columns)
     notes = notes_on(design, usage) + _notes_on_a_long_panel(spec, files, usage)
     return MultipleModel(models, design, Pooling(files.first_only, tuple(notes)))
 
@@ -151,7 +153,7 @@ def _without_imputed(data: object, files: CompletedFiles) -> object:
     return frame.drop(columns=[*names, *frame.columns.intersection(files.own_weights)])
 
 
-def check_lost_rows(files: CompletedFiles, model: RegressionSpec, columns: Collection[Hashable]) -> None:
+def _check_stale_values(files: CompletedFiles, model: RegressionSpec, columns: Collection[Hashable]) -> None:
     """As `stale_values.check_columns`, in a model's own frame and subset."""
     own, frame, subset = files.first.frame, model.frame, model.call.subset
     rows = np.arange(len(own)) if model.call.data is None else locate(frame.index, own.index)
@@ -187,20 +189,20 @@ def _usage_of(model: RegressionSpec) -> Usage:
     return Usage(vectors.get("status") or response, list(coding.term_variables.values()), others, categories)
 
 
-def usage_of_method(model: RegressionSpec, given: Mapping[str, object]) -> Usage:
-    """A fit's columns, and those that one of its methods adds: terms to test, subgroups or domains."""
-    usage, columns = _usage_of(model), model.frame.columns
-    added = [
-        term
-        for item in as_list(given.get("add"))
-        if isinstance(item, str)
-        for term in parse_right(item, "add")
-    ]
-    terms = [columns_named(term, columns) for term in added]
-    terms += [
-        [*columns_named(given.get("term"), columns), name] for name in columns_named(given.get("by"), columns)
-    ]
-    return replace(usage, terms=[*usage.terms, *terms])
+def notes_on_method(model: MultipleModel, given: Mapping[str, object]) -> list[str]:
+    """Check the columns that a fit's method adds, and note any that the imputation left out.
+
+    ``given`` has the method's arguments, which may name terms to test, subgroups or domains.
+    """
+    if model.design is None or (spec := _regression_of(model.models[0])) is None:
+        return []
+    usage, columns = _usage_of(spec), spec.frame.columns
+    by, term = columns_named(given.get("by"), columns), columns_named(given.get("term"), columns)
+    _check_stale_values(files_of(model.design), spec, by)
+    texts = [item for item in as_list(given.get("add")) if isinstance(item, str)]
+    added = [columns_named(one, columns) for text in texts for one in parse_right(text, "add")]
+    interactions = [[*term, name] for name in by]
+    return notes_on(model.design, replace(usage, terms=[*usage.terms, *added, *interactions]))
 
 
 def _notes_on_a_long_panel(model: RegressionSpec, files: CompletedFiles, usage: Usage) -> list[str]:
@@ -214,8 +216,13 @@ def _notes_on_a_long_panel(model: RegressionSpec, files: CompletedFiles, usage: 
     return [LONG_PANEL]
 
 
+def is_saved_as_first_file(model: MultipleModel) -> bool:
+    """Whether loading can make the other files' models from the first, so that they need not be saved."""
+    return model.design is not None and _regression_of(model.models[0]) is not None
+
+
 def pack_other_files(model: MultipleModel, pooling: Pooling, **more: object) -> portable.Packed:
-    """What a saved model or fit of the first file, which holds that file's data, lacks of the pooled one."""
+    """What must be saved besides the first file's model or fit, which holds that file's data."""
     assert model.design is not None
     content = {"additions": additions(files_of(model.design)), "pooling": vars(pooling)}
     return portable.pack({**content, "query": spec_of(model.models[0]).query, **more})

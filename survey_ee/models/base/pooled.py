@@ -13,24 +13,20 @@ from statsmodels.stats.contrast import ContrastResults
 from survey_ee._arrays import Array
 from survey_ee._errors import SurveyError, choose
 from survey_ee._report import Report
-from survey_ee.design.designs import files_of
-from survey_ee.formula.used_columns import columns_named
 from survey_ee.inference.estimates import inference_of
 from survey_ee.inference.hypotheses import Hypothesis, TestResult
 from survey_ee.inference.quasi_score import Method
 from survey_ee.models.base.model import results_of, spec_of
 from survey_ee.models.base.multiple_model import (
     MultipleModel,
-    check_lost_rows,
+    is_saved_as_first_file,
+    notes_on_method,
     pack_other_files,
-    regression_of,
-    usage_of_method,
     with_other_files,
 )
 from survey_ee.models.base.results import ModelResults, fit_of
 from survey_ee.models.base.spec import ModelSpec, shallow_copy
 from survey_ee.pooling.estimates import PooledEstimates, show_as_from_pool
-from survey_ee.pooling.estimator import notes_on
 from survey_ee.pooling.pooled_inference import PooledInference
 from survey_ee.pooling.results import FileResults, Pooling, pool_results, pools
 from survey_ee.saving import portable
@@ -79,20 +75,15 @@ class PooledFit(PooledEstimates, ModelResults):
         kwargs: dict[str, object],
         each: list[Any],
     ) -> Pooling:
-        """With a note on any column that the call adds to the model's, and the imputation left out."""
+        """How to pool what ``each`` file's ``method`` gave, with notes on the columns that the call adds."""
         if isinstance(each[0], TestResult):
             require_one_order(self, method.__name__)
-        if self.model.design is None or (spec := regression_of(self.model.models[0])) is None:
-            return self._files.pooling
-        given = inspect.signature(method).bind(*args, **kwargs).arguments
-        by = columns_named(given.get("by"), spec.frame.columns)
-        check_lost_rows(files_of(self.model.design), spec, by)
-        notes = notes_on(self.model.design, usage_of_method(spec, given))
-        return replace(self._files.pooling, notes=tuple(dict.fromkeys([*self._files.pooling.notes, *notes])))
+        pooling, given = self._files.pooling, inspect.signature(method).bind(*args, **kwargs).arguments
+        notes = [*pooling.notes, *notes_on_method(self.model, given)]
+        return replace(pooling, notes=tuple(dict.fromkeys(notes)))
 
     def _term_tests(self, names: list[str], method: Method) -> Iterator[Callable[[], TestResult]]:
-        test: Any = self.quasi_score_test
-        return (partial(test, name, method=method) for name in names)
+        return (partial(self.quasi_score_test, name, method=method) for name in names)
 
     @property
     def converged(self) -> bool:  # type: ignore[override]
@@ -152,7 +143,7 @@ class PooledFit(PooledEstimates, ModelResults):
         vars(self).update(vars(restore_fits(fits, vars(self._files.pooling))))
 
     def __reduce__(self) -> tuple[object, ...]:
-        if self.model.design is None or not regression_of(self.model.models[0]):
+        if not is_saved_as_first_file(self.model):
             return restore_fits, (self.fits, vars(self._files.pooling))
         records = [fit_of(fit).saved_record for fit in self.fits]
         return restore_fit, (self.fits[0], pack_other_files(self.model, self._files.pooling, records=records))
@@ -165,7 +156,7 @@ class PooledFit(PooledEstimates, ModelResults):
 
 
 def require_one_order(pooled: PooledFit, name: str) -> None:
-    """The files' tests are pooled by position, where their estimates are matched by label."""
+    """Raise unless the fits' coefficients are in one order, since their tests are pooled by position."""
     if not all(inference_of(fit).labels.equals(pooled.params.index) for fit in pooled.fits):
         raise SurveyError(
             f"{name} needs the fits' coefficients in one order. Give every file the same formula, and "
@@ -178,6 +169,7 @@ def pooling_of(fit: PooledFit) -> Pooling:
 
 
 def restore_fit(first: Any, packed: dict[str, Any]) -> PooledFit:
+    """Load a pooled fit that was saved as its first file's fit, and what the others differ in."""
     content = portable.unpack(packed)
     model = with_other_files(first.model, content)
     pairs = zip(model.models, content["records"], strict=True)
@@ -189,6 +181,7 @@ def restore_fit(first: Any, packed: dict[str, Any]) -> PooledFit:
 
 
 def restore_fits(fits: Sequence[object], pooling: dict[str, Any]) -> PooledFit:
+    """Load a pooled fit that was saved as each file's fit."""
     fit: PooledFit = pool_results(fits, Pooling(**pooling), "fit")
     if pooling["by_hand"]:
         show_as_from_pool(fit)

@@ -38,7 +38,7 @@ from survey_ee.equations.glm import Regression
 from survey_ee.equations.solver import TOLERANCE
 from survey_ee.formula.coding import Coding, describe_coding, make_coding
 from survey_ee.formula.matrix_columns import MatrixColumn
-from survey_ee.inference.scales import ScaleName
+from survey_ee.inference.intervals import ScaleName
 from survey_ee.models.base.description import added_term_notes, describe_fit, knot_notes
 from survey_ee.models.base.saved_parts import (
     column_sums,

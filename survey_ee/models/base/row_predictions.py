@@ -10,9 +10,8 @@ import pandas as pd
 from survey_ee._arrays import Array, chunks
 from survey_ee.data.groups import in_order
 from survey_ee.effects.prediction import Prediction
-from survey_ee.inference.combinations import Inference, Meaning, apply_matrix
+from survey_ee.inference.combinations import Inference, MappedVariance, Meaning, Variance, apply_matrix
 from survey_ee.inference.estimates import Estimates, as_result
-from survey_ee.inference.variances import MappedVariance, Variance
 from survey_ee.models.base.fit import Fit
 from survey_ee.models.base.regression import RegressionSpec
 from survey_ee.variance.analysis import Analysis, require_joint

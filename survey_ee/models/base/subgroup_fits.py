@@ -26,9 +26,8 @@ from survey_ee.effects.variables import TermVariables
 from survey_ee.equations.equation import Equation
 from survey_ee.equations.glm import Regression
 from survey_ee.formula.term_names import find_name
-from survey_ee.inference.combinations import Inference, Meaning
+from survey_ee.inference.combinations import Inference, KnownVariance, Meaning
 from survey_ee.inference.estimates import Coefficients, as_result
-from survey_ee.inference.variances import KnownVariance
 from survey_ee.models.base.fit import Fit
 from survey_ee.models.base.regression import RegressionSpec
 from survey_ee.variance.analysis import Analysis

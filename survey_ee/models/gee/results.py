@@ -16,12 +16,11 @@ from survey_ee._arrays import Array
 from survey_ee._errors import NotAvailableError, SurveyError, collected_notes
 from survey_ee._report import Report
 from survey_ee.equations.glm import GLMEquation
-from survey_ee.inference.combinations import Inference
+from survey_ee.inference.combinations import Inference, KnownVariance
 from survey_ee.inference.estimates import Coefficients, PoolingRules, as_result, inference_of
-from survey_ee.inference.scales import critical_value
-from survey_ee.inference.variances import KnownVariance
+from survey_ee.inference.intervals import critical_value
 from survey_ee.models.base.fit import Fit
-from survey_ee.models.base.pooled import PooledFit, pooling_of
+from survey_ee.models.base.pooled import PooledFit
 from survey_ee.models.base.spec import solve
 from survey_ee.models.gee.cov_structs import describe_cov_struct, make_cov_struct
 from survey_ee.models.gee.response_model import Missingness
@@ -45,7 +44,7 @@ def _pooled_cov_struct(pooled: PooledFit) -> CovStruct:
     structure = copy(pooled.fits[0].cov_struct)
     if structure.dep_params is not None:
         each = [fit.cov_struct.dep_params for fit in pooled.fits]
-        structure.dep_params = average(each, pooling_of(pooled), "dep_params")
+        structure.dep_params = average(each, "dep_params")
     return structure
 
 

@@ -9,11 +9,11 @@ from statsmodels.genmod.families import links
 
 from survey_ee._arrays import Array, cross
 from survey_ee._errors import InputWarning, SurveyError, choose, nearest, preview, warn
+from survey_ee.descriptive.woodruff import Distributions
 from survey_ee.effects.margin_statistics import Averaged, FromFit, Margins, Scenario, Spliced
 from survey_ee.equations.glm import Regression
 from survey_ee.formula.term_names import find_name
 from survey_ee.inference.estimates import Coefficients, PoolingRules
-from survey_ee.inference.intervals import Distributions
 from survey_ee.models.base.fit import Fit
 from survey_ee.models.statsmodels_compat.spec import FamilySpec
 from survey_ee.pooling.estimates import PooledEstimates

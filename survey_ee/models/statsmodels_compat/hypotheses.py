@@ -26,7 +26,7 @@ from survey_ee.inference.hypotheses import (
     require_testable,
     with_constraints,
 )
-from survey_ee.inference.scales import plain_number, standard_errors
+from survey_ee.inference.intervals import plain_number, standard_errors
 from survey_ee.models.base.fit import Fit
 from survey_ee.models.base.model import model_of, spec_of
 from survey_ee.models.base.pooled import PooledFit, pooling_of, require_one_order

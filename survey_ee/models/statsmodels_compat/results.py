@@ -23,7 +23,7 @@ from survey_ee.formula.term_names import find_name
 from survey_ee.inference.across import Over
 from survey_ee.inference.estimates import Coefficients, PoolingRules
 from survey_ee.inference.hypotheses import Hypothesis, TestResult
-from survey_ee.inference.scales import standard_errors
+from survey_ee.inference.intervals import standard_errors
 from survey_ee.models.base.fit import Fit
 from survey_ee.models.base.new_rows import in_equation_order
 from survey_ee.models.base.refitted_tests import score_test_columns

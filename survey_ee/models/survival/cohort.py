@@ -13,13 +13,14 @@ from survey_ee._limits import MAX_LOG_RANK_CELLS, too_large
 from survey_ee._types import CovKwds, CovType
 from survey_ee.data.frames import Columns
 from survey_ee.descriptive.tabulation import Tabulation, one_name
+from survey_ee.descriptive.woodruff import Distributions
 from survey_ee.design.base import Design
 from survey_ee.equations.survival.cox import CoxEquation
 from survey_ee.equations.survival.product_limit import CohortStatistic, ProductLimit
 from survey_ee.equations.survival.risk_sets import FollowUp, RiskSets, is_after
 from survey_ee.inference.combinations import Inference, Meaning, warn_of_small_domains
 from survey_ee.inference.hypotheses import TestResult
-from survey_ee.inference.intervals import Distributions, is_at_edge
+from survey_ee.inference.intervals import is_at_edge
 from survey_ee.inference.quasi_score import Method, score_test
 from survey_ee.models.survival.curves import Curves, Pairs, at_times, curve_labels, curve_of, with_start
 from survey_ee.models.survival.follow_up import check_follow_up, read_times, refuse_imputed, require_events

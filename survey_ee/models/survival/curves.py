@@ -11,9 +11,8 @@ from survey_ee._errors import choose
 from survey_ee.data.groups import in_order
 from survey_ee.inference import plots
 from survey_ee.inference.estimates import Estimates, PoolingRules
-from survey_ee.inference.intervals import clopper_pearson, is_ever_at_edge
+from survey_ee.inference.intervals import clopper_pearson, critical_value, is_at_edge
 from survey_ee.inference.labels import Labels
-from survey_ee.inference.scales import critical_value
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -63,7 +62,8 @@ class ProbabilityCurves(Estimates):
             exact = (alpha / 2) ** (1 / np.maximum(sizes, 1))
             limits[:, 0] = np.where(value == 1, exact, limits[:, 0])
             limits[:, 1] = np.where(value == 0, 1 - exact, limits[:, 1])
-        if method != "wald" and (mixed := is_ever_at_edge(self) & ~outside & (se > 0)).any():
+        mixed = is_at_edge(self._inference.by_file).any(axis=0) & ~outside & (se > 0)
+        if method != "wald" and mixed.any():
             shrink = (critical_value(alpha, np.inf) / critical_value(alpha, self.df)) ** 2
             size = divide(value * (1 - value), se**2) * shrink
             size = size if sizes is None else np.minimum(size, np.maximum(sizes, 1))

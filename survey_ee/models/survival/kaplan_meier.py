@@ -11,14 +11,14 @@ from numpy.typing import ArrayLike
 from survey_ee._errors import NotEstimableWarning, SurveyError, preview, warn
 from survey_ee._types import CovKwds, CovType
 from survey_ee.data.frames import Columns
+from survey_ee.descriptive.woodruff import Quantiles, WoodruffVariance
 from survey_ee.design.base import Design
 from survey_ee.inference.combinations import Inference, Meaning
 from survey_ee.inference.estimates import PoolingRules, as_result
 from survey_ee.inference.hypotheses import TestResult
-from survey_ee.inference.intervals import Quantiles, WoodruffVariance
+from survey_ee.inference.intervals import critical_value, standard_errors
 from survey_ee.inference.labels import Labels
 from survey_ee.inference.quasi_score import Method
-from survey_ee.inference.scales import critical_value, standard_errors
 from survey_ee.models.survival.cohort import Cohort, at_common_steps, count_rows_at_edge, tabulate
 from survey_ee.models.survival.curves import SurvivalCurves, curve_labels
 from survey_ee.pooling.estimates import PooledEstimates

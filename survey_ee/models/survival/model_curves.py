@@ -17,9 +17,8 @@ from survey_ee.effects.margin_statistics import require_room
 from survey_ee.equations.survival.cox import partial_likelihood
 from survey_ee.equations.survival.cox_curves import CoxCurves, People
 from survey_ee.equations.survival.risk_sets import is_after
-from survey_ee.inference.combinations import Inference, Meaning
+from survey_ee.inference.combinations import Inference, Meaning, Variance
 from survey_ee.inference.estimates import as_result
-from survey_ee.inference.variances import Variance
 from survey_ee.models.base.fit import Fit
 from survey_ee.models.survival.curves import Curves, IncidenceCurves, SurvivalCurves, curve_labels, with_start
 from survey_ee.models.survival.follow_up import read_times
