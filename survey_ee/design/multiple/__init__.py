@@ -1,5 +1,5 @@
 """Multiply imputed designs, which have several completed files.
 
-`files` holds them, and `methods` has the design's methods. They are made by `declaring`, or by `imputing`,
-which reads an `imputation_model` and runs its `tasks`.
+`files` holds them. They are made by `declaring`, or by `imputing`, which reads an `imputation_model` and runs
+its `tasks`.
 """

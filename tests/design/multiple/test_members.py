@@ -10,7 +10,6 @@ from numpy.testing import assert_allclose
 
 import survey_ee as se
 from survey_ee.design.base import Design
-from survey_ee.design.multiple.methods import CompletedFilesMethods
 from tests.design.multiple.cases import imputed
 
 SIZES = {"a": 1000, "b": 1200, "c": 900}
@@ -52,11 +51,11 @@ ONE_MORE_IMPUTATION = {"impute_multiple", "declare_multiple"}
 
 
 def test_every_public_member_is_accounted_for():
-    """A new method belongs in `STEPS` or `VIEWS`, or needs a version in `CompletedFilesMethods`."""
+    """A new method belongs in `STEPS` or `VIEWS`, or needs a version in `MultipleDesign`."""
     public = {name for kind in (se.SurveyDesign, se.ReplicateDesign) for name in dir(kind) if name[0] != "_"}
     assert public == {*STEPS, *VIEWS, *OWN, *FROM_DATA_AND_WEIGHTS, *ONE_MORE_IMPUTATION}
     assert public <= set(dir(se.MultipleDesign))
-    assert set(vars(CompletedFilesMethods)) >= OWN
+    assert set(vars(se.MultipleDesign)) >= OWN
 
 
 def test_an_override_takes_the_arguments_of_the_method_that_it_replaces():
