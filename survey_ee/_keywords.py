@@ -1,7 +1,7 @@
 """The error for a keyword that a call does not take, which points to the nearest right one.
 
-Put `checks_keywords` on a public function, or on a class with public methods. A call that has ``**kwargs``
-gives them to `reject_keywords` itself.
+Put `checks_keywords` on a public function, or on a class with public methods. `Estimates` applies it to all
+its subclasses. A call that has ``**kwargs`` gives them to `reject_keywords` itself.
 """
 
 import inspect

@@ -79,7 +79,7 @@ def _as_labels(index: pd.Index) -> pd.Index:
     return levels[0] if len(levels) == 1 else pd.MultiIndex.from_arrays(levels)
 
 
-def _as_cells(table: pd.DataFrame) -> pd.DataFrame:
+def _shown_rows(table: pd.DataFrame) -> pd.DataFrame:
     """The rows that are shown, as text. A number that does not exist or apply is a dash."""
     formats = _column_formats(table)
     ends = _MAX_ROWS // 2 + 1  # pandas puts its dots in place of the middle two
@@ -131,7 +131,7 @@ class Report:
         lines += [f"{name + ':':<{width}} {value}" for name, value in self.facts.items()]
         for caption, table in self.tables.items():
             lines += ["", caption] if caption else [""]
-            lines += filter(None, [_as_cells(table).to_string(**_PANDAS_OPTIONS), _cut_note(table)])
+            lines += filter(None, [_shown_rows(table).to_string(**_PANDAS_OPTIONS), _cut_note(table)])
         return "\n".join(lines + ([""] if self.notes else []) + wrap_notes(self.notes))
 
     def as_html(self) -> str:
@@ -144,7 +144,7 @@ class Report:
         parts = [f"<p><strong>{escape(self.title)}</strong></p><table>{facts}</table>"]
         for caption, table in self.tables.items():
             parts.append(f"<p><em>{escape(caption)}</em></p>" if caption else "")
-            parts.append(_as_cells(table).to_html(border=0, **_PANDAS_OPTIONS))
+            parts.append(_shown_rows(table).to_html(border=0, **_PANDAS_OPTIONS))
             if hidden := _cut_note(table):
                 parts.append(f"<p><small>{hidden}</small></p>")
         if self.notes:

@@ -83,7 +83,7 @@ def as_they_are(request: WeightRequest) -> YearPlan:
     return YearPlan(dict.fromkeys(request.years, request.weight()))
 
 
-def averaged(request: WeightRequest) -> YearPlan:
+def averaged_over_years(request: WeightRequest) -> YearPlan:
     """The rule that divides the weights by the number of years."""
     return equal_shares(dict.fromkeys(request.years, request.weight()))
 

@@ -4,7 +4,7 @@ from survey_ee._keywords import checks_keywords
 from survey_ee.design.designs import ReplicateDesign, SurveyDesign
 from survey_ee.surveys import us_year_rules as rules
 from survey_ee.surveys.declaring import DesignDraft
-from survey_ee.surveys.facts import POOL_BY_HAND, SUM_TO_THE_SAMPLE, Frames, SurveyFacts, averaged
+from survey_ee.surveys.facts import POOL_BY_HAND, SUM_TO_THE_SAMPLE, Frames, SurveyFacts, averaged_over_years
 
 _HOUSEHOLD_WEIGHT = (
     "This is a household weight. If the rows are persons, subset to one row of each household."
@@ -127,7 +127,7 @@ def brfss(data: Frames, *, weight: str | None = None) -> SurveyDesign:
         strata=["_STSTR"],
         psu=["_PSU"],
         lonely_psu="adjust",
-        rule=averaged,
+        rule=averaged_over_years,
         derive_years=rules.brfss_years,
         first_year=2011,
         too_early="Its sample and weighting changed then. Declare earlier years with se.SurveyDesign.",

@@ -7,7 +7,14 @@ import pandas as pd
 
 from survey_ee._arrays import Array
 from survey_ee._errors import InputWarning, SurveyError, nearest, preview, warn
-from survey_ee.surveys.facts import UNKNOWN, WeightRequest, YearPlan, averaged, equal_shares, weight_column
+from survey_ee.surveys.facts import (
+    UNKNOWN,
+    WeightRequest,
+    YearPlan,
+    averaged_over_years,
+    equal_shares,
+    weight_column,
+)
 from survey_ee.surveys.stacking import find_column, matching, plain_name
 
 _EARLIEST = 1900  # a smaller number is no calendar year
@@ -63,7 +70,7 @@ def meps_plan(request: WeightRequest) -> YearPlan:
             {year: weight_column(frame, re.sub(r"\d\d", f"{year % 100:02}", named)) for year in years}
         )
     else:
-        plan = averaged(WeightRequest(frame, years, persons or ["PERWTyyF"], named))
+        plan = averaged_over_years(WeightRequest(frame, years, persons or ["PERWTyyF"], named))
     _warn_if_unknown(years, "PERWTyyF", "some years need the HC-036 linkage file")
     first, last = years[0], years[-1]
     if len(years) == 1 and _EARLIEST < first < 2002:  # until 2001 these names end in the year
@@ -81,7 +88,7 @@ def meps_plan(request: WeightRequest) -> YearPlan:
 
 
 def nhis_plan(request: WeightRequest) -> YearPlan:
-    plan = averaged(request)
+    plan = averaged_over_years(request)
     weight = plain_name(plan.columns[request.years[0]])
     if weight == "WTFA_C":  # no child was interviewed twice
         return plan

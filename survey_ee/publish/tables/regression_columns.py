@@ -126,7 +126,7 @@ class TabulatedFit:
         for factor, scores in options.trends.items():
             self._add_trend(self.blocks[0], factor, scores)
         if crude:
-            shown = _positions(self.rows)
+            shown = _coefficients_of(self.rows)
             self.numbers, self.labels = self.numbers.iloc[shown], [self.labels[k] for k in shown]
 
     def _numbers(self, slopes: Array) -> pd.DataFrame:
@@ -198,7 +198,7 @@ class TabulatedFit:
         remarks = self._remarks[first.term] = [_FOLDED] * folded
         test = []
         wants_test = (options.joint and len(rows) > 1) or (folded and (options.pvalues or options.joint))
-        if wants_test and _positions(rows):
+        if wants_test and _coefficients_of(rows):
             test = ["", p_text(self._joint_pvalue(rows))]
             remarks.append(_JOINT)
         if folded:
@@ -216,7 +216,7 @@ class TabulatedFit:
 
     def _joint_pvalue(self, rows: list[Row]) -> float:
         """The p-value of the test of all a term's coefficients, which is also put into `numbers`."""
-        positions = _positions(rows)
+        positions = _coefficients_of(rows)
         matrix = np.eye(len(self.numbers))[positions]
         if len(rows) == len(positions) and all(row.is_level for row in rows):
             matrix = matrix[1:] - matrix[0]  # without an intercept, no effect means equal coefficients
@@ -243,7 +243,7 @@ class TabulatedFit:
             return
         pvalue = self._fit.trend_test(factor, scores=scores).pvalue
         block.extra_rows[term] = {_TREND: [""] * (len(block.headings) - 1) + [p_text(pvalue)]}
-        self.numbers.loc[_positions(rows), "trend_pvalue"] = pvalue
+        self.numbers.loc[_coefficients_of(rows), "trend_pvalue"] = pvalue
         given = (
             "equally spaced scores" if scores is None else f"the scores {listed([f'{x:g}' for x in scores])}"
         )
@@ -288,6 +288,6 @@ class TabulatedFit:
         return notes + report_notes(self._report, labeller)
 
 
-def _positions(rows: list[Row]) -> list[int]:
+def _coefficients_of(rows: list[Row]) -> list[int]:
     """The positions of the rows' coefficients. A reference level has none."""
     return [row.position for row in rows if row.position is not None]

@@ -164,7 +164,7 @@ def _old_stata_rows(content: mmap.mmap) -> FixedRows | None:
     return rows if release >= 113 else None  # Stata 7 has other missing values
 
 
-def read_columns(file: DataFile, rows: FixedRows, positions: list[int]) -> Iterator[Array]:
+def read_fixed_columns(file: DataFile, rows: FixedRows, positions: list[int]) -> Iterator[Array]:
     """The columns at these positions: floats, or text with a character for each byte."""
     dtype = rows.dtype
     stored = [np.empty(rows.length, dtype[position]) for position in positions]

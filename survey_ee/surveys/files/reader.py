@@ -17,7 +17,7 @@ from survey_ee._arrays import Array
 from survey_ee._errors import InputWarning, SurveyError, nearest, warn
 from survey_ee._keywords import checks_keywords
 from survey_ee._limits import BATCH_CELLS
-from survey_ee.surveys.files.binary_rows import FixedRows, checked_rows, read_columns
+from survey_ee.surveys.files.binary_rows import FixedRows, checked_rows, read_fixed_columns
 from survey_ee.surveys.files.columns import (
     Code,
     Codes,
@@ -317,7 +317,7 @@ class _FileReader:
 
     def _from_rows(self, variables: list[FileVariable]) -> Iterator[Array]:
         assert self.rows is not None
-        return read_columns(self.file, self.rows, [one.position for one in variables])
+        return read_fixed_columns(self.file, self.rows, [one.position for one in variables])
 
     def _from_pyreadstat(self, variables: list[FileVariable]) -> Iterator[Array]:
         names = [one.stored_name for one in variables]
