@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from survey_ee._arrays import Array
 from survey_ee._errors import EstimationWarning, NotEstimableWarning, SurveyError, preview, warn
-from survey_ee._limits import MAX_ROW_MARGINS, most_cells, too_large
+from survey_ee._limits import BATCH_CELLS, MAX_ROW_MARGINS, most_cells, too_large
 from survey_ee._progress import with_progress
 from survey_ee.design.chain import informed_by_one_psu
 from survey_ee.effects.margin_statistics import require_room
@@ -27,7 +27,6 @@ from survey_ee.pooling.estimates import PooledEstimates
 from survey_ee.pooling.results import Pooling, pools
 from survey_ee.variance.analysis import Analysis
 
-_AT_ONCE = 10_000_000  # rows times estimates whose derivatives are held together
 _MOST_TIMES = 100  # by default; a plot shows no more
 
 
@@ -176,7 +175,7 @@ class _InParts(Variance):
     def _parts(self) -> Iterable[Analysis]:
         curves = self.whole.statistic
         assert isinstance(curves, CoxCurves)
-        size, count = max(_AT_ONCE // len(curves.weights), 1), len(curves.value)
+        size, count = max(BATCH_CELLS // len(curves.weights), 1), len(curves.value)
         if count <= size:
             return [self.whole]
         parts = [slice(start, start + size) for start in range(0, count, size)]

@@ -98,7 +98,7 @@ def test_a_curve_has_the_variance_and_degrees_of_freedom_that_its_stratum_allows
     frame["centre"] = np.select([unit == 0, few, spared], ["alone", "few", "spared"], "rest")
     design = clustered(frame)
     fit = model(formula="time ~ x", strata="centre", design=design).fit()
-    monkeypatch.setattr(model_curves, "_AT_ONCE", len(frame))
+    monkeypatch.setattr(model_curves, "BATCH_CELLS", len(frame))
     rows = pd.DataFrame({"x": 0.0, "centre": ["alone", "few", "rest", "spared"]})
     for call in (partial(fit.adjusted_survival, "centre"), partial(fit.survival_curves, rows)):
         with pytest.warns(
@@ -123,7 +123,7 @@ def test_a_stratum_without_events_does_not_overflow_the_curves():
 
 
 def test_curves_found_in_parts_show_progress(monkeypatch, capsys):
-    monkeypatch.setattr(model_curves, "_AT_ONCE", 1)
+    monkeypatch.setattr(model_curves, "BATCH_CELLS", 1)
     for delay, is_shown in ((1e6, False), (0, True)):
         monkeypatch.setattr("survey_ee._progress.PROGRESS_DELAY", delay)
         model().fit().adjusted_survival(times=[2, 5]).summary_frame()
@@ -261,7 +261,7 @@ def test_predictions_agree_with_each_other():
 def test_variances_found_in_parts_are_the_same(options, monkeypatch):
     fit = model(design=clustered(cohort()).poststratify("kind", SIZES)).fit(**options)
     whole = fit.adjusted_survival("z")
-    monkeypatch.setattr(model_curves, "_AT_ONCE", 120 * 7)
+    monkeypatch.setattr(model_curves, "BATCH_CELLS", 120 * 7)
     parts = pickle.loads(pickle.dumps(fit.adjusted_survival("z")))
     assert_allclose(parts.bse, np.sqrt(np.diag(whole.cov_params())), rtol=1e-9)
     assert len(parts.plot().axes[0].lines) == 2
