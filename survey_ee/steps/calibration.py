@@ -138,7 +138,7 @@ class Auxiliaries:
 
 
 class Calibration(MeetsTotals):
-    """Multiply weights by ``F(z'a / q)`` so that they reproduce the totals."""
+    """Multiply weights by ``F(z'lambda / q)`` so that they reproduce the totals."""
 
     def __init__(
         self, entering: Array, given: Auxiliaries, distance: Distance, source: Step | None = None
@@ -149,20 +149,20 @@ class Calibration(MeetsTotals):
         self._sizes = self._to_cells(np.abs(entering))
         self._transform = whitening(given.z, self._sizes)
         self._z = given.z @ self._transform
-        self._start = np.zeros(self._z.shape[1])
+        self._lambda = np.zeros(self._z.shape[1])
         solution = self._solve(self._to_cells(entering)[:, None], given.totals[:, None], given.z, self._z)
-        self._start, self.factor = (part[:, 0] for part in solution)
+        self._lambda, self.factor = (part[:, 0] for part in solution)
         self.achieved = given.z.T @ self._to_cells(entering * self.factor)
 
     def _to_cells(self, values: Array) -> Array:
         return values if self._indicator is None else self._indicator.T @ values
 
     def _solve(self, sums: Array, totals: Array, z: Array, white: Array) -> tuple[Array, Array]:
-        """The multipliers and the rows' factors, from the cells' weights. ``white`` is ``z`` transformed."""
+        """Lambda and the rows' factors, from the cells' weights. ``white`` is ``z`` transformed."""
         given, distance, target = self.given, self.distance, self._transform.T @ totals
-        coef, factors, solved = solve_moments(white, sums, target, distance, self._start, given.q)
+        coef, factors, solved = solve_moments(white, sums, target, distance, self._lambda, given.q)
         if distance.bounds is not None and distance.method != "logit" and (stalled := ~solved).any():
-            start = self._start
+            start = self._lambda
             for give in _GIVE:
                 start, found, met = solve_moments(
                     white, sums[:, stalled], target[:, stalled], replace(distance, give=give), start, given.q
@@ -178,6 +178,7 @@ class Calibration(MeetsTotals):
         return coef, factors if given.cells is None else factors.take(given.cells, axis=0)
 
     def _explain(self, z: Array, sums: Array, totals: Array, achieved: Array, miss: Array) -> str:
+        """The message for a weighting whose totals were not met."""
         empty = (np.abs(z).T @ np.abs(sums) == 0) & (totals != 0)
         worst = int(np.argmax(empty if empty.any() else miss))
         if empty.any():
@@ -194,26 +195,27 @@ class Calibration(MeetsTotals):
     def factors_for(self, weights: Array, totals: Array) -> Array:
         return self._solve(self._to_cells(weights), totals, self.given.z, self._z)[1]
 
-    def _movement(self) -> Array:
-        """The slope of each cell's factor in ``z'a``, which is its weight in the regression of g on z."""
+    def _slopes(self) -> Array:
+        """F' / q in each cell: the slope of its factor, which weights the regression of g on z."""
         q = self.given.q
-        return self.distance(self._z @ self._start[:, None] / q[:, None])[1][:, 0] / q
+        return self.distance(self._z @ self._lambda[:, None] / q[:, None])[1][:, 0] / q
 
     def _regression(self, g: Influence) -> Array:
-        """The coefficients of g on the transformed z."""
-        z, movement = self._z, self._movement()
-        g = g.scaled(self.entering).merged(self.given.cells, len(z)).scaled(movement)
-        return pseudo_inverse(cross(z, self._to_cells(self.entering) * movement)) @ g.against(z)
+        """B, the coefficients of g on the transformed z."""
+        z, slopes = self._z, self._slopes()
+        g = g.scaled(self.entering).merged(self.given.cells, len(z)).scaled(slopes)
+        return pseudo_inverse(cross(z, self._to_cells(self.entering) * slopes)) @ g.against(z)
 
     def derivatives(self, g: Influence) -> tuple[Influence, Array]:
-        cells, z, slope = self.given.cells, self._z, self._regression(g)
+        """The factor times the residual g - B'z; and B."""
+        cells, z, b = self.given.cells, self._z, self._regression(g)
         if cells is None:
-            fitted = Influence.of(z, coef=-slope)
-        elif len(z) * slope.shape[1] > len(cells) * z.shape[1]:  # very many estimates
-            fitted = Influence.of(z[cells], coef=-slope)
+            fitted = Influence.of(z, coef=-b)
+        elif len(z) * b.shape[1] > len(cells) * z.shape[1]:  # very many estimates
+            fitted = Influence.of(z[cells], coef=-b)
         else:
-            fitted = Influence.of(self._indicator, coef=-z @ slope)
-        return (g + fitted).scaled(self.factor), self._transform @ slope
+            fitted = Influence.of(self._indicator, coef=-z @ b)
+        return (g + fitted).scaled(self.factor), self._transform @ b
 
 
 class ClusterCalibration(Calibration):
@@ -250,12 +252,12 @@ class ClusterCalibration(Calibration):
     def derivatives(self, g: Influence) -> tuple[Influence, Array]:
         """A row's weight also pulls its cluster's mean towards its own z, and so changes the factor."""
         cluster, count = self._cluster, len(self._z)
-        z, slope = self._rows @ self._transform, self._regression(g)
-        residual = g + Influence.of(z, coef=-slope)
-        pull = divide(self._movement(), self._to_cells(self.entering))[cluster]
-        pull *= z @ self._start - (self._z @ self._start)[cluster]
+        z, b = self._rows @ self._transform, self._regression(g)
+        residual = g + Influence.of(z, coef=-b)
+        pull = divide(self._slopes(), self._to_cells(self.entering))[cluster]
+        pull *= z @ self._lambda - (self._z @ self._lambda)[cluster]
         of_cluster = residual.scaled(self.entering).merged(cluster, count).taken(cluster)
-        return residual.scaled(self.factor) + of_cluster.scaled(pull), self._transform @ slope
+        return residual.scaled(self.factor) + of_cluster.scaled(pull), self._transform @ b
 
 
 class Poststratification(MeetsTotals):
@@ -276,5 +278,6 @@ class Poststratification(MeetsTotals):
         return self.cells.to_rows(divide(totals, sums))
 
     def derivatives(self, g: Influence) -> tuple[Influence, Array]:
+        """The factor times g less its weighted mean in the cell; and those means."""
         means = g.scaled(self.entering).against(self._indicator) / self.cells.sums(self.entering)[:, None]
         return (g + Influence.of(self._indicator, coef=-means)).scaled(self.factor), means

@@ -1,6 +1,6 @@
 """Single imputation, and the Rao-Shao adjustment of imputed values.
 
-In each class an imputed value is ``z'b + residual``. A replicate estimates b again and keeps the residual.
+In each class an imputed value is ``z'coef + residual``. A replicate fits coef again and keeps the residual.
 """
 
 from collections.abc import Hashable
@@ -123,6 +123,12 @@ class ImputedOutcome(Outcome):
     key : the name under which the estimate knows it
     values : its completed values
     bias_adjust : whether the estimate sees ``m + e / rate`` in place of the values
+
+    Attributes
+    ----------
+    coef, fitted, residual : each class's coefficients, and each row's m and e
+    inflation : each row's factor on its residual: 1 / rate under ``bias_adjust``, and otherwise 1
+    width : the number of `summands` of a class
     """
 
     def __init__(self, imputation: Imputation, key: int, values: Array, bias_adjust: bool = False) -> None:
@@ -131,6 +137,7 @@ class ImputedOutcome(Outcome):
         self._k = k = step.z.shape[1]
         self._y = np.where(step.observed, values, 0.0)
         self.width = k * k + k + 2
+        # Each class's normal equations are ``a @ coef = b``.
         instrument = step.instrument.T * (step.entering * step.observed)
         columns = (*step.z.T, self._y)
         sums = np.array([[classes.sums(row * column) for column in columns] for row in instrument])
@@ -160,7 +167,7 @@ class ImputedOutcome(Outcome):
         return spread(step.classes.codes[rows], len(step.classes), np.hstack(parts))
 
     def _invert(self, a: Array, needed: Array) -> Array:
-        """Inverses by replicate and class; zero where none is needed."""
+        """The inverses of ``a`` by replicate and class. A singular one is zero, or fails if ``needed``."""
         a = a + self._padding
         least = np.abs(a[..., 0, 0]) if self._k == 1 else np.abs(np.linalg.eigvalsh(a)).min(axis=-1)
         singular = least <= SUBTRACTION_ERROR * self._unit
@@ -170,6 +177,10 @@ class ImputedOutcome(Outcome):
 
     @cached_property
     def shift_basis(self) -> Matrix:
+        """The ways in which the values can move, a column for each: the recipients' z in each class.
+
+        Under ``bias_adjust`` the respondents' z and all the residuals follow.
+        """
         step = self.imputation
         recipients = spread(np.where(step.imputed, step.classes.codes, -1), len(step.classes), step.z)
         if not self.bias_adjust:
@@ -202,7 +213,7 @@ class ImputedOutcome(Outcome):
         return replace(block, shifts={**block.shifts, self.key: shift})
 
     def through_fit(self, slope: Influence) -> Influence:
-        """The effect of a respondent's value on the estimate through its class's fit, per unit of weight."""
+        """kappa Gamma A^-1 z: a respondent's value's effect through its class's fit, per unit of weight."""
         step = self.imputation
         share = 1 - step.observed * self.inflation
         gamma = slope.against(step.classes.indicator(step.z * share[:, None]))
@@ -210,13 +221,14 @@ class ImputedOutcome(Outcome):
         return Influence.of(step.classes.indicator(step.instrument), step.observed, coef.reshape(gamma.shape))
 
     def through_rate(self, slope: Influence) -> Influence:
-        """The effect of responding on the estimate through the bias adjustment, per unit of weight."""
+        """-G: the effect of responding on the estimate through the bias adjustment, per unit of weight."""
         step = self.imputation
         sums = slope.against(step.classes.indicator(self.residual))
         coef = -divide(sums, (step.rate**2 * self._size)[:, None])
         return Influence.of(step.classes.indicator(), coef=coef)
 
     def pullback(self, adjoint: Adjoint) -> Adjoint:
+        """g gains a respondent's residual times `through_fit`, and the rate's term under ``bias_adjust``."""
         step, slope = self.imputation, adjoint.slopes[self.key]
         g, others = adjoint.g, {key: s for key, s in adjoint.slopes.items() if key != self.key}
         if self.bias_adjust:
@@ -237,6 +249,7 @@ class Thresholds(Outcome):
         step = self.imputation = imputation
         levels, rank = np.unique(limits, return_inverse=True)
         width, codes, takes = len(levels) + 1, step.classes.codes, step.imputed & (domain >= 0)
+        # A cut is numbered by its class and then its limit's rank. A class's last cut is above all limits.
         wanted = codes[:, None] * width + rank.reshape(limits.shape)[domain]
         tops = np.arange(1, len(step.classes) + 1) * width - 1
         cuts = np.union1d(wanted[takes], tops)
@@ -257,6 +270,7 @@ class Thresholds(Outcome):
         return sums
 
     def _shares(self, weights: Array) -> tuple[Array, Array]:
+        """The share of its class's donors at or below each cut, and each class's sum of weights."""
         sums = self._donors.T @ weights
         size = np.add.reduceat(sums, self._starts)
         return divide(self._running(sums), size[self._class]), size

@@ -55,11 +55,13 @@ class _Term:
         return replace(self, coef=self.coef[:, which])
 
     def placed(self, n_rows: int) -> Matrix:
+        """The scaled basis, summed into the ``n_rows`` target rows."""
         if self.target is None:
             return scale_rows(self.basis, self.scale)
         return group_sums(self.target, n_rows, self.scale, self.basis)
 
     def finish(self, matrix: Matrix) -> Array:
+        """``matrix @ coef``, for a matrix with the basis's columns."""
         return dense(matrix) if self.coef is None else matrix @ self.coef
 
 
@@ -175,6 +177,7 @@ def _diagonal_of(a: Matrix, a_coef: Coef, weights: Array, b: Matrix, b_coef: Coe
 
 
 def _cross(left: Matrix, weights: Array, right: Matrix) -> Matrix:
+    """``left' diag(weights) right``, of which either may be sparse."""
     if sparse.issparse(left):
         return multiply(scale_rows(left, weights).T, right)
     if sparse.issparse(right):

@@ -1,4 +1,4 @@
-"""Weights that make the treated and the untreated alike, from a logit for the treatment."""
+"""Weighted logits for responding and for being treated, and the step that weights by the latter."""
 
 from dataclasses import replace
 
@@ -20,28 +20,47 @@ _NO_INFORMATION = 1e-7
 _EDGE = 1e-15  # keeps the factor finite in a row to which a replicate gives no weight
 
 
-def logistic(t: Array) -> tuple[Array, Array]:
+def _logistic(t: Array) -> tuple[Array, Array]:
+    """The logistic function and its derivative."""
     p = expit(t)
     return p, p * (1 - p)
 
 
-class ResponseLogit:
-    """A weighted logit of ``seen`` on ``covariates``, which are given for ``rows``. Other rows have chance 1.
+class WeightedLogit:
+    """A weighted logit of a true/false ``outcome`` on ``covariates``, which are given for ``rows``.
 
-    ``coef`` is for the orthonormal columns ``covariates @ transform``. Errors call the model ``name``.
+    ``coef`` is for the orthonormal columns ``z = covariates @ transform``. Each solution starts from it.
     """
 
-    def __init__(self, weights: Array, seen: Array, rows: Array, covariates: Array, name: str) -> None:
-        self._weights, self._seen, self._rows, self._name = weights, seen[rows], rows, name
+    def __init__(self, weights: Array, outcome: Array, rows: Array, covariates: Array) -> None:
+        self.weights, self.outcome, self.rows = weights, outcome[rows], rows
         self.transform = whitening(covariates, np.abs(weights[rows]))
-        self._z, self.coef = covariates @ self.transform, np.zeros(self.transform.shape[1])
+        self.z, self.coef = covariates @ self.transform, np.zeros(self.transform.shape[1])
+
+    def solve(self, weights: Array) -> tuple[Array, Array, Array]:
+        """As `solve_moments`, for each column of ``weights``, which has only the model's rows."""
+        target = (self.z * self.outcome[:, None]).T @ weights
+        return solve_moments(self.z, weights, target, _logistic, self.coef)
+
+    def columns(self) -> Array:
+        """``z``, with zeros in the other rows."""
+        columns = np.zeros((len(self.weights), len(self.coef)))
+        columns[self.rows] = self.z
+        return columns
+
+
+class ResponseLogit(WeightedLogit):
+    """A logit for the ``chance`` of being ``seen``, which is 1 outside ``rows``. Errors call it ``name``."""
+
+    def __init__(self, weights: Array, seen: Array, rows: Array, covariates: Array, name: str) -> None:
+        super().__init__(weights, seen, rows, covariates)
+        self._name = name
         self.coef, self.chance = (part[:, 0] for part in self.fit(weights[:, None]))
 
     def fit(self, weights: Array) -> tuple[Array, Array]:
         """The coefficients and the chances, for each column of ``weights``."""
-        chance, weights = np.ones(weights.shape), weights[self._rows]
-        target = (self._z * self._seen[:, None]).T @ weights
-        coef, fitted, solved = solve_moments(self._z, weights, target, logistic, self.coef)
+        chance, weights = np.ones(weights.shape), weights[self.rows]
+        coef, fitted, solved = self.solve(weights)
         hopeless = ((fitted < _NEVER) & (weights != 0)).any(axis=0)
         if (failed := ~solved | hopeless).any():
             raise ColumnFailure(
@@ -49,17 +68,11 @@ class ResponseLogit:
                 "fewer terms or coarser levels.",
                 np.argmax(failed),
             )
-        chance[self._rows] = fitted
+        chance[self.rows] = fitted
         return coef, chance
 
-    def columns(self) -> Array:
-        """The orthonormal columns, with zeros in the other rows."""
-        h = np.zeros((len(self._weights), len(self.coef)))
-        h[self._rows] = self._z
-        return h
-
     def inverse_information(self, columns: Array) -> Array:
-        return pseudo_inverse(cross(columns, self._weights * self.chance * (1 - self.chance)))
+        return pseudo_inverse(cross(columns, self.weights * self.chance * (1 - self.chance)))
 
 
 class TreatmentWeights(Reweighting):
@@ -74,17 +87,25 @@ class TreatmentWeights(Reweighting):
     def __init__(
         self, entering: Array, treated: Array, rows: Array, covariates: Array, names: list[str], estimand: str
     ) -> None:
-        self.entering, self.estimand, self._rows = entering, estimand, rows
-        weights, self._treated = entering[rows], treated[rows]
-        transform = whitening(covariates, np.abs(weights))
-        self._z, self._start = covariates @ transform, np.zeros(transform.shape[1])
-        coef, propensity, solved = self._fit(weights[:, None])
-        self._start, self.propensity = coef[:, 0], propensity[:, 0]
-        variance = self.propensity * (1 - self.propensity)
-        sizes, directions = np.linalg.eigh(cross(self._z, np.abs(weights) * variance / np.abs(weights).sum()))
-        if not solved.all() or sizes[0] < _NO_INFORMATION:
-            flat = directions[:, sizes <= max(sizes[0], _NO_INFORMATION)]  # along which the logit diverges
-            parts = np.abs(transform @ flat @ flat.T @ self._start) * covariates.std(axis=0)
+        self.entering, self.estimand = entering, estimand
+        self._logit = logit = WeightedLogit(entering, treated, rows, covariates)
+        coef, e, solved = self._fit(entering[rows][:, None])
+        logit.coef, self.propensity = coef[:, 0], e[:, 0]
+        self._require_no_separation(solved.all(), covariates, names)
+        self.factor = self._factors(e)[:, 0]
+
+    def _fit(self, weights: Array) -> tuple[Array, Array, Array]:
+        coef, e, solved = self._logit.solve(weights)
+        return coef, np.clip(e, _EDGE, 1 - _EDGE), solved
+
+    def _require_no_separation(self, solved: bool, covariates: Array, names: list[str]) -> None:
+        """Refuse a logit that has no information in some direction, and name the columns that diverge."""
+        logit, e = self._logit, self.propensity
+        weights = np.abs(self.entering[logit.rows])
+        sizes, directions = np.linalg.eigh(cross(logit.z, weights * e * (1 - e) / weights.sum()))
+        if not solved or sizes[0] < _NO_INFORMATION:
+            flat = directions[:, sizes <= max(sizes[0], _NO_INFORMATION)]
+            parts = np.abs(logit.transform @ flat @ flat.T @ logit.coef) * covariates.std(axis=0)
             culprits = [names[j] for j in np.argsort(-parts) if parts[j] >= parts.max() / 10]
             raise ColumnFailure(
                 f"The propensity model has no finite fit, because of separation: {preview(culprits)} "
@@ -92,21 +113,16 @@ class TreatmentWeights(Reweighting):
                 "group. Merge levels, drop the term, or leave those rows out with subset.",
                 0,
             )
-        self.factor = self._factors(propensity)[:, 0]
-
-    def _fit(self, weights: Array) -> tuple[Array, Array, Array]:
-        target = self._z.T @ (weights * self._treated[:, None])
-        coef, propensity, solved = solve_moments(self._z, weights, target, logistic, self._start)
-        return coef, np.clip(propensity, _EDGE, 1 - _EDGE), solved
 
     def _factors(self, e: Array) -> Array:
-        (a, b), factors = ESTIMANDS[self.estimand], np.ones((len(self.entering), e.shape[1]))
-        factors[self._rows] = e**a * (1 - e) ** b / np.where(self._treated[:, None], e, 1 - e)
+        (a, b), logit = ESTIMANDS[self.estimand], self._logit
+        factors = np.ones((len(self.entering), e.shape[1]))
+        factors[logit.rows] = e**a * (1 - e) ** b / np.where(logit.outcome[:, None], e, 1 - e)
         return factors
 
     def factors(self, weights: Array) -> Array:
         """A replicate may leave a rare level with one treatment. Its rows' factors then have their limits."""
-        weights = weights[self._rows]
+        weights = weights[self._logit.rows]
         _, e, solved = self._fit(weights)
         overlap = np.einsum("ir,ir->r", weights, e * (1 - e))
         if (failed := ~solved | (overlap <= _NO_INFORMATION * weights.sum(axis=0))).any():
@@ -118,13 +134,13 @@ class TreatmentWeights(Reweighting):
         return self._factors(e)
 
     def pullback(self, adjoint: Adjoint) -> Adjoint:
-        """A row's weight also moves the logit's coefficients, and through them every row's factor."""
-        (a, b), e, rows = ESTIMANDS[self.estimand], self.propensity, self._rows
-        z = np.zeros((len(self.entering), self._z.shape[1]))
+        """f g + (t - e) K I^-1 z, since a row's weight also moves the logit, and so every row's factor f."""
+        (a, b), e, logit = ESTIMANDS[self.estimand], self.propensity, self._logit
+        rows, z = logit.rows, logit.columns()
         residual, slope = np.zeros((2, len(self.entering)))
-        z[rows], residual[rows] = self._z, self._treated - e
+        residual[rows] = logit.outcome - e
         slope[rows] = a * (1 - e) - b * e - residual[rows]  # of the factor's logarithm, in the logit
         g = adjoint.g.scaled(self.factor)
-        information = cross(self._z, self.entering[rows] * e * (1 - e))
+        information = cross(logit.z, self.entering[rows] * e * (1 - e))
         coef = pseudo_inverse(information) @ g.scaled(self.entering * slope).against(z)
         return replace(adjoint, g=g + Influence.of(z, residual, coef))

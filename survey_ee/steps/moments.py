@@ -1,4 +1,4 @@
-"""Solve ``sum w z F(z'a / q) = target`` for many weightings at once: calibration and response logits."""
+"""Solve ``sum w z F(z'coef / q) = target`` for many weightings at once, in calibration and in logits."""
 
 from collections.abc import Callable
 

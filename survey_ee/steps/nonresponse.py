@@ -20,14 +20,15 @@ class Nonresponse(Reweighting):
     chance: Array
 
     def predicted(self, g: Influence) -> Influence:
-        """The part of a row's influence that the adjustment recovers when the row does not respond."""
+        """g-hat, the part of a row's influence that the adjustment recovers if the row does not respond."""
         raise NotImplementedError
 
     def contribution(self, g: Influence) -> Influence:
-        """The change in the estimate for each unit of a respondent's response indicator."""
+        """(g - g-hat) / p, the change in the estimate for each unit of a respondent's response indicator."""
         return (g - self.predicted(g)).scaled(self.factor)
 
     def pullback(self, adjoint: Adjoint) -> Adjoint:
+        """g-hat, and for a respondent also (g - g-hat) / p."""
         g = adjoint.g.scaled(self.factor) + self.predicted(adjoint.g).scaled(1 - self.factor)
         return replace(adjoint, g=g)
 
@@ -55,6 +56,7 @@ class WeightingClasses(Nonresponse):
         return self._respondents @ divide(everyone, respondents)
 
     def predicted(self, g: Influence) -> Influence:
+        """The weighted mean of g among the respondents of the row's class."""
         sizes = self.classes.sums(self.entering * self.responded)
         means = divide(g.scaled(self.entering).against(self._respondents), sizes[:, None])
         return Influence.of(self._all, coef=means)
@@ -82,6 +84,7 @@ class Propensity(Nonresponse):
         return divide(self.responded[:, None], self._logit.fit(weights)[1])
 
     def predicted(self, g: Influence) -> Influence:
+        """p K I^-1 h, with h the logit's columns, I its information, and K the sum of w g h' (1 - p) / p."""
         w, p, h = self.entering, self.chance, self._logit.columns()
         pull = g.scaled(w * self.factor * (1 - p)).against(h)
         return Influence.of(h, p, self._logit.inverse_information(h) @ pull)

@@ -68,7 +68,10 @@ class Trimming(Reweighting):
         return replace(block, weights=weights)
 
     def pullback(self, adjoint: Adjoint) -> Adjoint:
-        """The weight that is cut from a row, or added to it, is spread over the rows that are not trimmed."""
+        """m + c (g - m), or m for a cut row, with m the weighted mean of g over the rows that are not cut.
+
+        A cut row's base weight also has a direct effect, its bound times g - m.
+        """
         shares = self.entering * self._free / (self.entering @ self._free)
         mean = Influence.of(np.ones((len(shares), 1)), coef=adjoint.g.against(shares[:, None]))
         kept = self._c * self._free

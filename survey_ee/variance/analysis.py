@@ -1,7 +1,8 @@
 """The variance of one statistic: its covariance matrix, its components and its degrees of freedom."""
 
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import cast
 
@@ -15,10 +16,10 @@ from survey_ee._tolerances import RECOMPUTATION_ERROR
 from survey_ee.design.chain import Chain, informed_by_one_psu
 from survey_ee.equations.statistic import Statistic
 from survey_ee.variance import delete_one, pgee_hotdeck, replication
-from survey_ee.variance.controls import combined_df, control_effects
+from survey_ee.variance.added_components import control_effects, finite_population_components
 from survey_ee.variance.effective_df import effective_df, few_psus_note
-from survey_ee.variance.finite_population import finite_population_components
 from survey_ee.variance.options import CovOptions
+from survey_ee.variance.reverse_approach import summed_by_name
 from survey_ee.variance.second_phase import missed_by_linearization
 
 _JOINT_AT_ONCE = 300  # estimates, up to which the variances are read from the joint covariance
@@ -37,6 +38,21 @@ def method_covariance(
     cov = chain.sampling.variance(chain.pullback(statistic.linearize()), active, diagonal)
     cov += missed_by_linearization(chain, statistic, diagonal)
     return cov
+
+
+def decomposition(
+    kinds: Sequence[str],
+    accounting_for: Callable[[Sequence[str]], Array],
+    by_method: Array,
+    added: dict[str, Array],
+) -> dict[str, Array]:
+    """Signed parts of ``by_method``, and the ``added`` components.
+
+    ``sampling`` has every step frozen. Each of the ``kinds`` of step then gets the change that it makes.
+    """
+    partial = [accounting_for(kinds[:k]) for k in range(len(kinds))]
+    changes = np.diff([*partial, by_method], axis=0, prepend=0.0)
+    return summed_by_name([*zip(["sampling", *kinds], changes, strict=True), *added.items()])
 
 
 def require_joint(count: int) -> None:
@@ -98,6 +114,7 @@ class Analysis:
     derived: bool = False
     domains: tuple[Array, Array] | None = None
     n_params: int = 1
+    _parts: dict[bool, tuple[Array, dict[str, Array]]] = field(default_factory=dict, init=False, repr=False)
 
     @classmethod
     def of_model(cls, chain: Chain, statistic: Statistic, options: CovOptions) -> "Analysis":
@@ -117,6 +134,147 @@ class Analysis:
         blank = np.full(len(statistic.value), self.blank.any())
         return replace(self, statistic=statistic, blank=blank, derived=True)
 
+    # The covariance. Where a method takes ``diagonal``, that asks for the variances alone.
+
+    @cached_property
+    def cov(self) -> Array:
+        cov = self.working_cov if self.statistic.transform is None else self._reported(self.working_cov)
+        if "variances" not in vars(self):
+            _warn_if_negative(np.diag(cov))
+        return cov
+
+    @cached_property
+    def working_cov(self) -> Array:
+        """The covariance of the statistic's ``working_value``."""
+        return self._blanked(self._total(False))
+
+    @cached_property
+    def variances(self) -> Array:
+        """The variances, found without the joint covariance if that is large."""
+        if self.is_small or self._hot_deck_components or "cov" in vars(self):
+            return np.diag(self.cov)
+        return _warn_if_negative(self._blanked(self._total(True)))
+
+    @property
+    def is_small(self) -> bool:
+        """Whether the joint covariance costs no more than the variances alone."""
+        return len(self.blank) <= _JOINT_AT_ONCE or self.statistic.transform is not None
+
+    def cov_of(self, matrix: Array) -> Array:
+        """The covariance of ``matrix`` times the estimates, found on the working scale if there is one."""
+        if (transform := self.statistic.transform) is not None:
+            return mapped_cov(matrix @ transform, self.working_cov)
+        used = np.flatnonzero((matrix != 0).any(axis=0))
+        if self.is_small or "cov" in vars(self) or not 0 < 2 * len(used) <= len(self.blank):
+            return mapped_cov(matrix, self.cov)
+        domains = self.domains and (self.domains[0], self.domains[1][used])
+        few = replace(self, statistic=self.statistic.selected(used), blank=self.blank[used], domains=domains)
+        with _quietly(True):
+            return mapped_cov(matrix[:, used], few.cov)
+
+    @cached_property
+    def components(self) -> dict[str, Array]:
+        """The `decomposition` of the covariance, and its ``total``."""
+        return self._decomposed(False)
+
+    @cached_property
+    def component_variances(self) -> dict[str, Array]:
+        if self.is_small or self._hot_deck_components:
+            return {name: np.diag(part) for name, part in self.components.items()}
+        return self._decomposed(True)
+
+    @cached_property
+    def design_effects(self) -> Array:
+        return divide(self.variances, self.statistic.srs_variance(), np.nan)
+
+    @cached_property
+    def control_effects(self) -> Array:
+        if self.blank.all():
+            return np.zeros((0, len(self.blank)))
+        return control_effects(self.chain, self.statistic, self.options)
+
+    def parts(self, diagonal: bool) -> tuple[Array, dict[str, Array]]:
+        """The variance method's estimate, and the components to add for an fpc or estimated totals."""
+        if diagonal not in self._parts:
+            with _quietly(bool(self._parts)):
+                with _quietly(self.derived):
+                    by_method = self._by_method(self.chain, diagonal)
+                added = finite_population_components(self.chain, self.statistic, self.options, diagonal)
+            self._parts[diagonal] = by_method, added | self._controls(diagonal)
+        return self._parts[diagonal]
+
+    def _by_method(self, chain: Chain, diagonal: bool) -> Array:
+        """The variance method's estimate on ``chain``, in which some steps may be frozen."""
+        if not diagonal:
+            require_joint(len(self.blank))
+        if self.blank.all():
+            return np.zeros((len(self.blank),) * (1 if diagonal else 2))
+        if diagonal and delete_one.applies_to_domains(chain, self.statistic, self.options):
+            cov = delete_one.domain_variances(chain, self.statistic, self.blank)
+        else:
+            cov = method_covariance(chain, self.statistic, self.options, diagonal)
+        active = chain.active_rows(self.statistic.weights)
+        if self.domains is None or active is None or len(chain.sampling.stages) > 1:
+            return cov
+        # Under the rule "average", a domain borrows only for the lonely strata that it is in.
+        stage, (rows, groups, count) = chain.sampling.first, self._domain_rows()
+        factor = stage.borrowing(chain.base_rows(rows), groups, count)[self.domains[1]]
+        factor = factor / stage.borrowing(active, np.zeros_like(active), 1)
+        return cov * (factor if diagonal else np.sqrt(np.outer(factor, factor)))
+
+    def _domain_rows(self) -> tuple[Array, Array, int]:
+        """`domain_rows`, and the number of domains."""
+        assert self.domains is not None
+        rows, groups = domain_rows(self.domains[0], self.statistic.weights)
+        return rows, groups, max(groups.max(), self.domains[1].max()) + 1
+
+    def _controls(self, diagonal: bool) -> dict[str, Array]:
+        """The component for totals from another survey, if there are any."""
+        if not self.chain.survey_totals:
+            return {}
+        effects = self.control_effects
+        return {"controls": np.square(effects).sum(axis=0) if diagonal else effects.T @ effects}
+
+    @cached_property
+    def _hot_deck_components(self) -> dict[str, Array]:
+        """Carrillo's components, which replace the usual ones in a fit by that method. Otherwise empty."""
+        if self.options.cov_type != "pgee_hotdeck" or self.derived:
+            return {}
+        components = pgee_hotdeck.components(self.chain, self.statistic, self.options.variant)
+        return components | self._controls(False)
+
+    def _total(self, diagonal: bool) -> Array:
+        if self._hot_deck_components:
+            return np.sum(list(self._hot_deck_components.values()), axis=0)
+        by_method, added = self.parts(diagonal)
+        return sum(added.values(), by_method)
+
+    def _decomposed(self, diagonal: bool) -> dict[str, Array]:
+        def accounting_for(kinds: Sequence[str]) -> Array:
+            with _quietly(True):
+                return self._by_method(self.chain.accounting_for(kinds), diagonal)
+
+        parts = self._hot_deck_components
+        parts = parts or decomposition(self.chain.kinds, accounting_for, *self.parts(diagonal))
+        total = self.variances if diagonal else self.cov
+        return {**{name: self._reported(part) for name, part in parts.items()}, "total": total}
+
+    def _reported(self, cov: Array) -> Array:
+        """The `_blanked` covariance of the estimates, from that of the working values."""
+        transform = self.statistic.transform
+        return self._blanked(cov if transform is None else transform @ cov @ transform.T)
+
+    def _blanked(self, cov: Array) -> Array:
+        """Variances or a symmetric covariance, with NaN for the ``blank`` estimates."""
+        if cov.ndim == 1:
+            return np.where(self.blank, np.nan, cov)
+        cov += cov.T  # in place, which saves a large matrix and changes nothing when repeated
+        cov /= 2
+        cov[self.blank], cov[:, self.blank] = np.nan, np.nan
+        return cov
+
+    # The degrees of freedom
+
     @cached_property
     def design_df(self) -> int:
         return self.chain.degrees_of_freedom(np.flatnonzero(self.statistic.weights))
@@ -132,6 +290,7 @@ class Analysis:
         return int(self._with_controls(np.full(len(self.blank), float(df)), None).min() + RECOMPUTATION_ERROR)
 
     def _sample_df(self, n_params: int | None = None) -> int:
+        """`degrees_of_freedom`, before any control survey is counted."""
         df = "design" if self.options.df == "effective" else self.options.df
         n_params = self.n_params if n_params is None else n_params
         if df == "residual" and self.design_df + 1 <= n_params:
@@ -175,7 +334,10 @@ class Analysis:
         return isinstance(self.options.df, str) and bool(self.chain.survey_totals)
 
     def _with_controls(self, own: Array, matrix: Array | None) -> Array:
-        """The sample's ``own`` degrees of freedom, combined with those of the control survey."""
+        """The sample's ``own`` degrees of freedom d, combined with the control survey's d2.
+
+        If the controls are a share c of a variance, it has 1 / ((1 - c)^2 / d + c^2 / d2), and at most d.
+        """
         effects, transform = self.control_effects, self.statistic.transform
         effects = effects if transform is None else effects @ transform.T
         if matrix is None:
@@ -184,10 +346,12 @@ class Analysis:
             effects = np.nan_to_num(effects) @ matrix.T
             parts = np.array_split(matrix, len(matrix) // _JOINT_AT_ONCE + 1)
             total = np.concatenate([np.diag(self.cov_of(part)) for part in parts])
-        fewest = min(step.df for step in self.chain.survey_totals)
-        return combined_df(own, fewest, divide(np.square(effects).sum(axis=0), total))
+        c = np.clip(np.nan_to_num(divide(np.square(effects).sum(axis=0), total)), 0.0, 1.0)
+        d2 = min(step.df for step in self.chain.survey_totals)
+        return np.minimum(own, divide(1.0, divide((1 - c) ** 2, own) + c**2 / d2))
 
     def _own_sample_df(self, matrix: Array | None) -> Array | None:
+        """`own_df`, before any control survey is counted."""
         if self.options.df == "effective":
             if matrix is None:
                 return self._effective_df
@@ -199,6 +363,11 @@ class Analysis:
     @cached_property
     def _effective_df(self) -> Array:
         return effective_df(self.chain, self.statistic, self.options)
+
+    @cached_property
+    def domain_df(self) -> Array:
+        """Each domain's own degrees of freedom, as ``design.subset`` would give them."""
+        return self.chain.domain_degrees_of_freedom(*self._domain_rows()).astype(float)
 
     def notes(self, labels: pd.Index, matrix: Array | None = None) -> list[str]:
         """Remarks for a summary of the estimates, or of ``matrix`` times them. They take time to find."""
@@ -213,152 +382,6 @@ class Analysis:
 
     def notes_of(self, matrix: Array, labels: pd.Index) -> list[str]:
         return self.notes(labels, matrix)
-
-    @cached_property
-    def domain_df(self) -> Array:
-        """Each domain's own degrees of freedom, as ``design.subset`` would give them."""
-        return self.chain.domain_degrees_of_freedom(*self._domain_rows()).astype(float)
-
-    def _domain_rows(self) -> tuple[Array, Array, int]:
-        """`domain_rows`, and the number of domains."""
-        assert self.domains is not None
-        rows, groups = domain_rows(self.domains[0], self.statistic.weights)
-        return rows, groups, max(groups.max(), self.domains[1].max()) + 1
-
-    @property
-    def is_small(self) -> bool:
-        """Whether the joint covariance costs no more than the variances alone."""
-        return len(self.blank) <= _JOINT_AT_ONCE or self.statistic.transform is not None
-
-    def cov_of(self, matrix: Array) -> Array:
-        """The covariance of ``matrix`` times the estimates, found on the working scale if there is one."""
-        if (transform := self.statistic.transform) is not None:
-            return mapped_cov(matrix @ transform, self.working_cov)
-        used = np.flatnonzero((matrix != 0).any(axis=0))
-        if self.is_small or "cov" in vars(self) or not 0 < 2 * len(used) <= len(self.blank):
-            return mapped_cov(matrix, self.cov)
-        domains = self.domains and (self.domains[0], self.domains[1][used])
-        few = replace(self, statistic=self.statistic.selected(used), blank=self.blank[used], domains=domains)
-        with _quietly(True):
-            return mapped_cov(matrix[:, used], few.cov)
-
-    def _blanked(self, cov: Array, working: bool = False) -> Array:
-        """A covariance or variances on the working scale, as those of the estimates unless ``working``."""
-        if cov.ndim == 1:
-            return np.where(self.blank, np.nan, cov)
-        if not working and (transform := self.statistic.transform) is not None:
-            cov = transform @ cov @ transform.T
-        cov += cov.T  # in place, which saves a large matrix and changes nothing when repeated
-        cov /= 2
-        cov[self.blank], cov[:, self.blank] = np.nan, np.nan
-        return cov
-
-    def _covariance(self, chain: Chain, diagonal: bool) -> Array:
-        """The variance method's own estimate for the statistic on ``chain``."""
-        if not diagonal:
-            require_joint(len(self.blank))
-        if self.blank.all():
-            return np.zeros((len(self.blank),) * (1 if diagonal else 2))
-        if diagonal and delete_one.applies_to_domains(chain, self.statistic, self.options):
-            cov = delete_one.domain_variances(chain, self.statistic, self.blank)
-        else:
-            cov = method_covariance(chain, self.statistic, self.options, diagonal)
-        active, structure = chain.active_rows(self.statistic.weights), chain.structure
-        if self.domains is None or active is None or structure is None or len(structure.stages) > 1:
-            return cov
-        # Under the rule "average", a domain borrows only for the lonely strata that it is in.
-        rows, groups, count = self._domain_rows()
-        factor = structure.first.borrowing(chain.base_rows(rows), groups, count)[self.domains[1]]
-        factor = factor / structure.first.borrowing(active, 0 * active, 1)
-        return cov * (factor if diagonal else np.sqrt(np.outer(factor, factor)))
-
-    @cached_property
-    def _own_components(self) -> dict[str, Array] | None:
-        if self.options.cov_type != "pgee_hotdeck" or self.derived:
-            return None
-        return pgee_hotdeck.components(self.chain, self.statistic, self.options.variant) | self._controls(
-            False
-        )
-
-    @cached_property
-    def control_effects(self) -> Array:
-        if self.blank.all():
-            return np.zeros((0, len(self.blank)))
-        return control_effects(self.chain, self.statistic, self.options)
-
-    def _controls(self, diagonal: bool) -> dict[str, Array]:
-        """The component for totals from another survey, which is the same under every covariance type."""
-        if not self.chain.survey_totals:
-            return {}
-        effects = self.control_effects
-        return {"controls": np.square(effects).sum(axis=0) if diagonal else effects.T @ effects}
-
-    @cached_property
-    def _found(self) -> dict[bool, tuple[Array, dict[str, Array]]]:
-        return {}
-
-    def parts(self, diagonal: bool) -> tuple[Array, dict[str, Array]]:
-        """The variance method's own estimate, and the components to add for an fpc or estimated controls."""
-        if diagonal not in self._found:
-            with _quietly(bool(self._found)):
-                with _quietly(self.derived):
-                    first = self._covariance(self.chain, diagonal)
-                second = finite_population_components(self.chain, self.statistic, self.options, diagonal)
-            self._found[diagonal] = first, second | self._controls(diagonal)
-        return self._found[diagonal]
-
-    def _sum(self, diagonal: bool) -> Array:
-        if self._own_components is not None:
-            return np.sum(list(self._own_components.values()), axis=0)
-        first, second = self.parts(diagonal)
-        return sum(second.values(), first)
-
-    @cached_property
-    def working_cov(self) -> Array:
-        """The covariance of the statistic's ``working_value``."""
-        return self._blanked(self._sum(False), working=True)
-
-    @cached_property
-    def cov(self) -> Array:
-        cov = self.working_cov if self.statistic.transform is None else self._blanked(self.working_cov)
-        if "variances" not in vars(self):
-            _warn_if_negative(np.diag(cov))
-        return cov
-
-    @cached_property
-    def variances(self) -> Array:
-        """The variances, found without the joint covariance if that is large."""
-        if self.is_small or self._own_components is not None or "cov" in vars(self):
-            return np.diag(self.cov)
-        return _warn_if_negative(self._blanked(self._sum(True)))
-
-    def _decomposed(self, diagonal: bool) -> dict[str, Array]:
-        """Signed parts that sum to ``total``: each kind of step gets the change that it makes."""
-        parts = self._own_components
-        if parts is None:
-            kinds, (first, second) = self.chain.kinds, self.parts(diagonal)
-            with _quietly(True):
-                chains = (self.chain.accounting_for(kinds[:k]) for k in range(len(kinds)))
-                partial = [self._covariance(chain, diagonal) for chain in chains]
-            changes = np.diff([*partial, first], axis=0, prepend=0.0)
-            parts = dict(zip(["sampling", *kinds], changes, strict=True))
-            parts |= {name: parts.get(name, 0.0) + part for name, part in second.items()}
-        total = self.variances if diagonal else self.cov
-        return {**{name: self._blanked(part) for name, part in parts.items()}, "total": total}
-
-    @cached_property
-    def components(self) -> dict[str, Array]:
-        return self._decomposed(False)
-
-    @cached_property
-    def component_variances(self) -> dict[str, Array]:
-        if self.is_small or self._own_components is not None:
-            return {name: np.diag(part) for name, part in self.components.items()}
-        return self._decomposed(True)
-
-    @cached_property
-    def design_effects(self) -> Array:
-        return divide(self.variances, self.statistic.srs_variance(), np.nan)
 
 
 def _quietly(quiet: bool) -> AbstractContextManager[object]:

@@ -33,7 +33,7 @@ def has_room(sums: RowSums, scheme: Jackknife) -> bool:
 
 
 class _ReplicateSums:
-    """Weighted sums of ``summands`` in any run of replicates."""
+    """Weighted sums in any run of replicates. ``unit`` is each row's PSU, and the rest is as in `RowSums`."""
 
     def __init__(
         self,
@@ -56,28 +56,30 @@ class _ReplicateSums:
     def _by_group(self, rows: Array, groups: Array, count: int) -> Matrix:
         """Sums by sorted ``groups``; dense or sparse as the summands are."""
         empty = self._summands(rows[:0])
-        pieces, out = [], None if sparse.issparse(empty) else np.zeros((count, empty.shape[1]))
-        if out is not None and self._group_total is not None:
-            edges = np.searchsorted(groups, np.arange(1, count))
-            for sums, own in zip(out, np.split(rows, edges), strict=True):
-                if len(own):
-                    sums[:] = self._group_total(own, self._weights[own])
-            return out
+        if sparse.issparse(empty) and len(rows):
+            pieces = [(low, sparse.coo_array(piece)) for low, piece in self._pieces(rows, groups)]
+            entries = [(piece.data, piece.row + low, piece.col) for low, piece in pieces]
+            values, row, column = (np.concatenate(parts) for parts in zip(*entries, strict=True))
+            return sparse.csr_array((values, (row, column)), shape=(count, empty.shape[1]))
+        sums = np.zeros((count, empty.shape[1]))
+        if self._group_total is None:
+            for low, piece in self._pieces(rows, groups):
+                sums[low : low + len(piece)] += piece
+            return sums
+        for group, members in enumerate(np.split(rows, np.searchsorted(groups, np.arange(1, count)))):
+            if len(members):
+                sums[group] = self._group_total(members, self._weights[members])
+        return sums
+
+    def _pieces(self, rows: Array, groups: Array) -> Iterator[tuple[int, Matrix]]:
+        """For each chunk of the rows, its first group, and its sums in that group and the following ones."""
         for part in chunks(len(rows), self._width):
             low, high = groups[part][0], groups[part][-1] + 1
             members = spread(groups[part] - low, high - low, self._weights[rows[part]])
-            piece = members.T @ self._summands(rows[part])
-            if out is not None:
-                out[low:high] += piece
-            else:
-                piece = sparse.coo_array(piece)
-                pieces.append((piece.data, piece.row + low, piece.col))
-        if out is not None or not pieces:
-            return np.zeros((count, empty.shape[1])) if out is None else out
-        values, row, column = (np.concatenate(parts) for parts in zip(*pieces, strict=True))
-        return sparse.csr_array((values, (row, column)), shape=(count, empty.shape[1]))
+            yield low, members.T @ self._summands(rows[part])
 
     def __call__(self, which: slice) -> Array:
+        """The sample's sums, with the deleted PSU's left out and those of its peers raised by the boost."""
         scheme, deleted = self._scheme, self._scheme.deleted[which]
         rows = self._order[self._starts[deleted[0]] : self._starts[deleted[-1] + 1]]
         rows = rows[np.isin(self._unit[rows], deleted)]
@@ -157,6 +159,7 @@ def domain_variances(chain: Chain, ratios: Statistic, blank: Array) -> Array:
     rscale[scheme.deleted], boost[scheme.stratum] = scheme.rscales, scheme.boost
     unit = stage.unit[chain.base_rows(np.arange(len(ratios.weights)))]
 
+    # List each PSU with each estimate whose domain it is in, and then the pairs of stratum and estimate.
     touched = sparse.coo_array(
         spread(unit, n_psus).T @ ratios.members @ spread(ratios.group, ratios.members.shape[1]).T
     )
@@ -166,7 +169,7 @@ def domain_variances(chain: Chain, ratios: Statistic, blank: Array) -> Array:
     pair_stratum, pair_estimate = np.divmod(pairs, count)
 
     def sums(terms: Matrix, column: Array) -> tuple[Array, Array]:
-        """In the replicates that delete each PSU of a domain, and then any other PSU of its strata."""
+        """The sums without each listed PSU, and then without an unlisted PSU of each pair; and with all."""
         by_psu = spread(unit, n_psus, ratios.weights).T @ terms
         by_stratum = _entries(spread(stage.stratum, n_strata).T @ by_psu, pair_stratum, column[pair_estimate])
         whole = (terms.T @ ratios.weights)[column]

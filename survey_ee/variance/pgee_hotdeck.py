@@ -51,6 +51,7 @@ class HotDeckSums:
         self.imputed = self.step.imputed[self.rows]
 
     def _scores(self, residual: Array) -> Influence:
+        """Each base row's score, ``c`` times these residuals."""
         return Influence.of(self.c, residual).merged(self.base, self.n_base)
 
     def _by_subject(self, matrix: Array, factor: Array) -> Array:
@@ -71,6 +72,7 @@ class HotDeckSums:
 
     @cached_property
     def _with_an_imputed_factor(self) -> list[Array]:
+        """`_squares`, over the products in which at least one residual is an imputed row's."""
         observed = self._squares(self.point.residual * ~self.imputed)
         return [a - b for a, b in zip(self._all, observed, strict=True)]
 
@@ -96,6 +98,7 @@ class HotDeckSums:
         return left @ standard, left @ imputed
 
     def bias(self, part: str) -> Array:
+        """A part of (4.23): from "single" subjects, or from pairs "within" or "between" PSUs."""
         design, by_psu, by_subject = self._with_an_imputed_factor
         if part != "single":
             return by_psu - by_subject if part == "within" else design - by_psu
@@ -104,7 +107,7 @@ class HotDeckSums:
         return imputed.T @ imputed - (left + left.T - both)
 
     def mixed(self, part: str) -> Array:
-        """The double sum is replaced by its expectation over donors; as printed it is far off."""
+        """A part of (4.24). The double sum is replaced by its mean over donors; as printed it is far off."""
         if part == "single":
             return -self._model_terms[0]
         step, residual = self.step, self.point.residual * ~self.imputed
@@ -132,7 +135,7 @@ class HotDeckSums:
 
 
 def _hot_deck(chain: Chain, estimate: Statistic) -> tuple[ImputedOutcome, Array]:
-    """The response's hot deck, and the row of it that each of the estimate's rows is."""
+    """The response's hot deck, and the position in it of each of the estimate's rows."""
     if not isinstance(getattr(estimate, "equation", None), GEEEquation):
         raise SurveyError("cov_type='pgee_hotdeck' is for se.gee. Use 'linearization' or 'jackknife' here.")
     rows = np.arange(len(estimate.weights))

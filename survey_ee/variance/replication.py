@@ -29,13 +29,15 @@ _AHEAD = "ahead"  # marks the values that `replicate_together` has left for `cov
 
 def scheme_of(chain: Chain, options: CovOptions, active: Array | None) -> Scheme:
     """The design's replicates, or its delete-one jackknife, as ``options.cov_type`` says."""
-    own = options.cov_type == "replicate"
-    scheme = chain.scheme(active) if own else Jackknife(chain.base, chain.sampling, active)
+    if options.cov_type != "replicate":
+        return Jackknife(chain.base, chain.sampling, active)
+    scheme = chain.scheme(active)
     assert scheme is not None
     return scheme
 
 
 def covariance(chain: Chain, statistic: Statistic, options: CovOptions, diagonal: bool = False) -> Array:
+    """The replicates' covariance of the working value (Replication, in Methods), or only its ``diagonal``."""
     scheme = scheme_of(chain, options, chain.active_rows(statistic.weights))
     if isinstance(scheme, PSUFactors) and len(scheme.structure.stages) > 1:
         warn(
@@ -43,15 +45,17 @@ def covariance(chain: Chain, statistic: Statistic, options: CovOptions, diagonal
             "cov_type='linearization' unless the first stage's sampling fraction is small.",
             SurveyWarning,
         )
-    center, size = statistic.working_value, len(statistic.value)
-    blocks: Iterable[tuple[slice, Array]] = _values(chain, statistic, scheme, options)
-    if (known := statistic.replicated.pop((_AHEAD, _kind(chain, scheme, options)), None)) is not None:
-        blocks = [(slice(0, len(scheme)), known)]
-    if len(scheme) * size <= _MOST_KEPT or scheme.center == "mean":
-        values = _gathered(blocks, size)
-        statistic.replicated[_kind(chain, scheme, options)] = values
-        blocks, center = [(slice(0, len(scheme)), values)], _center(scheme, values, center)
-    cov = _spread(blocks, center, np.isnan(statistic.value), scheme, options, diagonal)
+    key, center = _cache_key(chain, scheme, options), statistic.working_value
+    values = statistic.replicated.pop((_AHEAD, key), None)
+    if values is None and (len(scheme) * len(center) <= _MOST_KEPT or scheme.center == "mean"):
+        values = _all_values(chain, statistic, scheme, options)
+    blocks: Iterable[tuple[slice, Array]]
+    if values is None:
+        blocks = _values(chain, statistic, scheme, options)
+    else:
+        statistic.replicated[key] = values
+        blocks, center = [(slice(None), values)], _center(scheme, values, center)
+    cov = _sum_of_squares(blocks, center, np.isnan(statistic.value), scheme, options, diagonal)
     cov += missed_by_replicates(chain, statistic, scheme, diagonal)
     return cov
 
@@ -61,20 +65,20 @@ def replicate_together(chain: Chain, statistics: Sequence[Statistic], options: C
     if not options.is_replication or len(statistics) < 2:
         return
     if options.is_jackknife(chain) and delete_one.applies(chain):
-        return  # it has no weights to share
+        return  # the replicates come from sums, so there are no weights to share
     together = SideBySide(statistics)
     scheme = scheme_of(chain, options, chain.active_rows(together.weights))
     if len(scheme) * len(together.value) > _MOST_KEPT:
         return
     try:
-        values = _gathered(_values(chain, together, scheme, options), len(together.value))
+        values = _all_values(chain, together, scheme, options)
     except SurveyError:
-        return  # each statistic's own replicates show whether the failure is its own
+        return  # replicating each statistic alone will show which of them fails
     if np.isnan(values).any():
         return  # likewise for a replicate that was dropped
     edges = np.cumsum([len(statistic.value) for statistic in statistics])[:-1]
     for statistic, own in zip(statistics, np.hsplit(values, edges), strict=True):
-        statistic.replicated[_AHEAD, _kind(chain, scheme, options)] = own
+        statistic.replicated[_AHEAD, _cache_key(chain, scheme, options)] = own
 
 
 def joint_covariance(parts: Sequence[tuple[Chain, Statistic, CovOptions]], active: Array | None) -> Array:
@@ -88,28 +92,26 @@ def joint_covariance(parts: Sequence[tuple[Chain, Statistic, CovOptions]], activ
             "Combine fewer estimates, or use linearization.",
         )
     for chain, statistic, options in parts:
-        values = statistic.replicated.get(_kind(chain, scheme, options))
+        values = statistic.replicated.get(_cache_key(chain, scheme, options))
         # Under the rule "average" for lonely PSUs, the replicates depend on the rows that are analysed.
         if values is None or chain.active_rows(statistic.weights) is not None:
-            values = _gathered(_values(chain, statistic, scheme, options), len(statistic.value))
+            values = _all_values(chain, statistic, scheme, options)
         columns.append(values)
-    values, options = np.hstack(columns), max((one for _, _, one in parts), key=lambda o: o.drop_replicates)
-    blocks = [(slice(0, len(scheme)), values)]
-    return _spread(blocks, _center(scheme, values, estimate), np.isnan(estimate), scheme, options, False)
-
-
-def _gathered(blocks: Iterable[tuple[slice, Array]], size: int) -> Array:
-    return np.concatenate([np.empty((0, size)), *(part for _, part in blocks)])
+    values = np.hstack(columns)
+    options = replace(options, drop_replicates=any(own.drop_replicates for _, _, own in parts))
+    center = _center(scheme, values, estimate)
+    return _sum_of_squares([(slice(None), values)], center, np.isnan(estimate), scheme, options, False)
 
 
 def _center(scheme: Scheme, values: Array, estimate: Array) -> Array:
+    """What the replicates' deviations are taken from: the ``estimate``, or their mean if the scheme says."""
     if scheme.center != "mean":
         return estimate
     counted = values[scheme.rscales > 0]
     return divide(np.nansum(counted, axis=0), (~np.isnan(counted)).sum(axis=0), np.nan)
 
 
-def _spread(
+def _sum_of_squares(
     blocks: Iterable[tuple[slice, Array]],
     center: Array,
     blank: Array,
@@ -117,7 +119,7 @@ def _spread(
     options: CovOptions,
     diagonal: bool,
 ) -> Array:
-    """The replicates' scaled squares about ``center``. ``blank`` marks the estimates that are NaN."""
+    """scale * sum(rscale (theta_r - center) (theta_r - center)'). ``blank`` marks estimates that are NaN."""
     size = len(center)
     cov, lost = np.zeros(size if diagonal else (size, size)), np.zeros(size)
     failed = np.zeros(len(scheme), dtype=bool)
@@ -166,6 +168,7 @@ def _inflation(scheme: Scheme, options: CovOptions, lost: Array, failed: Array, 
 
 
 def _drops(scheme: Scheme, options: CovOptions) -> bool:
+    """Whether a replicate that fails is left out. A jackknife's never is."""
     return options.drop_replicates and not scheme.deletes_one
 
 
@@ -182,7 +185,7 @@ def _way_out(scheme: Scheme, options: CovOptions) -> str:
     return advice
 
 
-def _kind(chain: Chain, scheme: Scheme, options: CovOptions) -> Hashable:
+def _cache_key(chain: Chain, scheme: Scheme, options: CovOptions) -> Hashable:
     """The key under which a statistic's replicate values are cached. Frozen steps differ in type."""
     return scheme.method, options.one_step, options.drop_replicates, *map(type, chain.steps)
 
@@ -208,6 +211,12 @@ class _Progress:
             self._bar.update(done - self._bar.n)
 
 
+def _all_values(chain: Chain, statistic: Statistic, scheme: Scheme, options: CovOptions) -> Array:
+    """The statistic in every replicate, one a row."""
+    blocks = [values for _, values in _values(chain, statistic, scheme, options)]
+    return np.concatenate([np.empty((0, len(statistic.value))), *blocks])
+
+
 def _values(
     chain: Chain, statistic: Statistic, scheme: Scheme, options: CovOptions
 ) -> Iterator[tuple[slice, Array]]:
@@ -225,6 +234,10 @@ def _values(
 def _blocks(
     chain: Chain, statistic: Statistic, scheme: Scheme, options: CovOptions, report: Callable[[int], None]
 ) -> Iterable[tuple[slice, Array | ColumnFailure]]:
+    """Each block's values or failure, in the quickest way that the chain and the statistic allow.
+
+    The ways are to subtract sums, to read supplied replicates by rows, and to run the chain forward.
+    """
     sums = statistic.row_sums(options.one_step)
     by_subtraction = delete_one.applies(chain)
     if by_subtraction and sums and isinstance(scheme, Jackknife) and delete_one.has_room(sums, scheme):
@@ -235,7 +248,7 @@ def _blocks(
     if columns is not None:
         assert isinstance(scheme, ReplicateColumns)
         blocks = scheme.column_blocks(len(statistic.value))
-    fits = None if statistic.fit is None else statistic.fit.replicated.get(_kind(chain, scheme, options))
+    fits = None if statistic.fit is None else statistic.fit.replicated.get(_cache_key(chain, scheme, options))
     if columns is not None and (len(blocks) == 1 or effective_n_jobs(options.n_jobs) == 1):
         columns = replace(columns, report=report)
         return (
@@ -255,9 +268,10 @@ def _run_block(
     fits: Array | None,
     columns: ColumnWeights | None,
 ) -> Array | ColumnFailure:
-    """A failure is returned, so that the first one is reported whichever worker ends first.
+    """The statistic in one block of replicates. ``fits`` has the values of its fit in all the replicates.
 
-    If the user accepts it, the replicate that fails is NaN, and the block is run again without it.
+    A failure is returned, not raised, so that the first one is reported whichever worker ends first. If the
+    user accepts it, the replicate that fails is NaN, and the block is run again without it.
     ``columns`` has the final weights of all the replicates, if they need not be sent through the chain.
     """
     values = np.full((which.stop - which.start, len(statistic.value)), np.nan)

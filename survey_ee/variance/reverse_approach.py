@@ -2,9 +2,10 @@
 
 In Fay's reverse approach the population is first split into respondents and nonrespondents, and then
 sampled. The design's operator covers the sampling; this module covers the split (Haziza and Rao).
+Its terms are the parts of M2 under Large sampling fractions, in Methods, and have the same letters.
 """
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property, reduce
 from itertools import combinations_with_replacement
@@ -51,24 +52,24 @@ class Responses:
 
         It is at least that of the stage above, and equals it if the stage has no such pairs.
         """
-        spread = np.sqrt(np.maximum(self.chance * (1 - self.chance), 0.0))
-        varies = self.eligible & (spread > 0)
-        residual = divide(self.responded - self.chance, spread)[varies]
+        sd = np.sqrt(np.maximum(self.chance * (1 - self.chance), 0.0))
+        varies = self.eligible & (sd > 0)
+        residual = divide(self.responded - self.chance, sd)[varies]
         # Over the ordered pairs within a unit: their number, their products, and their first one's square.
         sums = np.zeros((len(self.structure.stages) + 1, 3))
         for level, stage in enumerate(self.structure.stages):
             unit = stage.unit[self.origin[varies]]
-            size, total, own = (np.bincount(unit, values) for values in (None, residual, residual**2))
-            sums[level] = size @ (size - 1), (total**2 - own).sum(), own @ (size - 1)
+            size, total, squares = (np.bincount(unit, values) for values in (None, residual, residual**2))
+            sums[level] = size @ (size - 1), (total**2 - squares).sum(), squares @ (size - 1)
         pairs, products, squares = -np.diff(sums, axis=0).T
         estimated = np.where(pairs > 0, np.clip(divide(products, squares), -1.0, 1.0), np.nan)
         return np.nan_to_num(np.fmax.accumulate(estimated))
 
     @cached_property
     def _shares(self) -> Array:
-        """Stages by rows: of two respondents' product, the share that is their responses' covariance.
+        """Stages by rows: s = rho (1 - p) / (p + rho (1 - p)), less the s of the stage above.
 
-        Each stage has what sharing its unit adds to the stage above.
+        Of the product of two respondents in one unit, s is the share that is their responses' covariance.
         """
         p, correlation = np.clip(self.chance, 0.0, 1.0), self.correlations()[:, None]
         shares = divide(correlation * (1 - p), np.maximum(p + correlation * (1 - p), RECOMPUTATION_ERROR))
@@ -78,7 +79,10 @@ class Responses:
         return np.diff(np.maximum(shares, (p - 1) / np.maximum(others, 1)), axis=0, prepend=0.0)
 
     def pair_terms(self, contribution: Influence, weights: Array, diagonal: bool) -> Array | float:
-        """What pairs of different rows add, given each respondent's ``contribution`` for a unit of weight."""
+        """What pairs of different rows add, given each respondent's ``contribution`` h for a unit of weight.
+
+        That is the population's sum of the squared unit totals of sqrt(s) w h, less sum(w s h h').
+        """
         total: Array | float = 0.0
         for level, share in enumerate(self._shares):
             for sign in (1, -1):
@@ -104,7 +108,23 @@ class Responses:
         return classes.to_rows(1 / np.where(lost < 1 - RECOMPUTATION_ERROR, 1 - lost, 1.0), 1.0)
 
 
-def backward(chain: Chain, statistic: Statistic) -> Iterator[tuple[Step, Adjoint, Array]]:
+def summed_by_name(terms: Iterable[tuple[str, Array]]) -> dict[str, Array]:
+    sums: dict[str, Array] = {}
+    for name, term in terms:
+        sums[name] = term + sums.get(name, 0.0)
+    return sums
+
+
+def weights_before(step: Step, weights: Array) -> Array:
+    """The population weights of the rows that enter a step, from those of the rows that leave it."""
+    if isinstance(step, Take):
+        return step.entering
+    if isinstance(step, TreatmentWeights):
+        return weights / step.factor
+    return np.where(step.factor != 0, weights, step.entering) if isinstance(step, Subset) else weights
+
+
+def _backward(chain: Chain, statistic: Statistic) -> Iterator[tuple[Step, Adjoint, Array]]:
     """Each step, last first, with the derivatives after it and its rows' population weights.
 
     Those are the final weights, except that rows outside a later domain keep theirs: they still donate.
@@ -121,18 +141,21 @@ def _rows_at(chain: Chain, step: Step, count: int) -> tuple[Array, Array]:
 
     Such a factor is part of what is estimated, and does not make a row stand for more of the population.
     """
-    origin, tilt = np.arange(count), np.ones(count)
+    origin, propensity_factor = np.arange(count), np.ones(count)
     for earlier in reversed(chain.before(step).steps):
         if isinstance(earlier, Take):
             origin = earlier.parent[origin]
         elif isinstance(earlier, TreatmentWeights):
-            tilt *= earlier.factor[origin]
-    return origin, tilt
+            propensity_factor *= earlier.factor[origin]
+    return origin, propensity_factor
 
 
 @dataclass(frozen=True)
 class ResponseTerm:
-    """The term of a step that reweights respondents or a second phase, for the component ``name``."""
+    """The term sum(w (1 - p) h h') of a nonresponse adjustment or a second phase.
+
+    ``name`` is its column in the decomposition, and ``contribution`` is h, which is zero for a nonrespondent.
+    """
 
     name: str
     responses: Responses
@@ -151,59 +174,68 @@ def response_terms(chain: Chain, statistic: Statistic, small_strata: bool = True
     """
     if not any(isinstance(step, Nonresponse) for step in chain.steps):
         return
-    for step, adjoint, _ in backward(chain, statistic):
+    for step, adjoint, _ in _backward(chain, statistic):
         if isinstance(step, Nonresponse):
             contribution = step.contribution(adjoint.g)
             if adjoint.direct is not None:
                 contribution += adjoint.direct.scaled(divide(step.responded, step.entering))
-            origin, tilt = _rows_at(chain, step, len(step.entering))
+            origin, propensity_factor = _rows_at(chain, step, len(step.entering))
             responses = Responses(chain.sampling, origin, step.entering != 0, step.responded, step.chance)
             if small_strata and isinstance(step, Subsample):
                 centring = responses.centring_factor(step.entering, step.classes)
                 contribution = contribution.scaled(np.sqrt(centring))
             name = "subsample" if step.kind == "subsample" else "response"
-            yield ResponseTerm(name, responses, contribution.scaled(tilt), step.entering / tilt)
+            yield ResponseTerm(
+                name, responses, contribution.scaled(propensity_factor), step.entering / propensity_factor
+            )
 
 
 def unit_nonresponse(
     chain: Chain, statistic: Statistic, diagonal: bool, small_strata: bool = True
 ) -> dict[str, Array]:
-    parts: dict[str, Array] = {}
-    for term in response_terms(chain, statistic, small_strata):
-        parts[term.name] = term.variance(diagonal) + parts.get(term.name, 0.0)
-    return parts
+    """The sum of the `response_terms`, by their column in the decomposition."""
+    terms = response_terms(chain, statistic, small_strata)
+    return summed_by_name((term.name, term.variance(diagonal)) for term in terms)
 
 
 @dataclass
 class ImputedItem:
-    """An imputed outcome's terms. ``c`` is a row's own effect on the estimate, for each unit of weight.
+    """The parts of an imputed outcome's term.
 
-    ``origin`` and ``tilt`` are as from `_rows_at`.
+    Attributes
+    ----------
+    slope : the estimate's derivative with respect to each row's value
+    weights, origin, propensity_factor : the rows' population weights, and what `_rows_at` gives
+    c : the direct effect of a row's value, for each unit of weight
+    b : the whole effect of a respondent's value, with that through its class's fit
+    e : a respondent's residual
     """
 
     outcome: ImputedOutcome
     slope: Influence
     weights: Array
     origin: Array
-    tilt: Array
+    propensity_factor: Array
 
     def __post_init__(self) -> None:
         step = self.step = self.outcome.imputation
         self.c = self.slope.scaled(divide(1.0, self.weights))
-        through_fit = self.outcome.through_fit(self.slope).scaled(self.tilt)
+        through_fit = self.outcome.through_fit(self.slope).scaled(self.propensity_factor)
         self.b = self.c.scaled(step.observed * self.outcome.inflation) + through_fit
         self.e = self.outcome.residual * step.observed
 
     @property
     def error(self) -> Influence:
-        """The estimate's error for each unit of a row's residual."""
+        """b - c, the estimate's error for each unit of a row's residual."""
         return self.b + self.c.scaled(-1.0 * (self.step.observed | self.step.imputed))
 
     @cached_property
     def contribution(self) -> Influence:
-        """Each respondent's contribution to the nonresponse variance: the effect of its responding."""
+        """h = b e - G, each respondent's contribution to the nonresponse variance."""
         h = self.b.scaled(self.e)
-        return h + self.outcome.through_rate(self.slope).scaled(self.tilt) if self.outcome.bias_adjust else h
+        if self.outcome.bias_adjust:
+            h += self.outcome.through_rate(self.slope).scaled(self.propensity_factor)
+        return h
 
     @property
     def noise(self) -> Influence:
@@ -212,7 +244,7 @@ class ImputedItem:
 
     @cached_property
     def deviation(self) -> Array:
-        """Each row's model standard deviation."""
+        """Each row's standard deviation under the imputation model, sigma / sqrt(kappa)."""
         step, classes = self.step, self.step.classes
         variance = divide(
             classes.sums(step.entering * self.e**2), classes.sums(step.entering * step.observed * step.spread)
@@ -221,7 +253,7 @@ class ImputedItem:
 
 
 def _pair(first: ImputedItem, second: ImputedItem, framework: str, diagonal: bool) -> Array:
-    """The covariance of two outcomes' contributions, from the cells in which their classes cross."""
+    """The term of one outcome, or the cross term of two, from the cells in which their classes cross."""
     a, b, weights = first.step, second.step, first.weights
     codes, count = cross_codes(a.classes.codes, b.classes.codes)
 
@@ -237,9 +269,9 @@ def _pair(first: ImputedItem, second: ImputedItem, framework: str, diagonal: boo
         share = 1 - divide(if_independent, in_cell(both), 1.0)
         total = first.contribution.gram(weights * both * share, second.contribution, diagonal=diagonal)
     else:
-        spread = first.deviation * second.deviation
-        correlation = np.clip(divide(in_cell(first.e * second.e), in_cell(both * spread)), -1, 1)
-        total = first.error.gram(weights * correlation * spread, second.error, diagonal=diagonal)
+        sds = first.deviation * second.deviation
+        correlation = np.clip(divide(in_cell(first.e * second.e), in_cell(both * sds)), -1, 1)
+        total = first.error.gram(weights * correlation * sds, second.error, diagonal=diagonal)
     return total if first is second else total + total.T
 
 
@@ -264,10 +296,14 @@ def item_nonresponse(structure: Structure, items: list[ImputedItem], framework: 
 def imputed_items(chain: Chain, statistic: Statistic) -> list[list[ImputedItem]]:
     """The statistic's imputed outcomes, grouped by the rows on which they were imputed."""
     levels: list[list[ImputedItem]] = [[]]
-    for step, adjoint, weights in backward(chain, statistic):
+    for step, adjoint, weights in _backward(chain, statistic):
         if isinstance(step, ImputedOutcome):
-            origin, tilt = _rows_at(chain, step, len(weights))
-            levels[-1].append(ImputedItem(step, adjoint.slopes[step.key], weights / tilt, origin, tilt))
+            origin, propensity_factor = _rows_at(chain, step, len(weights))
+            levels[-1].append(
+                ImputedItem(
+                    step, adjoint.slopes[step.key], weights / propensity_factor, origin, propensity_factor
+                )
+            )
         elif isinstance(step, Take):
             levels.append([])
     return list(filter(None, levels))
@@ -276,44 +312,38 @@ def imputed_items(chain: Chain, statistic: Statistic) -> list[list[ImputedItem]]
 def item_and_wave_nonresponse(chain: Chain, statistic: Statistic, framework: str, diagonal: bool) -> Array:
     total = np.zeros((len(statistic.value),) * (1 if diagonal else 2))
     if "dropout" in chain.kinds:
-        total += np.diag(missed_waves(chain, statistic)) if diagonal else missed_waves(chain, statistic)
+        waves = missed_waves(chain, statistic.linearize(), statistic.subjects)
+        total += np.diag(waves) if diagonal else waves
     for items in imputed_items(chain, statistic):
         total += item_nonresponse(chain.sampling, items, framework, diagonal)
     return total
 
 
-def missed_waves(chain: Chain, statistic: Statistic) -> Array:
+def missed_waves(chain: Chain, adjoint: Adjoint, subjects: Array | None) -> Array:
     """What missed waves add in a census: the subjects' squared influence, less a complete panel's.
 
-    The complete panel's is estimated by weighting each pair of waves as the later one is weighted.
+    The complete panel's is estimated by weighting each pair of waves as the later one is weighted. The
+    chain's last step weights for the missed waves, and has a row for every subject and wave.
     """
     step = chain.steps[-1]
-    assert isinstance(step, Reweighting) and statistic.subjects is not None
-    count, adjoint = int(statistic.subjects.max()) + 1, statistic.linearize()
+    assert isinstance(step, Reweighting) and subjects is not None
+    count = int(subjects.max()) + 1
     waves = len(step.factor) // count
-    weights = (step.entering * _rows_at(chain, step, len(step.factor))[1])[::waves]
-    influence = step.pullback(adjoint).g.merged(statistic.subjects, count)
+    _, propensity_factor = _rows_at(chain, step, len(step.factor))
+    weights = (step.entering * propensity_factor)[::waves]
+    influence = step.pullback(adjoint).g.merged(subjects, count)
     total = influence.gram(weights)
     augmentation = adjoint.slopes[AUGMENTATION].toarray() if AUGMENTATION in adjoint.slopes else 0.0
-    g = adjoint.g.toarray() - augmentation
-    g = np.cumsum(g.reshape(count, waves, -1), axis=1)
-    factor, before = step.factor.reshape(count, waves), np.zeros_like(g[:, 0])
+    so_far = np.cumsum((adjoint.g.toarray() - augmentation).reshape(count, waves, -1), axis=1)
+    factor, before = step.factor.reshape(count, waves), np.zeros_like(so_far[:, 0])
     for wave in range(waves):
-        w = weights * factor[:, wave]
-        total -= (g[:, wave].T * w) @ g[:, wave] - (before.T * w) @ before
-        before = g[:, wave]
+        w, after = weights * factor[:, wave], so_far[:, wave]
+        total -= (after.T * w) @ after - (before.T * w) @ before
+        before = after
     # Where missed waves cost nothing, as for the first wave's mean, the difference is noise about zero.
+    # So its negative eigenvalues, relative to the squared influence, are set to zero.
     scale = influence.gram(np.abs(weights))
     white = whitening(influence.toarray(), np.abs(weights)) / np.sqrt(np.abs(weights).sum())
     sizes, directions = np.linalg.eigh(white.T @ total @ white)
     root = scale @ white @ directions * np.sqrt(np.maximum(sizes, 0.0))
     return root @ root.T
-
-
-def weights_before(step: Step, weights: Array) -> Array:
-    """The population weights of the rows that enter a step, from those of the rows that leave it."""
-    if isinstance(step, Take):
-        return step.entering
-    if isinstance(step, TreatmentWeights):
-        return weights / step.factor
-    return np.where(step.factor != 0, weights, step.entering) if isinstance(step, Subset) else weights

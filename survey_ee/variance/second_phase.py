@@ -53,7 +53,7 @@ def linearization_term(chain: Chain, step: Subsample, g: Influence, diagonal: bo
 
 
 def _warn_of_small_classes(chain: Chain) -> None:
-    """Weighting classes lack the same term, and do not get it. Warn if it is a tenth of their variance.
+    """Warn if the same term, which weighting classes do not get, would be a tenth of their variance.
 
     A class with m respondents and the response rate f misses (1 - f) / m of its variance. The classes count
     by their squared weights.
@@ -130,6 +130,7 @@ class _SelectedUnits:
             self._group(np.where(alone[self.codes], origin, sampling_unit[origin]))
 
     def _group(self, labels: Array) -> None:
+        """Make a unit of the rows of each second-phase stratum that have the same label."""
         self.unit, count = cross_codes(self.codes, labels)
         self.stratum = self.codes[representatives(self.unit, count)]
         self.share = np.bincount(self.unit, self.after)

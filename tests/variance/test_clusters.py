@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose
 import survey_ee as se
 from survey_ee.design.sampling import stage
 from survey_ee.variance import replication
+from survey_ee.variance.added_components import finite_population_components
 from survey_ee.variance.analysis import method_covariance
-from survey_ee.variance.finite_population import finite_population_components
 from tests.design.samples import SIZES, clustered, sample
 
 SUPER = {"cov_kwds": {"target": "superpopulation"}}

@@ -1,15 +1,14 @@
-"""What to add to a variance that has a finite population correction.
+"""The components that are added to a variance under every covariance type.
 
-That is the variance of nonresponse, from `reverse_approach`; or with ``target="superpopulation"``, that of
-the making of the population itself (Carrillo).
+With a finite population correction that is ``response``, the variance of nonresponse; or ``model``, that of
+the making of the population itself (Large sampling fractions, in Methods). With totals from another survey
+it is ``controls`` (Weighting steps).
 """
-
-from functools import reduce
 
 import numpy as np
 
-from survey_ee._arrays import Array, divide
-from survey_ee._errors import SurveyWarning, warn
+from survey_ee._arrays import Array, chunks, divide
+from survey_ee._errors import ColumnFailure, SurveyError, SurveyWarning, warn
 from survey_ee.design.chain import Chain
 from survey_ee.design.sampling.structure import Structure
 from survey_ee.equations.statistic import Statistic, subject_weights
@@ -23,6 +22,7 @@ from survey_ee.variance.reverse_approach import item_and_wave_nonresponse, unit_
 # Weights within a factor of two of what the fpc implies may differ from it by coverage or nonresponse.
 # Weights that average 1 were probably normalized, and get less room.
 _OTHER_SCALE, _NORMALIZED_SCALE = 2.0, 0.9
+_SMALL_MOVE = 1e-3  # of a standard error, in a central difference
 
 
 def finite_population_components(
@@ -51,12 +51,12 @@ def independent_subjects(chain: Chain, statistic: Statistic) -> tuple[Influence,
 
     None if a PSU has several subjects.
     """
-    weights = reduce(
-        lambda after, step: weights_before(step, after), reversed(chain.steps), statistic.weights
-    )
+    weights = statistic.weights
+    for step in reversed(chain.steps):
+        weights = weights_before(step, weights)
     subjects = np.arange(len(weights))
     if statistic.subjects is not None:
-        base = chain.base_rows(np.arange(len(statistic.subjects)))
+        base = chain.base_rows(np.arange(len(statistic.subjects)))  # any other base row is a subject alone
         subjects += int(statistic.subjects.max()) + 1
         subjects[base] = statistic.subjects
     weight = subject_weights(subjects, weights)
@@ -68,14 +68,15 @@ def independent_subjects(chain: Chain, statistic: Statistic) -> tuple[Influence,
 
 
 def census_chain(chain: Chain) -> Chain:
-    """Calibration is frozen: the totals that it meets would differ in another population."""
+    """The chain with calibration frozen, since its totals would differ in another population."""
     return chain.accounting_for(set(chain.kinds) - {"calibration"})
 
 
 def _census_variance(chain: Chain, statistic: Statistic, diagonal: bool) -> Array:
-    """The variance of the census estimate about the model's parameter, with independent PSUs.
+    """The variance of the census estimate about the model's parameter, with independent PSUs (Carrillo).
 
-    For clusters it is their squared totals, less the part of them that is nonresponse.
+    If each PSU is one subject, that is sum(w g g'). Otherwise it is the population's sum of the squared PSU
+    totals, less the part of those that is nonresponse.
     """
     if (found := independent_subjects(chain, statistic)) is not None:
         influence, subjects, weight = found
@@ -86,7 +87,7 @@ def _census_variance(chain: Chain, statistic: Statistic, diagonal: bool) -> Arra
 
 
 def cluster_squares(structure: Structure, influence: Influence, diagonal: bool) -> Array:
-    """The squared totals of the population's PSUs."""
+    """An estimate of the sum, over the population's PSUs, of their squared total influence."""
     stage = structure.first
     # A self-representing PSU is a stratum, in which the next stage's units are the independent ones.
     certain = (stage.sizes == 1) & (stage.fraction == 1) & (len(structure.stages) > 1)
@@ -125,3 +126,30 @@ def _check_scale(chain: Chain) -> None:
                 SurveyWarning,
             )
             return
+
+
+def control_effects(chain: Chain, statistic: Statistic, options: CovOptions) -> Array:
+    """How the working value moves with each independent error of the totals, a row each.
+
+    The cross-product of these rows is the ``controls`` component, B'VB. Here B is the derivative with respect
+    to the totals, and V is their covariance.
+    """
+    root = chain.control_errors
+    if statistic.cheap_derivative:
+        adjoint = chain.pullback_to(chain.survey_totals[0], statistic.linearize())
+        return root.T @ np.vstack([adjoint.totals[source] for source in chain.survey_totals])
+    # A full-sized move suits statistics such as the median, which half-samples and the bootstrap allow.
+    scheme = chain.scheme() if options.cov_type == "replicate" else None
+    size = _SMALL_MOVE if scheme is None or scheme.deletes_one else 1.0
+    effects = np.empty((root.shape[1], len(statistic.value)))
+    for part in chunks(len(effects), max(len(chain.base), len(statistic.weights))):
+        try:
+            blocks = (chain.with_moved_totals(move * root[:, part]) for move in (size, -size))
+            up, down = (statistic.replicate(block, False) for block in blocks)
+        except ColumnFailure as failure:
+            raise SurveyError(
+                "The variance from the control survey cannot be found: estimation failed when its totals "
+                f"were varied within their sampling error. {failure}"
+            ) from None
+        effects[part] = (up - down) / (2 * size)
+    return effects
