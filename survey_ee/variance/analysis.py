@@ -114,7 +114,7 @@ class Analysis:
     derived: bool = False
     domains: tuple[Array, Array] | None = None
     n_params: int = 1
-    _parts: dict[bool, tuple[Array, dict[str, Array]]] = field(default_factory=dict, init=False, repr=False)
+    _found: dict[bool, tuple[Array, dict[str, Array]]] = field(default_factory=dict, init=False, repr=False)
 
     @classmethod
     def of_model(cls, chain: Chain, statistic: Statistic, options: CovOptions) -> "Analysis":
@@ -193,18 +193,19 @@ class Analysis:
             return np.zeros((0, len(self.blank)))
         return control_effects(self.chain, self.statistic, self.options)
 
-    def parts(self, diagonal: bool) -> tuple[Array, dict[str, Array]]:
+    def _parts(self, diagonal: bool) -> tuple[Array, dict[str, Array]]:
         """The variance method's estimate, and the components to add for an fpc or estimated totals."""
-        if diagonal not in self._parts:
-            with _quietly(bool(self._parts)):
+        if diagonal not in self._found:
+            with _quietly(bool(self._found)):
                 with _quietly(self.derived):
-                    by_method = self._by_method(self.chain, diagonal)
+                    by_method = self.by_method(diagonal)
                 added = finite_population_components(self.chain, self.statistic, self.options, diagonal)
-            self._parts[diagonal] = by_method, added | self._controls(diagonal)
-        return self._parts[diagonal]
+            self._found[diagonal] = by_method, added | self._controls(diagonal)
+        return self._found[diagonal]
 
-    def _by_method(self, chain: Chain, diagonal: bool) -> Array:
-        """The variance method's estimate on ``chain``, in which some steps may be frozen."""
+    def by_method(self, diagonal: bool) -> Array:
+        """The estimate by linearization or replication, without the added components. It is not cached."""
+        chain = self.chain
         if not diagonal:
             require_joint(len(self.blank))
         if self.blank.all():
@@ -246,16 +247,16 @@ class Analysis:
     def _total(self, diagonal: bool) -> Array:
         if self._hot_deck_components:
             return np.sum(list(self._hot_deck_components.values()), axis=0)
-        by_method, added = self.parts(diagonal)
+        by_method, added = self._parts(diagonal)
         return sum(added.values(), by_method)
 
     def _decomposed(self, diagonal: bool) -> dict[str, Array]:
         def accounting_for(kinds: Sequence[str]) -> Array:
             with _quietly(True):
-                return self._by_method(self.chain.accounting_for(kinds), diagonal)
+                return replace(self, chain=self.chain.accounting_for(kinds)).by_method(diagonal)
 
         parts = self._hot_deck_components
-        parts = parts or decomposition(self.chain.kinds, accounting_for, *self.parts(diagonal))
+        parts = parts or decomposition(self.chain.kinds, accounting_for, *self._parts(diagonal))
         total = self.variances if diagonal else self.cov
         return {**{name: self._reported(part) for name, part in parts.items()}, "total": total}
 

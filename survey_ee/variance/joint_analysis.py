@@ -167,7 +167,7 @@ def _method_covariance(analyses: Sequence[Analysis]) -> Array:
         cov = chain.sampling.variance(side_by_side(influences), active)
     if chain.structure is not None and chain.structure.lonely_psu == "average":
         # Each estimate borrows for the lonely strata that it is in, and the correlations stay.
-        variances = np.concatenate([np.diag(one.parts(False)[0]) for one in analyses])
+        variances = np.concatenate([np.diag(one.by_method(False)) for one in analyses])
         factor = np.sqrt(np.abs(divide(variances, np.diag(cov))))
         cov *= np.outer(factor, factor)
     return cov

@@ -191,6 +191,15 @@ def test_lonely_psus_that_borrow_from_the_other_strata():
     assert_same(se.combine(parts), se.mean("full", design, by="first"))
 
 
+def test_borrowing_strata_and_a_control_survey_have_a_decomposition():
+    design = clustered(FRAME.assign(stratum=FRAME["stratum"].mask(FRAME["id"] < 10, 9)), lonely_psu="average")
+    design = design.poststratify("region", clustered(CONTROL)).assign(first=lambda t: t.id % 50 < 25)
+    parts = {str(k): se.mean("full", design.subset(f"first == {k}")) for k in (False, True)}
+    ours, expected = se.combine(parts), se.mean("full", design, by="first")
+    assert_same(ours, expected)
+    np.testing.assert_allclose(ours.variance_decomposition(), expected.variance_decomposition(), rtol=1e-9)
+
+
 def fits(design):
     formulas = {"crude": "full ~ x", "adjusted": "full ~ x + u"}
     return {name: se.glm(formula, design=design).fit() for name, formula in formulas.items()}
