@@ -30,7 +30,7 @@ from survey_ee.inference.combinations import Inference, Meaning
 from survey_ee.inference.estimates import Result, as_result
 from survey_ee.steps.base import Take
 from survey_ee.variance.analysis import Analysis, domain_rows
-from survey_ee.variance.registry import read_options
+from survey_ee.variance.options import read_options
 from survey_ee.variance.replication import scheme_of
 
 TOTALS = Meaning("Total", is_total=True)

@@ -36,7 +36,7 @@ from survey_ee.models.statsmodels_compat.wrappers import REPORTED_CLASS
 from survey_ee.pooling.results import average
 from survey_ee.steps.base import Take
 from survey_ee.variance.analysis import Analysis
-from survey_ee.variance.registry import reported_name
+from survey_ee.variance.options import reported_name
 
 
 def _pooled_cov_struct(pooled: PooledFit) -> CovStruct:
