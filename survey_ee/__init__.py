@@ -51,20 +51,11 @@ from survey_ee.models.likelihood.instruments import IVResults, SurveyIVReg, ivre
 from survey_ee.models.likelihood.negative_binomial import SurveyNegativeBinomial, negativebinomial
 from survey_ee.models.likelihood.tobit import SurveyTobit, tobit
 from survey_ee.models.likelihood.zero_inflated import SurveyZeroInflated, zero_inflated
-from survey_ee.models.survival import (
-    AalenJohansenCurves,
-    FineGrayResults,
-    IncidenceCurves,
-    KaplanMeierCurves,
-    SurveyFineGray,
-    SurveyPHReg,
-    SurveyPHRegResults,
-    SurvivalCurves,
-    cumulative_incidence,
-    finegray,
-    phreg,
-    survival,
-)
+from survey_ee.models.survival.aalen_johansen import AalenJohansenCurves, cumulative_incidence
+from survey_ee.models.survival.cox_model import SurveyPHReg, SurveyPHRegResults, phreg
+from survey_ee.models.survival.curves import IncidenceCurves, SurvivalCurves
+from survey_ee.models.survival.fine_gray_model import FineGrayResults, SurveyFineGray, finegray
+from survey_ee.models.survival.kaplan_meier import KaplanMeierCurves, survival
 from survey_ee.pooling.by_hand import pool
 from survey_ee.pooling.combining import combine
 from survey_ee.pooling.estimates import PooledEstimates

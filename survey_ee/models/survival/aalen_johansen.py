@@ -1,7 +1,7 @@
 """The cumulative incidence of one of several competing causes, by domain, with Gray's test."""
 
 from collections.abc import Hashable, Sequence
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -19,8 +19,9 @@ from survey_ee.inference.estimates import PoolingRules
 from survey_ee.inference.hypotheses import TestResult
 from survey_ee.inference.labels import Labels
 from survey_ee.inference.quasi_score import Method
+from survey_ee.models.survival import cohort
 from survey_ee.models.survival.cohort import Cohort, at_common_steps, count_rows_at_edge, tabulate
-from survey_ee.models.survival.curves import IncidenceCurves, Pairs
+from survey_ee.models.survival.curves import IncidenceCurves
 from survey_ee.models.survival.follow_up import Censored, read_causes, require_few_groups
 from survey_ee.pooling.estimates import PooledEstimates
 from survey_ee.pooling.estimator import estimator
@@ -42,14 +43,9 @@ class CompetingCohort(Cohort):
         whole = plain(table.file.frame[status])
         self.causes = read_causes(whole.iloc[table.rows], whole, table.weights, cause, censored)
         table.notes.append(self.causes.note)
-        super().__init__(table, time, status, None)
+        super().__init__(table, time, status, 1.0 * (self.causes.event | self.causes.competing), None)
+        self._makes_step = self.causes.event
         self.title = f"Cumulative incidence of {status} = {cause}, by {time}"
-
-    def _read_events(self, status: str) -> Array:
-        return 1.0 * (self.causes.event | self.causes.competing)
-
-    def _steps(self) -> Pairs:
-        return self._event_times(self.causes.event)
 
     def _statistic(self, domains: Array, times: Array) -> tuple[AalenJohansen, Array, Array]:
         # Peto's effective size: the rows at risk, over the share that has not failed before.
@@ -81,45 +77,8 @@ class AalenJohansenCurves(IncidenceCurves):
 
     _pooling_rules = PoolingRules(on_each_file="at gray_test", averaged="at_risk", from_pooled_numbers="plot")
     _source: CompetingCohort
-
-    def at(self, times: ArrayLike | None = None) -> Self:
-        """The same curves at other times.
-
-        Parameters
-        ----------
-        times : list of float, optional
-            The default is every time at which the cause occurs.
-
-        Examples
-        --------
-        >>> import survey_ee as se
-        >>> design = se.SurveyDesign(se.datasets.load_mgus2())
-        >>> se.cumulative_incidence("months", "outcome", design, cause=1).at([120]).params.round(2).to_dict()
-        {120: 0.06}
-        """
-        return self._source.curves(type(self), times)
-
-    def at_risk(self, times: ArrayLike | None = None) -> pd.Series:
-        """The unweighted number of rows in each domain that are still followed, and free of every cause.
-
-        Parameters
-        ----------
-        times : list of float, optional
-            The default is the times of the estimates.
-
-        Returns
-        -------
-        Series
-            Labelled by domain and time.
-
-        Examples
-        --------
-        >>> import survey_ee as se
-        >>> design = se.SurveyDesign(se.datasets.load_mgus2())
-        >>> se.cumulative_incidence("months", "outcome", design, cause=1).at_risk([0]).to_dict()
-        {0: 1384}
-        """
-        return self._source.at_risk(times, self._pairs)
+    at = cohort.at
+    at_risk = cohort.at_risk
 
     def _frame(self, limits: pd.DataFrame, details: bool) -> pd.DataFrame:
         frame = super()._frame(limits, details)

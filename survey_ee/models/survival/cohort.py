@@ -22,7 +22,15 @@ from survey_ee.inference.combinations import Inference, Meaning, warn_of_small_d
 from survey_ee.inference.hypotheses import TestResult
 from survey_ee.inference.intervals import is_at_edge
 from survey_ee.inference.quasi_score import Method, score_test
-from survey_ee.models.survival.curves import Curves, Pairs, at_times, curve_labels, curve_of, with_start
+from survey_ee.models.survival.curves import (
+    Curves,
+    Pairs,
+    ProbabilityCurves,
+    at_times,
+    curve_labels,
+    curve_of,
+    with_start,
+)
 from survey_ee.models.survival.follow_up import check_follow_up, read_times, refuse_imputed, require_events
 from survey_ee.pooling.estimates import PooledInference
 from survey_ee.variance.analysis import Analysis
@@ -50,12 +58,13 @@ class Cohort:
     """
 
     quantity, start = "Survival", 1.0
+    _makes_step: Array | bool = True  # mask of the events at which the curves change
 
-    def __init__(self, table: Tabulation, time: str, status: str, entry: str | None) -> None:
+    def __init__(self, table: Tabulation, time: str, status: str, events: Array, entry: str | None) -> None:
         self.table, self.time, self.weights, self.count = table, time, table.weights, len(table.domains)
         self.labels = table.domains.labels if table.by else None
         self.title = f"Survival to {time}, with the event {status}"
-        times, events = table.variables.numbers(time), self._read_events(status)
+        times = table.variables.numbers(time)
         entries = None if entry is None else table.variables.numbers(entry)
         check_follow_up(table.file.frame.index[table.rows], times, events, entries, (time, status, entry))
         require_events(events, self.weights)
@@ -75,14 +84,7 @@ class Cohort:
                     NotEstimableWarning,
                 )
 
-    # `CompetingCohort` replaces the next four methods.
-
-    def _read_events(self, status: str) -> Array:
-        return self.table.variables.numbers(status)
-
-    def _steps(self) -> Pairs:
-        """The domains and times at which the curves change."""
-        return self._event_times()
+    # `CompetingCohort` replaces the next two methods.
 
     def _statistic(self, domains: Array, times: Array) -> tuple[CohortStatistic, Array, Array]:
         """The estimates, the shares that are free of every event, and the rows behind a 0 or a 1."""
@@ -165,7 +167,7 @@ class Cohort:
 
     def curves(self, cls: type[Curves], times: ArrayLike | None) -> Curves:
         """The curves at some ``times``, or else at every step."""
-        pairs = self._steps() if times is None else self.grid(read_times(times))
+        pairs = self._event_times(self._makes_step) if times is None else self.grid(read_times(times))
         return self.curves_at(cls, pairs, whole=times is None)
 
     def curves_at(self, cls: type[Curves], pairs: Pairs, whole: bool) -> Curves:
@@ -194,12 +196,6 @@ class Cohort:
         result._keep(self, pairs, whole)  # noqa: SLF001
         result.params[unknown] = np.nan
         return result
-
-    def at_risk(self, times: ArrayLike | None, default: Pairs) -> pd.Series:
-        """The number of rows at risk in each domain at some ``times``, or else at the ``default`` pairs."""
-        pairs = default if times is None else self.grid(read_times(times))
-        labels = curve_labels(self.labels, *pairs, self.time)
-        return pd.Series(self.sets.count_at_risk(self.weights, *pairs), labels, name="at_risk")
 
     def test(self, name: str, curves: Inference, method: Method) -> TestResult:
         """The quasi-score test that the domains have the same ``curves``. ``name`` fits inside a sentence."""
@@ -260,6 +256,53 @@ class Cohort:
         columns = counts.index.get_level_values(-1).unique()
         rows = curve_of(counts.index).unique().get_indexer(curve_of(labels).unique())
         return pd.DataFrame(counts.to_numpy(int).reshape(-1, len(columns))[rows], columns=columns)
+
+
+# The next two functions are methods of `KaplanMeierCurves` and of `AalenJohansenCurves`.
+
+
+def at(self: Curves, times: ArrayLike | None = None) -> Curves:
+    """The same curves at other times.
+
+    Parameters
+    ----------
+    times : list of float, optional
+        The default is every event time.
+
+    Examples
+    --------
+    >>> import survey_ee as se
+    >>> curve = se.survival("edrel", "rel", se.SurveyDesign(se.datasets.load_nwtco()), times=[365])
+    >>> curve.at([1825]).params.round(2).to_dict()
+    {1825: 0.85}
+    """
+    return self._source.curves(type(self), times)
+
+
+def at_risk(self: ProbabilityCurves, times: ArrayLike | None = None) -> pd.Series:
+    """The unweighted number of rows at risk in each domain.
+
+    Parameters
+    ----------
+    times : list of float, optional
+        The default is the times of the estimates.
+
+    Returns
+    -------
+    Series
+        Labelled by domain and time.
+
+    Examples
+    --------
+    >>> import survey_ee as se
+    >>> curve = se.survival("edrel", "rel", se.SurveyDesign(se.datasets.load_nwtco()))
+    >>> curve.at_risk([0, 1825]).to_dict()
+    {0: 4028, 1825: 2138}
+    """
+    cohort: Cohort = self._source
+    pairs = self._pairs if times is None else cohort.grid(read_times(times))
+    labels = curve_labels(cohort.labels, *pairs, cohort.time)
+    return pd.Series(cohort.sets.count_at_risk(cohort.weights, *pairs), labels, name="at_risk")
 
 
 def _round_times(start: float, end: float) -> Array:

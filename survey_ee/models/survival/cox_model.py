@@ -1,8 +1,6 @@
 """Cox's proportional hazards model, and its results."""
 
 import re
-from collections.abc import Sequence
-from functools import cached_property
 from typing import Any, Literal
 
 import pandas as pd
@@ -16,22 +14,19 @@ from survey_ee.effects.variables import Settings
 from survey_ee.equations.survival.cox import Ties, partial_likelihood
 from survey_ee.formula.used_columns import caller_namespace
 from survey_ee.inference.estimates import PoolingRules
-from survey_ee.inference.hypotheses import TestResult, TestTable
-from survey_ee.inference.quasi_score import Method
 from survey_ee.models.base.model import FormulaModel, formula_model
 from survey_ee.models.base.multiple_model import model_maker
 from survey_ee.models.base.new_rows import own_index
 from survey_ee.models.base.pooled import PooledFit
 from survey_ee.models.base.results import ModelResults
 from survey_ee.models.base.spec import FIT_KEYWORDS, SOLVER_KEYWORDS
+from survey_ee.models.survival import proportional_hazards
 from survey_ee.models.survival.curves import SurvivalCurves
-from survey_ee.models.survival.predictions import adjusted_curves, curves_of_rows, predicted_survival
-from survey_ee.models.survival.proportional_hazards import (
-    TimeScale,
-    Trend,
-    hazards_table,
-    hazards_test,
-    schoenfeld_residuals,
+from survey_ee.models.survival.predictions import (
+    adjusted_curves,
+    curves_of_rows,
+    predicted_survival,
+    read_people,
 )
 from survey_ee.models.survival.spec import CoxSpec, read_ties
 from survey_ee.pooling.results import pools
@@ -63,79 +58,9 @@ class SurveyPHRegResults(ModelResults):
     )
     model: Any  # a SurveyPHReg
 
-    @cached_property
-    def _trends(self) -> dict[TimeScale, Trend]:
-        return {}
-
-    def proportional_hazards_test(
-        self,
-        terms: str | Sequence[str] | None = None,
-        *,
-        transform: TimeScale = "km",
-        method: Method = "quasi_score",
-    ) -> TestResult:
-        """The quasi-score test that log hazard ratios do not change with time (Grambsch and Therneau).
-
-        Parameters
-        ----------
-        terms : str or list of str, optional
-            The terms whose coefficients may drift under the alternative; the default is all.
-        transform : {"km", "identity", "log"}
-            The function of time in which they would drift. ``"km"`` is one minus the weighted product-limit
-            curve, so that a few late events do not decide the test.
-        method : {"quasi_score", "rao_scott"}
-            As in `quasi_score_test`. Use ``"rao_scott"`` with more coefficients than degrees of freedom.
-
-        Returns
-        -------
-        TestResult
-            With ``statistic``, ``df_num``, ``df_denom`` and ``pvalue``.
-
-        References
-        ----------
-        Grambsch and Therneau (1994). Proportional hazards tests and diagnostics based on weighted residuals.
-
-        Examples
-        --------
-        >>> import survey_ee as se
-        >>> design = se.SurveyDesign(se.datasets.load_nwtco())
-        >>> fit = se.phreg("edrel ~ histol + C(stage)", status="rel", design=design).fit()
-        >>> fit.proportional_hazards_test().df_num, fit.proportional_hazards_test("histol").pvalue < 0.01
-        (4, True)
-        """
-        return hazards_test(self._fit, self._trends, terms, transform, method)
-
-    def proportional_hazards_test_terms(
-        self, *, transform: TimeScale = "km", method: Method = "quasi_score"
-    ) -> TestTable:
-        """`proportional_hazards_test` for each term, and for all together in the row ``"GLOBAL"``.
-
-        A test that cannot be done has NaN, and a warning says why.
-
-        Parameters
-        ----------
-        transform, method
-            As in `proportional_hazards_test`.
-
-        Returns
-        -------
-        DataFrame
-            A row for each test.
-
-        Examples
-        --------
-        >>> import survey_ee as se
-        >>> design = se.SurveyDesign(se.datasets.load_nwtco())
-        >>> fit = se.phreg("edrel ~ histol + C(stage)", status="rel", design=design).fit()
-        >>> fit.proportional_hazards_test_terms()["df_constraint"].to_dict()
-        {'C(stage)': 3, 'histol': 1, 'GLOBAL': 4}
-        """
-        return hazards_table(self.proportional_hazards_test, self._terms, transform, method)
-
-    @property
-    def resid_schoenfeld(self) -> pd.DataFrame:
-        """For each event, the row's columns less their mean in its risk set."""
-        return schoenfeld_residuals(self._fit)
+    proportional_hazards_test = proportional_hazards.proportional_hazards_test
+    proportional_hazards_test_terms = proportional_hazards.proportional_hazards_test_terms
+    resid_schoenfeld = property(proportional_hazards.resid_schoenfeld)
 
     @property
     def resid_martingale(self) -> pd.Series:
@@ -175,7 +100,7 @@ class SurveyPHRegResults(ModelResults):
         >>> fit.predict_survival({"histol": [1, 2]}, times=[365, 1825]).round(2).to_numpy().tolist()
         [[0.94, 0.89], [0.71, 0.55]]
         """
-        return predicted_survival(self._fit, exog, times, strata, offset)
+        return predicted_survival(self._fit, *read_people(self._fit, exog, strata, offset), times)
 
     def survival_curves(
         self,
@@ -207,7 +132,7 @@ class SurveyPHRegResults(ModelResults):
         >>> fit.survival_curves({"histol": [1, 2]}, times=[365]).bse.round(3).tolist()
         [0.004, 0.02]
         """
-        return curves_of_rows(SurvivalCurves, self._fit, exog, times, strata, offset)
+        return curves_of_rows(SurvivalCurves, self._fit, *read_people(self._fit, exog, strata, offset), times)
 
     def adjusted_survival(
         self, variables: Settings | None = None, *, times: ArrayLike | None = None

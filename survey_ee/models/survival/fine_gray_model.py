@@ -1,7 +1,6 @@
 """Fine and Gray's model of the cumulative incidence of one cause, and its results."""
 
-from collections.abc import Hashable, Sequence
-from functools import cached_property
+from collections.abc import Hashable
 from typing import Any, Literal
 
 import pandas as pd
@@ -13,21 +12,18 @@ from survey_ee.design.base import Design
 from survey_ee.effects.variables import Settings
 from survey_ee.equations.survival.cox import Ties
 from survey_ee.inference.estimates import PoolingRules
-from survey_ee.inference.hypotheses import TestResult, TestTable
-from survey_ee.inference.quasi_score import Method
 from survey_ee.models.base.model import FormulaModel, formula_model
 from survey_ee.models.base.multiple_model import model_maker
 from survey_ee.models.base.pooled import PooledFit
 from survey_ee.models.base.results import ModelResults
+from survey_ee.models.survival import proportional_hazards
 from survey_ee.models.survival.curves import IncidenceCurves
 from survey_ee.models.survival.follow_up import Censored
-from survey_ee.models.survival.predictions import adjusted_curves, curves_of_rows, predicted_survival
-from survey_ee.models.survival.proportional_hazards import (
-    TimeScale,
-    Trend,
-    hazards_table,
-    hazards_test,
-    schoenfeld_residuals,
+from survey_ee.models.survival.predictions import (
+    adjusted_curves,
+    curves_of_rows,
+    predicted_survival,
+    read_people,
 )
 from survey_ee.models.survival.spec import FineGraySpec, read_ties
 from survey_ee.pooling.results import pools
@@ -55,60 +51,9 @@ class FineGrayResults(ModelResults):
     )
     model: Any  # a SurveyFineGray
 
-    @cached_property
-    def _trends(self) -> dict[TimeScale, Trend]:
-        return {}
-
-    def proportional_hazards_test(
-        self,
-        terms: str | Sequence[str] | None = None,
-        *,
-        transform: TimeScale = "km",
-        method: Method = "quasi_score",
-    ) -> TestResult:
-        """The quasi-score test that subdistribution hazard ratios do not change with time.
-
-        Parameters
-        ----------
-        terms, transform, method
-            As in `SurveyPHRegResults.proportional_hazards_test`, which also describes the result.
-
-        Examples
-        --------
-        >>> import survey_ee as se
-        >>> design = se.SurveyDesign(se.datasets.load_mgus2())
-        >>> fit = se.finegray("months ~ sex + age", status="outcome", cause=1, design=design).fit()
-        >>> fit.proportional_hazards_test().df_num
-        2
-        """
-        return hazards_test(self._fit, self._trends, terms, transform, method)
-
-    def proportional_hazards_test_terms(
-        self, *, transform: TimeScale = "km", method: Method = "quasi_score"
-    ) -> TestTable:
-        """`proportional_hazards_test` for each term, and for all together in the row ``"GLOBAL"``.
-
-        A test that cannot be done has NaN, and a warning says why.
-
-        Parameters
-        ----------
-        transform, method
-            As in `proportional_hazards_test`.
-
-        Examples
-        --------
-        >>> import survey_ee as se
-        >>> design = se.SurveyDesign(se.datasets.load_mgus2())
-        >>> fit = se.finegray("months ~ sex + age", status="outcome", cause=1, design=design).fit()
-        >>> list(fit.proportional_hazards_test_terms().index)
-        ['sex', 'age', 'GLOBAL']
-        """
-        return hazards_table(self.proportional_hazards_test, self._terms, transform, method)
-
-    @property
-    def resid_schoenfeld(self) -> pd.DataFrame:
-        """For each event, the row's columns less their mean in its risk set."""
-        return schoenfeld_residuals(self._fit)
+    proportional_hazards_test = proportional_hazards.proportional_hazards_test
+    proportional_hazards_test_terms = proportional_hazards.proportional_hazards_test_terms
+    resid_schoenfeld = property(proportional_hazards.resid_schoenfeld)
 
     def predict_incidence(self, exog: Frame | pd.Series | None = None, *, times: ArrayLike) -> pd.DataFrame:
         """Each row's probability of having failed from the cause, with a column for each time.
@@ -133,7 +78,7 @@ class FineGrayResults(ModelResults):
         >>> fit.predict_incidence({"age": [60, 80]}, times=[120]).round(2).to_numpy().tolist()
         [[0.33], [0.7]]
         """
-        return 1 - predicted_survival(self._fit, exog, times)
+        return 1 - predicted_survival(self._fit, *read_people(self._fit, exog), times)
 
     def incidence_curves(self, exog: Frame | pd.Series, *, times: ArrayLike | None = None) -> IncidenceCurves:
         """`predict_incidence` for up to 200 rows, with standard errors.
@@ -160,7 +105,7 @@ class FineGrayResults(ModelResults):
         >>> fit.incidence_curves({"age": [60, 80]}, times=[120]).bse.round(2).tolist()
         [0.02, 0.02]
         """
-        return curves_of_rows(IncidenceCurves, self._fit, exog, times)
+        return curves_of_rows(IncidenceCurves, self._fit, *read_people(self._fit, exog), times)
 
     def adjusted_incidence(
         self, variables: Settings | None = None, *, times: ArrayLike | None = None

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -19,6 +19,7 @@ from survey_ee.inference.hypotheses import TestResult
 from survey_ee.inference.intervals import critical_value, standard_errors
 from survey_ee.inference.labels import Labels
 from survey_ee.inference.quasi_score import Method
+from survey_ee.models.survival import cohort
 from survey_ee.models.survival.cohort import Cohort, at_common_steps, count_rows_at_edge, tabulate
 from survey_ee.models.survival.curves import SurvivalCurves, curve_labels
 from survey_ee.pooling.estimates import PooledEstimates
@@ -45,45 +46,8 @@ class KaplanMeierCurves(SurvivalCurves):
         on_each_file="at quantile logrank_test", averaged="at_risk", from_pooled_numbers="plot"
     )
     _source: Cohort
-
-    def at(self, times: ArrayLike | None = None) -> Self:
-        """The same curves at other times.
-
-        Parameters
-        ----------
-        times : list of float, optional
-            The default is every event time.
-
-        Examples
-        --------
-        >>> import survey_ee as se
-        >>> curve = se.survival("edrel", "rel", se.SurveyDesign(se.datasets.load_nwtco()), times=[365])
-        >>> curve.at([1825]).params.round(2).to_dict()
-        {1825: 0.85}
-        """
-        return self._source.curves(type(self), times)
-
-    def at_risk(self, times: ArrayLike | None = None) -> pd.Series:
-        """The unweighted number of rows at risk in each domain.
-
-        Parameters
-        ----------
-        times : list of float, optional
-            The default is the times of the estimates.
-
-        Returns
-        -------
-        Series
-            Labelled by domain and time.
-
-        Examples
-        --------
-        >>> import survey_ee as se
-        >>> curve = se.survival("edrel", "rel", se.SurveyDesign(se.datasets.load_nwtco()))
-        >>> curve.at_risk([0, 1825]).to_dict()
-        {0: 4028, 1825: 2138}
-        """
-        return self._source.at_risk(times, self._pairs)
+    at = cohort.at
+    at_risk = cohort.at_risk
 
     def _frame(self, limits: pd.DataFrame, details: bool) -> pd.DataFrame:
         frame = super()._frame(limits, details)
@@ -140,18 +104,18 @@ class KaplanMeierCurves(SurvivalCurves):
         wanted = np.ravel(q)
         if wanted.dtype.kind != "f" or not wanted.size or not ((wanted > 0) & (wanted < 1)).all():
             raise SurveyError(f"q must be numbers strictly between 0 and 1, not {q!r}.")
-        cohort = self._source
-        domains, levels = cohort.grid(np.unique(wanted))
-        shares, distributions = levels.reshape(cohort.count, -1), cohort.distributions()
+        source = self._source
+        domains, levels = source.grid(np.unique(wanted))
+        shares, distributions = levels.reshape(source.count, -1), source.distributions()
         times = distributions.quantiles(shares).ravel()
         unknown = ~np.isfinite(times)
-        at_quantiles = cohort.survival(domains, np.where(unknown, cohort.ends[domains], times))
-        analysis = cohort.analysis(at_quantiles, unknown)
+        at_quantiles = source.survival(domains, np.where(unknown, source.ends[domains], times))
+        analysis = source.analysis(at_quantiles, unknown)
         se, t = standard_errors(analysis.variances), critical_value(0.05, analysis.df_of())
         with np.errstate(all="ignore"):
             width = np.diff(distributions.woodruff(shares, t * se), axis=1)[:, 0]
             slope = np.where(np.isfinite(width) & (width > 0), -width / (2 * t * se), np.nan)
-        labels = curve_labels(cohort.labels, domains, levels, "q")
+        labels = curve_labels(source.labels, domains, levels, "q")
         if unknown.any():
             warn(
                 f"The curve does not fall as far as the quantile {preview(labels[unknown])}, so its estimate "
@@ -164,10 +128,10 @@ class KaplanMeierCurves(SurvivalCurves):
                 "times, or passes an end of follow-up.",
                 NotEstimableWarning,
             )
-        report = replace(self._inference.report, title=f"{cohort.title}: quantiles")
+        report = replace(self._inference.report, title=f"{source.title}: quantiles")
         params = pd.Series(np.where(unknown, np.nan, times), labels)
         variance = WoodruffVariance(analysis, slope, distributions, shares, np.where(width == 0, np.nan, se))
-        meaning = Meaning(f"Quantile of {cohort.time}", counts=cohort.sizes[domains])
+        meaning = Meaning(f"Quantile of {source.time}", counts=source.sizes[domains])
         inference = Inference(
             params, None, self.df_resid, variance, report, self.nobs, self.cov_type, meaning
         )
@@ -281,4 +245,6 @@ def survival(
     """
     columns = {"time": time, "status": status} | ({} if entry is None else {"entry": entry})
     table = tabulate(design, columns, by, cov_type, cov_kwds)
-    return Cohort(table, time, status, entry).curves(KaplanMeierCurves, times)
+    return Cohort(table, time, status, table.variables.numbers(status), entry).curves(
+        KaplanMeierCurves, times
+    )

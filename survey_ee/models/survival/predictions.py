@@ -58,11 +58,11 @@ def _read_strata(
     return np.broadcast_to(codes, count)
 
 
-def _read_people(
+def read_people(
     fit: Fit[CoxSpec],
     exog: Frame | pd.Series | None,
-    strata: str | ArrayLike | None,
-    offset: str | ArrayLike | None,
+    strata: str | ArrayLike | None = None,
+    offset: str | ArrayLike | None = None,
 ) -> tuple[pd.Index, People]:
     """The rows to predict, with their labels. The columns of a row with a missing value are NaN."""
     equation = partial_likelihood(fit.estimate).equation
@@ -72,15 +72,8 @@ def _read_people(
     return index, People.of(equation, matrix, shift, np.maximum(codes, 0))
 
 
-def predicted_survival(
-    fit: Fit[CoxSpec],
-    exog: Frame | pd.Series | None,
-    times: ArrayLike,
-    strata: str | ArrayLike | None = None,
-    offset: str | ArrayLike | None = None,
-) -> pd.DataFrame:
+def predicted_survival(fit: Fit[CoxSpec], index: pd.Index, people: People, times: ArrayLike) -> pd.DataFrame:
     """Rows by times, ``exp(-risk * baseline)``, without standard errors."""
-    index, people = _read_people(fit, exog, strata, offset)
     grid, point = times_in_follow_up(fit, people.stratum, times), partial_likelihood(fit.estimate)
     require_table(max(fit.spec.n_strata, len(index)) * len(grid))
     present, codes = np.unique(people.stratum, return_inverse=True)
@@ -96,14 +89,8 @@ def _require_few(count: int, way_out: str) -> None:
 
 
 def curves_of_rows(
-    cls: type[Curves],
-    fit: Fit[CoxSpec],
-    exog: Frame | pd.Series,
-    times: ArrayLike | None,
-    strata: str | ArrayLike | None = None,
-    offset: str | ArrayLike | None = None,
+    cls: type[Curves], fit: Fit[CoxSpec], index: pd.Index, people: People, times: ArrayLike | None
 ) -> Curves:
-    index, people = _read_people(fit, exog, strata, offset)
     _require_few(len(index), f"predict_{fit.spec.curve_word} gives any number without them.")
     if (missing := np.isnan(people.risk(fit.estimate.theta))).any():
         raise SurveyError(

@@ -1,9 +1,9 @@
-"""Checks of proportional hazards in either model: Grambsch and Therneau's test, and Schoenfeld residuals."""
+"""Checks of proportional hazards. These functions are methods of the results of both models."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Literal, NamedTuple
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -25,22 +25,12 @@ from survey_ee.inference.hypotheses import (
     table_row,
 )
 from survey_ee.inference.quasi_score import Method
-from survey_ee.models.base.fit import Fit
 from survey_ee.models.base.new_rows import own_index
-from survey_ee.models.survival.spec import CoxSpec
+from survey_ee.models.base.results import ModelResults
 
 TimeScale = Literal["km", "identity", "log"]
 
 _NO_TREND = 1e-9  # the share of a trend's information that the fitted terms leave, if only by rounding
-
-
-class Trend(NamedTuple):
-    """The numbers of a `TrendScore`, with their design-based covariance."""
-
-    value: Array
-    cov: Array
-    information: Array
-    unadjusted: Array
 
 
 def _check_options(transform: TimeScale, method: Method) -> None:
@@ -68,27 +58,54 @@ def _time_scale(point: PartialLikelihood, transform: TimeScale) -> Array:
     return values - np.average(values, weights=np.abs(point.hazards.deaths))
 
 
-def hazards_test(
-    fit: Fit[CoxSpec],
-    trends: dict[TimeScale, Trend],
-    terms: str | Sequence[str] | None,
-    transform: TimeScale,
-    method: Method,
+def proportional_hazards_test(
+    self: ModelResults,
+    terms: str | Sequence[str] | None = None,
+    *,
+    transform: TimeScale = "km",
+    method: Method = "quasi_score",
 ) -> TestResult:
-    """``trends`` keeps the fit's scores between calls, since each term's test reads a part of them."""
+    """The quasi-score test that log hazard ratios do not change with time (Grambsch and Therneau).
+
+    Parameters
+    ----------
+    terms : str or list of str, optional
+        The terms whose coefficients may drift under the alternative; the default is all.
+    transform : {"km", "identity", "log"}
+        The function of time in which they would drift. ``"km"`` is one minus the weighted product-limit
+        curve, so that a few late events do not decide the test.
+    method : {"quasi_score", "rao_scott"}
+        As in `quasi_score_test`. Use ``"rao_scott"`` with more coefficients than degrees of freedom.
+
+    Returns
+    -------
+    TestResult
+        With ``statistic``, ``df_num``, ``df_denom`` and ``pvalue``.
+
+    References
+    ----------
+    Grambsch and Therneau (1994). Proportional hazards tests and diagnostics based on weighted residuals.
+
+    Examples
+    --------
+    >>> import survey_ee as se
+    >>> design = se.SurveyDesign(se.datasets.load_nwtco())
+    >>> fit = se.phreg("edrel ~ histol + C(stage)", status="rel", design=design).fit()
+    >>> fit.proportional_hazards_test().df_num, fit.proportional_hazards_test("histol").pvalue < 0.01
+    (4, True)
+    """
     _check_options(transform, method)
-    point = partial_likelihood(fit.estimate)
+    fit, point = self._fit, partial_likelihood(self._fit.estimate)
     names = list(fit.spec.terms) if terms is None else as_list(terms)
     columns = np.flatnonzero(read_hypothesis(names, point.equation.names, fit.spec.terms)[0].any(axis=0))
     # On the working scale these columns are combinations, of which an orthonormal basis is tested.
     basis, back = np.linalg.qr(invert(point.equation.transform)[:, columns])
+    trends = vars(self).setdefault("_trends", {})  # kept, since each term's test reads a part of the score
     if transform not in trends:
-        score = TrendScore(fit.estimate, _time_scale(point, transform))
-        trends[transform] = Trend(
-            score.value, fit.analysis.of(score).cov, score.information, score.unadjusted
-        )
-    value, df = basis.T @ trends[transform].value, fit.record["df"]
-    cov, information, unadjusted = (basis.T @ matrix @ basis for matrix in trends[transform][1:])
+        trends[transform] = fit.analysis.of(TrendScore(fit.estimate, _time_scale(point, transform)))
+    score, df = trends[transform].statistic, fit.record["df"]
+    value, cov = basis.T @ score.value, basis.T @ trends[transform].cov @ basis
+    information, unadjusted = basis.T @ score.information @ basis, basis.T @ score.unadjusted @ basis
     each_varies = (np.diag(information) > _NO_TREND * np.diag(unadjusted)).all()
     if not each_varies or smallest_eigenvalue(information) < _NO_TREND:
         raise SurveyError(
@@ -105,20 +122,43 @@ def hazards_test(
     return in_given_rows(test, back.T)
 
 
-def hazards_table(
-    test: Callable[..., TestResult], terms: Mapping[str, Array], transform: TimeScale, method: Method
+def proportional_hazards_test_terms(
+    self: Any, *, transform: TimeScale = "km", method: Method = "quasi_score"
 ) -> TestTable:
-    """The ``test`` of each term and of all together. It is a method of a fit, which may be pooled."""
+    """`proportional_hazards_test` for each term, and for all together in the row ``"GLOBAL"``.
+
+    A test that cannot be done has NaN, and a warning says why.
+
+    Parameters
+    ----------
+    transform, method
+        As in `proportional_hazards_test`.
+
+    Returns
+    -------
+    DataFrame
+        A row for each test.
+
+    Examples
+    --------
+    >>> import survey_ee as se
+    >>> design = se.SurveyDesign(se.datasets.load_nwtco())
+    >>> fit = se.phreg("edrel ~ histol + C(stage)", status="rel", design=design).fit()
+    >>> fit.proportional_hazards_test_terms()["df_constraint"].to_dict()
+    {'C(stage)': 3, 'histol': 1, 'GLOBAL': 4}
+    """
     _check_options(transform, method)
-    test = partial(test, transform=transform, method=method)
-    each = with_progress(terms.items(), "terms")
+    test = partial(self.proportional_hazards_test, transform=transform, method=method)  # it may be pooled
+    each = with_progress(self._terms.items(), "terms")
     rows = [table_row(partial(test, term), repr(term), len(columns)) for term, columns in each]
-    rows.append(table_row(test, "The whole model", sum(map(len, terms.values()))))
-    return TestTable(rows, [*terms, "GLOBAL"], TABLE_COLUMNS)
+    rows.append(table_row(test, "The whole model", len(self.params)))
+    return TestTable(rows, [*self._terms, "GLOBAL"], TABLE_COLUMNS)
 
 
-def schoenfeld_residuals(fit: Fit[CoxSpec]) -> pd.DataFrame:
-    point, shown = partial_likelihood(fit.estimate), fit.spec.sample.shown
+def resid_schoenfeld(self: ModelResults) -> pd.DataFrame:
+    """For each event, the row's columns less their mean in its risk set."""
+    point, spec = partial_likelihood(self._fit.estimate), self._fit.spec
+    shown = spec.sample.shown
     events, equation = point.risk_sets.follow_up.event[shown], point.equation
     residuals = equation.exog[shown[events]] - point.expected[point.risk_sets.stop[shown[events]] - 1]
-    return pd.DataFrame(residuals @ invert(equation.transform), own_index(fit.spec)[events], equation.names)
+    return pd.DataFrame(residuals @ invert(equation.transform), own_index(spec)[events], equation.names)
