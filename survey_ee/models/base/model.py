@@ -30,8 +30,6 @@ class InitSignature:
 
 
 class _Classes(NamedTuple):
-    """The classes of one kind of model."""
-
     spec: type[ModelSpec]
     model: "type[Model[Any, Any]]"
     results: Callable[..., Any]
@@ -62,7 +60,6 @@ class Model(Generic[Spec, Results]):
 
     @classmethod
     def _of(cls, spec: Any) -> Self:
-        """The model of a specification, made without calling the constructor."""
         model = object.__new__(cls)
         model._adopt(spec)
         return model

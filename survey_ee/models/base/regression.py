@@ -172,7 +172,8 @@ class RegressionSpec(ModelSpec):
     def with_only(self, keeps: Callable[[MatrixColumn], bool]) -> Self:
         """The model with some of its columns. The formula stays whole, so that the rows cannot change."""
         dropped = [column.name for column in self.coding.columns if not keeps(column)]
-        return self.with_arguments(drop_cols=[*self.call.drop_cols, *dropped])
+        call = replace(self.call, drop_cols=[*self.call.drop_cols, *dropped], memory=self._memory)
+        return type(self)(self.require_data(), call)
 
     # The rows, terms and fit of any kind of model.
 
@@ -196,7 +197,6 @@ class RegressionSpec(ModelSpec):
 
     @property
     def predictors(self) -> dict[Hashable, Array]:
-        """`predictors_for` the model's own columns."""
         return self.predictors_for(len(self.coding.names))
 
     @property
@@ -263,9 +263,6 @@ class RegressionSpec(ModelSpec):
     def _memory(self) -> dict[str, Any]:
         """The knots and centres that each factor has learnt."""
         return {code: coded.factor.memory for code, coded in self.whole_coding.factors.items()}
-
-    def with_arguments(self, **changes: Any) -> Self:
-        return type(self)(self.require_data(), replace(self.call, memory=self._memory, **changes))
 
     def with_matrix(self, coding: Coding, exog: Matrix) -> Self:
         """A copy with another model matrix, on the same rows."""

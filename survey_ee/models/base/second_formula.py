@@ -4,7 +4,7 @@ from collections.abc import Callable, Hashable, Sequence
 from copy import copy
 from functools import cached_property
 from itertools import compress
-from typing import ClassVar, NamedTuple, Self
+from typing import ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -25,23 +25,16 @@ from survey_ee.saving.portable import Stored
 from survey_ee.variance.analysis import Analysis
 
 
-class SecondFormula(NamedTuple):
-    """How a second formula makes its columns, and those columns in the analysed rows."""
-
-    coding: Coding
-    exog: Array
-
-
 class TwoFormulaSpec(RegressionSpec):
     """A model of the rows that also have the variables of a second, one-sided formula.
 
     Attributes
     ----------
     argument : the name of the option that holds the second formula
+    second_coding, second_exog : how that formula makes its columns, and those columns in the analysed rows
     """
 
     argument: ClassVar[str]
-    second: SecondFormula
 
     def other_codes(self, call: ModelArguments) -> list[str]:
         terms = parse_right(call.options[self.argument], self.argument)
@@ -53,9 +46,8 @@ class TwoFormulaSpec(RegressionSpec):
         reader = RowReader.of_complete_rows(model_frame, second=terms)
         sample, coding = reader.sample(self.read_response(reader)), reader.coding_of(terms)
         require_cells(len(sample.rows), len(sample.data.names) + len(coding.names))
-        self.second = SecondFormula(
-            coding, coding.matrix(reader.right.values, np.flatnonzero(reader.counted))
-        )
+        self.second_coding = coding
+        self.second_exog = coding.matrix(reader.right.values, np.flatnonzero(reader.counted))
         return sample
 
 
@@ -74,7 +66,7 @@ class TwoPredictorSpec(TwoFormulaSpec):
 
     @property
     def second_names(self) -> list[str]:
-        return [self.prefix + name for name in self.second.coding.names]
+        return [self.prefix + name for name in self.second_coding.names]
 
     def labels_for(self, columns: Sequence[str]) -> pd.Index:
         return super().labels_for([*self.second_names, *columns])
@@ -84,13 +76,13 @@ class TwoPredictorSpec(TwoFormulaSpec):
 
     @property
     def terms(self) -> dict[str, Array]:
-        second = {self.prefix + term: columns for term, columns in self.second.coding.term_columns.items()}
+        second = {self.prefix + term: columns for term, columns in self.second_coding.term_columns.items()}
         return second | super().terms
 
     @property
     def other_predictors(self) -> Sequence[OtherPredictor]:
         positions = np.arange(len(self.second_names))
-        return [OtherPredictor(self.heading, self.second_ratio, self.second.coding, positions)]
+        return [OtherPredictor(self.heading, self.second_ratio, self.second_coding, positions)]
 
     @property
     def with_other_terms(self) -> Self:
@@ -98,9 +90,9 @@ class TwoPredictorSpec(TwoFormulaSpec):
 
     @cached_property
     def _joined(self) -> Self:
-        coding = JoinedCoding(self.coding, self.second.coding)
+        coding = JoinedCoding(self.coding, self.second_coding)
         if self.design is not None:
-            return self.with_matrix(coding, join_columns(self.sample.data.exog, self.second.exog))
+            return self.with_matrix(coding, join_columns(self.sample.data.exog, self.second_exog))
         joined = copy(self)
         joined.coding = coding
         return joined
@@ -119,22 +111,21 @@ class TwoPredictorSpec(TwoFormulaSpec):
     def with_only(self, keeps: Callable[[MatrixColumn], bool]) -> Self:
         """Both formulas lose their other columns."""
         other: Self = super().with_only(keeps)
-        coding, exog = self.second
+        coding = self.second_coding
         kept = np.array([keeps(column) for column in coding.columns])
-        other.second = SecondFormula(
-            coding_of(coding.terms, coding, compress(coding.names, ~kept)), exog[:, kept]
-        )
+        other.second_coding = coding_of(coding.terms, coding, compress(coding.names, ~kept))
+        other.second_exog = self.second_exog[:, kept]
         return other
 
     def describe(self, analysis: Analysis, df: float) -> Description:
         description = super().describe(analysis, df)
-        description["notes"] += reference_notes(self.second.coding, self.prefix)
+        description["notes"] += reference_notes(self.second_coding, self.prefix)
         return description
 
     def outline(self) -> Stored:
         """The second formula is saved as its terms, and its factors among those of both formulas."""
         stored = super().outline()
-        stored["extras"]["second_terms"] = self.second.coding.terms
+        stored["extras"]["second_terms"] = self.second_coding.terms
         if self.with_other_terms is not self:
             stored["wider"] = self.with_other_terms.outline()
             stored["left_out"] = stored["wider"]["left_out"]
@@ -143,6 +134,7 @@ class TwoPredictorSpec(TwoFormulaSpec):
     @classmethod
     def _from_outline(cls, stored: Stored) -> Self:
         self = super()._from_outline(stored)
-        coding = coding_of(stored["extras"]["second_terms"], make_coding(stored["wider"]["coding"]))
-        self.second = SecondFormula(coding, np.empty((0, 0)))
+        self.second_coding = coding_of(
+            stored["extras"]["second_terms"], make_coding(stored["wider"]["coding"])
+        )
         return self

@@ -74,7 +74,6 @@ class ModelSpec:
 
     @property
     def labels(self) -> pd.Index:
-        """The labels of the parameters."""
         raise NotImplementedError
 
     @property
@@ -101,7 +100,6 @@ class ModelSpec:
         return results
 
     def without_data(self) -> Self:
-        """A copy that holds no respondent's data."""
         raise NotImplementedError
 
     def pack(self, record: Record | None = None) -> portable.Packed:
@@ -121,7 +119,6 @@ class ModelSpec:
         return self.design
 
     def record(self, analysis: Analysis, cov_kwds: CovKwds) -> Record:
-        """The numbers of a fit."""
         estimate = analysis.statistic
         assert isinstance(estimate, Estimate)
         record: Record = {

@@ -236,8 +236,27 @@ def _check_persistence(step: Dropout) -> None:
 class _Covariates:
     """The response model's variables on the full grid, where ``seen`` is subjects by waves."""
 
-    def __init__(self, table: pd.DataFrame, seen: Array, lagged: dict[str, FactorValues]) -> None:
-        self._table, self._seen, self._lagged = table, seen, lagged
+    def __init__(
+        self, reader: RowReader, waves: Waves, seen: Array, history: _History, monotone: bool
+    ) -> None:
+        if "was_observed" in reader.table:
+            raise SurveyError(
+                "The data has a column 'was_observed', which the response model reserves. Rename it."
+            )
+        self._table, self._seen = reader.table, seen
+        self._lagged = {
+            name: Factor(code, waves.objects).evaluate(reader.table) for code, name in history.lagged.items()
+        }
+        columns = [name for code in history.lagged for name in names_in(code)]
+        reader.file.warn_if_imputed(columns, "in the response model")
+        for code, name in history.lagged.items():
+            known = self._lagged[name].known.reshape(seen.shape)[:, :-1]
+            if not monotone and not known.all() and (unused := int((known & ~seen[:, :-1]).sum())):
+                warn(
+                    f"{code!r} is incomplete, so last({code}) comes from the last wave with a response, and "
+                    f"its {unused:,} values at missed waves are not used. Complete it to use them.",
+                    InputWarning,
+                )
 
     def at(self, rows: Array, before: Array | None = None) -> pd.DataFrame:
         """The variables in ``rows``. With ``before``, as if each subject was last observed in that row."""
@@ -261,29 +280,6 @@ class _Covariates:
         return np.maximum.accumulate(np.where(usable, cells, 0), axis=1).ravel()[rows - 1]
 
 
-def _read_covariates(
-    reader: RowReader, waves: Waves, seen: Array, history: _History, monotone: bool
-) -> _Covariates:
-    if "was_observed" in reader.table:
-        raise SurveyError(
-            "The data has a column 'was_observed', which the response model reserves. Rename it."
-        )
-    lagged = {
-        name: Factor(code, waves.objects).evaluate(reader.table) for code, name in history.lagged.items()
-    }
-    columns = [name for code in history.lagged for name in names_in(code)]
-    reader.file.warn_if_imputed(columns, "in the response model")
-    for code, name in history.lagged.items():
-        known = lagged[name].known.reshape(seen.shape)[:, :-1]
-        if not monotone and not known.all() and (unused := int((known & ~seen[:, :-1]).sum())):
-            warn(
-                f"{code!r} is incomplete, so last({code}) comes from the last wave with a response, and its "
-                f"{unused:,} values at missed waves are not used. Complete it to use them.",
-                InputWarning,
-            )
-    return _Covariates(reader.table, seen, lagged)
-
-
 def _fit_step(weights: Array, seen: Array, at_risk: Array, exog: Array, monotone: bool) -> Dropout:
     """The fitted logit as a step of the chain, with a warning if its pattern does not suit the data."""
     misfit = not monotone and not seen[:, :-1].all() and not (seen[:, 1:] & ~seen[:, :-1]).any()
@@ -301,7 +297,7 @@ def _fit_step(weights: Array, seen: Array, at_risk: Array, exog: Array, monotone
 
 def _fit(reader: RowReader, waves: Waves, seen: Array, weights: Array, model: ResponseModel) -> Missingness:
     history, monotone = _History(model.formula), model.pattern == "monotone"
-    covariates = _read_covariates(reader, waves, seen, history, monotone)
+    covariates = _Covariates(reader, waves, seen, history, monotone)
     row = np.arange(seen.size).reshape(seen.shape)
     risk = np.logical_and.accumulate(seen, axis=1) if monotone else np.ones(seen.shape, dtype=bool)
     at_risk = row[:, 1:][risk[:, :-1]]

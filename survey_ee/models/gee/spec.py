@@ -22,7 +22,7 @@ from survey_ee.models.gee.response_model import (
 from survey_ee.models.rows.model_frame import ModelArguments, ModelFrame
 from survey_ee.models.rows.subjects import read_waves
 from survey_ee.models.statsmodels_compat.arguments import common_fields
-from survey_ee.models.statsmodels_compat.spec import FamilySpec
+from survey_ee.models.statsmodels_compat.model import FamilySpec
 from survey_ee.saving.portable import Stored
 from survey_ee.variance.analysis import Analysis
 
@@ -111,6 +111,6 @@ class GEESpec(FamilySpec):
     def dependence_facts(self) -> dict[str, str]:
         return {"Dependence": self.cov_struct["kind"], "No. Subjects": f"{self.num_group:,}"}
 
-    def _scale(self, estimate: Estimate, pearson: bool) -> float:
+    def scale(self, estimate: Estimate, pearson: bool) -> float:
         assert isinstance(estimate.equation, GEEEquation)
         return estimate.equation.scale(estimate.theta, pearson)

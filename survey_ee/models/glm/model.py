@@ -30,9 +30,8 @@ from survey_ee.models.statsmodels_compat.arguments import (
     common_fields,
     without_design,
 )
-from survey_ee.models.statsmodels_compat.model import SurveyModel
+from survey_ee.models.statsmodels_compat.model import FamilySpec, SurveyModel
 from survey_ee.models.statsmodels_compat.refused import MODEL_INHERITED, MODEL_REFUSED, guarded
-from survey_ee.models.statsmodels_compat.spec import FamilySpec
 
 _VECTORS = ("offset", "exposure", "var_weights")
 
@@ -53,7 +52,7 @@ class GLMSpec(FamilySpec):
     def equation(self, data: Regression) -> GLMEquation:
         return GLMEquation(data, self.call.family)
 
-    def _scale(self, estimate: Estimate, pearson: bool) -> float:
+    def scale(self, estimate: Estimate, pearson: bool) -> float:
         point, weights = estimate.point, estimate.weights
         assert isinstance(point, GLMScores)
         if Mean(self.call.family).fixed_scale and not pearson:

@@ -55,7 +55,7 @@ class InstrumentsSpec(TwoFormulaSpec):
 
     def read(self, model_frame: ModelFrame) -> AnalysedRows:
         sample = super().read(model_frame)
-        data, z = sample.data, self.second.exog
+        data, z = sample.data, self.second_exog
         require_cells(len(z), data.exog.shape[1] + z.shape[1], copies=8)  # each stage has its own
         mask = _outside(data.exog, z, data.weights)
         self.endogenous, self._exogenous = list(compress(data.names, mask)), data.exog[:, ~mask]
@@ -73,11 +73,11 @@ class InstrumentsSpec(TwoFormulaSpec):
 
     @property
     def whole_coding(self) -> Coding:
-        return self.coding if self.design is None else JoinedCoding(self.coding, self.second.coding)
+        return self.coding if self.design is None else JoinedCoding(self.coding, self.second_coding)
 
     def equation(self, data: Regression) -> TwoStageEquation:
         """A column that is new in ``data`` joins the instruments, and a column that it lacks leaves them."""
-        fitted, instruments = self.sample.data, self.second.exog
+        fitted, instruments = self.sample.data, self.second_exog
         if data is not fitted:
             new = _outside(data.exog, fitted.exog, data.weights)
             exogenous = ~_outside(data.exog, instruments, data.weights)
@@ -92,12 +92,12 @@ class InstrumentsSpec(TwoFormulaSpec):
         other: Self = self.with_matrix(coding, exog)
         other.endogenous = [name for name in self.endogenous if name in coding.names]
         other._exogenous = exog[:, ~np.isin(coding.names, other.endogenous)]
-        other.second = self.second._replace(exog=np.hstack([other._exogenous, self._excluded]))
+        other.second_exog = np.hstack([other._exogenous, self._excluded])
         return other
 
     def _require_exogenous(self, variables: Sequence[Hashable], what: str) -> None:
         in_model = set(chain(*self.coding.term_variables.values()))
-        endogenous = in_model.difference(*self.second.coding.term_variables.values())
+        endogenous = in_model.difference(*self.second_coding.term_variables.values())
         if used := [name for name in variables if name in endogenous]:
             raise SurveyError(
                 f"{what} takes exogenous variables only, and {used[0]!r} is endogenous. Fit the larger "
@@ -113,7 +113,7 @@ class InstrumentsSpec(TwoFormulaSpec):
         if endogenous.any():
             varying = np.hstack([varying, self._excluded])
         crossed = (inside[:, :, None] * varying[:, None]).reshape(len(inside), -1)
-        return TwoStageEquation(data, np.hstack([self.second.exog, inside, crossed]))
+        return TwoStageEquation(data, np.hstack([self.second_exog, inside, crossed]))
 
     def _call_with_terms(
         self, terms: Sequence[str], namespace: Mapping[str, object], what: str

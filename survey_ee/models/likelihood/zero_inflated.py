@@ -100,7 +100,7 @@ class ZeroInflatedSpec(TwoPredictorSpec, CountSpec):
             "The inflation goes to zero in some or all rows (or to one, where there are only zeros). Give it "
             f"fewer terms, or use the {_WITHOUT_INFLATION[self.distribution]}."
         )
-        inflation = Predictor(self.second.exog, self.second_names, logarithmic=True, at_infinity=warning)
+        inflation = Predictor(self.second_exog, self.second_names, logarithmic=True, at_infinity=warning)
         alpha = dispersion(data, "zero-inflated Poisson model: use distribution='poisson'")
         count, scalars = (NegativeBinomialRows, [alpha]) if self.scalars else (PoissonRows, [])
         return LikelihoodEquation(

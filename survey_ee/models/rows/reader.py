@@ -237,11 +237,8 @@ class RowReader:
             np.sum(offsets, axis=0) if offsets else None,
             np.prod(precisions, axis=0) if precisions else None,
         )
-        chain = (
-            (file.chain if chain is None else chain)
-            .following(response.outcomes)
-            .labelled(labels_of(self.call.data))
-        )
+        chain = file.chain if chain is None else chain
+        chain = chain.following(response.outcomes).labelled(labels_of(self.call.data))
         if not every_row:
             chain = chain.then(Take(file.weights, rows))
         positions = pick(self.positions, order)

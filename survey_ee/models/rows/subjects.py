@@ -18,14 +18,7 @@ from survey_ee.models.rows.model_frame import ModelFrame, in_column
 
 @dataclass(frozen=True)
 class Waves:
-    """The rows of a model's domain, with their subjects and waves.
-
-    Attributes
-    ----------
-    table, objects, positions : as `RowReader` takes them
-    wave, times : each row's wave as a position, and each wave as a number
-    chain : the design's, with every subject inside one sampling unit
-    """
+    """The rows of a model's domain. ``wave`` is each row's position among the waves' ``times``."""
 
     table: pd.DataFrame
     objects: dict[str, object]

@@ -15,7 +15,7 @@ from survey_ee.equations.glm import Regression
 from survey_ee.formula.term_names import find_name
 from survey_ee.inference.estimates import Coefficients, PoolingRules
 from survey_ee.models.base.fit import Fit
-from survey_ee.models.statsmodels_compat.spec import FamilySpec
+from survey_ee.models.statsmodels_compat.model import FamilySpec
 from survey_ee.pooling.estimates import PooledEstimates
 from survey_ee.pooling.results import pools
 

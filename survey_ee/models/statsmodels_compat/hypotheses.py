@@ -30,10 +30,8 @@ from survey_ee.inference.intervals import plain_number, standard_errors
 from survey_ee.models.base.fit import Fit
 from survey_ee.models.base.model import model_of, spec_of
 from survey_ee.models.base.pooled import PooledFit, pooling_of, require_one_order
-from survey_ee.models.base.refitted_tests import score_test_columns
 from survey_ee.models.base.results import ModelResults, fit_of
-from survey_ee.models.base.saved_parts import same_family
-from survey_ee.models.statsmodels_compat.spec import FamilySpec
+from survey_ee.models.statsmodels_compat.model import FamilySpec
 from survey_ee.pooling.results import pool_results
 
 
@@ -104,25 +102,6 @@ def t_test_pairwise(
     term_name = find_name(term_name, inference_of(self).terms)
     with _patsy_engine():
         return GLMResults.t_test_pairwise(self, term_name, method, alpha, factor_labels)
-
-
-def nested_score_test(model: Any, submodel: ModelResults) -> TestResult:
-    """The quasi-score test of a smaller fit against ``model``, after checking that it is nested in that."""
-    small: Any = getattr(submodel, "model", None)
-    if type(small) is not type(model) or small.design is not model.design:
-        raise SurveyError(
-            "submodel must be the results of the same kind of model, with the same design object."
-        )
-    spec = spec_of(model)
-    ours, theirs = spec.sample.data, spec.same_rows(spec_of(small).sample).data
-    fields = "y", "weights", "offset", "precision"
-    same_rows = all(np.array_equal(getattr(ours, name), getattr(theirs, name)) for name in fields)
-    if not (same_rows and same_family(small.family, model.family)) or spec.new_columns(theirs.exog).any():
-        raise SurveyError(
-            "submodel is not nested in this model: it needs the same response, family and offset, and "
-            "fewer terms."
-        )
-    return score_test_columns(fit_of(submodel), ours.exog, "quasi_score", "the smaller model holds")
 
 
 @checks_keywords

@@ -1,9 +1,9 @@
-"""What the survey GLM and GEE share: becoming the statsmodels model of the analysed rows."""
+"""What the survey GLM and GEE share: a statsmodels family, and statsmodels' attributes of the rows."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Mapping
 from copy import deepcopy
 from functools import cached_property
+from numbers import Real
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
@@ -15,23 +15,70 @@ from statsmodels.genmod.generalized_linear_model import GLM
 from statsmodels.tools.sm_exceptions import DomainWarning
 
 from survey_ee._arrays import Array, Matrix, dense, is_consecutive
-from survey_ee._errors import collected_notes, warn
+from survey_ee._errors import SurveyError, collected_notes, warn
 from survey_ee._keywords import checks_keywords
 from survey_ee._types import CovKwds
 from survey_ee._wide_matrix import WideMatrix
 from survey_ee.data.frames import detached
+from survey_ee.effects.prediction import LinkPrediction
+from survey_ee.equations.equation import Estimate
 from survey_ee.formula.coding import Coding
 from survey_ee.inference.hypotheses import TestResult
-from survey_ee.models.base.model import Model, Results, results_of
-from survey_ee.models.base.results import ModelResults
-from survey_ee.models.statsmodels_compat.hypotheses import nested_score_test
-from survey_ee.models.statsmodels_compat.spec import FamilySpec
+from survey_ee.models.base.model import Model, Results, results_of, spec_of
+from survey_ee.models.base.refitted_tests import score_test_columns
+from survey_ee.models.base.regression import RegressionSpec
+from survey_ee.models.base.results import ModelResults, fit_of
+from survey_ee.models.base.saved_parts import same_family
 from survey_ee.models.statsmodels_compat.wrappers import wrap
 from survey_ee.variance.analysis import Analysis
 
 # Where statsmodels looks for patsy's description of the columns.
 _DESIGN_INFO = "design_info" if statsmodels.__version__.startswith("0.14") else "model_spec"
 _MOST_ONES = 1_000_000  # rows; with more, statsmodels' vectors of ones are read-only, and take no memory
+
+
+class FamilySpec(RegressionSpec):
+    """A regression with one of statsmodels' families."""
+
+    @property
+    def prediction(self) -> LinkPrediction:
+        kind = "probability" if isinstance(self.call.family, families.Binomial) else "mean"
+        quantity = f"Predicted {kind} of {self.response_name}"
+        return LinkPrediction(self.call.family.link, len(self.coding.names), quantity)
+
+    @property
+    def _is_count(self) -> bool:
+        return isinstance(self.call.family, families.Poisson | families.NegativeBinomial)
+
+    @property
+    def ratio_name(self) -> str | None:
+        family = self.call.family
+        link, binomial = type(family.link).__name__.lower(), isinstance(family, families.Binomial)
+        if link == "log":
+            return "Risk ratio" if binomial else "Rate ratio" if self._is_count else "Ratio of means"
+        return {"logit": "Odds ratio", "cloglog": "Hazard ratio" if binomial else None}.get(link)
+
+    @property
+    def events(self) -> Array | None:
+        """A binary response or a count, unless it has fractions, as after imputing a mean."""
+        sample = self.sample
+        whole = (sample.real[sample.shown] % 1 == 0).all()
+        return sample.real if whole and (self._is_count or sample.is_binary) else None
+
+    def facts(self) -> dict[str, str]:
+        return {"Family": type(self.call.family).__name__, "Link": type(self.call.family.link).__name__}
+
+    def dependence_facts(self) -> dict[str, str]:
+        """What statsmodels' summary says of any groups of rows."""
+        return {}
+
+    def scale(self, estimate: Estimate, pearson: bool) -> float:
+        """The dispersion. With ``pearson`` it is estimated even if the family fixes it at 1."""
+        raise NotImplementedError
+
+    def present(self, results: Any, attributes: Mapping[str, object] | None = None) -> Any:
+        return wrap(results, attributes)
+
 
 WithFamily = TypeVar("WithFamily", bound=FamilySpec)
 
@@ -47,21 +94,6 @@ def _without_unused_levels(frame: pd.DataFrame, coding: Coding) -> pd.DataFrame:
         and len(frame[name].cat.categories) > len(coded.levels)
     }
     return frame.assign(**trimmed) if trimmed else frame
-
-
-@contextmanager
-def _own_domain_warning(family: families.Family) -> Iterator[families.Family]:
-    """Give statsmodels' warning of an unsafe link as our own note, which a repeated fit can drop."""
-    if isinstance(family.link, tuple(family.safe_links)):
-        yield family
-        return
-    link, name = type(family.link), type(family).__name__
-    warn(
-        f"The {link.__name__} link function does not respect the domain of the {name} family.", DomainWarning
-    )
-    family.safe_links = [link]
-    yield family
-    del family.safe_links
 
 
 class _DataWhenAsked(PandasData):
@@ -112,11 +144,19 @@ class SurveyModel(Model[WithFamily, Results]):
             self._show_rows(spec)
 
     def _results_from(self, analysis: Analysis, cov_kwds: CovKwds, scale: str | float | None) -> Results:
-        record = self._spec.record_with_scale(analysis, cov_kwds, scale)
+        is_positive = isinstance(scale, Real) and float(scale) > 0
+        if not (scale is None or is_positive or str(scale).lower() == "x2"):
+            raise SurveyError(
+                f"scale must be 'X2' or a positive number, not {scale!r}. Standard errors do not depend on "
+                "it."
+            )
+        record, estimate = self._spec.record(analysis, cov_kwds), analysis.statistic
+        assert isinstance(estimate, Estimate)
+        pearson = scale is not None
+        record["scale"] = float(scale) if isinstance(scale, Real) else self._spec.scale(estimate, pearson)
         return wrap(results_of(self, record, analysis))
 
     def _show_rows(self, spec: FamilySpec) -> None:
-        """Set statsmodels' attributes from the analysed rows, in the order of the caller's frame."""
         sample, shown = spec.sample, spec.sample.shown
         whole = len(shown) == len(sample.rows) and is_consecutive(shown)
         data, every_row = sample.data if whole else sample.data.take(shown), len(shown) == len(spec.frame)
@@ -148,8 +188,15 @@ class SurveyModel(Model[WithFamily, Results]):
         columns, names = (0.0, ["later"]) if wide else (matrix, coding.names)
         exog = pd.DataFrame(columns, endog.index, names, copy=False)
         arrays = (endog, exog) if call.labelled else (endog.to_numpy(), exog.to_numpy())
-        with _own_domain_warning(deepcopy(call.family)) as family:
-            GLM.__init__(self, *arrays, family=family, hasconst=False, **vectors)
+        family, link = deepcopy(call.family), type(call.family.link)
+        if unsafe := not issubclass(link, tuple(family.safe_links)):
+            # statsmodels' warning is given as our own, which a repeated fit can drop.
+            problem = f"The {link.__name__} link function does not respect the domain"
+            warn(f"{problem} of the {type(family).__name__} family.", DomainWarning)
+            family.safe_links = [link]
+        GLM.__init__(self, *arrays, family=family, hasconst=False, **vectors)
+        if unsafe:
+            del family.safe_links
         for name in ("freq_weights", "var_weights", "iweights", "n_trials"):
             if len(values := getattr(self, name)) > _MOST_ONES and (values == 1).all():
                 setattr(self, name, np.broadcast_to(1.0, len(values)))
@@ -196,4 +243,20 @@ class SurveyModel(Model[WithFamily, Results]):
         >>> se.glm("api00 ~ meals + stype", design=design).compare_score_test(small)["df"]
         2
         """
-        return nested_score_test(self, submodel)
+        small: Any = getattr(submodel, "model", None)
+        if type(small) is not type(self) or small.design is not self.design:
+            raise SurveyError(
+                "submodel must be the results of the same kind of model, with the same design object."
+            )
+        ours, theirs = self._spec.sample.data, self._spec.same_rows(spec_of(small).sample).data
+        fields = "y", "weights", "offset", "precision"
+        same_rows = all(np.array_equal(getattr(ours, name), getattr(theirs, name)) for name in fields)
+        if (
+            not (same_rows and same_family(small.family, self.family))
+            or self._spec.new_columns(theirs.exog).any()
+        ):
+            raise SurveyError(
+                "submodel is not nested in this model: it needs the same response, family and offset, and "
+                "fewer terms."
+            )
+        return score_test_columns(fit_of(submodel), ours.exog, "quasi_score", "the smaller model holds")

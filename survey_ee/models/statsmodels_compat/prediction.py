@@ -19,7 +19,7 @@ from survey_ee.inference.estimates import Estimates
 from survey_ee.models.base import new_rows
 from survey_ee.models.base.new_rows import check_vector, given_vector, vector_for
 from survey_ee.models.base.results import ModelResults, fit_of
-from survey_ee.models.statsmodels_compat.spec import FamilySpec
+from survey_ee.models.statsmodels_compat.model import FamilySpec
 
 if TYPE_CHECKING:  # the module is private, so it is imported only where it is used
     from statsmodels.base._prediction_inference import PredictionResultsBase

@@ -10,12 +10,14 @@ from numpy.typing import ArrayLike
 from statsmodels.genmod.generalized_linear_model import GLMResults
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.summary2 import Summary as Summary2
+from statsmodels.iolib.summary2 import summary_params
 from statsmodels.stats.contrast import ContrastResults, MultiCompResult
 
 from survey_ee._arrays import Array, divide
 from survey_ee._errors import SurveyError
 from survey_ee._keywords import reject_keywords
 from survey_ee._limits import MAX_PAIRWISE_LEVELS, too_large
+from survey_ee._report import wrap_notes
 from survey_ee._types import Frame, Vector
 from survey_ee.data.frames import from_polars
 from survey_ee.effects.margins import attributable_fraction
@@ -28,9 +30,10 @@ from survey_ee.models.base.fit import Fit
 from survey_ee.models.base.new_rows import in_equation_order
 from survey_ee.models.base.refitted_tests import score_test_columns
 from survey_ee.models.base.results import ModelResults
-from survey_ee.models.statsmodels_compat import hypotheses, prediction, summary
+from survey_ee.models.statsmodels_compat import hypotheses, prediction
 from survey_ee.models.statsmodels_compat.column_effects import At, EffectKind, MarginalEffects, column_effects
 from survey_ee.models.statsmodels_compat.model import SurveyModel
+from survey_ee.models.statsmodels_compat.summary import SafeSummary, SafeSummary2, SafeTable, head_and_notes
 
 if TYPE_CHECKING:  # the module is private, so it is imported only where it is used
     from statsmodels.base._prediction_inference import PredictionResultsBase
@@ -135,7 +138,15 @@ class SurveyResults(ModelResults):
         >>> "PSUs:" in str(se.glm("api00 ~ meals", design=design).fit().summary())
         True
         """
-        return summary.first_layout(self, yname, xname, title, alpha)
+        left, right, notes = head_and_notes(self, yname)
+        gleft, gright = ([(name, [text]) for name, text in side.items()] for side in (left, right))
+        page, title = SafeSummary(), title or self._spec.title
+        page.add_table_2cols(self, gleft=gleft, gright=gright, yname=yname, xname=xname, title=title)
+        page.add_table_params(self, yname=yname, xname=xname, alpha=alpha, use_t=True)
+        page.add_extra_txt(wrap_notes(notes))
+        for table in page.tables:
+            table.__class__ = SafeTable
+        return page
 
     def summary2(
         self,
@@ -160,7 +171,14 @@ class SurveyResults(ModelResults):
         float_format : str
             The format of the numbers.
         """
-        return summary.second_layout(self, yname, xname, title, alpha, float_format)
+        left, right, notes = head_and_notes(self, yname)
+        page, table = SafeSummary2(), summary_params(self, alpha=alpha, use_t=True)
+        page.add_dict(left | right, align="l", float_format=float_format)  # later tables take this format
+        page.add_df(table if xname is None else table.set_axis(xname), float_format=float_format)
+        page.add_title(title or self._spec.title)
+        for note in notes:
+            page.add_text(note)
+        return page
 
     def _repr_html_(self) -> str:
         return self.summary().as_html()

@@ -2,7 +2,7 @@
 
 import csv
 import io
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from copy import copy, deepcopy
 from html import escape
 from typing import Any
@@ -13,7 +13,6 @@ from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 
 from survey_ee._escaping import csv_cell, latex_text, with_engine_advice, without_mathjax
-from survey_ee._report import wrap_notes
 from survey_ee.models.base.results import fit_of
 
 
@@ -90,45 +89,7 @@ class SafeSummary2(summary2.Summary):
         return with_engine_advice("\n".join([*lines, r"\end{table}", r"\bigskip", notes]))
 
 
-def first_layout(
-    results: Any,
-    yname: str | None,
-    xname: Sequence[str] | None,
-    title: str | None,
-    alpha: float,
-) -> Summary:
-    """What ``summary`` returns."""
-    left, right, notes = _head_and_notes(results, yname)
-    gleft, gright = ([(name, [text]) for name, text in side.items()] for side in (left, right))
-    page, title = SafeSummary(), title or fit_of(results).spec.title
-    page.add_table_2cols(results, gleft=gleft, gright=gright, yname=yname, xname=xname, title=title)
-    page.add_table_params(results, yname=yname, xname=xname, alpha=alpha, use_t=True)
-    page.add_extra_txt(wrap_notes(notes))
-    for table in page.tables:
-        table.__class__ = SafeTable
-    return page
-
-
-def second_layout(
-    results: Any,
-    yname: str | None,
-    xname: Sequence[str] | None,
-    title: str | None,
-    alpha: float,
-    float_format: str,
-) -> summary2.Summary:
-    """What ``summary2`` returns."""
-    left, right, notes = _head_and_notes(results, yname)
-    page, table = SafeSummary2(), summary2.summary_params(results, alpha=alpha, use_t=True)
-    page.add_dict(left | right, align="l", float_format=float_format)  # later tables take this format
-    page.add_df(table if xname is None else table.set_axis(xname), float_format=float_format)
-    page.add_title(title or fit_of(results).spec.title)
-    for note in notes:
-        page.add_text(note)
-    return page
-
-
-def _head_and_notes(results: Any, yname: str | None) -> tuple[dict[str, str], dict[str, str], list[str]]:
+def head_and_notes(results: Any, yname: str | None) -> tuple[dict[str, str], dict[str, str], list[str]]:
     """The left and right of a summary's head, and its notes."""
     model, fit = results.model, fit_of(results)
     left = {

@@ -36,7 +36,7 @@ class LognormalSpec(TwoPredictorSpec):
     heading, second_ratio = "Residual variance", "exponential"
 
     def equation(self, data):
-        z, count = self.second.exog, len(self.second_names)
+        z, count = self.second_exog, len(self.second_names)
 
         def scores(theta, shifts):
             residual = np.log(data.y) - data.exog @ theta[count:] - data.offset

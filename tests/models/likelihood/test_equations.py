@@ -252,7 +252,7 @@ def test_a_second_formula_learns_its_knots_from_all_the_completed_files(function
     fit = function(formula, design=design, **{argument: f"~ {term}"}).fit()
     linear = se.glm(f"x ~ {term}", design=design)
     for ours, theirs in zip(fit.model.models, linear.models, strict=True):
-        assert_allclose(spec_of(ours).second.exog, theirs.exog)
+        assert_allclose(spec_of(ours).second_exog, theirs.exog)
 
 
 def test_a_table_exponentiates_coefficients_only():
