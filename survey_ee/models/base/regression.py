@@ -7,6 +7,7 @@ columns, and unless they were removed the data with the calls that rebuild the d
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from copy import copy
 from dataclasses import replace
+from itertools import compress
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -25,10 +26,12 @@ from survey_ee._errors import (
     preview,
     warn,
 )
+from survey_ee._text import distinct_numbers
 from survey_ee._types import CovKwds
 from survey_ee._wide_matrix import join_columns
 from survey_ee.design.base import Design, file_of
 from survey_ee.design.designs import from_recipe, recipe_of
+from survey_ee.design.file import SurveyFile
 from survey_ee.effects.interface import AnalysedRows, Description, EffectScale, Record
 from survey_ee.effects.prediction import LinkPrediction, OtherPredictor, Prediction
 from survey_ee.effects.variables import TermVariables
@@ -38,8 +41,8 @@ from survey_ee.equations.glm import Regression
 from survey_ee.equations.solver import TOLERANCE
 from survey_ee.formula.coding import Coding, describe_coding, make_coding
 from survey_ee.formula.matrix_columns import MatrixColumn
+from survey_ee.inference import notes
 from survey_ee.inference.intervals import ScaleName
-from survey_ee.models.base.description import added_term_notes, describe_fit, knot_notes
 from survey_ee.models.base.saved_parts import (
     column_sums,
     describe_call,
@@ -249,13 +252,16 @@ class RegressionSpec(ModelSpec):
         return facts | description["facts"] | {"Degrees of freedom": f"{record['df']:,}"}
 
     def describe(self, analysis: Analysis, df: float) -> Description:
-        description = describe_fit(file_of(self.require_data()), self.sample, analysis, df)
-        description["notes"] += knot_notes(self.with_other_terms.coding)
-        return description
-
-    def notes_on_added(self, data: Regression, first: int, term: str) -> list[str]:
-        """The notes for a fit of these rows with another model matrix, whose ``term`` starts at ``first``."""
-        return added_term_notes(file_of(self.require_data()), self.sample, data, first, term)
+        file, sample = file_of(self.require_data()), self.sample
+        facts = notes.analysis_facts(analysis, df)
+        remarks = [f"Variance: {facts.pop('Variance')}.", *notes.step_notes(file)]
+        remarks += imputation_notes(file, sample, sample.data.exog, sample.coding.term_columns)
+        remarks += sample.notes + reference_notes(sample.coding)
+        for coded in self.with_other_terms.coding.factors.values():
+            for knots in coded.factor.knots:  # readers need them to reproduce the curve
+                remarks.append(f"Knots of {coded.name()}: {', '.join(distinct_numbers(knots))}.")
+        shown = {name: text for name, text in facts.items() if name in ("Strata", "PSUs", "Replicates")}
+        return {"facts": shown, "notes": remarks}
 
     # Variants of the model. Each keeps its knots and centring.
 
@@ -308,9 +314,9 @@ class RegressionSpec(ModelSpec):
 
     def _read_again(self, call: ModelArguments) -> Self:
         """The model of another call, without the warnings that this model has given already."""
-        with collected_notes() as notes, np.errstate(all="ignore"):
+        with collected_notes() as given, np.errstate(all="ignore"):
             other = type(self)(self.require_data(), call)
-        pass_on((note for note in notes if issubclass(note.category, SurveyWarning)), known=self.sample.notes)
+        pass_on((note for note in given if issubclass(note.category, SurveyWarning)), known=self.sample.notes)
         return other
 
     def same_rows(self, other: AnalysedRows) -> AnalysedRows:
@@ -398,3 +404,32 @@ class RegressionSpec(ModelSpec):
                 SavedFileWarning,
             )
         return spec
+
+
+def reference_notes(coding: Coding, prefix: str = "") -> list[str]:
+    """A note that names the reference levels, which have no coefficient. One may be "-9. Refused"."""
+    levels = {factor: level for term in coding.references().values() for factor, level in term.items()}
+    named = "; ".join(f"{prefix}{factor} = {preview([level])}" for factor, level in levels.items())
+    return [f"Reference level{'s' * (len(levels) > 1)}: {named}."] if levels else []
+
+
+def imputation_notes(
+    file: SurveyFile, sample: AnalysedRows, exog: Array, terms: dict[str, Array]
+) -> list[str]:
+    """Notes on how much of the response is imputed, and on the ``terms`` that this may attenuate."""
+    if sample.outcome is None:
+        return []
+    imputed, rows = file.imputed[sample.outcome.imputation.variable], sample.rows[sample.shown]
+    remarks = [notes.share_imputed(file, imputed, rows)]
+    if sample.outcome.bias_adjust:
+        remarks.append(notes.BIAS_ADJUSTED)
+    elif imputed.mask[rows].any():
+        remarks += notes.subset_notes(file, imputed, rows)
+        # A term is spanned if a combination of its columns with unrelated coefficients is.
+        mixture = np.zeros((exog.shape[1], len(terms)))
+        for column, positions in zip(mixture.T, terms.values(), strict=True):
+            column[positions] = np.sqrt(np.arange(len(positions)) + np.pi)
+        ignored = notes.ignored_columns(imputed, rows, (exog @ mixture)[sample.shown])
+        if names := list(compress(terms, ignored)):
+            remarks.append(notes.attenuation(imputed, names, "those coefficients"))
+    return remarks

@@ -17,8 +17,7 @@ from survey_ee.effects.prediction import ABSENT, OtherPredictor
 from survey_ee.formula.coding import Coding, JoinedCoding, codes_of, coding_of, make_coding
 from survey_ee.formula.formulas import check_language, parse_right
 from survey_ee.formula.matrix_columns import MatrixColumn
-from survey_ee.models.base.description import reference_notes
-from survey_ee.models.base.regression import RegressionSpec
+from survey_ee.models.base.regression import RegressionSpec, reference_notes
 from survey_ee.models.rows.model_frame import ModelArguments, ModelFrame
 from survey_ee.models.rows.reader import RowReader
 from survey_ee.saving.portable import Stored

@@ -12,12 +12,21 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from survey_ee._arrays import Array, invert
-from survey_ee._errors import ColumnFailure, NotEstimableWarning, SurveyError, nearest, preview, warn
+from survey_ee._errors import (
+    ColumnFailure,
+    NotEstimableWarning,
+    SurveyError,
+    SurveyWarning,
+    nearest,
+    preview,
+    warn,
+)
 from survey_ee._limits import MAX_GROUP_LEVELS
 from survey_ee._progress import with_progress
 from survey_ee._wide_matrix import join_columns, take_columns
 from survey_ee.data.frames import as_list
 from survey_ee.data.groups import drop_unused, factorize, in_order
+from survey_ee.design.base import file_of
 from survey_ee.design.chain import informed_by_one_psu
 from survey_ee.effects.figures import OVERALL
 from survey_ee.effects.interface import AnalysedRows
@@ -28,8 +37,10 @@ from survey_ee.equations.glm import Regression
 from survey_ee.formula.term_names import find_name
 from survey_ee.inference.combinations import Inference, KnownVariance, Meaning
 from survey_ee.inference.estimates import Coefficients, as_result
+from survey_ee.inference.notes import step_notes
 from survey_ee.models.base.fit import Fit
-from survey_ee.models.base.regression import RegressionSpec
+from survey_ee.models.base.regression import RegressionSpec, imputation_notes
+from survey_ee.models.rows.thin_cells import THIN, thin_cells
 from survey_ee.variance.analysis import Analysis
 
 _ALIASED = "the term lacks a level there, does not vary, or stands in for the intercept"
@@ -220,7 +231,7 @@ class _InteractionModel:
         equation = spec.subgroup_equation(data, inside, term, self._by)
         same_rows = np.array_equal(sample.rows, fit.spec.sample.rows)  # other rows may be coded otherwise
         analysis = _solved(fit, spec, equation, _start(fit, equation, origins) if same_rows else None, places)
-        notes, names = spec.notes_on_added(data, first, f"{term}:{self._by}"), pd.Index(equation.names)
+        notes, names = _notes(spec, data, first, f"{term}:{self._by}"), pd.Index(equation.names)
         fitted = Inference.of(analysis, names, analysis.degrees_of_freedom(), "", notes + sample.notes)
         if analysis.options.df in ("design", "residual"):
             fitted.stored_df = df = analysis.df_of()
@@ -298,3 +309,14 @@ def _solved(
             raise _SparseLevels(np.flatnonzero(sparse.any(axis=1)), reason) from None
         raise SurveyError(str(error)) from None
     return analysis
+
+
+def _notes(spec: RegressionSpec, data: Regression, first: int, term: str) -> list[str]:
+    """The notes for a fit of the model's rows to other columns, of which ``term`` starts at ``first``."""
+    file, sample, columns = file_of(spec.require_data()), spec.sample, np.arange(len(data.names) - first)
+    notes = step_notes(file) + imputation_notes(file, sample, data.exog[:, first:], {term: columns})
+    warned = any(note.startswith(THIN) for note in sample.notes)
+    if not warned and (thin := thin_cells(replace(sample, data=data), {})):
+        warn(thin, SurveyWarning)
+        notes.append(thin)
+    return notes
