@@ -19,7 +19,7 @@ from survey_ee.design import summary
 from survey_ee.design.file import SurveyFile
 from survey_ee.design.operations import assigning, calibrating, imputing, propensity, reshaping, weighting
 from survey_ee.design.operations.control_totals import Totals, as_source, margins_with_source
-from survey_ee.design.operations.imputing import Method
+from survey_ee.design.operations.imputing import ImputationArguments, Method
 from survey_ee.design.operations.merging import SmallClasses
 from survey_ee.design.operations.recipes import Arguments, Operation, apply
 from survey_ee.formula.used_columns import caller_namespace
@@ -662,9 +662,9 @@ class Design:
         >>> design.impute("HI_CHOL", method="hotdeck", classes="agecat", seed=1).data["HI_CHOL"].hasnans
         False
         """
-        how = imputing.as_arguments(method, classes, predictors, weighted, small_classes)
+        how = ImputationArguments(method, classes, predictors, weighted, caller_namespace(), small_classes)
         seed = self._shared_seed(seed) if method == "hotdeck" else seed
-        return self._step(imputing.impute, variable, how, seed)
+        return self._step(imputing.impute, variable, vars(how), seed)
 
     def declare_imputed(
         self,
@@ -715,8 +715,8 @@ class Design:
         >>> int(design.imputation_diagnostics("HI_CHOL")["recipients"].sum())
         745
         """
-        how = imputing.as_arguments(method, classes, predictors, weighted, small_classes)
-        return self._step(imputing.declare_imputed, variable, flag, how)
+        how = ImputationArguments(method, classes, predictors, weighted, caller_namespace(), small_classes)
+        return self._step(imputing.declare_imputed, variable, flag, vars(how))
 
     # Views
 

@@ -49,7 +49,6 @@ class Chain:
         return self.structure
 
     def then(self, *steps: Step) -> "Chain":
-        """The chain with more steps at its end."""
         return replace(self, steps=self.steps + steps)
 
     def before(self, step: Step) -> "Chain":
@@ -77,12 +76,15 @@ class Chain:
         steps = tuple(step if step.kind in kinds else step.frozen() for step in self.steps)
         return replace(self, steps=steps)
 
-    def forward(self, weights: Array) -> Block:
-        """Redo every step for each column of base ``weights``."""
-        return self._run(Block(weights))
+    def forward(self, weights: Array, totals: dict[Step, Array] | None = None) -> Block:
+        """Redo every step for each column of base ``weights``, and of any other ``totals``."""
+        block = Block(weights, totals=totals or {})
+        for step in self.steps:
+            block = step.forward(block)
+        return block
 
     def column_weights(self) -> ColumnWeights | None:
-        """The final weights in all the supplied replicates, if every step uses only each row's own weight."""
+        """The final weights in all the supplied replicates, if the steps only rescale or copy rows."""
         if not isinstance(self.replicates, ReplicateColumns):
             return None
         weights = ColumnWeights(self.replicates.columns)
@@ -94,11 +96,6 @@ class Chain:
             else:
                 return None
         return weights
-
-    def _run(self, block: Block) -> Block:
-        for step in self.steps:
-            block = step.forward(block)
-        return block
 
     @property
     def survey_totals(self) -> list[SurveyTotals]:
@@ -121,7 +118,7 @@ class Chain:
         for step in self.survey_totals:
             end = step.cov.shape[1]
             totals[step] = step.totals[:, None] + moves[end - len(step.totals) : end]
-        return self._run(Block(np.repeat(self.base[:, None], moves.shape[1], axis=1), totals=totals))
+        return self.forward(np.repeat(self.base[:, None], moves.shape[1], axis=1), totals)
 
     def pullback(self, adjoint: Adjoint) -> Influence:
         """The weighted influence of each base row."""
@@ -146,8 +143,8 @@ class Chain:
         """The base rows that can influence an estimate with these final weights; None is all of them."""
         if self.structure is None or self.structure.lonely_psu != "average":
             return None  # no other rule needs them
-        spreads = any(step.kind for step in self.steps if step is not step.frozen())
-        return None if spreads else self.base_rows(np.flatnonzero(weights))
+        mixes_rows = any(step.kind for step in self.steps if step is not step.frozen())
+        return None if mixes_rows else self.base_rows(np.flatnonzero(weights))
 
     def scheme(self, active: Array | None = None) -> Scheme | None:
         """The design's replicates, if it has any."""
@@ -189,11 +186,11 @@ class Chain:
             return nothing
         stratum = stage.stratum[stage.unit[self.base_rows(rows)]]
         measured = ~stage.lonely & (stage.fraction < 1)
-        in_lonely, in_measured = (np.bincount(groups, m[stratum], count) for m in (stage.lonely, measured))
-        return (in_lonely > 0) & (in_measured == 0)
+        in_lonely = np.bincount(groups, stage.lonely[stratum], count) > 0
+        return in_lonely & (np.bincount(groups, measured[stratum], count) == 0)
 
     def splits(self, rows: Array, groups: Array) -> bool:
-        """Whether supplied replicates split the groups of the final ``rows``, which are then no clusters."""
+        """Whether supplied replicates fail to keep together each group of the final ``rows``."""
         assert isinstance(self.replicates, ReplicateColumns)
         return self.replicates.splits(self.base_rows(rows), groups)
 
@@ -205,12 +202,12 @@ def informed_by_one_psu(chain: Chain, rows: Array, groups: Array, count: int) ->
     group's residuals sum to zero in that PSU, so its variance would come out as nearly zero.
     """
     alone, seen = chain.within_one_psu(rows, groups, count), set()
-    for position, step in reversed(list(enumerate(chain.steps))):
+    for step in reversed(chain.steps):
         if isinstance(step, Take):
             rows = step.parent[rows]
         if not isinstance(step, Outcome) or id(step.imputation) in seen:
             continue
-        imputation, before = step.imputation, replace(chain, steps=chain.steps[:position])
+        imputation, before = step.imputation, chain.before(step)
         seen.add(id(imputation))
         classes, codes = imputation.classes, imputation.classes.codes
         donors = np.flatnonzero(imputation.observed & (imputation.entering != 0))

@@ -480,7 +480,7 @@ class MultipleDesign(_PublicDesign):
         n_replicates: int | None = None,
         rho: float | None = None,
         seed: Seed = None,
-    ) -> Self:
+    ) -> "MultipleDesign":
         """Make replicate weights, which are the same for all the completed files.
 
         Parameters

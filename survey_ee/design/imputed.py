@@ -141,7 +141,6 @@ def _count_uncommon(table: pd.DataFrame) -> int:
 
 
 def _is_monotone(values: pd.Series, source: pd.Series) -> bool:
-    """Whether ``values`` only rise, or only fall, with a numeric ``source``."""
     if isinstance(values.dtype, pd.CategoricalDtype):
         values = values.cat.codes
     values, source = plain(values), plain(source)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from survey_ee._arrays import Array, chunks, representatives
+from survey_ee._arrays import Array, chunks
 from survey_ee._errors import ColumnFailure, SurveyError, SurveyWarning, nearest, preview, warn
 from survey_ee._figures import PALETTE, figure_of, labelled_axes, legend
 from survey_ee._limits import MAX_REPLICATE_WEIGHTS, most_cells, too_large
@@ -67,7 +67,6 @@ def sampling_facts(chain: Chain, rows: Array) -> dict[str, str]:
 
 
 def _weight_row(weights: Array) -> dict[str, float]:
-    """A row of the summary's table of weights."""
     used = weights[weights != 0]
     kish = len(used) * (used**2).sum() / used.sum() ** 2
     return {"rows": len(used), "sum": used.sum(), "min": used.min(), "max": used.max(), "Kish effect": kish}
@@ -148,7 +147,6 @@ def plot_balance(balance: pd.DataFrame, labels: Mapping[Hashable, str], ax: "Axe
 
 
 def imputation_classes(file: SurveyFile, variable: Hashable) -> pd.DataFrame:
-    """Counts and rates for each imputation class."""
     imputed = _imputed(file, variable)
     step, classes = imputed.step, imputed.step.classes
     table = pd.DataFrame(
@@ -197,13 +195,9 @@ def missing_patterns(frame: pd.DataFrame, weights: Array, variables: Columns) ->
         missing = {name: mask for name, mask in missing.items() if mask.any()}
     if not missing:
         raise SurveyError("No value is missing in a row with a weight. Recode missing codes to NaN first.")
-    codes = np.zeros(len(rows), dtype=np.intp)
-    for mask in missing.values():
-        codes = pd.factorize(2 * codes + mask, sort=True)[0]
-    first = representatives(codes, codes.max() + 1)
-    patterns = pd.MultiIndex.from_arrays([mask[first] for mask in missing.values()], names=list(missing))
-    columns = {"rows": np.bincount(codes), "share": np.bincount(codes, weights[rows]) / weights.sum()}
-    result = pd.DataFrame(columns, patterns if len(missing) > 1 else patterns.get_level_values(0))
+    keys = [pd.Series(mask, name=name) for name, mask in missing.items()]
+    patterns = pd.Series(weights[rows]).groupby(keys)
+    result = pd.DataFrame({"rows": patterns.size(), "share": patterns.sum() / weights.sum()})
     return result.sort_values("rows", ascending=False, kind="stable")
 
 

@@ -17,7 +17,7 @@ from survey_ee.data.frames import (
 )
 from survey_ee.data.probing import Probe
 from survey_ee.design.file import SurveyFile
-from survey_ee.design.operations.derivations import derived_variable, find_derivation
+from survey_ee.design.operations.derivations import Derivation, derived_variable, find_derivation
 from survey_ee.formula.evaluation.values import standard
 from survey_ee.formula.syntax import normalized
 from survey_ee.formula.used_columns import columns_in_function
@@ -47,10 +47,11 @@ def evaluate_and_assign(file: SurveyFile, name: str, given: object) -> SurveyFil
         raise SurveyError(f"assign({name}=...) fails with {type(error).__name__}: {error}. {hint}") from error
     with np.errstate(all="ignore"):  # the first evaluation gave any warnings
         probe = _probe(file.frame, given, values) if _is_function(given) else None
-        source = find_derivation(file, probe, values)
+        derivation = find_derivation(file, probe, values)
         uses_excluded = probe is not None and probe.depends_on_rows_outside(file.in_subset)
     old = file.imputations.get(name)
-    same_donors = old and source and not source.problem and old.shares_donors(file.imputed[source.variable])
+    variable, problem = derivation or (None, None)
+    same_donors = old and derivation and not problem and old.shares_donors(file.imputed[variable])
     if old and old.step.imputed.any() and not same_donors:
         raise SurveyError(
             f"{name!r} is imputed, and replacing it with these values would lose its imputation variance. "
@@ -72,20 +73,13 @@ def evaluate_and_assign(file: SurveyFile, name: str, given: object) -> SurveyFil
             InputWarning,
         )
     reads = columns_in_function(given, file.frame.columns)
-    return assign(file, name, values, None if source is None else (source.variable, source.problem), reads)
+    return assign(file, name, values, derivation, reads)
 
 
 def assign(
-    file: SurveyFile,
-    column: str,
-    values: pd.Series,
-    tie: tuple[Hashable, str | None] | None,
-    reads: list[str],
+    file: SurveyFile, column: str, values: pd.Series, tie: Derivation | None, reads: list[str]
 ) -> SurveyFile:
-    """Add computed ``values`` as a column.
-
-    ``tie`` is its `Derivation` as a plain tuple, and ``reads`` the columns that the function's code names.
-    """
+    """Add computed ``values`` as a column. ``reads`` has the columns that the function's code names."""
     imputed = {name: other for name, other in file.imputed.items() if name != column}
     description = column
     if tie is not None:
@@ -137,7 +131,6 @@ def _widened(frame: pd.DataFrame, function: object) -> pd.DataFrame:
 
 
 def _probe(frame: pd.DataFrame, function: object, values: pd.Series) -> Probe:
-    """A probe of the function that gave ``values``."""
     # A sum over shuffled rows rounds differently, so floats are compared relative to the largest.
     sizes = np.abs(numbers(plain(values), "")) if values.dtype.kind == "f" else np.zeros(0)
     rounding = RECOMPUTATION_ERROR * sizes[np.isfinite(sizes)].max(initial=0.0)

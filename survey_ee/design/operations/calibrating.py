@@ -13,16 +13,9 @@ from survey_ee._errors import EstimationWarning, InputWarning, SurveyError, choo
 from survey_ee.data.frames import Columns, as_list, finite_column, from_polars, require
 from survey_ee.data.groups import Groups
 from survey_ee.design.file import Namespace, SurveyFile, used_objects
+from survey_ee.design.operations import control_totals
 from survey_ee.design.operations.calibration_variables import CalibrationVariables, Margin, auxiliaries
-from survey_ee.design.operations.control_totals import (
-    FIRST_PHASE,
-    Controls,
-    ControlSurvey,
-    Targets,
-    population_totals,
-    read_targets,
-    share_targets,
-)
+from survey_ee.design.operations.control_totals import FIRST_PHASE, Controls, ControlSurvey, Targets
 from survey_ee.steps.calibration import (
     Calibration,
     ClusterCalibration,
@@ -60,7 +53,7 @@ def calibrate(
     rule = _FactorRule.read(method, bounds, weight_bounds)
     evaluated = file.evaluate(formula, "the calibration formula", namespace)
     variables = CalibrationVariables.of_formula(evaluated, file.has_weight)
-    targets = read_targets(file, variables, totals, controls)
+    targets = control_totals.read_targets(file, variables, totals, controls)
     q = clusters = None
     if variance is not None:
         q = finite_column(file.frame, variance, "variance", file.has_weight)
@@ -94,7 +87,7 @@ def poststratify(
     cells, name = file.groups(names, "by"), ":".join(map(str, names))
     margin = Margin((name,), cells)
     totals = totals if controls is None else {name: totals}
-    targets = read_targets(file, CalibrationVariables([margin], names), totals, controls)
+    targets = control_totals.read_targets(file, CalibrationVariables([margin], names), totals, controls)
     counts = targets.totals
     if isinstance(counts, Mapping) and list(counts) == [name]:  # keyed by margin, unless a level has its name
         counts = counts[name] if isinstance(counts[name], Mapping | pd.Series) else counts
@@ -127,12 +120,13 @@ def rake(
     margins = dict(margins)
     for margin in parts:
         if isinstance(frame := from_polars(margins[margin.name]), pd.DataFrame):
-            margins |= population_totals(file, CalibrationVariables([margin], as_list(margin.name)), frame)
+            alone = CalibrationVariables([margin], as_list(margin.name))
+            margins |= control_totals.population_totals(file, alone, frame)
     totals = _common_source(margins, shares)
     if shares:
-        targets = share_targets(file, variables, margins)
+        targets = control_totals.share_targets(file, variables, margins)
     else:
-        targets = read_targets(file, variables, totals, controls)
+        targets = control_totals.read_targets(file, variables, totals, controls)
     step, weights = _calibration(targets, rule)
     arguments = {
         "margins": _copied(targets.totals if targets.origin == "survey" else margins),

@@ -273,7 +273,6 @@ def _pair_with_totals(
 
 
 def _check_sizes(given: list[tuple[Margin, Array]]) -> None:
-    """Refuse margins of counts that disagree on the population size."""
     sizes = {margin.name: total.sum() for margin, total in given if margin.values is None}
     if sizes and max(sizes.values()) > min(sizes.values()) * (1 + _MARGINS_AGREE):
         middle = np.median(list(sizes.values()))

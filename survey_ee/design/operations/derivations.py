@@ -6,29 +6,20 @@ computed beforehand cannot be probed, so they are compared with the variable's.
 
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from survey_ee._errors import preview
 from survey_ee._tolerances import RECOMPUTATION_ERROR
-from survey_ee.data.frames import (
-    is_numeric,
-    numbers,
-    plain,
-)
+from survey_ee.data.frames import is_numeric, numbers, plain
 from survey_ee.data.probing import Probe
 from survey_ee.design.file import SurveyFile
 from survey_ee.design.imputed import ImputedVariable, agrees_on_ties, is_recode, is_sum_or_product
 from survey_ee.steps.imputation import ImputedOutcome
 
-
-class Derivation(NamedTuple):
-    """The imputed variable that a column was made from, and any reason why its variance is not available."""
-
-    variable: Hashable
-    problem: str | None = None
+# The imputed variable that a column was made from, and any reason why its variance is not available.
+Derivation = tuple[Hashable, str | None]
 
 
 def find_derivation(file: SurveyFile, probe: Probe | None, values: pd.Series) -> Derivation | None:
@@ -37,26 +28,25 @@ def find_derivation(file: SurveyFile, probe: Probe | None, values: pd.Series) ->
     if probe is None or not (used := probe.reads_by_row(list(imputed))):
         return _derivation_of_values(file, imputed, values)
     if broken := [name for name in used if imputed[name].problem]:
-        return Derivation(broken[0], imputed[broken[0]].problem)
+        return broken[0], imputed[broken[0]].problem
     source = imputed[used[0]]
     classes = source.now(source.step.classes.codes)
     if all(source.shares_donors(imputed[name]) for name in used) and probe.is_function_of(used, classes):
-        return Derivation(used[0], _problem(source, values))
-    return Derivation(used[0], _mixed_problem(used))
+        return used[0], _problem(source, values)
+    return used[0], _mixed_problem(used)
 
 
 def _derivation_of_values(
     file: SurveyFile, imputed: Mapping[Hashable, ImputedVariable], values: pd.Series
 ) -> Derivation | None:
-    """As `find_derivation`, from the values alsource."""
     for name, source in imputed.items():
         rows = np.flatnonzero(source.now(source.step.in_classes))
         if is_recode(values.iloc[rows], file.frame[name], source, rows):
-            return Derivation(name, source.problem or _problem(source, values))
+            return name, source.problem or _problem(source, values)
     for name, source in imputed.items():
-        alike = [other for other in imputed if imputed[other].step is source.step]  # it and its recodes
+        alike = [other for other in imputed if imputed[other].step is source.step]  # with its recodes
         if is_sum_or_product(values, file.frame, alike, np.flatnonzero(source.mask)):
-            return Derivation(name, _mixed_problem([name]))
+            return name, _mixed_problem([name])
     return None
 
 
@@ -87,7 +77,6 @@ def derive_earlier_columns(file: SurveyFile, variable: Hashable) -> SurveyFile:
 
 
 def _mixed_problem(names: list[Hashable]) -> str:
-    """Why there is no imputation variance for a column that depends on more than one variable."""
     return (
         f"combines the imputed {preview(names)} with other columns or rows, so its imputation variance is "
         "not available. Assign it first and then impute it, or use impute_multiple"

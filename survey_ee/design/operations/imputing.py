@@ -1,9 +1,9 @@
 """Check the arguments of an imputation, and apply it to a file."""
 
 from collections.abc import Hashable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from numbers import Integral
-from typing import Literal, NotRequired, TypedDict, get_args
+from typing import Any, Literal, get_args
 
 import numpy as np
 import pandas as pd
@@ -28,58 +28,44 @@ from survey_ee.design.file import Namespace, SurveyFile, used_objects
 from survey_ee.design.imputed import ImputedVariable
 from survey_ee.design.operations import merging
 from survey_ee.design.operations.derivations import derive_earlier_columns
-from survey_ee.design.operations.merging import SmallClasses
-from survey_ee.formula.used_columns import caller_namespace
 from survey_ee.steps.base import Reweighting
 from survey_ee.steps.imputation import Imputation, ImputedOutcome
 
 Method = Literal["mean", "hotdeck", "ratio", "regression"]
 
 
-class ImputationArguments(TypedDict):
-    """The arguments that `impute` and `declare_imputed` share. Saved designs hold it as a plain dict."""
+@dataclass(frozen=True)
+class ImputationArguments:
+    """The arguments that `impute` and `declare_imputed` share. They get them as a dict, which is saved."""
 
     method: Method
     classes: Columns
     predictors: str | None
     weighted: bool
     namespace: Namespace
-    small_classes: NotRequired[SmallClasses]  # this and the next are absent from old files
-    merged: NotRequired[Array | None]
-
-
-def as_arguments(
-    method: Method, classes: Columns, predictors: str | None, weighted: bool, small_classes: SmallClasses
-) -> ImputationArguments:
-    """The user's arguments, with the variables that a formula in ``predictors`` may use."""
-    return ImputationArguments(
-        method=method,
-        classes=classes,
-        predictors=predictors,
-        weighted=weighted,
-        namespace=caller_namespace(),
-        small_classes=small_classes,
-    )
+    small_classes: merging.SmallClasses = "raise"
+    merged: Array | None = None
 
 
 def impute(
     file: SurveyFile,
     variable: Hashable | list[Hashable],
-    how: ImputationArguments,
+    how: dict[str, Any],
     seed: Seed = None,
     donors: Array | None = None,
 ) -> SurveyFile:
     """Impute one variable, or several from the same donors. Only a saved design gives the ``donors``."""
-    names = _items(file, variable, how["method"])
-    columns = {name: _variable(file, name, how["method"]) for name in names}
-    if seed is not None and how["method"] != "hotdeck":
+    given = ImputationArguments(**how)
+    names = _column_names(file, variable, given.method)
+    columns = {name: _variable(file, name, given.method) for name in names}
+    if seed is not None and given.method != "hotdeck":
         raise SurveyError(
-            f"seed belongs to method='hotdeck'; {how['method']} imputation is not random. Leave seed out."
+            f"seed belongs to method='hotdeck'; {given.method} imputation is not random. Leave seed out."
         )
     missing = {name: file.has_weight & values.isna().to_numpy() for name, values in columns.items()}
     lacking = np.any(list(missing.values()), axis=0)
     label = names[0] if len(names) == 1 else tuple(names)
-    joint, how = _fit(file, label, file.has_weight & ~lacking, lacking, how)
+    joint, given = _fit(file, label, file.has_weight & ~lacking, lacking, given)
     if joint.method == "hotdeck" and donors is None:
         donors = joint.draw_donors(_generator(file, seed))
     filled = {}
@@ -88,14 +74,13 @@ def impute(
         item_donors = None if donors is None else donors[missing[name][lacking]]
         filled[name] = _filled(file.frame[name], step, item_donors)
     steps = [item.step for item in filled.values()]
-    arguments = {"variable": names[0] if len(names) == 1 else names, "how": how, "donors": donors}
+    arguments = {"variable": names[0] if len(names) == 1 else names, "how": vars(given), "donors": donors}
     frame = with_columns(file.frame, {name: item.completed for name, item in filled.items()})
-    description = _describe(steps, how)
+    description = _describe(steps, given)
     return file.after("impute", arguments, description, *steps, frame=frame, imputed=file.imputed | filled)
 
 
-def _items(file: SurveyFile, variable: Hashable | list[Hashable], method: Method) -> list[Hashable]:
-    """The columns that ``variable`` names."""
+def _column_names(file: SurveyFile, variable: Hashable | list[Hashable], method: Method) -> list[Hashable]:
     if isinstance(variable, tuple) and variable in file.frame.columns:
         return [variable]
     names = [None] if variable is None else as_list(variable)
@@ -126,8 +111,8 @@ def _one_item(joint: Imputation, names: list[Hashable], name: Hashable, missing:
 def _filled(values: pd.Series, step: Imputation, donors: Array | None) -> ImputedVariable:
     """The variable with its donors' values filled in, or without ``donors`` the fitted values."""
     if donors is None:
-        given = numbers(plain(values), "")
-        completed = np.where(step.imputed, ImputedOutcome(step, 0, given).fitted, given)
+        known = numbers(plain(values), "")
+        completed = np.where(step.imputed, ImputedOutcome(step, 0, known).fitted, known)
     else:
         source = np.arange(len(values))
         source[step.imputed] = donors
@@ -142,11 +127,12 @@ def _generator(file: SurveyFile, seed: Seed) -> np.random.Generator:
     return generator.spawn(earlier)[-1] if earlier and isinstance(seed, Integral) else generator
 
 
-def declare_imputed(file: SurveyFile, variable: Hashable, flag: str, how: ImputationArguments) -> SurveyFile:
+def declare_imputed(file: SurveyFile, variable: Hashable, flag: str, how: dict[str, Any]) -> SurveyFile:
     """Record how the values that ``flag`` marks were imputed."""
+    given = ImputationArguments(**how)
     if isinstance(variable, list):
         raise SurveyError(f"Declare one variable at a time, each with its own flag, not {preview(variable)}.")
-    values = _variable(file, variable, how["method"])
+    values = _variable(file, variable, given.method)
     known = values.notna().to_numpy()
     flags = flush_to_zero(finite_column(file.frame, flag, "flag", file.has_weight & known))
     flagged = file.has_weight & (np.nan_to_num(flags) != 0)
@@ -158,12 +144,12 @@ def declare_imputed(file: SurveyFile, variable: Hashable, flag: str, how: Imputa
             f"the codes {preview(np.unique(flags[flagged]))}: recode it with design.assign, with 0 for real "
             "values."
         )
-    step, how = _fit(file, variable, file.has_weight & known & ~flagged, flagged, how)
+    step, given = _fit(file, variable, file.has_weight & known & ~flagged, flagged, given)
     if step.method != "hotdeck":
         ImputedOutcome(step, 0, numbers(values, ""))  # fails now if some class cannot be fitted
-    arguments = {"variable": variable, "flag": flag, "how": how}
+    arguments = {"variable": variable, "flag": flag, "how": vars(given)}
     imputed = {**file.imputed, variable: ImputedVariable(step, file.frame[variable])}
-    description = f"{_describe([step], how)}, as declared"
+    description = f"{_describe([step], given)}, as declared"
     after = file.after("declare_imputed", arguments, description, step, imputed=imputed)
     return derive_earlier_columns(after, variable) if flagged.any() else after
 
@@ -192,21 +178,21 @@ def _variable(file: SurveyFile, variable: Hashable, method: Method) -> pd.Series
 
 
 def _fit(
-    file: SurveyFile, variable: Hashable, observed: Array, imputed: Array, how: ImputationArguments
+    file: SurveyFile, variable: Hashable, observed: Array, imputed: Array, given: ImputationArguments
 ) -> tuple[Imputation, ImputationArguments]:
     """The imputation step, and the arguments as they are recorded."""
-    method, weighted, weights = how["method"], how["weighted"], file.weights
+    method, weighted, weights = given.method, given.weighted, file.weights
     if not isinstance(weighted, bool | np.bool_):
         raise SurveyError(f"weighted must be True or False, not {weighted!r}.")
-    if (how["predictors"] is None) != (method in ("mean", "hotdeck")):
+    if (given.predictors is None) != (method in ("mean", "hotdeck")):
         raise SurveyError(
             "predictors is a column for method='ratio' and a formula such as '~ x + z' for "
             "method='regression'; the other methods take classes only."
         )
-    file.warn_if_imputed(as_list(how["classes"]), f"in the classes for {variable!r}")
-    z, namespace = _predictors(file, observed | imputed, imputed, how)
+    file.warn_if_imputed(as_list(given.classes), f"in the classes for {variable!r}")
+    z, namespace = _predictors(file, observed | imputed, imputed, given)
     usable = (observed | imputed) & ~np.isnan(z).any(axis=1)
-    classes = group_rows(file.frame, how["classes"], "classes", usable, imputed)
+    classes = group_rows(file.frame, given.classes, "classes", usable, imputed)
     inside = classes.codes >= 0
     if lost := int((observed & ~inside).sum()):
         warn(
@@ -215,8 +201,8 @@ def _fit(
             InputWarning,
         )
     observed, z = observed & inside, np.where(inside[:, None], z, 0.0)
-    rule, needed = how.get("small_classes", "raise"), z.shape[1]
-    classes, merged = merging.merge_small(file, classes, observed, imputed, rule, how.get("merged"), needed)
+    rule, needed = given.small_classes, z.shape[1]
+    classes, merged = merging.merge_small(file, classes, observed, imputed, rule, given.merged, needed)
     _require_donors(variable, classes, observed & (weights != 0), imputed)
     if method == "hotdeck" and weighted:
         way_out = "Calibrate with bounds, impute before calibrating, or set weighted=False."
@@ -234,7 +220,7 @@ def _fit(
     step = Imputation(
         variable, method, bool(weighted), weights, classes, observed, imputed, z, instrument, spread, sampled
     )
-    return step, {**how, "classes": as_list(how["classes"]), "namespace": namespace, "merged": merged}
+    return step, replace(given, classes=as_list(given.classes), namespace=namespace, merged=merged)
 
 
 def _require_donors(variable: Hashable, classes: Groups, donors: Array, imputed: Array) -> None:
@@ -248,23 +234,22 @@ def _require_donors(variable: Hashable, classes: Groups, donors: Array, imputed:
 
 
 def _predictors(
-    file: SurveyFile, rows: Array, imputed: Array, how: ImputationArguments
+    file: SurveyFile, rows: Array, imputed: Array, given: ImputationArguments
 ) -> tuple[Array, dict[str, object]]:
     """The predictors, NaN where unknown, and the caller's objects that they use."""
-    predictors = how["predictors"]
+    predictors = given.predictors
     if predictors is None:
         return np.ones((len(rows), 1)), {}
-    if how["method"] == "ratio":
+    if given.method == "ratio":
         size = finite_column(file.frame, predictors, "predictors", imputed)
         bad = rows & ((size < 0) | np.isinf(size))
         problem = f"The ratio's predictor {predictors!r} is negative or infinite"
         require(~bad, file.frame.index, problem, "Use method='regression'.", size)
         file.warn_if_imputed([predictors], "as a predictor")
         return size[:, None], {}
-    evaluated = file.evaluate(predictors, "predictors", how["namespace"])
-    evaluated.require_known(
-        imputed, "A predictor must be known wherever a value is imputed. Impute it first."
-    )
+    evaluated = file.evaluate(predictors, "predictors", given.namespace)
+    way_out = "A predictor must be known wherever a value is imputed. Impute it first."
+    evaluated.require_known(imputed, way_out)
     evaluated.check_numbers(rows)
     matrix = evaluated.matrix(rows & evaluated.known)
     z = np.full((len(rows), matrix.shape[1]), np.nan)
@@ -301,14 +286,13 @@ def _warn_of_exact_fits(
         )
 
 
-def _describe(steps: list[Imputation], how: ImputationArguments) -> str:
-    """The step's line in a summary."""
+def _describe(steps: list[Imputation], given: ImputationArguments) -> str:
     counts = " and ".join(f"{step.imputed.sum():,} values of {step.variable}" for step in steps)
-    method = ("" if how["weighted"] else "unweighted ") + how["method"]
-    on = "" if how["predictors"] is None else f" on {how['predictors']}"
-    within = f" within {', '.join(map(str, how['classes']))}" if how["classes"] else ""
+    method = ("" if given.weighted else "unweighted ") + given.method
+    on = "" if given.predictors is None else f" on {given.predictors}"
+    within = f" within {', '.join(map(str, given.classes))}" if given.classes else ""
     linked = ", from one donor a row" if len(steps) > 1 else ""
-    return f"{counts} imputed by {method}{on}{within}{merging.describe(how.get('merged'))}{linked}"
+    return f"{counts} imputed by {method}{on}{within}{merging.describe(given.merged)}{linked}"
 
 
 def with_values(column: pd.Series, rows: Array, values: pd.Series) -> pd.Series:

@@ -79,7 +79,7 @@ def _subject_rows(file: SurveyFile, long: pd.DataFrame, on: list[Hashable]) -> A
     """For each row of ``long``, the position of its subject in the file."""
     if not on:
         raise SurveyError("on must name the column that identifies a subject in both frames.")
-    subjects, keys = _keys(file.frame, on), _keys(long, on)
+    subjects, keys = _subject_ids(file.frame, on), _subject_ids(long, on)
     way_out = "expand needs a design with one row for each subject."
     repeated = subjects.duplicated()
     require(~repeated, file.frame.index, f"The design repeats {on}", way_out, subjects.to_numpy())
@@ -100,8 +100,7 @@ def _subject_rows(file: SurveyFile, long: pd.DataFrame, on: list[Hashable]) -> A
     return parent
 
 
-def _keys(frame: pd.DataFrame, on: list[Hashable]) -> pd.Index:
-    """Each row's subject."""
+def _subject_ids(frame: pd.DataFrame, on: list[Hashable]) -> pd.Index:
     columns = [column(frame, name, "on") for name in on]
     for name, values in zip(on, columns, strict=True):
         require(values.notna().to_numpy(), frame.index, f"on column {name!r} is missing", "Fill it in.")

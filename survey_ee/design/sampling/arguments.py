@@ -85,7 +85,7 @@ def read_structure(
         stages.append(stage)
         names += psu[number : number + 1]
     del stages[max(len(fpc), 1) :]  # a later stage adds to the variance only if it has an fpc
-    return Structure(tuple(stages), lonely_psu, psu_labels, bool(stages[0].fraction.any()))
+    return Structure(tuple(stages), lonely_psu, psu_labels)
 
 
 def _read_labels(frame: pd.DataFrame, name: str, argument: str) -> Groups:

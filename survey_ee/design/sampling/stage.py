@@ -165,10 +165,9 @@ def _sen_yates_grundy(totals: Array, pair_weights: Array, diagonal: bool) -> Arr
     return np.einsum("ij,ij->j", totals, differences) if diagonal else totals.T @ differences
 
 
-def check_one_for_each_psu(psu: Array, count: int, by_row: Array) -> None:
-    """Refuse probabilities, given by row, that vary within a PSU."""
-    if not (constant := is_constant_within(psu, count, by_row, RECOMPUTATION_ERROR)).all():
-        values = by_row[psu == np.argmin(constant)]
+def check_one_for_each_psu(psu: Array, count: int, probabilities: Array) -> None:
+    if not (constant := is_constant_within(psu, count, probabilities, RECOMPUTATION_ERROR)).all():
+        values = probabilities[psu == np.argmin(constant)]
         raise SurveyError(
             f"With pps, fpc is the inclusion probability of a PSU, but it varies within "
             f"{(~constant).sum():,} of them, in one from {values.min():g} to {values.max():g}. Give a later "

@@ -19,7 +19,6 @@ class Structure:
     stages: tuple[Stage, ...]
     lonely_psu: LonelyRule
     psu_labels: pd.Index | None
-    has_fpc: bool
 
     def __post_init__(self) -> None:
         """Refuse a stage with more units than its population, or with a lonely unit that no rule covers."""
@@ -50,6 +49,10 @@ class Structure:
     @property
     def first(self) -> Stage:
         return self.stages[0]
+
+    @property
+    def has_fpc(self) -> bool:
+        return bool(self.first.fraction.any())
 
     @property
     def inclusion(self) -> Array:
@@ -133,7 +136,7 @@ class Structure:
             self.first, fpc=zeros, is_fraction=True, probability=None, pair_weights=None, poisson=False
         )
         rule = "certainty" if self.lonely_psu == "raise" else self.lonely_psu  # for take-all strata of one
-        return Structure((stage,), rule, self.psu_labels, False)
+        return Structure((stage,), rule, self.psu_labels)
 
     def with_psus(self, codes: Array, labels: pd.Index) -> "Structure":
         """The same strata, with groups of rows as the PSUs."""
