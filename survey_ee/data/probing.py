@@ -6,8 +6,8 @@ always the same.
 """
 
 from collections.abc import Callable, Hashable, Iterator, Mapping
-from dataclasses import dataclass, replace
-from typing import NamedTuple, ParamSpec, TypeVar
+from dataclasses import dataclass
+from typing import ParamSpec, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -39,21 +39,6 @@ def attempt(function: Callable[Given, Result], *args: Given.args, **keywords: Gi
         return None
 
 
-class MissingValueEffects(NamedTuple):
-    """What a function's results owe to missing values.
-
-    Attributes
-    ----------
-    hidden : mask of the rows with a missing value whose result is a number that depends on that value
-    columns : the columns whose missing values are hidden in that way
-    undefined : mask of the rows whose result is not finite, whatever their missing values are filled with
-    """
-
-    hidden: Array
-    columns: list[Hashable]
-    undefined: Array
-
-
 @dataclass(frozen=True)
 class Probe:
     """A user's ``function`` of a frame, and its ``result`` on the real ``frame``.
@@ -73,11 +58,10 @@ class Probe:
 
     def gives_result(self, frame: pd.DataFrame, rows: Array | None = None) -> bool:
         """Whether the function gives the real result, or those ``rows`` of it, on another ``frame``."""
-        return self.matches(attempt(self.function, frame), rows)
-
-    def matches(self, attempted: Cells | None, rows: Array | None = None) -> bool:
-        """Whether an `attempt` gave the real result, or those ``rows`` of it."""
         expected = self.result if rows is None else self.result.take(rows, axis=0)
+        return self._same(attempt(self.function, frame), expected)
+
+    def _same(self, attempted: Cells | None, expected: Cells) -> bool:
         if attempted is None or attempted.shape != expected.shape:
             return False
         try:
@@ -102,7 +86,7 @@ class Probe:
         is_random, read = not self.gives_result(self.frame), []
         for name in names:
             without = attempt(self.function, self.frame.drop(columns=[name]))
-            if without is not None and (is_random or self.matches(without)):
+            if without is not None and (is_random or self._same(without, self.result)):
                 continue
             # It may need the column only to be there, as when it takes another by position.
             one_class = np.where(self.frame[name].notna(), 0, -1)
@@ -130,29 +114,44 @@ class Probe:
             return False
         source = np.where(kept, np.arange(len(frame)), rows[0])
         overwritten = attempt(self.function, frame.iloc[source].set_axis(frame.index))
-        if overwritten is not None and self.matches(overwritten.take(rows, axis=0), rows):
+        if overwritten is not None and self._same(overwritten.take(rows), self.result.take(rows)):
             return False
         return self.gives_result(frame)  # false for a random function
 
     def treats_rows_alone(self) -> bool:
         """Whether no row's result depends on any other row, as with ``np.log(x)``.
 
-        Each column's extremes and a missing value are evaluated apart from the other rows, since any
-        centring, ranking, trimming or filling would move them. Values beyond the extremes are tried too, in
-        case the function has a limit that the data happen not to reach.
+        The frame should be the `extreme_rows` of the data. Values beyond the extremes are tried too, in case
+        the function has a limit that the data happen not to reach.
         """
-        rows = extreme_rows(self.frame)
-        sample = self.frame.iloc[rows]
-        if not _same_in_pairs(replace(self, frame=sample, result=self.result.take(rows, axis=0))):
+        if not self._same_in_pairs(self.frame, self.result):
             return False
-        beyond = with_columns(sample, {name: _beyond(values) for name, values in sample.items()})
+        beyond = with_columns(self.frame, {name: _beyond(values) for name, values in self.frame.items()})
         together = attempt(self.function, beyond)  # the function may be undefined there
-        return together is None or _same_in_pairs(replace(self, frame=beyond, result=together))
+        return together is None or self._same_in_pairs(beyond, together)
+
+    def _same_in_pairs(self, frame: pd.DataFrame, result: Cells) -> bool:
+        """Rows are tried in pairs, since code that squeezes its arrays would lose a single row."""
+        missing = frame.isna().any(axis=1).to_numpy()
+        complete = np.flatnonzero(~missing).tolist()
+        pairs = [(row, row) for row in complete]
+        # An incomplete row goes with each complete row, since np.nanmean warns when it finds no value.
+        pairs += [(row, other) for row in np.flatnonzero(missing).tolist() for other in complete or [row]]
+        for pair in map(np.array, pairs):
+            alone = attempt(self.function, frame.iloc[pair])
+            refuses_missing = alone is None and missing[pair].any()
+            if not (refuses_missing or self._same(alone, result[pair])):
+                return False
+        return True
 
     # Does the function hide a missing value?
 
-    def effects_of_missing_values(self, rows: Array) -> MissingValueEffects:
-        """Fill in the missing values of ``rows`` (a mask), and see which rows of a matrix result change."""
+    def hidden_missing_values(self, rows: Array) -> tuple[Array, list[Hashable], Array]:
+        """Fill in the missing values of ``rows`` (a mask), and see which rows of a matrix result change.
+
+        Returns the mask of the rows whose finite result depends on a missing value, the columns of those
+        values, and the mask of the rows whose result is not finite however they are filled in.
+        """
         missing, result = self.frame.isna(), np.asarray(self.result)
         incomplete = list(self.frame.columns[missing[rows].any() & ~missing.all()])
         finite = np.isfinite(result).all(axis=1)
@@ -169,7 +168,7 @@ class Probe:
         hidden = moved(results, incomplete)
         columns = [name for name in incomplete if hidden.any() and moved(filled([name]), [name]).any()]
         ever_finite = np.isfinite(results).all(axis=2).any(axis=0)
-        return MissingValueEffects(hidden, columns, rows & ~finite & ~ever_finite)
+        return hidden, columns, rows & ~finite & ~ever_finite
 
     # Is the function linear? The result is a matrix, with a row for each of the frame's ``rows``.
 
@@ -251,21 +250,6 @@ class WeightsProbe:
         return after is not None and before is not None and bool(same_results(after, before).all())
 
 
-def _same_in_pairs(probe: Probe) -> bool:
-    """Whether rows keep their results two at a time. Code that squeezes arrays would lose a single row."""
-    missing = probe.frame.isna().any(axis=1).to_numpy()
-    complete = np.flatnonzero(~missing).tolist()
-    pairs = [(row, row) for row in complete]
-    # An incomplete row goes with each complete row, since np.nanmean warns when it finds no value.
-    pairs += [(row, other) for row in np.flatnonzero(missing).tolist() for other in complete or [row]]
-    for pair in map(np.array, pairs):
-        alone = attempt(probe.function, probe.frame.iloc[pair])
-        refuses_missing = alone is None and missing[pair].any()
-        if not (refuses_missing or probe.matches(alone, pair)):
-            return False
-    return True
-
-
 def shuffles(classes: Array) -> Iterator[Array]:
     """A few random orders of the rows, each within ``classes``. Rows of class -1 stay in place."""
     rows = np.flatnonzero(classes >= 0)
@@ -290,8 +274,9 @@ def other_values(column: pd.Series, rows: Array) -> ExtensionArray:
 def _replacements(column: pd.Series, rows: Array) -> Iterator[pd.Series]:
     """The column with ``rows`` given each other's values, then its greatest value, then its least."""
     yield pd.Series(other_values(column, rows), dtype=column.dtype)
-    codes, source = codes_and_levels(plain(column))[0], np.arange(len(column))
-    for donor in (np.argmax(codes), np.argmin(np.where(codes < 0, len(codes), codes))):
+    values, missing, source = plain(column), column.isna().to_numpy(), np.arange(len(column))
+    ranks = values.to_numpy() if values.dtype.kind in "iuf" else codes_and_levels(values)[0]
+    for donor in (np.where(missing, -np.inf, ranks).argmax(), np.where(missing, np.inf, ranks).argmin()):
         source[rows] = donor
         yield column.take(source)
 
@@ -308,13 +293,15 @@ def fillings(column: pd.Series) -> Iterator[pd.Series]:
         yield column.iloc[source].set_axis(column.index)
 
 
-def extreme_rows(frame: pd.DataFrame) -> Array:
-    """The first, middle and last rows; and for each column its extremes and a missing value.
+def extreme_rows(columns: Mapping[str, pd.Series]) -> Array:
+    """The rows that any centring, ranking, trimming or filling would move.
 
-    The extremes of labels are the rarest and the commonest.
+    They are the first, middle and last rows; and for each column its extremes and a missing value. The
+    extremes of labels are the rarest and the commonest.
     """
-    rows = [0, len(frame) // 2, len(frame) - 1]
-    for _, values in frame.items():
+    length = len(next(iter(columns.values())))
+    rows = [0, length // 2, length - 1]
+    for values in columns.values():
         missing = values.isna().to_numpy()
         rows.append(int(missing.argmax()))
         if not missing.all():

@@ -20,9 +20,11 @@ from survey_ee.data.levels import as_levels
 from survey_ee.formula import syntax
 from survey_ee.formula.advice import advice_on_error, advice_on_logic
 from survey_ee.formula.evaluation.rule import Expression
-from survey_ee.formula.evaluation.transforms import Memory
 from survey_ee.formula.evaluation.values import BOX, Value, as_floats, standard
+from survey_ee.formula.splines import RestrictedCubicSpline
 from survey_ee.formula.used_columns import MODULES
+
+Memory = dict[str, dict[str, object]]  # for each stateful transform, the attributes that it has learnt
 
 
 def as_seen(values: pd.Series, code: str) -> pd.Series:
@@ -150,7 +152,7 @@ class Factor:
             if findings.uses_other_rows:
                 self.by_row = False
             elif findings.may_use_other_rows:
-                self.by_row = self._expression.treats_rows_alone(columns, table.index, value)
+                self.by_row = self._expression.treats_rows_alone(columns, value)
         if findings.undefined.any():
             return replace(values, undefined=findings.undefined & ~values.known)
         return values
@@ -175,17 +177,20 @@ class Factor:
     @property
     def memory(self) -> Memory:
         """What stateful transforms such as ``center`` and ``bs`` have learnt."""
-        return self._expression.transforms.memory
+        return {name: transform.__dict__ for name, transform in self._expression.transforms.items()}
 
     def remember(self, memory: Memory) -> None:
         """Take over the `memory` of the same factor in an earlier fit."""
-        self._expression.transforms.remember(memory)
+        for name, attributes in memory.items():
+            self._expression.transforms[name].__dict__.update(attributes)
+        self._expression.learnt.update(memory)
         self._is_checked = self._has_final_knots = True
 
     @property
     def knots(self) -> list[Array]:
         """The knots of each ``rcs`` in the expression."""
-        return [spline.knots for spline in self._expression.transforms.splines]
+        transforms = self._expression.transforms.values()
+        return [one.knots for one in transforms if isinstance(one, RestrictedCubicSpline)]
 
     def place_knots(self, table: pd.DataFrame, rows: Array, values: FactorValues) -> FactorValues:
         """The factor's ``values`` again, with the final knots of any ``rcs`` placed among ``rows`` (a mask).
@@ -193,7 +198,7 @@ class Factor:
         The rows to analyse are known only after every factor has been evaluated, so until then knots are
         provisional.
         """
-        if self._has_final_knots or not self._expression.transforms.splines:
+        if self._has_final_knots or not self.knots:
             return values
         if not rows.all():
             value, _ = self._expression.evaluate(

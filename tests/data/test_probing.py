@@ -41,7 +41,7 @@ def test_other_values_change_each_known_value_of_the_rows_and_no_other():
 
 def test_fillings_and_extreme_rows_reach_both_ends():
     assert [filled[2] for filled in fillings(COLUMN)][1:] == [1.0, 7.0]
-    assert extreme_rows(FRAME[["x"]]).tolist() == [0, 1, 2, 3, 6]
+    assert extreme_rows({"x": COLUMN}).tolist() == [0, 1, 2, 3, 6]
 
 
 def test_results_may_differ_by_rounding_only():
@@ -67,7 +67,8 @@ def test_centring_depends_on_other_rows_and_a_logarithm_does_not():
 
 
 def test_a_comparison_hides_a_missing_value():
-    effects = probe_of(lambda t: (t[["x"]] > 2).to_numpy(float)).effects_of_missing_values(np.ones(7, bool))
-    assert effects.columns == ["x"]
-    assert np.flatnonzero(effects.hidden).tolist() == [2]
-    assert not effects.undefined.any()
+    probe = probe_of(lambda t: (t[["x"]] > 2).to_numpy(float))
+    hidden, columns, undefined = probe.hidden_missing_values(np.ones(7, bool))
+    assert columns == ["x"]
+    assert np.flatnonzero(hidden).tolist() == [2]
+    assert not undefined.any()

@@ -3,6 +3,5 @@
 - `rule` runs the expression several times, to see in which rows its value depends on a missing value.
 - `rewriting` changes the expression's syntax tree, so that each operator and call goes through our code.
 - `operators` and `calls` then do what pandas would, and notice the comparisons with a missing value.
-- `transforms` applies ``center``, ``bs``, ``rcs`` and the like, which learn from the data.
 - `values` inspects and converts whatever an expression may compute.
 """

@@ -61,6 +61,7 @@ class Run:
 
     Parameters
     ----------
+    columns, names : what the code sees: values that have those rows, and any others
     flips : bit j flips the answer to a row's j-th unknown comparison; one number, or one for each row
     site_flips : bit j flips all the answers at site j that cannot be traced to rows
     advise : whether to warn of, or refuse, what is probably not meant
@@ -68,6 +69,8 @@ class Run:
     """
 
     index: pd.Index
+    columns: dict[str, Value]
+    names: dict[str, Value]
     flips: int | Array = 0
     site_flips: int = 0
     findings: Findings = field(default_factory=Findings)
@@ -77,6 +80,10 @@ class Run:
     def __post_init__(self) -> None:
         self.unknowns: Array = np.array(0)  # how many unknown comparisons each row has met
         self.unknown_sites: set[int] = set()
+
+    def again(self, flips: int | Array = 0, site_flips: int = 0) -> "Run":
+        """A new run on the same values, which gives no advice and keeps its findings to itself."""
+        return Run(self.index, self.columns, self.names, flips, site_flips, realign=self.realign)
 
     def in_row_order(self, value: Value, required: bool) -> Value:
         """A Series or frame in the order of the data's rows. Unless ``required``, it may have other rows."""

@@ -33,24 +33,18 @@ _Argument = ast.expr | str | tuple[int | str, ...]
 
 
 @dataclass(frozen=True)
-class TransformCall:
-    """A call of the stateful transform ``name``, whose ``row_arguments`` have a value for each row.
+class Part:
+    """A subexpression, which later parts know by ``name``.
 
-    ``settings`` gives its other keywords, such as knots. It is run on the rows that the transform gets.
+    For a stateful ``transform``, it is the arguments, of which ``row_arguments`` have a value for each row.
+    ``settings`` gives the other keywords, such as knots, and is run on the rows that the transform gets.
     """
 
     name: str
-    row_arguments: tuple[int | str, ...]
-    settings: CodeType
-
-
-@dataclass(frozen=True)
-class Part:
-    """A subexpression, known to later parts by ``name``. For a ``transform``, it is the arguments."""
-
-    name: str
     code: CodeType
-    transform: TransformCall | None = None
+    transform: str | None = None
+    row_arguments: tuple[int | str, ...] = ()
+    settings: CodeType | None = None
 
 
 def place(node: ast.expr) -> tuple[int, int]:
@@ -75,8 +69,8 @@ class Rewriter(ast.NodeTransformer):
         self.uses_other_rows = False
         self._add_part(self.visit(tree))
 
-    def _add_part(self, node: ast.expr, transform: TransformCall | None = None) -> ast.Name:
-        self.parts.append(Part(f"<part {len(self.parts)}>", _compile(node), transform))
+    def _add_part(self, node: ast.expr) -> ast.Name:
+        self.parts.append(Part(f"<part {len(self.parts)}>", _compile(node)))
         return _load(self.parts[-1].name)
 
     def _uses(self, node: ast.AST, names: Collection[str]) -> bool:
@@ -201,8 +195,10 @@ class Rewriter(ast.NodeTransformer):
         rows += [k.arg for k in others if k.arg and self._uses(k, self._data)]
         args = ast.Tuple([self._as_part(arg) for arg in node.args], ast.Load())
         keywords = _dict([ast.keyword(k.arg, self._as_part(k.value)) for k in others])
-        call = TransformCall(self._transforms[place(node)], tuple(rows), _compile(_dict(settings)))
-        return self._add_part(ast.Tuple([args, keywords], ast.Load()), call)
+        code, name = _compile(ast.Tuple([args, keywords], ast.Load())), f"<part {len(self.parts)}>"
+        transform = self._transforms[place(node)]
+        self.parts.append(Part(name, code, transform, tuple(rows), _compile(_dict(settings))))
+        return _load(name)
 
 
 def _is_inverted(node: ast.expr) -> TypeGuard[ast.UnaryOp]:

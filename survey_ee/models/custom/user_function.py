@@ -90,18 +90,19 @@ def usable_rows(estfun: CheckedFunction, theta: Array, has_weight: Array) -> Arr
 def warn_of_missing_values(estfun: CheckedFunction, theta: Array, has_weight: Array) -> None:
     """Warn where a missing value gives a number, as in ``NaN > 2``, or a NaN has some other cause."""
     probe = Probe(partial(estfun.in_design, theta), estfun.frame, estfun.in_design(theta, estfun.frame))
-    if (effects := attempt(probe.effects_of_missing_values, has_weight)) is None:
+    if (found := attempt(probe.hidden_missing_values, has_weight)) is None:
         return
-    if effects.columns:
+    hidden, columns, undefined = found
+    if columns:
         warn(
-            f"estfun gives a number in {effects.hidden.sum():,} rows where {preview(effects.columns)} is "
+            f"estfun gives a number in {hidden.sum():,} rows where {preview(columns)} is "
             "missing, as a comparison does by counting it as false. Leave those rows out with subset, or "
             "fill the values in the frame if you mean it.",
             InputWarning,
         )
-    if effects.undefined.any():
+    if undefined.any():
         warn(
-            f"estfun is NaN in {effects.undefined.sum():,} rows whatever their missing values are, so they "
+            f"estfun is NaN in {undefined.sum():,} rows whatever their missing values are, so they "
             "are left out. If you mean that, exclude them with subset.",
             InputWarning,
         )
