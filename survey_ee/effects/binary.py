@@ -13,10 +13,11 @@ from scipy import sparse
 
 from survey_ee._arrays import Array, divide, spread
 from survey_ee._errors import NotAvailableError, SurveyError, check_count
+from survey_ee._figures import PALETTE, figure_of, name_axis, new_axes
 from survey_ee._limits import MAX_RISK_GROUPS
+from survey_ee._text import confidence
 from survey_ee._tolerances import ARITHMETIC_ERROR
 from survey_ee.data.groups import drop_unused
-from survey_ee.effects import figures
 from survey_ee.effects.interface import FitLike
 from survey_ee.equations.equation import Estimate
 from survey_ee.equations.glm import RESPONSE, GLMEquation
@@ -36,6 +37,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+_DASHES = ("-", "--", "-.", ":")
+_MODEL = "roc-curve"  # marks the lines that an ROC plot's legend lists
 _TIED = 1e-13  # of the largest risk: rows with the same covariates may differ by this much in rounding
 
 
@@ -143,7 +146,31 @@ class AreaUnderCurve(Estimates):
         matplotlib Figure
             The figure that holds the axes.
         """
-        return figures.roc(self.curve, plots.limits_frame(self, alpha).to_numpy()[0], alpha, label, ax)
+        ax = new_axes(5.0, 5.0) if ax is None else ax
+        lines = [line for line in ax.lines if line.get_gid() == _MODEL]  # of models already drawn
+        if not lines:
+            ax.plot([0, 1], [0, 1], color="0.6", linewidth=0.8)
+        estimate, low, high = limits = plots.limits_frame(self, alpha).to_numpy()[0]
+        area = f"AUC {estimate:.3f}" + (f" ({low:.3f} to {high:.3f})" if np.isfinite(limits).all() else "")
+        lines += ax.plot(
+            1 - self.curve["specificity"],
+            self.curve["sensitivity"],
+            color=PALETTE[len(lines) % len(PALETTE)],
+            linestyle=_DASHES[len(lines) % len(_DASHES)],
+            label=area if label is None else f"{label}: {area}",
+            gid=_MODEL,
+        )
+        ax.set(xlim=(-0.01, 1.01), ylim=(-0.01, 1.01), aspect="equal")
+        name_axis(ax.xaxis, "1 \N{MINUS SIGN} specificity")
+        name_axis(ax.yaxis, "Sensitivity")
+        ax.spines[["top", "right"]].set_visible(False)
+        title = f"Area under the curve ({confidence(alpha)})"
+        box = ax.legend(
+            lines, ["-"] * len(lines), title=title, loc="lower right", frameon=False, fontsize="small"
+        )
+        for text, line in zip(box.get_texts(), lines, strict=True):
+            text.set(text=line.get_label(), parse_math=False)
+        return figure_of(ax)
 
 
 @pools(AreaUnderCurve)

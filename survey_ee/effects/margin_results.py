@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 
 from survey_ee._arrays import Array
+from survey_ee._figures import PALETTE, figure_of, labelled_axes, legend, name_axis
+from survey_ee._text import confidence
 from survey_ee.data.groups import in_order
-from survey_ee.effects import figures
 from survey_ee.inference import plots
 from survey_ee.inference.across import Over
 from survey_ee.inference.contrasts import compare, contrast_names, contrast_pairs, differences
@@ -21,6 +22,8 @@ from survey_ee.pooling.results import pools
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+_MARKERS = "soD^vPX"  # one for each colour, so that the levels survive printing in grey
 
 
 class PredictiveMargins(Estimates):
@@ -145,7 +148,7 @@ class PredictiveMargins(Estimates):
         matplotlib Figure
             The figure that holds the axes.
         """
-        if self._grid is None and not figures.can_group(self._labels):
+        if self._grid is None and not _can_group(self._labels):
             return super().plot_coefficients(alpha, intercept=True, labels=labels, ax=ax)
         return _plot(self, self._grid, alpha, self._with_variable_labels(labels), ax, null=False)
 
@@ -198,7 +201,7 @@ class AverageEffects(Coefficients):
         labels = self._with_variable_labels(labels)
         name = Labeller(labels).variable  # here the variables are values of a level of the labels
         labels = {("variable", one): name(one) for one in self._labels.unique(0)} | dict(labels or {})
-        if self._grid is None and not (self._labels.nlevels > 2 and figures.can_group(self._labels)):
+        if self._grid is None and not (self._labels.nlevels > 2 and _can_group(self._labels)):
             return super().plot_coefficients(alpha, intercept=True, labels=labels, ax=ax)
         return _plot(self, self._grid, alpha, labels, ax, null=True)
 
@@ -210,11 +213,37 @@ class PooledAverageEffects(PooledEstimates, AverageEffects):
     """The marginal effects of several completed files."""
 
 
+def _can_group(index: pd.Index) -> bool:
+    """Whether the labels have several levels, and the last has few enough values to get a colour each."""
+    return index.nlevels > 1 and 1 < index.get_level_values(-1).nunique() <= len(PALETTE)
+
+
 def _plot(
     result: Estimates, grid: int | None, alpha: float, labels: Labels, ax: "Axes | None", null: bool
 ) -> "Figure":
-    """Draw curves along the level ``grid`` of the labels, or else points in groups."""
+    """Draw curves along the level ``grid`` of the labels, or else points with a colour for the last level.
+
+    With ``null``, the points get a line at zero.
+    """
     table, quantity = plots.limits_frame(result, alpha), inference_of(result).meaning.quantity
-    if grid is None:
-        return figures.grouped(table, quantity, alpha, Labeller(labels), ax, null)
-    return plots.curve(table, alpha, ax, quantity=quantity, along=grid, labels=labels)
+    if grid is not None:
+        return plots.curve(table, alpha, ax, quantity=quantity, along=grid, labels=labels)
+    labeller = Labeller(labels)
+    outer, inner = table.index.droplevel(-1), table.index.get_level_values(-1)
+    (row, rows), (colour, levels) = outer.factorize(), inner.factorize()
+    ax = labelled_axes(ax, labeller.index(rows.set_names(outer.names)), 0.2 + 0.15 * len(levels), 6.8)
+    heights = row + 0.8 * ((colour + 0.5) / len(levels) - 0.5)
+    handles = []
+    for k in range(len(levels)):
+        estimate, low, high = table.to_numpy()[colour == k].T
+        ax.hlines(heights[colour == k], low, high, color=PALETTE[k])
+        handles += ax.plot(estimate, heights[colour == k], _MARKERS[k], color=PALETTE[k], markersize=5)
+    for shaded in range(1, len(rows), 2):
+        ax.axhspan(shaded - 0.5, shaded + 0.5, color="0.96", linewidth=0, zorder=0)
+    if null:
+        ax.axvline(0, color="0.4", linewidth=0.8, zorder=1)
+    name_axis(ax.xaxis, f"{labeller.within(quantity)} ({confidence(alpha)})", 55)
+    ax.tick_params(axis="y", length=0)
+    ax.spines["left"].set_visible(False)
+    legend(ax, handles, [labeller.level(inner.name, one) for one in levels], labeller.variable(inner.name))
+    return figure_of(ax)

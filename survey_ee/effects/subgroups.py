@@ -10,14 +10,14 @@ import pandas as pd
 from survey_ee._errors import NotAvailableError, NotEstimableWarning, SurveyError, warn
 from survey_ee._keywords import checks_keywords
 from survey_ee._report import Report
+from survey_ee._text import p_statement
 from survey_ee.data.groups import in_order
-from survey_ee.effects import figures
 from survey_ee.effects.interface import EffectScale
 from survey_ee.formula.coding import Coding, describe_coding, make_coding
 from survey_ee.inference import plots
 from survey_ee.inference.estimates import Coefficients, PoolingRules, inference_of
 from survey_ee.inference.hypotheses import TestTable
-from survey_ee.inference.labels import Labeller, Labels, with_defaults
+from survey_ee.inference.labels import Labeller, Labels, against_reference, with_defaults
 from survey_ee.pooling.estimates import PooledCoefficients
 from survey_ee.pooling.results import FileResults, Pooling, average, pools
 from survey_ee.saving import portable
@@ -25,6 +25,8 @@ from survey_ee.saving import portable
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+OVERALL = "Overall"  # with an empty level, it labels the effect in all subgroups together
 
 
 @checks_keywords
@@ -102,7 +104,7 @@ class Subgroups:
 
     def _stacked(self, parts: Sequence[pd.DataFrame]) -> pd.DataFrame:
         """Stack a table for each variable, and perhaps one more for the overall effect."""
-        names = [*self.estimates, figures.OVERALL]
+        names = [*self.estimates, OVERALL]
         labels = [(name, *label) for name, part in zip(names, parts, strict=False) for label in part.index]
         index = in_order(pd.MultiIndex.from_tuples(labels, names=["variable", *parts[0].index.names]))
         return pd.concat([part.reset_index(drop=True) for part in parts]).set_axis(index)
@@ -268,8 +270,16 @@ class Subgroups:
         parts = [*self.estimates.values(), *([self.overall] if overall else [])]
         table = self._stacked([plots.limits_frame(part, alpha, ratio) for part in parts])
         shown, labeller = frame.filter(["events", "n"] if counts else []), Labeller(labels)
-        names, effect = figures.subgroup_names(table.index, self._coding, labeller)
-        lines = figures.subgroup_lines(table, names, self.tests["pvalue"], shown, labeller)
+        names, effect = subgroup_names(table.index, self._coding, labeller)
+        lines, previous = [], None
+        rows = zip(table.index, names, table.to_numpy(), shown.to_numpy(), strict=True)
+        for (variable, level, *_), name, limits, numbers in rows:
+            is_overall = (variable, level) == (OVERALL, "")
+            if variable != previous and not is_overall:
+                text = p_statement(self.tests["pvalue"][variable], "Interaction p")
+                lines.append(plots.Line(labeller.variable(variable), text=text, heading=True))
+            previous, count = variable, " / ".join(f"{n:,.0f}" for n in numbers)
+            lines.append(plots.Line(name, limits, alone=is_overall, count=count))
         counted = "Events / N" if "events" in shown else "N" if counts else ""
         return plots.forest(lines, f"{quantity} for {effect}", alpha, ratio=ratio, ax=ax, counted=counted)
 
@@ -278,6 +288,19 @@ class Subgroups:
 
     def _repr_html_(self) -> str:
         return self.summary().as_html()
+
+
+def subgroup_names(index: pd.Index, coding: Coding, labeller: Labeller) -> tuple[list[str], str]:
+    """For (variable, level, ..., column) labels, the rows' names and the effect's."""
+    effects, names = against_reference(coding, labeller), []
+    columns = index.get_level_values(-1).unique()
+    for variable, level, *outcome, column in index:
+        is_overall = (variable, level) == (OVERALL, "")
+        group = labeller.variable(OVERALL) if is_overall else labeller.level(variable, level)
+        parts = [group, *(labeller.alone(index.names[2], one) for one in outcome)]
+        names.append(", ".join(parts + [effects[column][1]] * (len(columns) > 1)))
+    heading, contrast = effects[columns[0]]
+    return names, f"{heading}: {contrast}" if contrast and len(columns) == 1 else heading
 
 
 def scale_and_coding_of(result: Subgroups) -> tuple[EffectScale, Coding]:

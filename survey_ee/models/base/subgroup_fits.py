@@ -28,9 +28,8 @@ from survey_ee.data.frames import as_list
 from survey_ee.data.groups import drop_unused, factorize, in_order
 from survey_ee.design.base import file_of
 from survey_ee.design.chain import informed_by_one_psu
-from survey_ee.effects.figures import OVERALL
 from survey_ee.effects.interface import AnalysedRows
-from survey_ee.effects.subgroups import Subgroups
+from survey_ee.effects.subgroups import OVERALL, Subgroups
 from survey_ee.effects.variables import TermVariables
 from survey_ee.equations.equation import Equation
 from survey_ee.equations.glm import Regression

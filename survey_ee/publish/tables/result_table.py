@@ -13,8 +13,7 @@ from survey_ee._report import Format, column_format
 from survey_ee._text import needs_commas, p_text
 from survey_ee.data.frames import labels_of
 from survey_ee.descriptive.crosstabs import Crosstab, Normalize
-from survey_ee.effects.figures import subgroup_names
-from survey_ee.effects.subgroups import Subgroups, scale_and_coding_of
+from survey_ee.effects.subgroups import Subgroups, scale_and_coding_of, subgroup_names
 from survey_ee.inference.estimates import Estimates, inference_of
 from survey_ee.inference.labels import Labeller, Labels, is_intercept, term_rows
 from survey_ee.publish.formats.printed import PrintedTable, TableColumn, TableRow
