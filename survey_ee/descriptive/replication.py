@@ -56,7 +56,8 @@ class UserStatistic(Statistic):
         self.labels, self.value = first.index, first.to_numpy()
 
     def __getstate__(self) -> dict[str, object]:
-        return vars(self) | {"function": pickling.dumps_with_code(self.function), "python": pickling.PYTHON}
+        pickled = pickling.Pickled(self.function)  # the standard pickler refuses a lambda
+        return vars(self) | {"function": pickled.content, "python": pickled.python}
 
     def __setstate__(self, state: Stored) -> None:
         vars(self).update(state, function=pickling.loads(state["function"], state.get("python")))

@@ -8,7 +8,6 @@ import pickle
 import sys
 import types
 from collections.abc import Sized
-from dataclasses import dataclass
 from operator import methodcaller
 from types import CodeType
 from typing import Any, cast
@@ -109,13 +108,7 @@ def dumps(content: object) -> bytes:
     try:
         _ByName(file := io.BytesIO(), PROTOCOL).dump(content)
     except (pickle.PicklingError, AttributeError):
-        return dumps_with_code(content)
-    return file.getvalue()
-
-
-def dumps_with_code(value: object) -> bytes:
-    """Pickle anything, with the code of the functions and classes that cannot be imported."""
-    _ByValue(file := io.BytesIO(), PROTOCOL).dump(value)
+        return Pickled(content).content
     return file.getvalue()
 
 
@@ -161,13 +154,28 @@ class _ByName(pickle.Pickler):
         return reduce_patsy(value) if (zoned := _reduce_pytz(value)) is NotImplemented else zoned
 
 
-class _ByValue(cloudpickle.CloudPickler):
-    """Counts the values in the arrays and long containers that it meets, and notes any bytecode."""
+class Pickled(cloudpickle.CloudPickler):
+    """The ``content`` of a pickle of any object, with the code of whatever cannot be imported.
 
-    n_values, has_code = 0.0, False
+    Attributes
+    ----------
+    python : the version that its bytecode needs, if it has any
+    n_values : about how many values of data it holds
+    """
+
+    def __init__(self, value: object) -> None:
+        self.python: str | None = None
+        self.n_values = 0.0
+        super().__init__(file := io.BytesIO(), PROTOCOL)
+        self.dump(value)
+        self.content = file.getvalue()
+        if len(self.content) > _LARGEST_CODE:
+            self.n_values = np.inf
 
     def persistent_id(self, value: object) -> None:
-        self.has_code |= isinstance(value, CodeType)
+        """Pickle calls this for every object that it meets."""
+        if isinstance(value, CodeType):
+            self.python = PYTHON
         if isinstance(value, np.ndarray | pd.api.extensions.ExtensionArray):
             self.n_values += value.size
         elif isinstance(value, list | tuple | set | frozenset | dict) and len(value) > _PLAIN_CONTAINER:
@@ -186,30 +194,12 @@ class _ByValue(cloudpickle.CloudPickler):
         return super().reducer_override(value)
 
 
-@dataclass(frozen=True)
-class Pickled:
-    """An object with all that it refers to.
-
-    Attributes
-    ----------
-    python : the version that its bytecode needs, if it has any
-    n_values : about how many values of data it holds
-    """
-
-    content: bytes
-    python: str | None
-    n_values: float
-
-
 def by_value(value: object) -> Pickled | None:
-    """Pickle with the code of whatever cannot be imported. None if that fails, as for an open file."""
-    pickler = _ByValue(file := io.BytesIO(), PROTOCOL)
+    """None if the object cannot be pickled, as when it holds an open file."""
     try:
-        pickler.dump(value)
+        return Pickled(value)
     except Exception:  # each class has its own way to refuse
         return None
-    n_values = np.inf if file.tell() > _LARGEST_CODE else pickler.n_values
-    return Pickled(file.getvalue(), PYTHON if pickler.has_code else None, n_values)
 
 
 def by_name(value: object) -> bytes | None:
