@@ -137,7 +137,6 @@ def spec_of(model: Model[Spec, Any]) -> Spec:
 
 
 def model_of(spec: ModelSpec) -> Any:
-    """The exported model with this specification."""
     return _CLASSES[spec.name].model._of(spec)  # noqa: SLF001
 
 

@@ -1,4 +1,4 @@
-"""The rows for which a user asks predictions: their columns of the model, offset and exposure."""
+"""Rows that a user gives after a fit: their model matrix and offset, and their place in the data."""
 
 from collections.abc import Mapping
 from typing import cast
@@ -35,22 +35,12 @@ def as_rows(spec: RegressionSpec, exog: object) -> pd.DataFrame:
     return exog
 
 
-def own_index(spec: RegressionSpec) -> pd.Index:
-    """The labels of the analysed rows."""
-    return spec.frame.index[spec.positions]
-
-
-def own_rows(spec: RegressionSpec) -> pd.DataFrame:
-    """The analysed rows of the model's data."""
-    return spec.frame.iloc[spec.positions]
-
-
-def is_own_data(spec: RegressionSpec, rows: object) -> bool:
+def is_model_data(spec: RegressionSpec, rows: object) -> bool:
     """Whether ``rows`` are the model's data, or its analysed rows, perhaps with other values."""
     if spec.design is None:
         return False
     if isinstance(rows, pd.DataFrame):
-        return rows.index.equals(spec.frame.index) or rows.index.equals(own_index(spec))
+        return rows.index.equals(spec.frame.index) or rows.index.equals(spec.row_labels)
     return np.shape(cast(ArrayLike, rows)) == (spec.nobs, len(spec.coding.names))
 
 
@@ -58,8 +48,8 @@ def check_order(spec: RegressionSpec, given: pd.DataFrame, what: str) -> None:
     """Refuse a frame with the labels of the model's rows, if its values show another order."""
     if given.index.equals(spec.frame.index):
         check_not_reordered(given, spec.frame, what)
-    elif given.index.equals(own_index(spec)):
-        check_not_reordered(given, own_rows(spec), what)
+    elif given.index.equals(spec.row_labels):
+        check_not_reordered(given, spec.frame.iloc[spec.positions], what)
 
 
 def model_matrix(spec: RegressionSpec, rows: pd.DataFrame) -> Matrix:
@@ -72,7 +62,7 @@ def model_matrix(spec: RegressionSpec, rows: pd.DataFrame) -> Matrix:
 
 
 def _is_as_fitted(spec: RegressionSpec, rows: pd.DataFrame, matrix: Matrix) -> bool:
-    if not is_own_data(spec, rows):
+    if not is_model_data(spec, rows):
         return False
     analysed = matrix[spec.positions] if len(matrix) > spec.nobs else matrix
     return np.allclose(analysed, spec.sample.data.exog[spec.sample.shown], rtol=RECOMPUTATION_ERROR)
@@ -80,7 +70,7 @@ def _is_as_fitted(spec: RegressionSpec, rows: pd.DataFrame, matrix: Matrix) -> b
 
 def in_equation_order(spec: RegressionSpec, values: object, what: str) -> Array:
     """Values for the analysed rows, or for all the model's data, as a matrix over the equation's rows."""
-    sample, shown, whole = spec.sample, own_index(spec), spec.frame.index
+    sample, shown, whole = spec.sample, spec.row_labels, spec.frame.index
     if isinstance(values, pd.Series | pd.DataFrame):
         if values.index.equals(whole) or values.index.equals(shown):
             check_order(spec, pd.DataFrame(values), what)
@@ -136,8 +126,8 @@ def vector_for(
     source = None if (fields := spec.offsets[name]) is None else OffsetColumn(*fields)
     if isinstance(rows, pd.DataFrame) and source is not None and source.column in rows.columns:
         return source.of(numbers(plain(rows[source.column]), name))
-    if (own := _own_vector(spec, name, rows)) is not None:
-        return own
+    if (fitted := _fitted_vector(spec, name, rows)) is not None:
+        return fitted
     neutral = int(name == "exposure")
     where = "" if source is None else f" The new rows have no column {source.column!r}."
     warn(
@@ -148,13 +138,13 @@ def vector_for(
     return None
 
 
-def _own_vector(spec: RegressionSpec, name: str, rows: object) -> Array | None:
+def _fitted_vector(spec: RegressionSpec, name: str, rows: object) -> Array | None:
     """The offset or exposure that ``rows`` were fitted with, or None if they are not the model's data."""
     if rows is not None and spec.design is None:
         return None
     sample = spec.sample
     if not isinstance(rows, pd.DataFrame):
-        return sample.vectors[name][sample.shown] if rows is None or is_own_data(spec, rows) else None
+        return sample.vectors[name][sample.shown] if rows is None or is_model_data(spec, rows) else None
     if (places := _places_in_data(spec, rows)) is None:
         return None
     return numbers(aligned(spec.call.vectors[name], spec.frame, name), name)[places]
@@ -169,7 +159,7 @@ def _places_in_data(spec: RegressionSpec, rows: pd.DataFrame) -> Array | None:
     frame = spec.frame
     if rows.index.equals(frame.index):
         places = np.arange(len(frame))
-    elif rows.index.equals(own_index(spec)):
+    elif rows.index.equals(spec.row_labels):
         places = spec.positions
     else:
         columns = (frame if spec.call.data is None else spec.call.data).columns
@@ -197,7 +187,7 @@ def rows_to_predict(
         raise SurveyError("This model has no offset, so its predictions take none.")
     rows = None if exog is None else as_rows(spec, exog)
     if rows is None:
-        index, matrix = own_index(spec), spec.sample.data.exog[spec.sample.shown]
+        index, matrix = spec.row_labels, spec.sample.data.exog[spec.sample.shown]
     else:
         index, matrix = rows.index, dense(model_matrix(spec, rows))
     if spec.known_columns and not linear:

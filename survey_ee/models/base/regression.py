@@ -128,7 +128,6 @@ class RegressionSpec(ModelSpec):
         raise NotImplementedError
 
     def labels_for(self, columns: Sequence[str]) -> pd.Index:
-        """The parameters' labels, for a model matrix with these columns."""
         return pd.Index(columns)
 
     def predictors_for(self, width: int) -> dict[Hashable, Array]:
@@ -189,6 +188,10 @@ class RegressionSpec(ModelSpec):
     def positions(self) -> Array:
         """The analysed rows' positions in `frame`."""
         return self.sample.positions[self.sample.shown]
+
+    @property
+    def row_labels(self) -> pd.Index:
+        return self.frame.index[self.positions]
 
     @property
     def response_name(self) -> str:
@@ -271,7 +274,6 @@ class RegressionSpec(ModelSpec):
         return {code: coded.factor.memory for code, coded in self.whole_coding.factors.items()}
 
     def with_matrix(self, coding: Coding, exog: Matrix) -> Self:
-        """A copy with another model matrix, on the same rows."""
         other: Self = copy(self)
         data = replace(self.sample.data, exog=exog, names=coding.names)
         other.coding, other._rows = coding, replace(self.sample, data=data, coding=coding)

@@ -63,7 +63,6 @@ class MultinomialSpec(CategoricalSpec):
         return sample
 
     def read_response(self, reader: RowReader) -> ResponseValues:
-        """Also find the reference among the levels."""
         response = super().read_response(reader)
         levels, given = self.levels.tolist(), as_level(self.reference, self.levels)
         if given is not None and not (isinstance(given, Hashable) and given in levels):

@@ -35,9 +35,8 @@ class _OrdinalProbabilities(Prediction):
 
     def __init__(self, link: str, levels: pd.Index, width: int) -> None:
         cuts = len(levels) - 1
-        self.predictors = LinearPredictors(
-            np.tile(np.arange(width), (cuts, 1)), width + np.arange(cuts), -1.0
-        )
+        slopes = np.tile(np.arange(width), (cuts, 1))
+        self.predictors = LinearPredictors(slopes, width + np.arange(cuts), sign=-1.0)
         self._distribution, self.levels = DISTRIBUTIONS[link], levels
         self.quantity = f"Predicted probability of {levels.name}"
 

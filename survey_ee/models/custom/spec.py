@@ -66,7 +66,7 @@ def _read_names(given: Sequence[str] | None, count: int) -> list[str]:
 class CustomSpec(ModelSpec):
     """The specification of `SurveyEE`, whose arguments these are."""
 
-    name, title = "SurveyEE", "Survey estimating equation"
+    title = "Survey estimating equation"
 
     def __init__(
         self,

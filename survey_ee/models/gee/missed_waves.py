@@ -128,16 +128,13 @@ def read_panel(model_frame: ModelFrame, waves: Waves, independent: bool) -> Pane
         kept = kept | (~reader.has_weight & _usable(reader) & (subjects.to_rows(subjects.sums(counted)) > 0))
     weights, is_panel = model_frame.file.weights[reader.rows], model_frame.call.options.get("panel", True)
     used = counted & (weights != 0)
-    by_wave = (
-        is_panel
-        and not independent
-        and not is_constant_within(
+    by_wave = False
+    if is_panel and not independent:
+        constant = is_constant_within(
             subjects.codes[used], len(subjects), weights[used], SINGLE_PRECISION_ERROR
-        ).all()
-    )
-    rows, obstacle = None, None
-    if by_wave and timed:
-        rows, obstacle = _on_the_grid(reader, waves, kept)
+        )
+        by_wave = not constant.all()
+    rows, obstacle = _on_the_grid(reader, waves, kept) if by_wave and timed else (None, None)
     if rows is None:
         rows = _arranged(reader, waves, subjects.codes, waves.wave, kept)
     if obstacle:

@@ -35,7 +35,6 @@ from survey_ee.models.statsmodels_compat.refused import MODEL_INHERITED, MODEL_R
 
 
 def _statsmodels_keywords(keywords: dict[str, Any], data: object = True) -> dict[str, Any]:
-    """The keywords for statsmodels' own GEE, when no design is given."""
     keywords.pop("panel", None)  # it says how to read survey weights, and there are none
     if keywords.get("weights") is not None:
         warn(f"These are statsmodels' case weights. {WEIGHTS_BELONG_IN_DESIGN}", SurveyWarning)

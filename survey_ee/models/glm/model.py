@@ -37,7 +37,6 @@ _VECTORS = ("offset", "exposure", "var_weights")
 
 
 def _statsmodels_keywords(keywords: dict[str, Any], data: object = True) -> dict[str, Any]:
-    """The keywords for statsmodels' own GLM, when no design is given."""
     if "weights" in keywords:
         raise SurveyError(f"statsmodels' GLM would ignore weights. {WEIGHTS_BELONG_IN_DESIGN}")
     return without_design(keywords, data)

@@ -65,7 +65,6 @@ class ModelArguments:
         return value if isinstance(value, str) else getattr(value, "name", None)
 
     def terms(self) -> tuple[list[Term], list[Term]]:
-        """The terms on the left and on the right of the formula."""
         if self.columns:
             return [(code,) for code in self.columns["endog"]], [(code,) for code in self.columns["exog"]]
         left, right = parse(self.formula)

@@ -272,7 +272,6 @@ class RowReader:
         return np.column_stack([imputed.now(outcome.values)[self.rows[rows]] for outcome in outcomes])
 
     def _notes(self, response: ResponseValues, thin: str | None) -> list[str]:
-        """Give the warnings about the analysed rows, and return them as notes for a summary."""
         file, rows = self.file, self.rows[self.counted]
         covariates = self.right.columns + [self.call.vector_name(name) for name in self.vectors]
         notes = file.warn_if_imputed(covariates, "as a covariate", rows)

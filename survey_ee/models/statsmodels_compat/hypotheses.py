@@ -71,9 +71,8 @@ def wald_test(
     require_testable(cov, max(results.df_resid, fit.record["design_df"]))
     test = GLMResults.wald_test(joint, (rows, targets), cov_p, invert(cov), *options)
     value, cov = fit.combination(matrix)
-    return with_constraints(
-        test, Tested(value - values, cov), joint.df_resid_inference, names, matrix, values
-    )
+    tested = Tested(value - values, cov)
+    return with_constraints(test, tested, joint.df_resid_inference, names, matrix, values)
 
 
 @contextmanager

@@ -38,8 +38,6 @@ _MOST_ONES = 1_000_000  # rows; with more, statsmodels' vectors of ones are read
 
 
 class FamilySpec(RegressionSpec):
-    """A regression with one of statsmodels' families."""
-
     @property
     def prediction(self) -> LinkPrediction:
         kind = "probability" if isinstance(self.call.family, families.Binomial) else "mean"

@@ -142,7 +142,7 @@ def _average(results: ModelResults, rows: NewRows, which: str, weights: Vector) 
     if weights is not None:
         named = spec.frame if isinstance(weights, str) and rows.given is None else rows.given
         weights = given_vector(weights, named, "agg_weights")
-    sampled = rows.given is None or new_rows.is_own_data(spec, rows.given)
+    sampled = rows.given is None or new_rows.is_model_data(spec, rows.given)
     average = _population_average if sampled else _fixed_average
     value, variance, df = average(results, rows, which == "mean", weights)
     return PredictionResultsBase(value, variance, df=df, dist="t")

@@ -90,7 +90,6 @@ class SafeSummary2(summary2.Summary):
 
 
 def head_and_notes(results: Any, yname: str | None) -> tuple[dict[str, str], dict[str, str], list[str]]:
-    """The left and right of a summary's head, and its notes."""
     model, fit = results.model, fit_of(results)
     left = {
         "Dep. Variable": yname or np.atleast_1d(model.endog_names)[0],

@@ -16,7 +16,6 @@ from survey_ee.formula.used_columns import caller_namespace
 from survey_ee.inference.estimates import PoolingRules
 from survey_ee.models.base.model import FormulaModel, formula_model
 from survey_ee.models.base.multiple_model import model_maker
-from survey_ee.models.base.new_rows import own_index
 from survey_ee.models.base.pooled import PooledFit
 from survey_ee.models.base.results import ModelResults
 from survey_ee.models.base.spec import FIT_KEYWORDS, SOLVER_KEYWORDS
@@ -66,7 +65,7 @@ class SurveyPHRegResults(ModelResults):
     def resid_martingale(self) -> pd.Series:
         """Each analysed row's events, less those that the fit expects of it."""
         point, spec = partial_likelihood(self._fit.estimate), self._fit.spec
-        return pd.Series(point.martingale()[spec.sample.shown], own_index(spec))
+        return pd.Series(point.martingale()[spec.sample.shown], spec.row_labels)
 
     def predict_survival(
         self,

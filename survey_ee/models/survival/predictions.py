@@ -19,7 +19,7 @@ from survey_ee.effects.variables import Settings, as_settings, combinations, cou
 from survey_ee.equations.survival.cox import CoxEquation, partial_likelihood
 from survey_ee.equations.survival.cox_curves import People
 from survey_ee.models.base.fit import Fit
-from survey_ee.models.base.new_rows import as_rows, own_rows, rows_to_predict
+from survey_ee.models.base.new_rows import as_rows, rows_to_predict
 from survey_ee.models.survival.curves import Curves, curve_labels
 from survey_ee.models.survival.model_curves import ModelCurves, require_table, times_in_follow_up
 from survey_ee.models.survival.spec import CoxSpec
@@ -49,7 +49,7 @@ def _read_strata(
     if exog is None and strata is None:
         return spec.risk_sets.stratum[spec.sample.shown]
     if strata is None or isinstance(strata, str):
-        rows = own_rows(spec) if exog is None else as_rows(spec, exog)
+        rows = spec.frame.iloc[spec.positions] if exog is None else as_rows(spec, exog)
         if strata is None and spec.strata.name not in rows.columns:
             raise SurveyError("Each stratum has its own baseline hazard. Give each row's as strata=.")
         strata = column(rows, spec.strata.name if strata is None else strata, "strata")

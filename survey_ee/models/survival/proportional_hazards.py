@@ -25,7 +25,6 @@ from survey_ee.inference.hypotheses import (
     table_row,
 )
 from survey_ee.inference.quasi_score import Method
-from survey_ee.models.base.new_rows import own_index
 from survey_ee.models.base.results import ModelResults
 
 TimeScale = Literal["km", "identity", "log"]
@@ -161,4 +160,4 @@ def resid_schoenfeld(self: ModelResults) -> pd.DataFrame:
     shown = spec.sample.shown
     events, equation = point.risk_sets.follow_up.event[shown], point.equation
     residuals = equation.exog[shown[events]] - point.expected[point.risk_sets.stop[shown[events]] - 1]
-    return pd.DataFrame(residuals @ invert(equation.transform), own_index(spec)[events], equation.names)
+    return pd.DataFrame(residuals @ invert(equation.transform), spec.row_labels[events], equation.names)
