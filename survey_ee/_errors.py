@@ -30,8 +30,6 @@ class SurveyError(ValueError):
     survey_ee.SurveyError: weights: there is no column 'WTMEC2Y'. Did you mean 'WTMEC2YR'?
     """
 
-    __module__ = "survey_ee"
-
 
 class SurveyWarning(UserWarning):
     """The base of the package's warnings: a result has a limitation that its reader should know.
@@ -46,8 +44,6 @@ class SurveyWarning(UserWarning):
     >>> issubclass(se.SurveyWarning, UserWarning)  # so warnings.simplefilter can hide it, or make it an error
     True
     """
-
-    __module__ = "survey_ee"
 
 
 class InputWarning(SurveyWarning):
@@ -67,8 +63,6 @@ class InputWarning(SurveyWarning):
     <class 'survey_ee.InputWarning'>
     """
 
-    __module__ = "survey_ee"
-
 
 class EstimationWarning(SurveyWarning):
     """An estimate may be biased or unstable, or was made in another way than you asked.
@@ -86,8 +80,6 @@ class EstimationWarning(SurveyWarning):
     >>> caught[0].category
     <class 'survey_ee.EstimationWarning'>
     """
-
-    __module__ = "survey_ee"
 
 
 class NotEstimableWarning(SurveyWarning):
@@ -107,8 +99,6 @@ class NotEstimableWarning(SurveyWarning):
     <class 'survey_ee.NotEstimableWarning'>
     """
 
-    __module__ = "survey_ee"
-
 
 class SavedFileWarning(SurveyWarning):
     """A saved result or design lacks something, or does not reproduce what was saved.
@@ -121,7 +111,10 @@ class SavedFileWarning(SurveyWarning):
     >>> fit = se.SurveyGLMResults.load("fit.pkl")  # raises unless the fit loads whole  # doctest: +SKIP
     """
 
-    __module__ = "survey_ee"
+
+# Tracebacks and pickles then name these classes by their public path.
+for _public in (SurveyError, SurveyWarning, *SurveyWarning.__subclasses__()):
+    _public.__module__ = "survey_ee"
 
 
 class NotAvailableError(SurveyError, AttributeError):
@@ -256,7 +249,7 @@ def check_count(argument: str, value: object, least: int) -> int:
     raise SurveyError(f"{argument} must be a whole number of at least {least}, not {value!r}.")
 
 
-def read_seed(seed: Seed) -> np.random.Generator:
+def read_seed(seed: Seed | np.random.SeedSequence) -> np.random.Generator:
     """The random generator that a ``seed`` argument gives."""
     try:
         return np.random.default_rng(seed)

@@ -35,7 +35,14 @@ _GREEK_ACCENTED = re.compile("[\u0386\u0388-\u0390\u03aa-\u03b0\u03ca-\u03ce\u1f
 # What pdfLaTeX prints with no package: these signs, and European letters with one of these accents.
 _SIGNS = "ßæÆøØœŒłŁı¡¿×÷°±µ£€¥¢§¶©®™·•‰–—‘’“”†‡…½¼¾ªº←→\N{NO-BREAK SPACE}"  # noqa: RUF001
 _ACCENTED = re.compile("[A-Za-z][\u0300-\u0304\u0306-\u0308\u030a-\u030c\u0327]")
+# Line breaks would end a row, and Office files cannot hold the other control characters.
+_CONTROL = re.compile("[\x00-\x1f\x7f\x85\u2028\u2029\ufffe\uffff\ud800-\udfff]+")
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
+
+
+def one_line(text: object) -> str:
+    """``text`` with spaces in place of line breaks and other control characters."""
+    return _CONTROL.sub(" ", str(text))
 
 
 def csv_cell(text: str) -> str:

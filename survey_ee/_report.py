@@ -24,7 +24,6 @@ Format = Callable[[Any], str]
 
 
 def _magnitudes(values: pd.Series) -> Array:
-    """The absolute values that are finite and not zero."""
     sizes = np.abs(values.to_numpy(dtype=float, na_value=np.nan))
     return sizes[np.isfinite(sizes) & (sizes > 0)]
 

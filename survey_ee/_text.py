@@ -1,6 +1,7 @@
 """Numbers and labels as a paper prints them."""
 
 import math
+import re
 from collections.abc import Iterable
 from numbers import Number
 
@@ -8,12 +9,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from survey_ee._arrays import Array
+from survey_ee._errors import SurveyError
 from survey_ee._tolerances import ARITHMETIC_ERROR, RECOMPUTATION_ERROR
 
 NOT_AVAILABLE = "n/a"
 _MOST_DECIMALS = 7  # beyond this a number is easier to read with an exponent
+_MOST_DIGITS = 15  # a float has no more
 HUGE = 1e15  # a float has no exact digits left for the units
 _GROUPED = 10_000  # from here on numbers have commas, and "to" stands between an interval's limits
+_NEGATIVE = re.compile(r"(?<![^\s(])-(?=\d|inf)")
 
 
 def level_text(level: object) -> str:
@@ -28,6 +32,15 @@ def level_text(level: object) -> str:
 def is_code(level: object) -> bool:
     """Whether a level says nothing without its variable's name."""
     return isinstance(level, Number | np.bool_)
+
+
+def read_digits(digits: int | None) -> int | None:
+    if digits is None:
+        return None
+    is_whole = isinstance(digits, int | np.integer) and not isinstance(digits, bool)
+    if not is_whole or not 0 <= digits <= _MOST_DIGITS:
+        raise SurveyError(f"digits must be a number of decimals from 0 to {_MOST_DIGITS}, not {digits!r}.")
+    return int(digits)
 
 
 def decimals_for(spread: float, usual: int, estimate: float = 0.0) -> int:
@@ -104,6 +117,11 @@ def p_statement(pvalue: float, name: str = "p") -> str:
 
 def confidence(alpha: float) -> str:
     return f"{100 * (1 - alpha):g}% CI"
+
+
+def with_minus(text: str) -> str:
+    """``text`` with minus signs in place of the hyphens of negative numbers."""
+    return _NEGATIVE.sub("\N{MINUS SIGN}", text)
 
 
 def percent_text(percent: float, decimals: int) -> str:

@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import special
 
 from survey_ee._arrays import Array
-from survey_ee._errors import SurveyError, choose
+from survey_ee._errors import SurveyError, choose, read_seed
 from survey_ee._keywords import checks_keywords
 
 WAVES = 4
@@ -206,10 +206,7 @@ def simulate_child_panel(
     choose("response", response, _PARAMS)
     choose("sample", sample, _SAMPLE_SIZES)
     rates = _missing_rates(missing)
-    try:
-        rng = np.random.default_rng(seed)
-    except (TypeError, ValueError):
-        raise SurveyError(f"seed must be a non-negative integer or a Generator, not {seed!r}.") from None
+    rng = read_seed(seed)
 
     children = population()
     drawn = draw_sample(sample, n, rng)

@@ -1,7 +1,6 @@
 """Results as the tables and documents of a paper."""
 
-from survey_ee.publish.documents import Document, document
-from survey_ee.publish.tables.base import Table
+from survey_ee.publish.documents import Document, Table, document
 from survey_ee.publish.tables.flow_table import flow_table
 from survey_ee.publish.tables.regression_table import regression_table
 from survey_ee.publish.tables.result_table import table

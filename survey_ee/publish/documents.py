@@ -1,13 +1,17 @@
-"""Text, tables and figures in one file, with numbered captions."""
+"""What is printed and saved: a `Table`, and a `Document` of text, tables and figures."""
 
 import os
 import re
 import sys
-from collections.abc import Iterable
+from collections.abc import Callable, Collection, Iterable, Sequence
+from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, TypeGuard
+from typing import TYPE_CHECKING, TypeAlias, TypeGuard
+
+import pandas as pd
 
 from survey_ee._errors import SurveyError
+from survey_ee._escaping import one_line
 from survey_ee._keywords import checks_keywords
 from survey_ee.publish.formats import excel, markup, word
 from survey_ee.publish.formats.printed import (
@@ -15,15 +19,115 @@ from survey_ee.publish.formats.printed import (
     NumberedFigure,
     NumberedPart,
     NumberedTable,
-    one_line,
+    PrintedTable,
+    TableRow,
 )
-from survey_ee.publish.tables.base import Table, printed_table_of, read_ending
 from survey_ee.saving.files import write_file
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    Item = str | Table | Figure | tuple[Table | Figure, str]
+
+Item: TypeAlias = "str | Table | Figure | tuple[Table | Figure, str]"
+
+_MOST_SHOWN = 200  # rows on a screen; a file gets all
+
+
+@checks_keywords
+class Table:
+    """A table for a paper. Print it, let a notebook show it, or `save` it.
+
+    Attributes
+    ----------
+    frame : DataFrame
+        The unrounded numbers, labelled by the data's own names.
+    title : str
+        The caption.
+    notes : list of str
+        The footnotes. Change them, or the title, before saving.
+
+    Examples
+    --------
+    >>> import survey_ee as se
+    >>> design = se.SurveyDesign(se.datasets.load_schools("stratified"), weights="pw", strata="stype")
+    >>> table = se.regression_table(se.glm("api00 ~ meals", design=design).fit(), title="Schools")
+    >>> table.formatted.loc["meals"].tolist()
+    ['-3.38 (-3.72, -3.05)', '<0.001']
+    """
+
+    def __init__(
+        self, layout: PrintedTable, frame: pd.DataFrame, title: str | None, notes: Sequence[str]
+    ) -> None:
+        self._body, self.frame, self.title, self.notes = layout, frame, title or "", list(notes)
+
+    def _printed(self, most: int | None = None) -> PrintedTable:
+        """The table with its present title and notes, cut after ``most`` rows."""
+        notes = [self.notes] if isinstance(self.notes, str) else self.notes
+        lines = self._body.lines
+        if most is not None and len(lines) > most:
+            lines = (*lines[:most], TableRow(f"... and {len(lines) - most:,} more rows, which save() writes"))
+        return replace(self._body, lines=lines, title=self.title or "", notes=tuple(notes)).cleaned()
+
+    @property
+    def formatted(self) -> pd.DataFrame:
+        """The cells as they are printed, for another table library to restyle."""
+        table = self._printed()
+        labels = pd.Index([line.label for line in table.lines], name=table.stub or None)
+        return pd.DataFrame([line.cells for line in table.lines], labels, table.full_names)
+
+    def as_text(self) -> str:
+        """The table as plain text."""
+        return markup.as_text(self._printed())
+
+    def as_html(self) -> str:
+        """The table as HTML, to put inside a page."""
+        return markup.as_html(self._printed())
+
+    def as_markdown(self) -> str:
+        """The table in GitHub's Markdown."""
+        return markup.as_markdown(self._printed())
+
+    def as_latex(self) -> str:
+        """The table as LaTeX, for a document that loads booktabs, and longtable if it is over a page."""
+        return markup.as_latex(self._printed())
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the table, with its title and notes, in the format that the file's name ends with.
+
+        Parameters
+        ----------
+        path : str or Path
+            Ending in ``.html``, ``.md``, ``.csv`` or ``.tex``; or, with the extra ``tables``, in ``.xlsx`` or
+            ``.docx``. A workbook has `frame` on its second sheet. An existing file is replaced.
+
+        Examples
+        --------
+        >>> import tempfile
+        >>> import survey_ee as se
+        >>> design = se.SurveyDesign(se.datasets.load_schools("stratified"), weights="pw", strata="stype")
+        >>> table = se.regression_table(se.glm("api00 ~ meals", design=design).fit())
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     table.save(f"{folder}/table2.html")
+        """
+        table = self._printed()
+        writers: dict[str, Callable[[], bytes]] = {
+            ".html": lambda: markup.html_page(markup.as_html(table), table.title or "Table").encode(),
+            ".tex": lambda: markup.as_latex(table).encode(),
+            ".md": lambda: markup.as_markdown(table).encode(),
+            ".csv": lambda: markup.as_csv(table).encode("utf-8-sig"),  # Excel needs the mark
+            ".xlsx": lambda: excel.as_xlsx(table, self.frame),
+            ".docx": lambda: word.word_document([table]),
+        }
+        write_file(path, writers[_read_ending(path, writers)]())
+
+    def __str__(self) -> str:
+        return self.as_text()
+
+    def __repr__(self) -> str:
+        return markup.as_text(self._printed(_MOST_SHOWN))
+
+    def _repr_html_(self) -> str:
+        return markup.as_html(self._printed(_MOST_SHOWN))
 
 
 @checks_keywords
@@ -58,7 +162,7 @@ class Document:
             if isinstance(item, str):
                 parts += [one_line(text).strip() for text in re.split(r"\n\s*\n", item) if text.strip()]
             elif isinstance(content, Table) and isinstance(caption, str | None):
-                table = printed_table_of(content)
+                table = content._printed()  # noqa: SLF001
                 number, text = _number_and_text(NumberedTable, caption or table.title, parts)
                 parts.append(NumberedTable(number, text, table, content.frame))
             elif _is_figure(content) and isinstance(caption, str | None):
@@ -90,7 +194,7 @@ class Document:
         >>> with tempfile.TemporaryDirectory() as folder:
         ...     se.document(["Nothing to report."]).save(f"{folder}/paper.html")
         """
-        ending = read_ending(path, (".docx", ".html", ".tex", ".xlsx"))
+        ending = _read_ending(path, (".docx", ".html", ".tex", ".xlsx"))
         parts, title = self._parts(), one_line(self.title or "")
         if ending == ".tex":
             stem = re.sub(r"[^A-Za-z0-9_-]", "-", Path(path).stem)  # LaTeX reads other characters as code
@@ -110,6 +214,12 @@ class Document:
 
     def _repr_html_(self) -> str:
         return markup.html_document(self._parts(), one_line(self.title or ""))
+
+
+def _read_ending(path: str | os.PathLike[str], endings: Collection[str]) -> str:
+    if not isinstance(path, str | os.PathLike) or Path(path).suffix.lower() not in endings:
+        raise SurveyError(f"path must be a file name that ends in {', '.join(endings)}, not {path!r}.")
+    return Path(path).suffix.lower()
 
 
 def _is_figure(item: object) -> "TypeGuard[Figure]":

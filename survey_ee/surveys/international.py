@@ -12,15 +12,14 @@ from survey_ee._errors import InputWarning, SurveyError, preview, warn
 from survey_ee._keywords import checks_keywords
 from survey_ee.data.frames import is_numeric, numbers, plain, require, with_columns
 from survey_ee.design.designs import MultipleDesign, ReplicateDesign, SurveyDesign
-from survey_ee.surveys.declaring import DesignDraft
-from survey_ee.surveys.facts import (
+from survey_ee.surveys.declaring import (
     POOL_BY_HAND,
     SUM_TO_THE_SAMPLE,
+    DesignDraft,
     Frames,
     SurveyFacts,
     WeightRequest,
     YearPlan,
-    as_they_are,
 )
 from survey_ee.surveys.stacking import find_column, plain_name
 
@@ -71,7 +70,7 @@ def dhs(data: Frames, *, weight: str | None = None) -> SurveyDesign:
 
 
 def _dhs_plan(request: WeightRequest) -> YearPlan:
-    plan, weight = as_they_are(request), plain_name(request.weight())
+    plan, weight = request.plan(), plain_name(request.weight())
     if weight in ("V005", "MV005", "HV005", "D005", "HV028", "HIV05"):  # stored with six implied decimals
         plan.factors = dict.fromkeys(request.years, 1e-6)
     if weight in ("V005", "MV005", "HV005"):
@@ -128,13 +127,11 @@ def ess(data: Frames, *, weight: str | None = None) -> SurveyDesign:
 
 def _ess_plan(request: WeightRequest) -> YearPlan:
     frame = request.frame
-    if request.named is None:
-        main = find_column(frame, "anweight")
-        if main is None or frame[main].isna().all():
-            within, size = find_column(frame, "pspwght"), find_column(frame, "pweight")
-            if within and size:
-                return YearPlan(dict.fromkeys(request.years, within), times=size)
-    return as_they_are(request)
+    if request.named is None and not ((main := find_column(frame, "anweight")) and frame[main].notna().any()):
+        within, size = find_column(frame, "pspwght"), find_column(frame, "pweight")
+        if within and size:
+            return YearPlan(dict.fromkeys(request.years, within), times=size)
+    return request.plan()
 
 
 @checks_keywords

@@ -3,12 +3,9 @@
 from survey_ee._keywords import checks_keywords
 from survey_ee.design.designs import ReplicateDesign, SurveyDesign
 from survey_ee.surveys import us_year_rules as rules
-from survey_ee.surveys.declaring import DesignDraft
-from survey_ee.surveys.facts import POOL_BY_HAND, SUM_TO_THE_SAMPLE, Frames, SurveyFacts, averaged_over_years
+from survey_ee.surveys.declaring import POOL_BY_HAND, SUM_TO_THE_SAMPLE, DesignDraft, Frames, SurveyFacts
 
-_HOUSEHOLD_WEIGHT = (
-    "This is a household weight. If the rows are persons, subset to one row of each household."
-)
+_HOUSEHOLDS = "This is a household weight. If the rows are persons, subset to one row of each household."
 
 
 @checks_keywords
@@ -127,7 +124,7 @@ def brfss(data: Frames, *, weight: str | None = None) -> SurveyDesign:
         strata=["_STSTR"],
         psu=["_PSU"],
         lonely_psu="adjust",
-        rule=averaged_over_years,
+        rule=lambda request: request.plan(averaged=True),
         derive_years=rules.brfss_years,
         first_year=2011,
         too_early="Its sample and weighting changed then. Declare earlier years with se.SurveyDesign.",
@@ -319,7 +316,7 @@ def acs(data: Frames, *, weight: str | None = None) -> ReplicateDesign:
         weights=["PWGTP", "WGTP", "PERWT", "HHWT"],
         no_pooling="Use the Census Bureau's five-year file. "
         "Parts of one file are stacked with pandas.concat.",
-        weight_notes={"WGTP": _HOUSEHOLD_WEIGHT, "HHWT": _HOUSEHOLD_WEIGHT},
+        weight_notes={"WGTP": _HOUSEHOLDS, "HHWT": _HOUSEHOLDS},
     )
     prefixes = {"PWGTP": ["PWGTP"], "WGTP": ["WGTP"], "PERWT": ["REPWTP"], "HHWT": ["REPWT"]}
     return DesignDraft(survey, data, weight).with_replicate_columns(prefixes, "sdr")

@@ -7,14 +7,7 @@ import pandas as pd
 
 from survey_ee._arrays import Array
 from survey_ee._errors import InputWarning, SurveyError, nearest, preview, warn
-from survey_ee.surveys.facts import (
-    UNKNOWN,
-    WeightRequest,
-    YearPlan,
-    averaged_over_years,
-    equal_shares,
-    weight_column,
-)
+from survey_ee.surveys.declaring import UNKNOWN, WeightRequest, YearPlan, weight_column
 from survey_ee.surveys.stacking import find_column, matching, plain_name
 
 _EARLIEST = 1900  # a smaller number is no calendar year
@@ -63,14 +56,13 @@ def meps_plan(request: WeightRequest) -> YearPlan:
     persons = matching(frame, _MEPS_WEIGHT)
     by_year = {_meps_year(name): name for name in persons}
     if named is None and all(year in by_year for year in years):
-        plan = equal_shares({year: by_year[year] for year in years})
+        columns = {year: by_year[year] for year in years}
     elif named and len(years) > 1 and years[0] > _EARLIEST and re.fullmatch(r"\D+\d\d\D?", named):
         # Other weights have the year in their names too, as SAQWT15F has.
-        plan = equal_shares(
-            {year: weight_column(frame, re.sub(r"\d\d", f"{year % 100:02}", named)) for year in years}
-        )
+        columns = {year: weight_column(frame, re.sub(r"\d\d", f"{year % 100:02}", named)) for year in years}
     else:
-        plan = averaged_over_years(WeightRequest(frame, years, persons or ["PERWTyyF"], named))
+        columns = WeightRequest(frame, years, persons or ["PERWTyyF"], named).plan().columns
+    plan = YearPlan(columns, averaged=True)
     _warn_if_unknown(years, "PERWTyyF", "some years need the HC-036 linkage file")
     first, last = years[0], years[-1]
     if len(years) == 1 and _EARLIEST < first < 2002:  # until 2001 these names end in the year
@@ -88,7 +80,7 @@ def meps_plan(request: WeightRequest) -> YearPlan:
 
 
 def nhis_plan(request: WeightRequest) -> YearPlan:
-    plan = averaged_over_years(request)
+    plan = request.plan(averaged=True)
     weight = plain_name(plan.columns[request.years[0]])
     if weight == "WTFA_C":  # no child was interviewed twice
         return plan

@@ -9,17 +9,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from survey_ee.publish.formats.printed import (
-    LABEL_WIDTH,
-    PRINT_DPI,
-    DocumentPart,
-    NumberedFigure,
-    NumberedTable,
-    PrintedTable,
-    one_line,
-    require_library,
-    with_minus,
-)
+from survey_ee._escaping import one_line
+from survey_ee._text import with_minus
+from survey_ee.publish.formats import printed
+from survey_ee.publish.formats.printed import DocumentPart, NumberedFigure, NumberedTable, PrintedTable
 
 if TYPE_CHECKING:
     from openpyxl import Workbook
@@ -44,7 +37,7 @@ def _put(sheet: "Worksheet", row: int, column: int, value: object) -> "Cell":
 
 
 def _new_book(first_sheet: str) -> "Workbook":
-    book = require_library("openpyxl", "openpyxl", "An Excel file").Workbook()
+    book = printed.require_library("openpyxl", "openpyxl", "An Excel file").Workbook()
     book.properties.creator, book.active.title = None, first_sheet
     return book
 
@@ -89,7 +82,7 @@ def excel_document(parts: Sequence[DocumentPart], title: str) -> bytes:
         elif isinstance(part, NumberedFigure):
             sheet, image = book.create_sheet(part.name), Image(BytesIO(part.image("png")))
             image.width, image.height = (
-                size * _SCREEN_DPI / PRINT_DPI for size in (image.width, image.height)
+                size * _SCREEN_DPI / printed.PRINT_DPI for size in (image.width, image.height)
             )
             _put(sheet, 1, 1, part.caption).font = bold
             _as_page(sheet)
@@ -101,7 +94,6 @@ def excel_document(parts: Sequence[DocumentPart], title: str) -> bytes:
 
 
 def _numbers_sheet(sheet: "Worksheet", frame: pd.DataFrame) -> None:
-    """Write the unrounded numbers, with the index in the first columns."""
     flat = frame.reset_index(allow_duplicates=True)
     for i, values in enumerate([list(flat.columns), *flat.itertuples(index=False, name=None)], 1):
         for j, value in enumerate(values, 1):
@@ -116,7 +108,7 @@ def _formatted_sheet(sheet: "Worksheet", table: PrintedTable) -> None:
     bold = Font(name="Calibri", bold=True)
     centred = Alignment("center", wrap_text=True)
     thin = Side("thin")
-    widths = [min(width, LABEL_WIDTH) + 3 for width in table.widths()]
+    widths = [min(width, printed.LABEL_WIDTH) + 3 for width in table.widths()]
     last, row = len(widths), 1
     _as_page(sheet)
     for j, width in enumerate(widths, 1):

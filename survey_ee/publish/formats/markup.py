@@ -10,13 +10,8 @@ from dataclasses import replace
 from html import escape
 
 from survey_ee._escaping import csv_cell, latex_text, with_engine_advice, without_mathjax
-from survey_ee.publish.formats.printed import (
-    DocumentPart,
-    NumberedFigure,
-    NumberedTable,
-    PrintedTable,
-    with_minus,
-)
+from survey_ee._text import with_minus
+from survey_ee.publish.formats.printed import DocumentPart, NumberedFigure, NumberedTable, PrintedTable
 
 _SPACING = "  "
 # Styles are inline, because notebooks drop a style sheet. They name no colour, so a dark theme works.

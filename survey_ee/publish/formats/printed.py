@@ -1,6 +1,5 @@
 """What every format is given to write: tables as rows of finished text, and figures, with their captions."""
 
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from importlib import import_module
@@ -11,15 +10,14 @@ from typing import TYPE_CHECKING, ClassVar
 
 import pandas as pd
 
+from survey_ee._escaping import one_line
+from survey_ee._text import with_minus
+
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 LABEL_WIDTH = 44  # characters; in Word and Excel longer labels wrap
 PRINT_DPI = 300  # what journals ask of a figure
-
-# Line breaks would end a row, and Office files cannot hold the other control characters.
-_CONTROL = re.compile("[\x00-\x1f\x7f\x85\u2028\u2029\ufffe\uffff\ud800-\udfff]+")
-_NEGATIVE = re.compile(r"(?<![^\s(])-(?=\d|inf)")
 
 
 @dataclass(frozen=True)
@@ -153,13 +151,3 @@ def require_library(module: str, package: str, purpose: str) -> ModuleType:
             f"{purpose} needs {package}: pip install {package}. The extra survey_ee[tables] has it. "
             "HTML, Markdown and CSV need nothing more."
         ) from None
-
-
-def with_minus(text: str) -> str:
-    """``text`` with minus signs in place of the hyphens of negative numbers."""
-    return _NEGATIVE.sub("\N{MINUS SIGN}", text)
-
-
-def one_line(text: object) -> str:
-    """``text`` with spaces in place of line breaks and other control characters."""
-    return _CONTROL.sub(" ", str(text))

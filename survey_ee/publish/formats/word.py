@@ -10,14 +10,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from survey_ee._arrays import Array
-from survey_ee.publish.formats.printed import (
-    LABEL_WIDTH,
-    DocumentPart,
-    NumberedFigure,
-    NumberedTable,
-    PrintedTable,
-    require_library,
-)
+from survey_ee.publish.formats import printed
+from survey_ee.publish.formats.printed import DocumentPart, NumberedFigure, NumberedTable, PrintedTable
 
 if TYPE_CHECKING:
     from docx.table import Table as WordTable
@@ -59,7 +53,7 @@ def _fitting_size(letters: Array, sideways: bool) -> float:
 
 def _column_widths(table: PrintedTable, sideways: bool) -> Array:
     """Column widths in units of the font size. Long labels wrap, rather than shrink the font."""
-    letters = np.clip(table.widths(wrap_headings=True), 1, LABEL_WIDTH) * _CHARACTER
+    letters = np.clip(table.widths(wrap_headings=True), 1, printed.LABEL_WIDTH) * _CHARACTER
     room = (_TEXT_WIDTH[sideways] - _PADDING * len(letters)) / _POINTS - letters[1:].sum()
     letters[0] = min(letters[0], max(room, _NARROW_LABELS * _CHARACTER))
     return letters
@@ -69,7 +63,7 @@ class _WordFile:
     """A document to add to. Its pages turn sideways for a table that needs it, and back afterwards."""
 
     def __init__(self) -> None:
-        self.document = require_library("docx", "python-docx", "A Word file").Document()
+        self.document = printed.require_library("docx", "python-docx", "A Word file").Document()
         from docx.shared import Inches, Pt
 
         self.document.core_properties.author = self.document.core_properties.comments = ""
@@ -141,29 +135,22 @@ class _WordFile:
         picture.width, picture.height = Emu(int(scale * picture.width)), Emu(int(scale * picture.height))
         self.paragraph(figure.caption, self.style("Figure Caption", _POINTS, 2, 6, True))
 
-    def content(self) -> bytes:
-        self.document.save(out := BytesIO())
-        return out.getvalue()
 
-
-def as_docx(table: PrintedTable) -> bytes:
-    file = _WordFile()
-    file.table(table)
-    return file.content()
-
-
-def word_document(parts: Sequence[DocumentPart], title: str) -> bytes:
+def word_document(parts: Sequence[DocumentPart | PrintedTable], title: str = "") -> bytes:
     file = _WordFile()
     if title:
         file.text(title, is_title=True)
     for part in parts:
-        if isinstance(part, NumberedTable):
+        if isinstance(part, PrintedTable):  # a table that is saved alone has no number
+            file.table(part)
+        elif isinstance(part, NumberedTable):
             file.table(part.captioned)
         elif isinstance(part, NumberedFigure):
             file.figure(part)
         else:
             file.text(part)
-    return file.content()
+    file.document.save(out := BytesIO())
+    return out.getvalue()
 
 
 def _fill(

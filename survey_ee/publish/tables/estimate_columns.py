@@ -17,22 +17,23 @@ from survey_ee.inference.estimates import Coefficients, Estimates, inference_of
 from survey_ee.inference.intervals import critical_value
 from survey_ee.inference.labels import Labeller, Row
 from survey_ee.models.statsmodels_compat.results import SurveyResults
-from survey_ee.publish.tables.base import Table, index_of, read_results
-from survey_ee.publish.tables.footnotes import (
-    ABBREVIATIONS,
-    baseline_notes,
-    merged_notes,
-    note_of_test,
-    report_notes,
-)
+from survey_ee.publish.documents import Table
+from survey_ee.publish.tables import footnotes
 from survey_ee.publish.tables.regression_columns import effect_scale_of, regression_spec_of
-from survey_ee.publish.tables.several_results import ColumnBlock, beside_each_other, under_each_other
+from survey_ee.publish.tables.several_results import (
+    ColumnBlock,
+    beside_each_other,
+    index_of,
+    read_results,
+    under_each_other,
+)
 
 _WITH_LIMITS = ["estimate", "ci_lower", "ci_upper"]
 _NCHS_NOTES = {
     "suppress": "* Suppressed: the estimate does not meet NCHS's standard of reliability for proportions.",
     "review": "\N{DAGGER} NCHS's standard for proportions calls for statistical review of this estimate.",
 }
+_NCHS_INTERVALS = "Intervals are by Korn and Graubard's method, as NCHS computes them."
 NOT_PROPORTIONS = "nchs is for proportions, as from se.proportion or se.crosstab."
 
 
@@ -65,9 +66,8 @@ class EstimateOptions:
         if self.spread == "moe":
             frame["moe"] = critical_value(self.alpha, result.df) * result.bse.to_numpy()
         if self.exponentiate:
-            if isinstance(result, Estimates) and (
-                inference_of(result).meaning.is_ratio or isinstance(result, Proportions)
-            ):
+            is_ratio = isinstance(result, Estimates) and inference_of(result).meaning.is_ratio
+            if is_ratio or isinstance(result, Proportions):
                 raise SurveyError("These are ratios or proportions already. Leave out exponentiate.")
             frame = frame.rename(columns={"estimate": "coefficient"}).assign(estimate=frame["estimate"])
             with np.errstate(over="ignore"):
@@ -100,21 +100,19 @@ class EstimateOptions:
         return "SE" if self.spread == "se" else confidence(self.alpha).replace("CI", self.spread.upper())
 
     def design_notes(self, result: Estimates) -> list[str]:
-        return [ABBREVIATIONS[self.spread], *report_notes(inference_of(result).report, self.labeller)]
+        return [
+            footnotes.ABBREVIATIONS[self.spread],
+            *footnotes.report_notes(inference_of(result).report, self.labeller),
+        ]
 
     def nchs_notes(self, frame: pd.DataFrame) -> list[str]:
         if not self.nchs:
             return []
-        notes = ["Intervals are by Korn and Graubard's method, as NCHS computes them."] * (
-            self.spread == "ci"
-        )
-        return notes + [
-            note for decision, note in _NCHS_NOTES.items() if (frame["decision"] == decision).any()
-        ]
+        marks = [note for decision, note in _NCHS_NOTES.items() if (frame["decision"] == decision).any()]
+        return [_NCHS_INTERVALS, *marks] if self.spread == "ci" else marks
 
 
 def estimates_table(given: object, options: EstimateOptions, stack: bool) -> Table:
-    """The table of one result, or of a list or dict of results."""
     labeller, named = options.labeller, read_results(given, "result", "Result")
     results = [_read_estimates(result) for result in named.values()]
     names, frames = list(named), [options.numbers(result) for result in results]
@@ -138,7 +136,7 @@ def estimates_table(given: object, options: EstimateOptions, stack: bool) -> Tab
     if len(frames) > 1:
         labels = [(name, label) for name, one in zip(named, frames, strict=True) for label in one.index]
         frame = pd.concat(frames, ignore_index=True).set_axis(index_of(labels, ["result", "label"]))
-    return Table(printed, frame, None, merged_notes(notes, names))
+    return Table(printed, frame, None, footnotes.merged_notes(notes, names))
 
 
 def _read_estimates(result: object) -> Estimates:
@@ -179,7 +177,7 @@ def _headed_cells(
 
 def _estimate_notes(result: Estimates, frame: pd.DataFrame, options: EstimateOptions) -> list[str]:
     labeller, inference = options.labeller, inference_of(result)
-    notes = options.nchs_notes(frame) + baseline_notes(effect_scale_of(result), labeller)
+    notes = options.nchs_notes(frame) + footnotes.baseline_notes(effect_scale_of(result), labeller)
     if isinstance(result, DoseResponse):
         notes.append(_curve_note(result, labeller))
     if inference.meaning.compared is not None:  # the heading says only "Difference" or "Ratio"
@@ -193,7 +191,7 @@ def _curve_note(curve: DoseResponse, labeller: Labeller) -> str:
     for name, attribute in (("Overall", "overall"), ("Non-linearity", "nonlinearity")):
         try:
             if (test := getattr(curve, attribute)) is not None:
-                sentences.append(note_of_test(name, test))
+                sentences.append(footnotes.note_of_test(name, test))
         except SurveyError as error:
             sentences.append(f"{name}: not tested. {error}")
     return " ".join(sentences)

@@ -11,9 +11,9 @@ from survey_ee.data.frames import labels_of
 from survey_ee.design.base import Design, file_of
 from survey_ee.inference.labels import Labeller, Labels
 from survey_ee.pooling.estimator import averaged_over_files
+from survey_ee.publish.documents import Table
 from survey_ee.publish.formats.printed import PrintedTable, TableColumn, TableRow
-from survey_ee.publish.tables.base import Table, read_notes
-from survey_ee.publish.tables.footnotes import step_sentence
+from survey_ee.publish.tables.footnotes import read_notes, step_sentence
 
 
 @averaged_over_files

@@ -321,3 +321,9 @@ def merged_notes(notes: Sequence[Sequence[str]], names: Sequence[str]) -> list[s
         owners = [name for name, result_notes in zip(names, notes, strict=True) if note in result_notes]
         merged.append(note if len(owners) == len(names) else f"{', '.join(owners)}: {note}")
     return merged
+
+
+def read_notes(notes: str | Sequence[str]) -> list[str]:
+    if not isinstance(notes, Sequence):
+        raise SurveyError(f"notes must be a string or a list of strings, not {notes!r}.")
+    return [notes] if isinstance(notes, str) else list(map(str, notes))

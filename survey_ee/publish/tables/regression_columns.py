@@ -17,12 +17,12 @@ from survey_ee.effects.interface import EffectScale
 from survey_ee.effects.prediction import OtherPredictor
 from survey_ee.inference.estimates import Estimates, inference_of
 from survey_ee.inference.labels import Labeller, Row, bare, is_intercept, plain_rows, predictor_rows
-from survey_ee.models.base.crude import crude_fits, level_counts
+from survey_ee.models.base.crude import level_counts
 from survey_ee.models.base.model import spec_of
 from survey_ee.models.base.regression import RegressionSpec
 from survey_ee.models.base.results import ModelResults, estimates_of
 from survey_ee.publish.tables.footnotes import listed, report_notes
-from survey_ee.publish.tables.several_results import ColumnBlock
+from survey_ee.publish.tables.several_results import HEADING, LAST, ColumnBlock
 
 # Terms for the parameters that belong to no formula. No formula can spell them.
 CUTS = frozenset([("cut points",)])
@@ -46,10 +46,6 @@ class RegressionOptions:
     trends: Mapping[str, Sequence[float] | None]
     fold_splines: bool
     digits: int | None
-
-    def headings(self, quantity: str) -> list[str]:
-        spread = confidence(self.alpha) if self.spread == "ci" else "SE"
-        return [f"{quantity} ({spread})"] + ["p-value"] * (self.pvalues or self.joint)
 
     def estimate_text(self, row: pd.Series) -> str:
         if self.spread == "ci":
@@ -112,7 +108,9 @@ class TabulatedFit:
         keys = [("", term) for term in index] if None in predictors else index
         self.labels = [(name or "Model", outcome, term) for outcome, term in keys]
 
-        headings = options.headings(self._ratio_name(spec) if exponentiate else "Coefficient")
+        quantity = self._ratio_name(spec) if exponentiate else "Coefficient"
+        spread = confidence(options.alpha) if options.spread == "ci" else "SE"
+        headings = [f"{quantity} ({spread})"] + ["p-value"] * (options.pvalues or options.joint)
         self.blocks = [self._block(outcome, rows, headings) for outcome, rows in predictors.items()]
         self._main_rows = [row for block in self.blocks for row in block.rows]
         # Each crude fit has its own alpha or sigma, which cannot share the one crude column.
@@ -204,7 +202,7 @@ class TabulatedFit:
         if folded:
             block.add(replace(first, key="spline", label=""), test)
             return
-        block.term_cells[first.term] = test
+        block.cells[first.term, HEADING] = test
         # The p-value of a term's only coefficient is that term's joint test.
         with_pvalue = options.pvalues or (options.joint and len(rows) == 1)
         for row in rows:
@@ -237,12 +235,12 @@ class TabulatedFit:
             block.totals["Subjects"] = f"{subjects:,}"
 
     def _add_trend(self, block: ColumnBlock, factor: str, scores: Sequence[float] | None) -> None:
-        """Add a row with the factor's test for trend, if this fit has the factor."""
         term = frozenset([bare(str(factor))])
         if not (rows := [row for row in self.rows if row.term == term and row.label]):
             return
         pvalue = self._fit.trend_test(factor, scores=scores).pvalue
-        block.extra_rows[term] = {_TREND: [""] * (len(block.headings) - 1) + [p_text(pvalue)]}
+        cells = [""] * (len(block.headings) - 1) + [p_text(pvalue)]
+        block.add(Row(term, LAST, rows[0].heading, _TREND, None), cells)
         self.numbers.loc[_coefficients_of(rows), "trend_pvalue"] = pvalue
         given = (
             "equally spaced scores" if scores is None else f"the scores {listed([f'{x:g}' for x in scores])}"
@@ -251,11 +249,6 @@ class TabulatedFit:
         self._remarks[term].append(
             f"{_TREND}: Wald test of {rows[0].heading}, with {given} for its levels{joint}."
         )
-
-    def crude(self, name: str) -> list["TabulatedFit"]:
-        """A fit for each variable alone."""
-        fits = crude_fits(self._fit)
-        return [TabulatedFit(name, fit, self._exponentiate, self._options, crude=True) for fit in fits]
 
     def counts(self, name: str) -> ColumnBlock:
         """The rows and events at each level of a factor, and the whole fit's beside other variables."""
@@ -274,7 +267,6 @@ class TabulatedFit:
         return block
 
     def notes(self, shown: list[Hashable]) -> list[str]:
-        """The fit's footnotes, in a table that has the terms ``shown``."""
         labeller, response = self._options.labeller, self._scale.response
         hidden = {
             row.term: row.heading

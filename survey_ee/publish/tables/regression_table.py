@@ -8,12 +8,14 @@ import pandas as pd
 
 from survey_ee._errors import SurveyError, choose, nearest
 from survey_ee._keywords import checks_keywords
+from survey_ee._text import read_digits
 from survey_ee.data.frames import Columns, as_list
 from survey_ee.formula.term_names import factors_of
 from survey_ee.inference.estimates import inference_of
 from survey_ee.inference.labels import Labeller, Labels, Row, bare, is_intercept
-from survey_ee.publish.tables.base import Table, index_of, read_digits, read_notes, read_results
-from survey_ee.publish.tables.footnotes import ABBREVIATIONS, merged_notes
+from survey_ee.models.base.crude import crude_fits
+from survey_ee.publish.documents import Table
+from survey_ee.publish.tables.footnotes import ABBREVIATIONS, merged_notes, read_notes
 from survey_ee.publish.tables.regression_columns import (
     CUTS,
     SCALARS,
@@ -21,7 +23,13 @@ from survey_ee.publish.tables.regression_columns import (
     TabulatedFit,
     read_fit,
 )
-from survey_ee.publish.tables.several_results import ColumnBlock, beside_each_other
+from survey_ee.publish.tables.several_results import (
+    LAST,
+    ColumnBlock,
+    beside_each_other,
+    index_of,
+    read_results,
+)
 
 _CRUDE = "Crude: a separate model for each variable, on the same observations as the adjusted model."
 
@@ -119,6 +127,7 @@ def regression_table(
     Observations                  7,846
     """
     given, extra = read_results(fits, "fits", "Model"), read_notes(notes)
+    decimals = read_digits(digits)
     as_ratios = _for_each("exponentiate", exponentiate, len(given))
     crudes, counted = _for_each("crude", crude, len(given)), _for_each("counts", counts, len(given))
     if choose("spread", spread, ("ci", "se")) == "se" and any(as_ratios):
@@ -129,28 +138,21 @@ def regression_table(
     labeller = Labeller(labels, *(report.variable_labels for report in reports))
     trends = dict(trend) if isinstance(trend, Mapping) else dict.fromkeys(as_list(trend))
     options = RegressionOptions(
-        labeller,
-        alpha,
-        spread,
-        bool(pvalues),
-        bool(joint),
-        intercept,
-        trends,
-        any(as_ratios),
-        read_digits(digits),
+        labeller, alpha, spread, bool(pvalues), bool(joint), intercept, trends, any(as_ratios), decimals
     )
-    models = [
-        TabulatedFit(name or ("Adjusted" if with_crude else ""), fit, as_ratio, options)
-        for (name, fit), as_ratio, with_crude in zip(given.items(), as_ratios, crudes, strict=True)
-    ]
-    blocks: list[ColumnBlock] = []
-    with_crude_fits: list[TabulatedFit] = []
-    for model, with_crude, with_counts in zip(models, crudes, counted, strict=True):
-        if with_counts:
+    models, blocks, with_crude_fits = [], [], []
+    for k, (name, fit) in enumerate(given.items()):
+        model = TabulatedFit(name or ("Adjusted" if crudes[k] else ""), fit, as_ratios[k], options)
+        if counted[k]:
             blocks.append(model.counts(model.name if sum(counted) > 1 else ""))
-        alone = model.crude(f"{model.name}, crude" if len(models) > 1 else "Crude") if with_crude else []
-        blocks += _shared_columns(alone) + model.blocks
-        with_crude_fits += [*alone, model]
+        if crudes[k]:
+            heading = f"{model.name}, crude" if len(given) > 1 else "Crude"
+            alone = [TabulatedFit(heading, one, as_ratios[k], options, crude=True) for one in crude_fits(fit)]
+            blocks += _shared_columns(alone)
+            with_crude_fits += alone
+        models.append(model)
+        with_crude_fits.append(model)
+        blocks += model.blocks
     rows = {row.term: row for model in models for row in model.rows}
     _check_trends(list(trends), blocks, rows)
     order = _shown_terms(rows, as_list(terms), bool(intercept))
@@ -161,7 +163,6 @@ def regression_table(
 
 
 def _for_each(argument: str, given: bool | Sequence[bool], count: int) -> list[bool]:
-    """A flag for each of ``count`` fits, from one flag for all or from a list."""
     flags = list(given) if isinstance(given, list | tuple) else [given] * count
     if len(flags) != count or not all(isinstance(flag, bool | np.bool_) for flag in flags):
         raise SurveyError(f"{argument} must be True or False, or a list of {count} of those.")
@@ -172,7 +173,8 @@ def _shared_columns(fits: list[TabulatedFit]) -> list[ColumnBlock]:
     """The columns of several fits of different terms, as if they were one fit's."""
     for fit in fits[1:]:
         for shared, block in zip(fits[0].blocks, fit.blocks, strict=True):
-            shared.extend(block)
+            shared.rows += block.rows
+            shared.cells |= block.cells
     return fits[0].blocks if fits else []
 
 
@@ -183,7 +185,7 @@ def _coefficient_frame(fits: list[TabulatedFit]) -> pd.DataFrame:
 
 
 def _check_trends(names: list[str], blocks: list[ColumnBlock], rows: Mapping[Hashable, Row]) -> None:
-    tested = {term for block in blocks for term in block.extra_rows}
+    tested = {term for block in blocks for term, key in block.cells if key is LAST}
     for name in names:
         if frozenset([bare(str(name))]) not in tested:
             factors = sorted({one for row in rows.values() if row.is_level for one in row.variables})

@@ -10,14 +10,14 @@ import pandas as pd
 from survey_ee._errors import SurveyError, choose
 from survey_ee._keywords import checks_keywords
 from survey_ee._report import Format, column_format
-from survey_ee._text import needs_commas, p_text
+from survey_ee._text import needs_commas, p_text, read_digits
 from survey_ee.data.frames import labels_of
 from survey_ee.descriptive.crosstabs import Crosstab, Normalize
 from survey_ee.effects.subgroups import Subgroups, scale_and_coding_of, subgroup_names
 from survey_ee.inference.estimates import Estimates, inference_of
 from survey_ee.inference.labels import Labeller, Labels, is_intercept, term_rows
+from survey_ee.publish.documents import Table
 from survey_ee.publish.formats.printed import PrintedTable, TableColumn, TableRow
-from survey_ee.publish.tables.base import Table, read_digits, read_notes, read_results
 from survey_ee.publish.tables.estimate_columns import (
     NOT_PROPORTIONS,
     EstimateOptions,
@@ -25,7 +25,8 @@ from survey_ee.publish.tables.estimate_columns import (
     row_labels,
     stub_of,
 )
-from survey_ee.publish.tables.footnotes import baseline_notes, listed, merged_notes, note_of_test
+from survey_ee.publish.tables.footnotes import baseline_notes, listed, merged_notes, note_of_test, read_notes
+from survey_ee.publish.tables.several_results import read_results
 
 _SHARES_OF = {"all": "over the table", "index": "in each row", "columns": "in each column"}
 

@@ -1,6 +1,6 @@
 """Several results in one table: side by side, or under each other."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import pandas as pd
@@ -9,39 +9,51 @@ from survey_ee._errors import SurveyError, preview
 from survey_ee.inference.labels import Labeller, Row
 from survey_ee.publish.formats.printed import PrintedTable, TableColumn, TableRow
 
+# The keys of a term's heading, and of a row that follows all its other rows.
+HEADING, LAST = object(), object()
 _Levels = tuple[Hashable, ...]  # a level of each of some variables
+
+
+def read_results(results: object, argument: str, word: str) -> dict[str, object]:
+    """One result, or a list or dict of results, by their headings. A list's are ``word`` and a number."""
+    if isinstance(results, Mapping):
+        named = {str(name): result for name, result in results.items()}
+        if len(named) < len(results):
+            raise SurveyError(f"The names of {argument} must differ as text.")
+    elif isinstance(results, list | tuple):
+        named = {f"{word} {number}": result for number, result in enumerate(results, 1)}
+    else:
+        named = {"": results}
+    if not named:
+        raise SurveyError(f"{argument} is empty.")
+    return named
+
+
+def index_of(labels: Sequence[tuple[Hashable, ...]], names: Sequence[Hashable]) -> pd.MultiIndex:
+    """An index whose levels are in order of appearance, so that pandas never sorts text against numbers."""
+    parts = [
+        pd.Index(part, dtype=object, tupleize_cols=False).factorize() for part in zip(*labels, strict=True)
+    ]
+    return pd.MultiIndex([levels for _, levels in parts], [codes for codes, _ in parts], names=names)
 
 
 @dataclass
 class ColumnBlock:
     """One result's columns, with its ``name`` above their ``headings``.
 
-    Attributes
-    ----------
-    rows, cells : the result's rows, and the text of each by its term and key
-    term_cells : by term, the text beside the heading of its rows
-    extra_rows : by term, the label and text of each row that follows its rows
-    totals : the label and text of each row at the foot, such as the observations
+    ``cells`` has the text of each of the ``rows`` by its term and key, and any text beside a term's heading
+    under the key `HEADING`. ``totals`` has the rows at the foot, such as the observations, by their labels.
     """
 
     name: str
     headings: list[str]
     rows: list[Row] = field(default_factory=list)
     cells: dict[tuple[Hashable, Hashable], list[str]] = field(default_factory=dict)
-    term_cells: dict[Hashable, list[str]] = field(default_factory=dict)
-    extra_rows: dict[Hashable, dict[str, list[str]]] = field(default_factory=dict)
     totals: dict[str, str] = field(default_factory=dict)
 
     def add(self, row: Row, cells: list[str]) -> None:
         self.rows.append(row)
         self.cells[row.term, row.key] = cells
-
-    def extend(self, other: "ColumnBlock") -> None:
-        """Add the terms of a block with the same headings."""
-        self.rows += other.rows
-        self.cells |= other.cells
-        self.term_cells |= other.term_cells
-        self.extra_rows |= other.extra_rows
 
 
 def beside_each_other(
@@ -61,16 +73,13 @@ def beside_each_other(
         lines.append(TableRow(label, cells, indented, rule))
 
     for term in terms if order is None else order:
-        rows = list(terms[term].values())
+        rows = sorted(terms[term].values(), key=lambda row: row.key is LAST)
         has_heading = any(row.label for row in rows)
         if has_heading:
-            add_line(rows[0].heading, [block.term_cells.get(term, []) for block in blocks])
+            add_line(rows[0].heading, [block.cells.get((term, HEADING), []) for block in blocks])
         for row in rows:
             texts = [block.cells.get((term, row.key), []) for block in blocks]
             add_line(row.label or row.heading, texts, indented=has_heading)
-        extras = [block.extra_rows.get(term, {}) for block in blocks]
-        for label in dict.fromkeys(label for extra in extras for label in extra):
-            add_line(label, [extra.get(label, []) for extra in extras], indented=True)
     for k, label in enumerate(dict.fromkeys(label for block in blocks for label in block.totals)):
         add_line(label, [[block.totals.get(label, "")] for block in blocks], rule=k == 0)
     columns = [TableColumn(text, block.name, k) for k, block in enumerate(blocks) for text in block.headings]

@@ -7,37 +7,21 @@ from typing import Literal, get_args
 import numpy as np
 import pandas as pd
 
+from survey_ee import _text
 from survey_ee._errors import SurveyError, choose, collected_notes, nearest, pass_on, preview
 from survey_ee._keywords import checks_keywords
 from survey_ee._limits import MAX_CODES
 from survey_ee._progress import with_progress
 from survey_ee._report import Report
-from survey_ee._text import (
-    NOT_AVAILABLE,
-    column_decimals,
-    confidence,
-    decimals_for,
-    error_texts,
-    interval_texts,
-    number_text,
-    p_text,
-    percent_text,
-)
 from survey_ee._types import CovKwds, CovType
 from survey_ee.data.frames import Columns, as_list, column, is_numeric, labels_of
 from survey_ee.design.base import Design
 from survey_ee.inference.labels import Labeller, Labels
+from survey_ee.publish.documents import Table
 from survey_ee.publish.formats.printed import PrintedTable, TableColumn, TableRow
-from survey_ee.publish.tables.base import Table, index_of, read_digits, read_notes
-from survey_ee.publish.tables.footnotes import ABBREVIATIONS, report_notes
-from survey_ee.publish.tables.table_one_numbers import (
-    CovArguments,
-    GroupedSample,
-    Kind,
-    TableOneOptions,
-    TableTest,
-    VariableSummary,
-)
+from survey_ee.publish.tables.footnotes import ABBREVIATIONS, read_notes, report_notes
+from survey_ee.publish.tables.several_results import index_of
+from survey_ee.publish.tables.table_one_numbers import GroupedSample, Kind, TableTest, VariableSummary
 
 # The summaries' notes whose counts the table has as rows.
 _NOTES_WITH_ROWS = re.compile("rows? with missing values|is imputed in")
@@ -162,13 +146,12 @@ def table_one(
     choose("test", test, get_args(TableTest))
     if percent_spread is not None:
         choose("percent_spread", percent_spread, ("se", "ci"))
-    variance = CovArguments(cov_type=cov_type, cov_kwds=cov_kwds)
-    options = TableOneOptions(
-        spread, percent, percent_spread, bool(pvalues), test, bool(smd), alpha, variance
-    )
+    variance = {"cov_type": cov_type, "cov_kwds": cov_kwds}
     # Each variable's estimates would repeat a warning about the groups or the design.
     with collected_notes() as caught:
-        sample = GroupedSample(design, by, options)
+        sample = GroupedSample(
+            design, by, spread, percent, percent_spread, bool(pvalues), test, bool(smd), alpha, variance
+        )
         described = [sample.describe(name, kind) for name, kind in with_progress(kinds.items(), "variables")]
     # The table shows no standard error of a quantile.
     pass_on(note for note in caught if "quantiles have no standard error" not in note.message)
@@ -223,10 +206,10 @@ def _digits_by_variable(
     digits: int | Mapping[str, int] | None, kinds: dict[str, Kind]
 ) -> dict[str, int | None]:
     if not isinstance(digits, Mapping):
-        return dict.fromkeys(kinds, read_digits(digits))
+        return dict.fromkeys(kinds, _text.read_digits(digits))
     if unknown := [name for name in digits if name not in kinds]:
         raise SurveyError(f"digits has {preview(unknown)}, not in variables. {nearest(unknown[0], kinds)}")
-    return {name: read_digits(digits.get(name)) for name in kinds}
+    return {name: _text.read_digits(digits.get(name)) for name in kinds}
 
 
 def _printed_rows(
@@ -235,23 +218,23 @@ def _printed_rows(
     labeller: Labeller,
     decimals: dict[str, int | None],
 ) -> PrintedTable:
-    options, columns = sample.options, [TableColumn(_OVERALL)]
-    names = {"se": "SE", "sd": "SD", "ci": confidence(options.alpha)}
-    shares = f"n (%) [{names[options.percent_spread]}]" if options.percent_spread else "n (%)"
+    columns = [TableColumn(_OVERALL)]
+    names = {"se": "SE", "sd": "SD", "ci": _text.confidence(sample.alpha)}
+    shares = f"n (%) [{names[sample.percent_spread]}]" if sample.percent_spread else "n (%)"
     for group in sample.groups:
         columns.append(TableColumn(labeller.level(sample.by, group), labeller.variable(sample.by)))
     lines = [TableRow("Sample, n (%)", _count_cells(sample.sizes, 1))]
     for one in variables:
         digits, numbers, name = decimals[one.name], one.numbers, labeller.variable(one.name)
-        test = [p_text(numbers["pvalue"].iloc[0])] if sample.tested else []
-        test += [number_text(numbers["smd"].iloc[0], 2)] if options.smd else []
+        test = [_text.p_text(numbers["pvalue"].iloc[0])] if sample.tested else []
+        test += [_text.number_text(numbers["smd"].iloc[0], 2)] if sample.smd else []
         if one.kind == "categorical":
             lines.append(TableRow(f"{name}, {shares}", [""] * len(columns) + test))
             for level, level_numbers in one.levels.items():
-                cells = _count_cells(level_numbers, digits, options.percent_spread)
+                cells = _count_cells(level_numbers, digits, sample.percent_spread)
                 lines.append(TableRow(labeller.level(one.name, level), cells, indented=True))
         elif one.kind == "mean":
-            label = f"{name}, mean ({names[options.spread]})"
+            label = f"{name}, mean ({names[sample.spread]})"
             lines.append(TableRow(label, _mean_cells(numbers, digits) + test))
         else:
             lines.append(TableRow(f"{name}, median (Q1, Q3)", _median_cells(numbers, digits) + test))
@@ -259,7 +242,7 @@ def _printed_rows(
             if key in numbers and numbers[key].any():
                 counts = [f"{n:,.0f}" for n in numbers[key]]
                 lines.append(TableRow(label, counts, indented=True))
-    columns += [TableColumn("p-value")] * sample.tested + [TableColumn("SMD")] * options.smd
+    columns += [TableColumn("p-value")] * sample.tested + [TableColumn("SMD")] * sample.smd
     return PrintedTable("Characteristic", columns, lines)
 
 
@@ -268,11 +251,11 @@ def _count_cells(numbers: pd.DataFrame, digits: int | None, spread: str | None =
     decimals = 1 if digits is None else digits
     cells = []
     for _, row in numbers.iterrows():
-        text = f"{row['n']:,.0f} ({percent_text(row['percent'], decimals)})"
+        text = f"{row['n']:,.0f} ({_text.percent_text(row['percent'], decimals)})"
         if spread and row["n"]:
             keys = ["std_err"] if spread == "se" else ["ci_lower", "ci_upper"]
-            inside = ", ".join(percent_text(row[key], decimals) for key in keys)
-            text += f" [{NOT_AVAILABLE if row[keys].isna().all() else inside}]"
+            inside = ", ".join(_text.percent_text(row[key], decimals) for key in keys)
+            text += f" [{_text.NOT_AVAILABLE if row[keys].isna().all() else inside}]"
         cells.append(text)
     return cells
 
@@ -280,11 +263,12 @@ def _count_cells(numbers: pd.DataFrame, digits: int | None, spread: str | None =
 def _mean_cells(numbers: pd.DataFrame, digits: int | None) -> list[str]:
     if "ci_lower" in numbers:
         values = numbers[["mean", "ci_lower", "ci_upper"]].to_numpy()
-        return interval_texts(values, column_decimals(values, 1) if digits is None else digits)
+        return _text.interval_texts(values, _text.column_decimals(values, 1) if digits is None else digits)
     spreads = numbers["sd" if "sd" in numbers else "std_err"]
     if digits is None:
-        digits = decimals_for(spreads.min() / (10 if "sd" in numbers else 1), 1, numbers["mean"].iloc[0])
-    return error_texts(numbers["mean"].to_numpy(), spreads.to_numpy(), digits)
+        finest = spreads.min() / (10 if "sd" in numbers else 1)
+        digits = _text.decimals_for(finest, 1, numbers["mean"].iloc[0])
+    return _text.error_texts(numbers["mean"].to_numpy(), spreads.to_numpy(), digits)
 
 
 def _median_cells(numbers: pd.DataFrame, digits: int | None) -> list[str]:
@@ -292,8 +276,8 @@ def _median_cells(numbers: pd.DataFrame, digits: int | None) -> list[str]:
     if digits is None:
         known = values[np.isfinite(values)]
         are_whole = (known == known.round()).all()
-        digits = 0 if are_whole else decimals_for((np.ptp(known) or abs(known[0])) / 10, 1)
-    return interval_texts(values, digits)
+        digits = 0 if are_whole else _text.decimals_for((np.ptp(known) or abs(known[0])) / 10, 1)
+    return _text.interval_texts(values, digits)
 
 
 def _numbers_frame(sample: GroupedSample, variables: list[VariableSummary]) -> pd.DataFrame:
@@ -307,13 +291,13 @@ def _numbers_frame(sample: GroupedSample, variables: list[VariableSummary]) -> p
 
 
 def _footnotes(sample: GroupedSample, variables: list[VariableSummary], labeller: Labeller) -> list[str]:
-    options, kinds = sample.options, {one.kind for one in variables}
+    kinds = {one.kind for one in variables}
     spreads = {
-        options.spread if "mean" in kinds else None,
-        options.percent_spread if "categorical" in kinds else None,
+        sample.spread if "mean" in kinds else None,
+        sample.percent_spread if "categorical" in kinds else None,
     }
     words = ["n is unweighted; all other statistics are weighted."]
-    if options.percent == "row" and "categorical" in kinds:
+    if sample.percent == "row" and "categorical" in kinds:
         words.append(
             "The groups' percentages add to 100 across each row, and the overall ones down the column."
         )
@@ -325,9 +309,9 @@ def _footnotes(sample: GroupedSample, variables: list[VariableSummary], labeller
         words.append(f"Overall includes {lost:,} with no value of {labeller.variable(sample.by)}.")
     notes = [" ".join(words)]
     if sample.tested:
-        tests = _TESTS | {"categorical": _TABLE_TESTS[options.test]}
+        tests = _TESTS | {"categorical": _TABLE_TESTS[sample.test]}
         notes.append(f"Tests: {'; '.join(test for kind, test in tests.items() if kind in kinds)}.")
-    if options.smd:
+    if sample.smd:
         first, second, *more = (labeller.level(sample.by, group) for group in sample.groups)
         note = "SMD: standardized mean difference"
         if more:

@@ -1,11 +1,10 @@
 """The numbers of `table_one`, each from a public estimator."""
 
-from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import partial
 from itertools import combinations
-from typing import Literal, TypedDict
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -15,7 +14,6 @@ from survey_ee._arrays import Array
 from survey_ee._errors import NotEstimableWarning, SurveyError, warn
 from survey_ee._limits import MAX_TABLE_GROUPS, MAX_TABLE_LEVELS, too_large
 from survey_ee._report import Report
-from survey_ee._types import CovKwds, CovType
 from survey_ee.data.frames import numbers as as_numbers
 from survey_ee.data.groups import group_rows
 from survey_ee.data.standardized_differences import factor_difference, standardized_difference
@@ -23,34 +21,12 @@ from survey_ee.design.base import Design, file_of
 from survey_ee.design.designs import MultipleDesign, files_of
 from survey_ee.design.multiple.imputation_record import asked_only_of_some
 from survey_ee.inference.estimates import Estimates, inference_of
-from survey_ee.inference.hypotheses import TestResult
 from survey_ee.pooling.estimator import averaged_over_files
 
 Kind = Literal["mean", "median", "categorical"]
 TableTest = Literal["rao_scott", "huynh_feldt", "wald"]
 
 _QUARTILES = {"median": 0.5, "q1": 0.25, "q3": 0.75}
-
-
-class CovArguments(TypedDict):
-    """The keywords that choose an estimator's variance method."""
-
-    cov_type: CovType | None
-    cov_kwds: CovKwds
-
-
-@dataclass(frozen=True)
-class TableOneOptions:
-    """The arguments of `table_one` that decide which numbers it has."""
-
-    spread: Literal["se", "sd", "ci"]
-    percent: Literal["column", "row"]
-    percent_spread: Literal["se", "ci"] | None
-    pvalues: bool
-    test: TableTest
-    smd: bool
-    alpha: float
-    variance: CovArguments
 
 
 @dataclass(frozen=True)
@@ -61,7 +37,7 @@ class VariableSummary:
     kind: Kind
     numbers: pd.DataFrame
     report: Report
-    levels: dict[Hashable, pd.DataFrame] = field(default_factory=dict)
+    levels: dict[Hashable, pd.DataFrame]  # empty unless it is categorical
 
 
 @averaged_over_files
@@ -104,23 +80,27 @@ def _between_groups(design: Design, by: str, name: str, is_factor: bool) -> floa
     return float(pairs[0] if len(pairs) == 1 else np.fmax.reduce(np.abs(pairs), initial=np.nan))
 
 
-def _rows_by_label(frame: pd.DataFrame) -> dict[Hashable, Array]:
-    """Each row's values by its label. A label that the frame lacks gives NaNs."""
-    rows = zip(frame.index.tolist(), frame.to_numpy(), strict=True)
-    return defaultdict(lambda: np.full(frame.shape[1], np.nan), rows)
-
-
+@dataclass
 class GroupedSample:
-    """The rows of a design that have a weight, as a whole and in the ``groups`` of ``by``.
+    """The rows with a weight, as a whole and in the ``groups`` of ``by``.
 
-    Attributes
-    ----------
-    sizes : the ``n`` and ``percent`` of the whole sample, and then of each group
-    tested : whether the variables get p-values
+    The fields are `table_one`'s arguments. ``sizes`` has the ``n`` and ``percent`` overall and in each group.
     """
 
-    def __init__(self, design: Design, by: str | None, options: TableOneOptions) -> None:
-        self.design, self.by, self.options, self._data = design, by, options, design.data
+    design: Design
+    by: str | None
+    spread: str
+    percent: str
+    percent_spread: str | None
+    pvalues: bool
+    test: TableTest
+    smd: bool
+    alpha: float
+    variance: dict[str, Any]  # cov_type and cov_kwds
+
+    def __post_init__(self) -> None:
+        design, by = self.design, self.by
+        self._data = design.data
         # Everything is estimated overall, and then in the groups. These are the two values of by=.
         self._splits: list[list[str]] = [[]] if by is None else [[], [by]]
         counts = [_count_rows(design, split) for split in self._splits]
@@ -132,12 +112,12 @@ class GroupedSample:
                     f"by: {by!r} has {len(self.groups):,} values in the rows with a weight, and a table "
                     f"takes 1 to {MAX_TABLE_GROUPS}. Make groups of it with design.assign."
                 )
-            shares = descriptive.proportion(by, design, **options.variance).params.to_dict()
+            shares = descriptive.proportion(by, design, **self.variance).params.to_dict()
             percent += [100 * shares[group] for group in self.groups]
         self.sizes = pd.DataFrame({"n": self._by_group(counts)["rows"], "percent": percent})
-        self.tested = options.pvalues and len(self.groups) > 1
-        if (options.smd or options.percent == "row") and len(self.groups) < 2:
-            what = "smd" if options.smd else "percent='row'"
+        self.tested = self.pvalues and len(self.groups) > 1
+        if (self.smd or self.percent == "row") and len(self.groups) < 2:
+            what = "smd" if self.smd else "percent='row'"
             raise SurveyError(f"{what} compares groups. Give by= a column with at least two values.")
 
     def describe(self, name: str, kind: Kind) -> VariableSummary:
@@ -145,79 +125,83 @@ class GroupedSample:
         routed: list[Hashable] = []
         if isinstance(self.design, MultipleDesign):
             routed = asked_only_of_some(files_of(self.design).first, files_of(self.design).records, name)
-        numbers = self._by_group(
-            [_count_rows(self.design, split, name, unobserved, routed) for split in self._splits]
-        )
+        counts = [_count_rows(self.design, split, name, unobserved, routed) for split in self._splits]
+        numbers = self._by_group(counts)
         numbers["n"] = numbers.pop("rows") - numbers["missing"] - numbers["not_asked"]
         if not routed:
             del numbers["not_asked"]
-        if self.options.smd and self.by is not None:
+        if self.smd and self.by is not None:
             numbers["smd"] = _between_groups(self.design, self.by, name, kind == "categorical")
+        levels: dict[Hashable, pd.DataFrame] = {}
         if kind == "categorical":
-            return self._levels(name, numbers)
-        return self._means(name, numbers) if kind == "mean" else self._medians(name, numbers)
+            result, levels = self._levels(name, numbers)
+        else:
+            result = self._add_means(name, numbers) if kind == "mean" else self._add_quartiles(name, numbers)
+        if self.tested and self.by is not None:
+            numbers["pvalue"] = self._pvalue(name, self.by, kind, numbers["n"], result)
+        return VariableSummary(name, kind, numbers, inference_of(result).report, levels)
 
     def _estimate(self, estimator: Callable[..., Estimates], name: str) -> list[Estimates]:
-        """The estimator's result for each split."""
-        return [estimator(name, self.design, by=split, **self.options.variance) for split in self._splits]
+        return [estimator(name, self.design, by=split, **self.variance) for split in self._splits]
 
     def _with_errors(self, result: Estimates, name: str, spread: str | None) -> pd.DataFrame:
         """The estimates under ``name``, their standard errors, and their limits if the table shows them."""
         columns = {name: result.params.to_numpy(), "std_err": result.bse.to_numpy()}
         if spread == "ci":
-            columns["ci_lower"], columns["ci_upper"] = result.conf_int(self.options.alpha).to_numpy().T
+            columns["ci_lower"], columns["ci_upper"] = result.conf_int(self.alpha).to_numpy().T
         return pd.DataFrame(columns, result.params.index)
 
     def _by_group(self, splits: Sequence[pd.DataFrame]) -> pd.DataFrame:
         """The splits' rows for the whole sample and for each group, with NaN for a row that is absent."""
-        grouped = _rows_by_label(splits[-1])
-        rows = [splits[0].to_numpy()[0], *(grouped[group] for group in self.groups)]
+        grouped = dict(zip(splits[-1].index, splits[-1].to_numpy(), strict=True))
+        absent = np.full(splits[0].shape[1], np.nan)
+        rows = [splits[0].to_numpy()[0], *(grouped.get(group, absent) for group in self.groups)]
         return pd.DataFrame(np.array(rows, dtype=float), columns=splits[0].columns)
 
     def _by_level(self, splits: Sequence[pd.DataFrame], levels: Iterable[Hashable]) -> Iterator[pd.DataFrame]:
         """The same as `_by_group` for each of ``levels``, which the last level of the splits' indexes has."""
-        overall, grouped = _rows_by_label(splits[0]), _rows_by_label(splits[-1])
+        overall, grouped = (dict(zip(splits[k].index, splits[k].to_numpy(), strict=True)) for k in (0, -1))
+        absent = np.full(splits[0].shape[1], np.nan)
         for level in levels:
-            rows = [overall[level], *(grouped[group, level] for group in self.groups)]
+            rows = [overall.get(level, absent), *(grouped.get((one, level), absent) for one in self.groups)]
             yield pd.DataFrame(np.array(rows, dtype=float), columns=splits[0].columns)
 
-    def _add_pvalue(self, name: str, numbers: pd.DataFrame, test: Callable[[str], TestResult]) -> None:
-        """Put the p-value of ``test(by)`` into ``numbers``, if the table has p-values."""
-        if not self.tested or self.by is None:
-            return
-        numbers["pvalue"] = np.nan
-        if np.count_nonzero(numbers["n"].iloc[1:]) < 2:
-            cause = f"fewer than two groups of {self.by!r} have a value of it"
+    def _pvalue(self, name: str, by: str, kind: Kind, sizes: pd.Series, grouped: Estimates) -> float:
+        if np.count_nonzero(sizes.iloc[1:]) < 2:
+            cause = f"fewer than two groups of {by!r} have a value of it"
             warn(f"{name!r} has no p-value, since {cause}.", NotEstimableWarning)
-            return
+            return np.nan
         try:
-            numbers["pvalue"] = float(test(self.by).pvalue)
+            if kind == "median":
+                return descriptive.rank_test(name, self.design, by=by, **self.variance).pvalue
+            if kind == "mean" or self.test == "wald":
+                return grouped.test_equal().pvalue
+            table = descriptive.crosstab(name, by, self.design, **self.variance)
+            return (table.test(df="huynh-feldt") if self.test == "huynh_feldt" else table.test()).pvalue
         except SurveyError as error:
             warn(f"{name!r} has no p-value. {error}", NotEstimableWarning)
+            return np.nan
 
-    def _means(self, name: str, numbers: pd.DataFrame) -> VariableSummary:
-        means, spread = self._estimate(descriptive.mean, name), self.options.spread
-        numbers = numbers.join(self._by_group([self._with_errors(one, "mean", spread) for one in means]))
-        if spread == "sd":
+    def _add_means(self, name: str, numbers: pd.DataFrame) -> Estimates:
+        """Put the means and their spreads into ``numbers``, and return the last split's result."""
+        means = self._estimate(descriptive.mean, name)
+        found = self._by_group([self._with_errors(one, "mean", self.spread) for one in means])
+        numbers[found.columns] = found
+        if self.spread == "sd":
             deviations = [one.params.to_frame("sd") for one in self._estimate(descriptive.std, name)]
             numbers["sd"] = self._by_group(deviations)["sd"]
-        self._add_pvalue(name, numbers, lambda _: means[-1].test_equal())
-        return VariableSummary(name, "mean", numbers, inference_of(means[-1]).report)
+        return means[-1]
 
-    def _medians(self, name: str, numbers: pd.DataFrame) -> VariableSummary:
+    def _add_quartiles(self, name: str, numbers: pd.DataFrame) -> Estimates:
         results = self._estimate(partial(descriptive.quantile, q=list(_QUARTILES.values())), name)
         quartiles = self._by_level([one.params.to_frame("value") for one in results], _QUARTILES.values())
         for key, frame in zip(_QUARTILES, quartiles, strict=True):
             numbers[key] = frame["value"]
-        variance = self.options.variance
-        self._add_pvalue(
-            name, numbers, lambda by: descriptive.rank_test(name, self.design, by=by, **variance)
-        )
-        return VariableSummary(name, "median", numbers, inference_of(results[-1]).report)
+        return results[-1]
 
-    def _levels(self, name: str, numbers: pd.DataFrame) -> VariableSummary:
-        design, options = self.design, self.options
-        counts = [_count_rows(design, [*split, name]) for split in self._splits]
+    def _levels(self, name: str, numbers: pd.DataFrame) -> tuple[Estimates, dict[Hashable, pd.DataFrame]]:
+        """The last split's proportions, and the counts and percentages of each level."""
+        counts = [_count_rows(self.design, [*split, name]) for split in self._splits]
         if len(counts[0]) > MAX_TABLE_LEVELS:
             raise too_large(
                 f"{name!r} has {len(counts[0]):,} levels",
@@ -226,24 +210,16 @@ class GroupedSample:
             )
         shares = self._estimate(descriptive.proportion, name)
         shown = list(shares)
-        if options.percent == "row" and self.by is not None:
-            shown[1] = descriptive.proportion(self.by, design, by=name, **options.variance)
-        percents = [100 * self._with_errors(one, "percent", options.percent_spread) for one in shown]
-        if options.percent == "row":  # label them by group and level, as the column percentages are
+        if self.percent == "row" and self.by is not None:
+            shown[1] = descriptive.proportion(self.by, self.design, by=name, **self.variance)
+        percents = [100 * self._with_errors(one, "percent", self.percent_spread) for one in shown]
+        if self.percent == "row":  # label them by group and level, as the column percentages are
             percents[1] = percents[1].swaplevel()
         names = counts[0].index.tolist()
         levels = dict(zip(names, self._by_level(percents, names), strict=True))
         for frame, count in zip(levels.values(), self._by_level(counts, names), strict=True):
             frame["n"] = np.nan_to_num(count["rows"])
             # A percentage without an estimate is zero, unless there is nobody for it to be a share of.
-            has_base = frame["n"].iloc[1:].any() if options.percent == "row" else numbers["n"] > 0
+            has_base = frame["n"].iloc[1:].any() if self.percent == "row" else numbers["n"] > 0
             frame["percent"] = np.where(frame["percent"].isna() & has_base, 0.0, frame["percent"])
-
-        def test(by: str) -> TestResult:
-            if options.test == "wald":
-                return shares[-1].test_equal()
-            table = descriptive.crosstab(name, by, design, **options.variance)
-            return table.test(df="huynh-feldt") if options.test == "huynh_feldt" else table.test()
-
-        self._add_pvalue(name, numbers, test)
-        return VariableSummary(name, "categorical", numbers, inference_of(shares[-1]).report, levels)
+        return shares[-1], levels

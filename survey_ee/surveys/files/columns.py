@@ -113,7 +113,6 @@ def declare_missing(variables: Mapping[str, FileVariable], missing: Codes | Mapp
 
 
 def _ranges(codes: Codes) -> list[tuple[Code, Code]]:
-    """The caller's missing codes as ranges."""
     if isinstance(codes, str) and codes == "negative":
         return [(-np.inf, -np.finfo(float).tiny)]
     listed = list(codes) if isinstance(codes, Iterable) else [codes]

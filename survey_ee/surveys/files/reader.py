@@ -309,17 +309,15 @@ class _FileReader:
         types = self.rows.types if self.rows else None
         direct = [one for one in variables if types and not types[one.position].startswith("V")]
         others = [one for one in variables if not types or types[one.position].startswith("V")]
-        for group, read in ((direct, self._from_rows), (others, self._from_pyreadstat)):
+        for group in (direct, others):
             for start in range(0, len(group), size):
                 batch = group[start : start + size]
-                for stored, one in zip(read(batch), batch, strict=True):
+                for stored, one in zip(self._stored(batch, group is direct), batch, strict=True):
                     yield one.name, as_column(stored, one, self.decode, unused_levels)
 
-    def _from_rows(self, variables: list[FileVariable]) -> Iterator[Array]:
-        assert self.rows is not None
-        return read_fixed_columns(self.file, self.rows, [one.position for one in variables])
-
-    def _from_pyreadstat(self, variables: list[FileVariable]) -> Iterator[Array]:
+    def _stored(self, variables: list[FileVariable], direct: bool) -> Iterator[Array]:
+        if self.rows and direct:
+            return read_fixed_columns(self.file, self.rows, [one.position for one in variables])
         names = [one.stored_name for one in variables]
         frame = self.read(usecols=names, disable_datetime_conversion=True)[0]
         return (frame[name].to_numpy(copy=True) for name in names)
