@@ -7,14 +7,7 @@ import pandas as pd
 
 from survey_ee._errors import InputWarning, SurveyError, nearest, preview, warn
 from survey_ee._tolerances import RECOMPUTATION_ERROR
-from survey_ee.data.frames import (
-    detached,
-    from_polars,
-    nan_as_missing,
-    numbers,
-    plain,
-    with_columns,
-)
+from survey_ee.data.frames import detached, from_polars, nan_as_missing, numbers, plain, with_columns
 from survey_ee.data.probing import Probe
 from survey_ee.design.file import SurveyFile
 from survey_ee.design.operations.derivations import Derivation, derived_variable, find_derivation

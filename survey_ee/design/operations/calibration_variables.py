@@ -55,7 +55,7 @@ class Margin:
         values = np.ones(len(rows)) if self.values is None else self.values[rows]
         if self.groups is None:
             return values[:, None]
-        return dense(Groups(self.groups.codes[rows], self.groups.labels).indicator(values))
+        return dense(spread(self.groups.codes[rows], len(self.groups), values))
 
     def by_level(self, totals: Array) -> float | dict[Hashable, float]:
         """An array of ``totals`` as a user would give them."""
@@ -143,9 +143,8 @@ class CalibrationVariables:
 
     @classmethod
     def of_formula(cls, evaluated: Evaluated, rows: Array) -> "CalibrationVariables":
-        return cls(
-            _formula_margins(evaluated, rows), list(evaluated.columns), evaluated.terms, evaluated.factors
-        )
+        margins = _formula_margins(evaluated, rows)
+        return cls(margins, list(evaluated.columns), evaluated.terms, evaluated.factors)
 
     def _margins_in(self, frame: pd.DataFrame, rows: Array, where: str) -> list[Margin]:
         """The same margins in the ``rows`` (a mask) of another frame, which messages call ``where``."""
@@ -156,13 +155,9 @@ class CalibrationVariables:
                 column(frame, name, "totals")
             if self.terms is not None:
                 return _formula_margins(Evaluated.on(frame, self.terms, self.factors), rows)
-            return [
-                Margin(
-                    margin.aliases, group_rows(frame, list(margin.groups.labels.names), "totals", rows, rows)
-                )
-                for margin in self.margins
-                if margin.groups is not None
-            ]
+            # Without a formula, each margin's groups name the columns that they come from.
+            names = {m.aliases: list(m.groups.labels.names) for m in self.margins if m.groups is not None}
+            return [Margin(key, group_rows(frame, by, "totals", rows, rows)) for key, by in names.items()]
         except SurveyError as error:
             raise type(error)(f"In {where}: {error}") from None
 
@@ -285,10 +280,7 @@ def _check_sizes(given: list[tuple[Margin, Array]]) -> None:
 
 
 def _cells(margins: list[Margin], has_weight: Array, q: Array | None) -> tuple[Array | None, Array]:
-    """Each row's cell of the full cross-classification, and one row from each cell.
-
-    The cells are None if every row is a separate cell.
-    """
+    """Each row's cell of the full cross-classification (None if none is shared), and a row of each cell."""
     if q is None and all(margin.values is None for margin in margins):
         cells, used = drop_unused(has_weight.astype(np.intp), 2)
         count = int(used.sum())

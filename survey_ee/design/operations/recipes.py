@@ -53,7 +53,7 @@ def write_recipe(file: SurveyFile) -> Recipe:
         "data": file.origin.data,
         "arguments": file.origin.arguments,
         "notes": list(file.origin.notes),
-        "steps": [(entry.name, entry.arguments) for entry in file.log],
+        "steps": [(record.name, record.arguments) for record in file.log],
         "plan": vars(plan) if isinstance(plan, Plan) else None,
     }
 

@@ -65,7 +65,7 @@ class ReplicateColumns(Scheme):
     ----------
     df : the degrees of freedom, if the user stated them
     base : the full-sample weights
-    frame : of which the ``columns`` are views. While it is kept, pandas copies before the user's edits.
+    frame : the frame that ``columns`` are views of. Keeping it makes pandas copy before the user's edits.
     """
 
     method: str
@@ -146,7 +146,7 @@ class PSUFactors(Scheme):
         self.starts = np.cumsum(self.stage.sizes) - self.stage.sizes
 
     def factors(self, which: slice) -> Array:
-        """PSUs by replicates."""
+        """Each PSU's factor (rows) in some replicates (columns)."""
         raise NotImplementedError
 
     @cached_property
@@ -202,6 +202,7 @@ class _Perturbed(PSUFactors):
         self.lonely = (self.stage.sizes == 1)[self.stage.stratum]
 
     def swings(self, numbers: Array) -> Array:
+        """Each PSU's swing (rows) in the replicates with these ``numbers`` (columns)."""
         raise NotImplementedError
 
     def factors(self, which: slice) -> Array:
@@ -228,13 +229,13 @@ class Balanced(_Perturbed):
                 f"BRR and Fay need two PSUs in each stratum, but there are more in {stage.name(crowded)}. "
                 f"Use 'jackknife'{also}, or merge those PSUs into two."
             )
-        least = 1 << len(stage.sizes).bit_length()
+        least = 2 ** len(stage.sizes).bit_length()  # the first power of two above the number of strata
         count = least if count is None else count
-        if count < least or count & (count - 1):
+        if count < least or count.bit_count() != 1:
             raise SurveyError(f"For full balance n_replicates must be a power of two, here at least {least}.")
         super().__init__(base, structure, active, count, 1 - rho)
         self.method = "fay" if rho else "brr"
-        self._order = 1 << (count.bit_length() // 2)
+        self._order = 2 ** (count.bit_length() // 2)
 
     def swings(self, numbers: Array) -> Array:
         # Sylvester's matrix is the Kronecker product of two small ones; its first column is not balanced.
