@@ -77,7 +77,7 @@ class Probe:
         return not all(self.gives_result(with_columns(self.frame, {name: values})) for values in versions)
 
     def reads_by_row(self, names: list[Hashable]) -> list[Hashable]:
-        """Those of ``names`` for which it matters which row has which value, as it does not to ``x.mean()``.
+        """Those of ``names`` whose values the function reads row by row, and not only as in ``x.mean()``.
 
         The columns are dropped first, which clears most of them in one call, also for a random function.
         """
@@ -275,7 +275,10 @@ def _replacements(column: pd.Series, rows: Array) -> Iterator[pd.Series]:
     """The column with ``rows`` given each other's values, then its greatest value, then its least."""
     yield pd.Series(other_values(column, rows), dtype=column.dtype)
     values, missing, source = plain(column), column.isna().to_numpy(), np.arange(len(column))
-    ranks = values.to_numpy() if values.dtype.kind in "iuf" else codes_and_levels(values)[0]
+    if values.dtype.kind in "iuf":
+        ranks = values.to_numpy()
+    else:  # labels that cannot be sorted go by their first appearance
+        ranks = (attempt(codes_and_levels, values) or pd.factorize(values))[0]
     for donor in (np.where(missing, -np.inf, ranks).argmax(), np.where(missing, np.inf, ranks).argmin()):
         source[rows] = donor
         yield column.take(source)

@@ -16,7 +16,7 @@ from survey_ee._limits import MAX_GROUP_LEVELS, MAX_JOINT_ESTIMATES, require_sho
 from survey_ee.data.frames import as_list, numbers
 from survey_ee.data.groups import factorize
 from survey_ee.formula.coded_factors import CodedFactor
-from survey_ee.formula.coding import Coding, compact_matrix
+from survey_ee.formula.coding import Coding
 from survey_ee.formula.factors import FactorValues, require_by_row
 
 Settings = str | Sequence[str] | Mapping[str, ArrayLike | None]  # as a user gives them
@@ -119,7 +119,7 @@ class TermVariables:
             code: coded.values(table) if code in used else _placeholder(coded, len(table))
             for code, coded in self.coding.factors.items()
         }
-        matrix = compact_matrix(self.coding, evaluated, None, len(table))[:, self.columns(*values)]
+        matrix = self.coding.matrix(evaluated, length=len(table), wide=True)[:, self.columns(*values)]
         for code in used:
             if not evaluated[code].known.all() or not np.isfinite(evaluated[code].data).all():
                 raise SurveyError(

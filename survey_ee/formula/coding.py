@@ -158,12 +158,28 @@ class Coding:
             if self._kept[span].any():
                 yield TermBlock.of(subterm, data, self._positions[span])
 
-    def matrix(self, values: Mapping[str, FactorValues], rows: Array | None = None, length: int = 0) -> Array:
-        """Column-major model matrix of the given ``rows``, or of all ``length``."""
+    def matrix(
+        self,
+        values: Mapping[str, FactorValues],
+        rows: Array | None = None,
+        length: int = 0,
+        wide: bool = False,
+    ) -> Matrix:
+        """The column-major model matrix of the given ``rows``, or of all ``length``.
+
+        ``wide`` allows a `WideMatrix`, which is used if some term has many levels.
+        """
         length = length if rows is None else len(rows)
+        blocks: Iterable[TermBlock] = self.blocks(values, rows)
+        if wide and len(self.names) >= _MANY_LEVELS:
+            blocks = list(blocks)
+            many = [block for block in blocks if len(block.columns) >= _MANY_LEVELS]
+            others = [block for block in blocks if len(block.columns) < _MANY_LEVELS]
+            if many:
+                return wide_matrix(many, others, (length, len(self.names)))
         require_cells(length, len(self.names))
         columns = np.zeros((len(self.names), length))
-        for block in self.blocks(values, rows):
+        for block in blocks:
             block.write(columns)
         return columns.T
 
@@ -173,12 +189,18 @@ class Coding:
         resolve([coded.code for coded in self.factors.values()], table.columns, objects)
         return {code: factor.values(table) for code, factor in self.factors.items()}
 
-    def transform(self, table: pd.DataFrame) -> Array:
-        """The model matrix of new rows; a row with a missing value is all NaN."""
+    def transform(self, table: pd.DataFrame, wide: bool = False) -> Matrix:
+        """The `matrix` of new rows. A row with a missing value is all NaN, or if it is wide holds a NaN."""
         values = self.values_of(table)
-        matrix = self.matrix(values, length=len(table))
-        matrix[~known_rows(values.values(), len(table))] = np.nan
-        return matrix
+        matrix = self.matrix(values, length=len(table), wide=wide)
+        missing = np.flatnonzero(~known_rows(values.values(), len(table)))
+        if not isinstance(matrix, WideMatrix):
+            matrix[missing] = np.nan
+            return matrix
+        marks = np.full(len(missing), np.nan), (missing, np.zeros_like(missing))
+        return replace(
+            matrix, indicators=matrix.indicators + sparse.csr_array(marks, matrix.indicators.shape)
+        )
 
 
 class _KeptColumns:
@@ -237,32 +259,6 @@ def coding_of(terms: list[Term], whole: Coding, drop: Iterable[str] = ()) -> Cod
     return Coding(terms, {code: whole.factors[code] for code in codes_of(terms)}, drop)
 
 
-def compact_matrix(
-    coding: Coding, values: Mapping[str, FactorValues], rows: Array | None, length: int
-) -> Matrix:
-    """`Coding.matrix` for ``length`` rows, as a `WideMatrix` if some term has many levels."""
-    blocks = list(coding.blocks(values, rows)) if len(coding.names) >= _MANY_LEVELS else []
-    wide: list[TermBlock] = []
-    others: list[TermBlock] = []
-    for block in blocks:
-        (wide if block.cells is not None and len(block.columns) >= _MANY_LEVELS else others).append(block)
-    if not wide:
-        return coding.matrix(values, rows, length)
-    return wide_matrix(wide, others, (length, len(coding.names)))
-
-
-def compact_transform(coding: Coding, table: pd.DataFrame) -> Matrix:
-    """`Coding.transform`, as a `WideMatrix` if a term has many levels. An incomplete row holds a NaN."""
-    values = coding.values_of(table)
-    matrix = compact_matrix(coding, values, None, len(table))
-    missing = np.flatnonzero(~known_rows(values.values(), len(table)))
-    if not isinstance(matrix, WideMatrix):
-        matrix[missing] = np.nan
-        return matrix
-    marks = sparse.csr_array((np.full(len(missing), np.nan), (missing, 0 * missing)), matrix.indicators.shape)
-    return replace(matrix, indicators=matrix.indicators + marks)
-
-
 def _effects(subterm: patsy.SubtermInfo) -> Iterator[frozenset[str]]:
     """For each column, the factors whose joint effect it helps to span.
 
@@ -296,7 +292,6 @@ def describe_coding(coding: Coding, left_out: Collection[str] = ()) -> Stored:
 
 
 def make_coding(stored: Stored) -> Coding:
-    """Undo `describe_coding`."""
     factors = {}
     for code, one in stored["factors"].items():
         factor = Factor(one["code"], {k: v for k, v in one["objects"].items() if v is not None}, one["name"])

@@ -67,7 +67,6 @@ def check_language(formula: str) -> None:
 
 
 def parse_right(formula: object, argument: str) -> list[Term]:
-    """The terms of a one-sided formula."""
     left, right = parse(formula)
     if left or not right:
         raise SurveyError(f"{argument} must be a one-sided formula such as '~ x + z', not {formula!r}.")

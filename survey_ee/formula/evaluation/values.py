@@ -175,7 +175,6 @@ def map_nested(function: Callable[[Value], Value], value: Value) -> Value:
 
 
 def split_arguments(given: Arguments) -> tuple[list[Value], dict[str, Value]]:
-    """The positional arguments and the keywords."""
     args = [value for key, value in given.items() if isinstance(key, int)]
     return args, {key: value for key, value in given.items() if isinstance(key, str)}
 

@@ -14,7 +14,6 @@ from survey_ee._types import Frame
 from survey_ee.data.alignment import aligned, check_not_reordered
 from survey_ee.data.equality import same_values
 from survey_ee.data.frames import as_frame, column, from_polars, numbers, plain
-from survey_ee.formula.coding import compact_transform
 from survey_ee.formula.syntax import names_in
 from survey_ee.models.base.regression import RegressionSpec
 from survey_ee.models.rows.model_frame import OffsetColumn
@@ -54,7 +53,7 @@ def check_order(spec: RegressionSpec, given: pd.DataFrame, what: str) -> None:
 
 def model_matrix(spec: RegressionSpec, rows: pd.DataFrame) -> Matrix:
     """The model's columns in new rows. A row with a missing value becomes NaN."""
-    matrix = compact_transform(spec.coding, rows)
+    matrix = spec.coding.transform(rows, wide=True)
     for coded in spec.coding.factors.values():
         if not coded.factor.by_row and not _is_as_fitted(spec, rows, matrix):
             warn(coded.factor.changes_meaning("predictions for other rows"), EstimationWarning)

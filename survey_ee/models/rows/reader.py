@@ -17,7 +17,7 @@ from survey_ee.data.groups import factorize
 from survey_ee.design.chain import Chain
 from survey_ee.effects.interface import AnalysedRows
 from survey_ee.equations.glm import Regression
-from survey_ee.formula.coding import Coding, Term, codes_of, compact_matrix, distinct_terms
+from survey_ee.formula.coding import Coding, Term, codes_of, distinct_terms
 from survey_ee.formula.factors import Factor
 from survey_ee.formula.formulas import Evaluated
 from survey_ee.models.rows.model_frame import ModelFrame, in_column
@@ -216,9 +216,7 @@ class RowReader:
         if not coding.names and not self._own_intercept:
             raise SurveyError("The model has no columns left. Add a term, or name fewer in drop_cols.")
         values = self.right.values
-        exog = (
-            compact_matrix(coding, values, source, len(source)) if sparse else coding.matrix(values, source)
-        )
+        exog = coding.matrix(values, source, wide=sparse)
         real = self.really_observed(response.outcomes)
         # A row that is kept only for its subject's working covariance gets any valid response.
         donor = order if whole else np.where(counted[order], order, np.argmax(real))
