@@ -9,10 +9,10 @@ from collections.abc import Callable
 import numpy as np
 from scipy.linalg import null_space
 
-from survey_ee._arrays import Array, Matrix, cross, invert
+from survey_ee._arrays import Array, cross, dense, invert
 from survey_ee._errors import NotAvailableError
-from survey_ee._wide_matrix import WideMatrix, take_columns
-from survey_ee.effects.interface import FitLike
+from survey_ee._wide_matrix import take_columns
+from survey_ee.effects.interface import AnalysedRows, FitLike
 from survey_ee.effects.prediction import ABSENT
 from survey_ee.equations.conditioning import conditioned
 from survey_ee.equations.equation import Estimate
@@ -78,7 +78,7 @@ def _slope_contrasts(fit: FitLike) -> Array:
     fixed = list(np.delete(unit, positions[positions != ABSENT], axis=0))
     for places in [] if sample.own_intercept else positions:
         columns = np.flatnonzero(places != ABSENT)
-        if columns.size and (ones := _as_constant(take_columns(sample.data.exog, columns))) is not None:
+        if columns.size and (ones := _as_constant(sample, columns)) is not None:
             fixed.append(ones @ unit[places[columns]])
     if not fixed:
         return unit
@@ -87,12 +87,16 @@ def _slope_contrasts(fit: FitLike) -> Array:
     return np.vstack([unit[~used], null_space(np.array(fixed)[:, used]).T @ unit[used]])
 
 
-def _as_constant(exog: Matrix) -> Array | None:
-    """The combination of the columns that is 1 in every row: an intercept, or dummies that stand for it."""
-    one, count = np.ones(len(exog)), exog.shape[1]
-    ordinary, places = next(exog.parts()) if isinstance(exog, WideMatrix) else (exog, np.arange(count))
-    if (is_one := (ordinary == 1).all(axis=0)).any():
-        return 1.0 * np.isin(np.arange(count), places[is_one])
-    basis, transform = conditioned(exog, one, list(map(str, range(count))))
+def _as_constant(sample: AnalysedRows, columns: Array) -> Array | None:
+    """The combination of some columns that is 1 in every row: an intercept, or dummies that stand for it."""
+    exog, first_row = sample.data.exog, dense(sample.data.exog[:1])[0]
+    for term in sample.coding.term_columns.values():  # usually one term's columns sum to 1
+        used = np.intersect1d(term, columns)
+        if first_row[used].sum() == 1:
+            in_term = 1.0 * np.isin(np.arange(len(first_row)), used)
+            if (exog @ in_term == 1).all():
+                return in_term[columns]
+    one = np.ones(len(exog))
+    basis, transform = conditioned(take_columns(exog, columns), one, [sample.data.names[j] for j in columns])
     ones = invert(cross(basis, one)) @ (one @ basis)
     return transform @ ones if np.allclose(basis @ ones, 1, rtol=1e-7) else None
