@@ -4,7 +4,7 @@ A filter is an earlier question whose answer decides whether a later one is aske
 """
 
 from collections.abc import Hashable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from itertools import islice
 
 import numpy as np
@@ -18,27 +18,36 @@ _MOST_TRIES = 20  # at drawing a filter that agrees with the questions after it
 
 
 @dataclass(frozen=True)
-class Filter:
-    """The condition on which a question is asked, in the rows that are imputed together.
+class Condition:
+    """The query that says who is asked a question.
 
     Attributes
     ----------
-    table : the columns that the query names, before imputation
-    imputed : for each of those that is imputed too, its position among the variables
-    possible : a mask of the rows that are asked, or may be
-    undecided : the positions of the rows in which that depends on an imputed value
+    objects, table : the caller's ``@`` variables in the query, and the columns in it, before imputation
+    holds : a mask of the rows that meet it before imputation
+    undecided : a mask of the rows in which that depends on an imputed value
+    imputed : for each column that is imputed too, its position among the variables
     """
 
     query: str
     objects: Mapping[str, object]
     table: pd.DataFrame
-    imputed: Mapping[Hashable, int]
-    possible: Array
+    holds: Array
     undecided: Array
+    imputed: Mapping[Hashable, int] = field(default_factory=dict)
+
+    @property
+    def possible(self) -> Array:
+        """A mask of the rows that are asked, or may be."""
+        return self.holds | self.undecided
+
+    def take(self, rows: Array) -> "Condition":
+        table = self.table.iloc[rows]
+        return replace(self, table=table, holds=self.holds[rows], undecided=self.undecided[rows])
 
     def asked(self, origins: Mapping[Hashable, Array]) -> Array:
         """A mask of those asked, if each imputed column has the values of the rows ``origins``."""
-        asked, rows = self.possible.copy(), self.undecided
+        asked, rows = self.holds.copy(), np.flatnonzero(self.undecided)
         if rows.size:
             columns = {
                 name: values.array.take(origins[name][rows] if name in origins else rows, allow_fill=True)
@@ -58,17 +67,17 @@ class Routing:
     order : the variables, from the fewest missing values, but each question straight after its last filter
     earlier : for each variable, its filters and their filters in turn
     followers : for each variable, the questions that depend on it, directly or not, in that order
-    asked : for each question with a filter, a mask of rows
+    asked : for each question with a condition, a mask of rows
     """
 
     def __init__(
         self,
-        filters: Mapping[int, Filter],
+        conditions: Mapping[int, Condition],
         observed: Sequence[Array],
         missing: Sequence[Array],
         random: np.random.Generator,
     ) -> None:
-        self.filters, self.observed, self.missing, self.random = filters, observed, missing, random
+        self.conditions, self.observed, self.missing, self.random = conditions, observed, missing, random
         self.order: list[int] = []
         self.earlier: dict[int, set[int]] = {}
         for number in np.argsort([len(rows) for rows in missing], kind="stable").tolist():
@@ -83,7 +92,7 @@ class Routing:
 
     def _named_by(self, number: int) -> set[int]:
         """The imputed variables that a question's condition names."""
-        return set(self.filters[number].imputed.values()) if number in self.filters else set()
+        return set(self.conditions[number].imputed.values()) if number in self.conditions else set()
 
     def _place(self, number: int) -> None:
         """Add a variable to ``order`` if its filters are there, and then the questions that it filters."""
@@ -91,7 +100,7 @@ class Routing:
         if number not in self.earlier and direct <= self.earlier.keys():
             self.earlier[number] = direct.union(*(self.earlier[v] for v in direct))
             self.order.append(number)
-            for later in self.filters:
+            for later in self.conditions:
                 if number in self._named_by(later):
                     self._place(later)
 
@@ -104,15 +113,15 @@ class Routing:
     def _ask(self, questions: Sequence[int]) -> None:
         """Work out again who is asked these questions, from the latest donors of their filters."""
         for question in questions:
-            condition, origins = self.filters[question], {}
+            condition, origins = self.conditions[question], {}
             for name, number in condition.imputed.items():
-                origins[name] = np.arange(len(condition.possible))
+                origins[name] = np.arange(len(condition.holds))
                 origins[name][self.missing[number]] = self.donors_if_asked(number)
             self.asked[question] = condition.asked(origins)
 
     def _start_consistent(self) -> None:
         """Redraw the starting filters of rows that answered a question, from other rows that answered it."""
-        questions = [number for number in self.order if number in self.filters]
+        questions = [number for number in self.order if number in self.conditions]
         for _ in range(_MOST_TRIES):
             self._ask(questions)
             wrong = {k: self.observed[k][~self.asked[k][self.observed[k]]] for k in questions}

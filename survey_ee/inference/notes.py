@@ -8,7 +8,7 @@ from survey_ee._report import Report
 from survey_ee.design.file import SurveyFile
 from survey_ee.design.imputed import ImputedVariable
 from survey_ee.design.summary import sampling_facts
-from survey_ee.steps.logits import TreatmentWeights
+from survey_ee.steps.inverse_probability import TreatmentWeights
 from survey_ee.variance.analysis import Analysis
 from survey_ee.variance.options import method_text
 

@@ -15,9 +15,9 @@ from survey_ee.equations.statistic import Statistic, subject_weights
 from survey_ee.steps.base import Reweighting
 from survey_ee.steps.imputation import ImputedOutcome
 from survey_ee.steps.influence import Influence
-from survey_ee.steps.nonresponse import Nonresponse
+from survey_ee.steps.inverse_probability import Nonresponse
+from survey_ee.variance import reverse_approach as reverse
 from survey_ee.variance.options import CovOptions
-from survey_ee.variance.reverse_approach import item_and_wave_nonresponse, unit_nonresponse, weights_before
 
 # Weights within a factor of two of what the fpc implies may differ from it by coverage or nonresponse.
 # Weights that average 1 were probably normalized, and get less room.
@@ -34,13 +34,17 @@ def finite_population_components(
     """
     if chain.structure is None or not chain.structure.has_fpc:
         return {}
-    parts = unit_nonresponse(chain, statistic, diagonal)
+    parts = reverse.unit_nonresponse(chain, statistic, diagonal)
     if options.target == "superpopulation":
         # Reweighting makes a respondent count more than once, which a census does not.
         parts["model"] = _census_variance(chain, statistic, diagonal) + parts.pop("response", 0.0)
     elif {"imputation", "dropout"} & set(chain.kinds):
-        items = item_and_wave_nonresponse(chain, statistic, options.framework, diagonal)
-        parts["response"] = items + parts.get("response", 0.0)
+        parts.setdefault("response", np.zeros((len(statistic.value),) * (1 if diagonal else 2)))
+        if "dropout" in chain.kinds:
+            waves = reverse.missed_waves(chain, statistic.linearize(), statistic.subjects)
+            parts["response"] += np.diag(waves) if diagonal else waves
+        for items in reverse.imputed_items(chain, statistic):
+            parts["response"] += reverse.item_nonresponse(chain.sampling, items, options.framework, diagonal)
     if any(part.any() for part in parts.values()):
         _check_scale(chain)
     return parts
@@ -53,7 +57,7 @@ def independent_subjects(chain: Chain, statistic: Statistic) -> tuple[Influence,
     """
     weights = statistic.weights
     for step in reversed(chain.steps):
-        weights = weights_before(step, weights)
+        weights = reverse.weights_before(step, weights)
     subjects = np.arange(len(weights))
     if statistic.subjects is not None:
         base = chain.base_rows(np.arange(len(statistic.subjects)))  # any other base row is a subject alone
@@ -83,7 +87,7 @@ def _census_variance(chain: Chain, statistic: Statistic, diagonal: bool) -> Arra
         return influence.merged(subjects, len(weight)).gram(divide(1.0, weight), diagonal=diagonal)
     chain = census_chain(chain)
     squares = cluster_squares(chain.sampling, chain.pullback(statistic.linearize()), diagonal)
-    return squares - sum(unit_nonresponse(chain, statistic, diagonal, small_strata=False).values())
+    return squares - sum(reverse.unit_nonresponse(chain, statistic, diagonal, small_strata=False).values())
 
 
 def cluster_squares(structure: Structure, influence: Influence, diagonal: bool) -> Array:

@@ -1,6 +1,6 @@
 """The variance of one statistic: its covariance matrix, its components and its degrees of freedom."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -19,7 +19,6 @@ from survey_ee.variance import delete_one, pgee_hotdeck, replication
 from survey_ee.variance.added_components import control_effects, finite_population_components
 from survey_ee.variance.effective_df import effective_df, few_psus_note
 from survey_ee.variance.options import CovOptions
-from survey_ee.variance.reverse_approach import summed_by_name
 from survey_ee.variance.second_phase import missed_by_linearization
 
 _JOINT_AT_ONCE = 300  # estimates, up to which the variances are read from the joint covariance
@@ -41,10 +40,7 @@ def method_covariance(
 
 
 def decomposition(
-    kinds: Sequence[str],
-    accounting_for: Callable[[Sequence[str]], Array],
-    by_method: Array,
-    added: dict[str, Array],
+    kinds: list[str], accounting_for: Callable[[list[str]], Array], by_method: Array, added: dict[str, Array]
 ) -> dict[str, Array]:
     """Signed parts of ``by_method``, and the ``added`` components.
 
@@ -52,7 +48,8 @@ def decomposition(
     """
     partial = [accounting_for(kinds[:k]) for k in range(len(kinds))]
     changes = np.diff([*partial, by_method], axis=0, prepend=0.0)
-    return summed_by_name([*zip(["sampling", *kinds], changes, strict=True), *added.items()])
+    parts = dict(zip(["sampling", *kinds], changes, strict=True))
+    return parts | {name: parts.get(name, 0.0) + part for name, part in added.items()}
 
 
 def require_joint(count: int) -> None:
@@ -169,7 +166,7 @@ class Analysis:
             return mapped_cov(matrix, self.cov)
         domains = self.domains and (self.domains[0], self.domains[1][used])
         few = replace(self, statistic=self.statistic.selected(used), blank=self.blank[used], domains=domains)
-        with _quietly(True):
+        with collected_notes():
             return mapped_cov(matrix[:, used], few.cov)
 
     @cached_property
@@ -251,8 +248,8 @@ class Analysis:
         return sum(added.values(), by_method)
 
     def _decomposed(self, diagonal: bool) -> dict[str, Array]:
-        def accounting_for(kinds: Sequence[str]) -> Array:
-            with _quietly(True):
+        def accounting_for(kinds: list[str]) -> Array:
+            with collected_notes():
                 return replace(self, chain=self.chain.accounting_for(kinds)).by_method(diagonal)
 
         parts = self._hot_deck_components

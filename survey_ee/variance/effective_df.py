@@ -154,7 +154,9 @@ class _RowsInPsus:
             return self._of_influence(sparse.csr_array(combinations))
         combinations, which = np.unique(dense(combinations), axis=0, return_inverse=True)
         k, p = combinations.shape
-        self._require_room(self.count * p * p, _work(len(self.weights), self.count, p, k))
+        # Handling a number in a small product costs as much as about a hundred multiplications.
+        work = float(p) * (len(self.weights) * p + self.count * (k + p) * (p + 100))
+        self._require_room(self.count * p * p, work)
         moments = source.equation.psu_moments(source, self.psu, self.count)
         inverse = invert(moments.jacobians.sum(axis=0))
         df = _Satterthwaite(self.terms, moments, inverse[None], self.jackknife)(combinations)[0]
@@ -232,11 +234,6 @@ def _gradient(statistic: FunctionOfRatios) -> Matrix:
     """The derivatives of the estimates with respect to the ratios, from those to the ratios' numerators."""
     own = statistic.ratios.derivative.diagonal()
     return scale_rows(sparse.csr_array(statistic.derivative)[: len(own)], divide(1.0, own)).T
-
-
-def _work(rows: int, psus: int, parameters: int, combinations: int) -> float:
-    """The cost in multiplications. Handling a number in a small product costs about a hundred."""
-    return float(parameters) * (rows * parameters + psus * (combinations + parameters) * (parameters + 100))
 
 
 @dataclass(frozen=True)

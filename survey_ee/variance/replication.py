@@ -18,7 +18,7 @@ from survey_ee.equations.statistic import SideBySide, Statistic
 from survey_ee.steps.base import Block
 from survey_ee.variance import delete_one
 from survey_ee.variance.options import CovOptions
-from survey_ee.variance.second_phase import missed_by_replicates
+from survey_ee.variance.second_phase import second_phases
 
 _MOST_KEPT = 20_000_000  # replicates times estimates, above which their values are summed and not kept
 # Half-samples miss a domain in two PSUs a quarter of the time, and a bootstrap misses one PSU in over a
@@ -56,7 +56,8 @@ def covariance(chain: Chain, statistic: Statistic, options: CovOptions, diagonal
         statistic.replicated[key] = values
         blocks, center = [(slice(None), values)], _center(scheme, values, center)
     cov = _sum_of_squares(blocks, center, np.isnan(statistic.value), scheme, options, diagonal)
-    cov += missed_by_replicates(chain, statistic, scheme, diagonal)
+    for phase in second_phases(chain, statistic):
+        cov += phase.replication_term(scheme, diagonal)
     return cov
 
 
@@ -249,14 +250,11 @@ def _blocks(
         assert isinstance(scheme, ReplicateColumns)
         blocks = scheme.column_blocks(len(statistic.value))
     fits = None if statistic.fit is None else statistic.fit.replicated.get(_cache_key(chain, scheme, options))
-    if columns is not None and (len(blocks) == 1 or effective_n_jobs(options.n_jobs) == 1):
-        columns = replace(columns, report=report)
-        return (
-            (which, _run_block(chain, statistic, scheme, which, options, fits, columns)) for which in blocks
-        )
-    run = Parallel(options.n_jobs, return_as="generator")
+    n_jobs = options.n_jobs
+    if columns is not None and (len(blocks) == 1 or effective_n_jobs(n_jobs) == 1):
+        columns, n_jobs = replace(columns, report=report), 1  # only this process can move the progress bar
     tasks = (delayed(_run_block)(chain, statistic, scheme, which, options, fits, columns) for which in blocks)
-    return zip(blocks, run(tasks), strict=True)
+    return zip(blocks, Parallel(n_jobs, return_as="generator")(tasks), strict=True)
 
 
 def _run_block(

@@ -5,7 +5,7 @@ sampled. The design's operator covers the sampling; this module covers the split
 Its terms are the parts of M2 under Large sampling fractions, in Methods, and have the same letters.
 """
 
-from collections.abc import Hashable, Iterable, Iterator
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
 from functools import cached_property, reduce
 from itertools import combinations_with_replacement
@@ -22,8 +22,7 @@ from survey_ee.equations.statistic import Statistic
 from survey_ee.steps.base import AUGMENTATION, Adjoint, Reweighting, Step, Subset, Take
 from survey_ee.steps.imputation import ImputedOutcome
 from survey_ee.steps.influence import Influence
-from survey_ee.steps.logits import TreatmentWeights
-from survey_ee.steps.nonresponse import Nonresponse, Subsample
+from survey_ee.steps.inverse_probability import Nonresponse, Subsample, TreatmentWeights
 
 
 @dataclass(frozen=True)
@@ -59,8 +58,8 @@ class Responses:
         sums = np.zeros((len(self.structure.stages) + 1, 3))
         for level, stage in enumerate(self.structure.stages):
             unit = stage.unit[self.origin[varies]]
-            size, total, squares = (np.bincount(unit, values) for values in (None, residual, residual**2))
-            sums[level] = size @ (size - 1), (total**2 - squares).sum(), squares @ (size - 1)
+            size, total, square = (np.bincount(unit, values) for values in (None, residual, residual**2))
+            sums[level] = size @ (size - 1), (total**2 - square).sum(), square @ (size - 1)
         pairs, products, squares = -np.diff(sums, axis=0).T
         estimated = np.where(pairs > 0, np.clip(divide(products, squares), -1.0, 1.0), np.nan)
         return np.nan_to_num(np.fmax.accumulate(estimated))
@@ -106,13 +105,6 @@ class Responses:
             others = np.bincount(cell, part)[cell] - part
             lost += classes.sums(part * others * divide(share, 1 - self.chance))
         return classes.to_rows(1 / np.where(lost < 1 - RECOMPUTATION_ERROR, 1 - lost, 1.0), 1.0)
-
-
-def summed_by_name(terms: Iterable[tuple[str, Array]]) -> dict[str, Array]:
-    sums: dict[str, Array] = {}
-    for name, term in terms:
-        sums[name] = term + sums.get(name, 0.0)
-    return sums
 
 
 def weights_before(step: Step, weights: Array) -> Array:
@@ -194,8 +186,10 @@ def unit_nonresponse(
     chain: Chain, statistic: Statistic, diagonal: bool, small_strata: bool = True
 ) -> dict[str, Array]:
     """The sum of the `response_terms`, by their column in the decomposition."""
-    terms = response_terms(chain, statistic, small_strata)
-    return summed_by_name((term.name, term.variance(diagonal)) for term in terms)
+    parts: dict[str, Array] = {}
+    for term in response_terms(chain, statistic, small_strata):
+        parts[term.name] = term.variance(diagonal) + parts.get(term.name, 0.0)
+    return parts
 
 
 @dataclass
@@ -307,16 +301,6 @@ def imputed_items(chain: Chain, statistic: Statistic) -> list[list[ImputedItem]]
         elif isinstance(step, Take):
             levels.append([])
     return list(filter(None, levels))
-
-
-def item_and_wave_nonresponse(chain: Chain, statistic: Statistic, framework: str, diagonal: bool) -> Array:
-    total = np.zeros((len(statistic.value),) * (1 if diagonal else 2))
-    if "dropout" in chain.kinds:
-        waves = missed_waves(chain, statistic.linearize(), statistic.subjects)
-        total += np.diag(waves) if diagonal else waves
-    for items in imputed_items(chain, statistic):
-        total += item_nonresponse(chain.sampling, items, framework, diagonal)
-    return total
 
 
 def missed_waves(chain: Chain, adjoint: Adjoint, subjects: Array | None) -> Array:

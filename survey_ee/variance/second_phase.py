@@ -7,6 +7,7 @@ works out how much of those errors a method misses, and estimates their variance
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -19,37 +20,64 @@ from survey_ee.design.replicates.schemes import Scheme
 from survey_ee.design.sampling.stage import LonelyRule, Stage
 from survey_ee.equations.statistic import Statistic
 from survey_ee.steps.influence import Influence
-from survey_ee.steps.nonresponse import Subsample, WeightingClasses
+from survey_ee.steps.inverse_probability import Subsample, WeightingClasses
 
 _MOST_OVERSTATED = 1.25  # replicates' expected variance over the true one, above which they get a warning
 _MOST_MISSED = 0.1  # of the variance within weighting classes, above which linearization gets a warning
 
 
-def second_phases(chain: Chain) -> list[Subsample]:
-    return [step for step in chain.steps if isinstance(step, Subsample)]
+@dataclass(frozen=True)
+class SecondPhase:
+    """A second phase in a chain. ``find_g`` gives an estimate's derivative g just after that ``step``."""
+
+    chain: Chain
+    step: Subsample
+    find_g: Callable[[], Influence]  # not called unless needed, since it is slow for some statistics
+
+    def linearization_term(self, diagonal: bool) -> Array | float:
+        """What to add to the linearized covariance."""
+        g, structure = self.find_g(), self.chain.sampling
+        total: Array | float = 0.0
+        for stage in structure.stages:
+            units = _SelectedUnits(self.chain, self.step, stage.unit)
+            total += units.estimate(units.missed_by_stage(stage, structure.lonely_psu), g, diagonal)
+        return total
+
+    def replication_term(self, scheme: Scheme, diagonal: bool) -> Array | float:
+        """What to add to the replicates' covariance. A jackknife overstates it instead, and gets nothing.
+
+        An excess is left in, since subtracting it could make a variance negative. There is a warning if the
+        replicates are expected to overstate the variance within second-phase strata by more than a quarter.
+        """
+        chain, step = self.chain, self.step
+        psu = np.arange(len(chain.base)) if chain.structure is None else chain.structure.first.unit
+        units = _SelectedUnits(chain, step, psu)
+        right, found = units.in_replicates(scheme, chain.base)
+        sizes = step.classes.sums(step.entering) ** 2
+        if (ratio := float(divide(sizes @ found, sizes @ right))) > _MOST_OVERSTATED:
+            way_out = "Merge" if chain.structure is None else "Use cov_type='linearization', or merge"
+            warn(
+                "The second-phase strata have so few selected units that these replicates overstate the "
+                f"variance, by up to about {ratio - 1:.0%}. {way_out} strata that were subsampled at similar "
+                "rates.",
+                SurveyWarning,
+            )
+        if scheme.deletes_one or not (right > found).any():
+            return 0.0
+        return units.estimate(right - found, self.find_g(), diagonal)
 
 
-def influence_after(chain: Chain, statistic: Statistic, step: Subsample) -> Influence:
-    """The statistic's derivative g with respect to the weights that leave a step."""
-    return chain.pullback_to(step, statistic.linearize()).g
+def second_phases(chain: Chain, statistic: Statistic) -> list[SecondPhase]:
+    def g_after(step: Subsample) -> Influence:
+        return chain.pullback_to(step, statistic.linearize()).g
+
+    return [SecondPhase(chain, s, partial(g_after, s)) for s in chain.steps if isinstance(s, Subsample)]
 
 
 def missed_by_linearization(chain: Chain, statistic: Statistic, diagonal: bool) -> Array | float:
     """What to add to the linearized covariance, for all the second phases in the chain."""
     _warn_of_small_classes(chain)
-    return sum(
-        linearization_term(chain, step, influence_after(chain, statistic, step), diagonal)
-        for step in second_phases(chain)
-    )
-
-
-def linearization_term(chain: Chain, step: Subsample, g: Influence, diagonal: bool) -> Array | float:
-    """What one second phase adds to the linearized covariance. ``g`` is the `influence_after` it."""
-    total: Array | float = 0.0
-    for stage in chain.sampling.stages:
-        units = _SelectedUnits(chain, step, stage.unit)
-        total += units.estimate(units.missed_by_stage(stage, chain.sampling.lonely_psu), g, diagonal)
-    return total
+    return sum(phase.linearization_term(diagonal) for phase in second_phases(chain, statistic))
 
 
 def _warn_of_small_classes(chain: Chain) -> None:
@@ -70,40 +98,6 @@ def _warn_of_small_classes(chain: Chain) -> None:
                     "large side, or merge classes.",
                     SurveyWarning,
                 )
-
-
-def missed_by_replicates(chain: Chain, statistic: Statistic, scheme: Scheme, diagonal: bool) -> Array | float:
-    """What to add to the replicates' covariance, for all the second phases in the chain."""
-    return sum(
-        replication_term(chain, step, scheme, partial(influence_after, chain, statistic, step), diagonal)
-        for step in second_phases(chain)
-    )
-
-
-def replication_term(
-    chain: Chain, step: Subsample, scheme: Scheme, find_g: Callable[[], Influence], diagonal: bool
-) -> Array | float:
-    """What one second phase adds to the replicates' covariance. A jackknife overstates it, and gets nothing.
-
-    An excess is left in, since subtracting it could make a variance negative. There is a warning if the
-    replicates are expected to overstate the variance within the second-phase strata by more than a quarter.
-    ``find_g`` gives the `influence_after` the step, which is slow for some statistics and seldom needed.
-    """
-    psu = np.arange(len(chain.base)) if chain.structure is None else chain.structure.first.unit
-    units = _SelectedUnits(chain, step, psu)
-    right, found = units.in_replicates(scheme, chain.base)
-    sizes = step.classes.sums(step.entering) ** 2
-    if (ratio := float(divide(sizes @ found, sizes @ right))) > _MOST_OVERSTATED:
-        way_out = "Merge" if chain.structure is None else "Use cov_type='linearization', or merge"
-        warn(
-            "The second-phase strata have so few selected units that these replicates overstate the "
-            f"variance, by up to about {ratio - 1:.0%}. {way_out} strata that were subsampled at similar "
-            "rates.",
-            SurveyWarning,
-        )
-    if scheme.deletes_one or not (right > found).any():
-        return 0.0
-    return units.estimate(right - found, find_g(), diagonal)
 
 
 class _SelectedUnits:

@@ -10,11 +10,9 @@ from scipy import integrate, special, stats
 from statsmodels.miscmodels.ordinal_model import OrderedModel
 from statsmodels.tools.numdiff import approx_fprime, approx_hess
 
-from survey_ee.design.multiple.tasks import moving_together
 from survey_ee.imputation.chained import nest
-from survey_ee.imputation.conditionals import Predictors
+from survey_ee.imputation.conditionals import Numeric, Predictors, match
 from survey_ee.imputation.logistic import Nominal, Ordinal
-from survey_ee.imputation.numeric import Numeric, match
 from survey_ee.imputation.posterior import SPREAD_LIMITS, Quadratic, draw_spread
 
 
@@ -125,7 +123,7 @@ def test_narrow_intervals_give_the_truncated_normals_values(monkeypatch):
     means = rng.normal(size=5000)
     y = np.maximum(means + rng.normal(size=5000), 0)
     quick = Numeric(y, 1, ())._draw_latent(means, np.random.default_rng(1))
-    monkeypatch.setattr("survey_ee.imputation.numeric._NARROW", 0.0)
+    monkeypatch.setattr("survey_ee.imputation.conditionals._NARROW", 0.0)
     exact = Numeric(y, 1, ())._draw_latent(means, np.random.default_rng(1))
     assert 0 < np.abs(quick - exact).max() < 2e-4
 
@@ -163,11 +161,3 @@ def test_separation_gives_the_separated_values(kind):
     observed, missing = (Predictors(part, np.zeros(300, dtype=int)) for part in np.split(x, 2, axis=1))
     model = kind(y[:300], 2, ())
     assert np.mean([y[next(model.draws(observed, missing, rng))] == y[300:] for _ in range(5)]) > 0.9
-
-
-def test_recalibrated_replicates_still_show_their_psus():
-    rng = np.random.default_rng(7)
-    psu, base = rng.integers(14, size=500), rng.lognormal(size=500)
-    signs = np.vstack([sign * row for row in rng.choice([-1, 1], (7, 32)) for sign in (-1, 1)])[psu].T
-    codes = moving_together(base, list(base * (1 + 0.5 * signs) * rng.uniform(0.93, 1.07, signs.shape)))
-    assert len(set(codes)) == len(set(zip(codes, psu, strict=True))) == 14

@@ -56,7 +56,7 @@ def test_a_fit_after_all_steps_and_a_total_after_half_of_them(steps):
     # A second phase adds a term that is no derivative. The tests below check it.
     with (
         mock.patch("survey_ee.variance.analysis.missed_by_linearization", return_value=0.0),
-        mock.patch("survey_ee.variance.shared_components.linearization_term", return_value=0.0),
+        mock.patch("survey_ee.variance.second_phase.SecondPhase.linearization_term", return_value=0.0),
     ):
         linearized = ours()
     controls = variance_of_total(CONTROL, influences(CONTROL, with_control_weights))

@@ -152,7 +152,7 @@ def test_the_groups_mean_predictors_count_against_the_limit_on_memory(monkeypatc
         "whole": frame["y"].mask(frame["stratum"] < 3),
     }
     design = se.SurveyDesign(frame.assign(**gaps), psu="stratum")
-    for module in ("imputation_model", "tasks"):
+    for module in ("imputation_model", "imputing"):
         monkeypatch.setattr(f"survey_ee.design.multiple.{module}.MAX_IMPUTATION_BYTES", 5.5 * 8 * 1200 * 100)
     design.impute_multiple("scattered", predictors="C(code)", m=2, iterations=1, seed=1)
     with pytest.raises(se.SurveyError, match="needs about"):

@@ -13,12 +13,13 @@ from survey_ee.data.frames import Columns, as_list, finite_column, flush_to_zero
 from survey_ee.data.groups import group_rows
 from survey_ee.design.file import SurveyFile
 from survey_ee.design.multiple.imputation_record import ImputationRecord
-from survey_ee.design.multiple.skips import never_observed, read_conditions
 from survey_ee.design.multiple.variables import (
     ModelVariable,
     Target,
     check_predictor,
     kind_of,
+    never_observed,
+    read_conditions,
     read_predictor,
     read_variable,
     written_terms,
@@ -68,7 +69,7 @@ class ImputationModel:
         self.targets = self._read_targets(dict(flags.items()))
         self.terms = self._read_terms(predictors, namespace)
         self._check_width()
-        in_conditions = [name for condition in self.conditions.values() for name in condition.columns]
+        in_conditions = [name for condition in self.conditions.values() for name in condition.table]
         file.warn_if_imputed([*self.by, *self._columns, *in_conditions], "to impute others")
         self._check_conditions()
         self._warn_of_undeclared_skips()
@@ -91,9 +92,9 @@ class ImputationModel:
             if name not in self.conditions
         }
         for name, condition in self.conditions.items():  # each comes after the questions that it names
-            missing = [targets[one].missing for one in condition.columns if one in targets]
-            undecided = np.logical_or.reduce([condition.undecided, *missing])
-            self.conditions[name] = replace(condition, undecided=undecided)
+            imputed = {one: k for k, one in enumerate(self.variables) if one in condition.table}
+            undecided = np.any([condition.undecided, *(targets[one].missing for one in imputed)], axis=0)
+            self.conditions[name] = replace(condition, undecided=undecided, imputed=imputed)
             if name in self.variables:
                 targets[name] = self._target(self.variables[name], flags.get(name))
         targets = {name: targets[name] for name in self.variables}
@@ -131,7 +132,7 @@ class ImputationModel:
                 f"skips it, and {dtype} cannot hold missing values. Convert the column to float or a "
                 "nullable dtype."
             )
-        return Target(variable, kind_of(variable, file.frame, observed), observed, asked & ~observed)
+        return Target(variable, kind_of(variable, observed), observed, asked & ~observed)
 
     def _read_terms(self, predictors: Columns, namespace: Mapping[str, object]) -> list[tuple[Hashable, ...]]:
         """The distinct terms of the model. Their predictors are added to ``variables``."""
@@ -217,7 +218,7 @@ class ImputationModel:
         # A filter that has one value among those who were asked has no association to leave out.
         for condition in self.conditions.values():
             asked = file.has_weight & condition.holds
-            columns += [name for name in condition.columns if file.frame[name][asked].nunique() == 1]
+            columns += [name for name in condition.table if file.frame[name][asked].nunique() == 1]
         return ImputationRecord(
             kinds={name: target.kind for name, target in self.targets.items()},
             columns=list(dict.fromkeys([*columns, *self.by])),

@@ -1,50 +1,46 @@
-"""Read and check each variable that `impute_multiple` is to impute, and each predictor."""
+"""Read and check the variables of `impute_multiple`: those to impute, the predictors, and who was asked."""
 
 import re
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from graphlib import CycleError, TopologicalSorter
 from itertools import combinations
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
 from survey_ee._arrays import Array
 from survey_ee._errors import InputWarning, SurveyError, nearest, preview, warn
-from survey_ee._limits import MAX_RESPONSE_LEVELS, too_large
+from survey_ee._limits import MAX_CODES, MAX_RESPONSE_LEVELS, too_large
 from survey_ee.data.frames import Columns, as_list, column, require
 from survey_ee.data.groups import factorize
 from survey_ee.data.levels import check_not_numbers, missing_marks
 from survey_ee.design.file import SurveyFile
-from survey_ee.formula.factors import Factor
+from survey_ee.formula.conditions import rows_where
+from survey_ee.formula.factors import Factor, FactorValues
 from survey_ee.formula.formulas import parse_right
-from survey_ee.formula.used_columns import resolve
+from survey_ee.formula.used_columns import columns_named, resolve
 from survey_ee.imputation.conditionals import Kind
 from survey_ee.imputation.diagnostics import TracedVariable
+from survey_ee.imputation.routing import Condition
 
 _FEW_LEVELS = 12  # a factor with no more levels than this is never taken for an identifier
+_FEWEST_ROWS = 5  # a level or a range needs this many rows to be reported for having no observed value
+_CHANCE = 1e-6  # the p-value below which a range with no observed value is reported
 
 
-@dataclass(frozen=True)
-class ModelVariable:
-    """A column of the frame, or an expression in its ``columns``.
-
-    ``data`` is a matrix of numbers, or codes into ``levels``. A missing value is NaN or -1.
-    """
+@dataclass(frozen=True, kw_only=True)
+class ModelVariable(FactorValues):
+    """The values of a column of the frame, or of an expression in its ``columns``."""
 
     name: Hashable
     columns: tuple[Hashable, ...]
-    data: Array
-    levels: pd.Index | None = None
 
     @property
     def is_numeric(self) -> bool:
         return self.levels is None
-
-    @property
-    def known(self) -> Array:
-        """A mask of the rows that have a value."""
-        return np.asarray(~np.isnan(self.data).any(axis=1)) if self.is_numeric else self.data >= 0
 
     def n_distinct(self, rows: Array) -> int:
         return len(pd.unique(self.data[rows].ravel()))
@@ -97,14 +93,17 @@ def _unwrapped(frame: pd.DataFrame, code: Hashable) -> tuple[Hashable, bool]:
 
 def _from_column(name: Hashable, values: pd.Series, as_category: bool) -> ModelVariable:
     """A column as numbers or as levels. Dates and durations become days."""
+    levels = None
     if values.dtype.kind in "mM":
-        known, days = values.notna().to_numpy(), np.full((len(values), 1), np.nan)
+        known, data = values.notna().to_numpy(), np.full((len(values), 1), np.nan)
         if known.any():
-            days[known, 0] = (values[known] - values.min()) / pd.Timedelta(days=1)
-        return ModelVariable(name, (name,), days)
-    if values.dtype.kind in "iuf" and not as_category:
-        return ModelVariable(name, (name,), values.to_numpy(dtype=float)[:, None])
-    return ModelVariable(name, (name,), *factorize(values))
+            data[known, 0] = (values[known] - values.min()) / pd.Timedelta(days=1)
+    elif values.dtype.kind in "iuf" and not as_category:
+        data = values.to_numpy(dtype=float)[:, None]
+    else:
+        data, levels = factorize(values)
+    ordered = bool(getattr(values.dtype, "ordered", False))
+    return ModelVariable(data, levels, ordered=ordered, name=name, columns=(name,))
 
 
 def _levels_in_use(variable: ModelVariable) -> pd.Index:
@@ -125,7 +124,7 @@ def read_variable(frame: pd.DataFrame, code: Hashable) -> ModelVariable:
     return variable
 
 
-def kind_of(variable: ModelVariable, frame: pd.DataFrame, observed: Array) -> Kind:
+def kind_of(variable: ModelVariable, observed: Array) -> Kind:
     """Which model imputes a variable, given a mask of its ``observed`` rows."""
     count = variable.n_distinct(observed)
     if count == 2:
@@ -138,7 +137,7 @@ def kind_of(variable: ModelVariable, frame: pd.DataFrame, observed: Array) -> Ki
             f"{MAX_RESPONSE_LEVELS} for an imputed category",
             "Merge levels; or if they are numbers, convert the column with pandas.to_numeric.",
         )
-    return "ordinal" if getattr(frame[variable.name].dtype, "ordered", False) else "nominal"
+    return "ordinal" if variable.ordered else "nominal"
 
 
 def written_terms(frame: pd.DataFrame, predictors: Columns) -> list[tuple[Hashable, ...]]:
@@ -164,7 +163,7 @@ def read_predictor(file: SurveyFile, code: Hashable, namespace: Mapping[str, obj
         table = pd.DataFrame({one: column(frame, one, "predictors") for one in used}, frame.index)
         factor = Factor(code, objects)
         evaluated = factor.place_knots(table, file.has_weight, factor.evaluate(table))
-        return ModelVariable(code, tuple(used), evaluated.data, evaluated.levels)
+        return ModelVariable(evaluated.data, evaluated.levels, name=code, columns=tuple(used))
     values = column(frame, name, "predictors")
     predictor = _from_column(name, values, as_category)
     is_text = predictor.levels is not None and predictor.levels.dtype.kind in "OU"
@@ -190,3 +189,72 @@ def check_predictor(file: SurveyFile, predictor: ModelVariable, asked: Array) ->
             "rows. Leave it out; the design's PSUs and strata are in the model already. If it is a quantity, "
             "use pandas.to_numeric."
         )
+
+
+def read_conditions(
+    frame: pd.DataFrame, where: Mapping[str, str] | None, namespace: Mapping[str, object]
+) -> dict[Hashable, Condition]:
+    """Each question's condition, after those of the questions that it names. No row is undecided yet."""
+    where = {} if where is None else where
+    if not isinstance(where, Mapping) or not all(isinstance(query, str) for query in where.values()):
+        raise SurveyError(
+            "where must map variables to queries that say who was asked them, such as "
+            "{'packs': 'smokes == 1'}."
+        )
+    conditions: dict[Hashable, Condition] = {}
+    for name, query in where.items():
+        column(frame, name, "where")
+        holds, mentioned = rows_where(query, frame, namespace)
+        table = frame[columns_named(query, mentioned)]  # a label may be spelt like a column
+        objects = {key: namespace[key] for key in re.findall(r"@(\w+)", query) if key in namespace}
+        conditions[name] = Condition(query, objects, table, holds, np.zeros_like(holds))
+    try:
+        order = list(TopologicalSorter({n: list(one.table) for n, one in conditions.items()}).static_order())
+    except CycleError as error:
+        raise SurveyError(
+            f"where is circular: who was asked {preview(error.args[1][1:])} depends on the answer itself. "
+            "A condition may name only earlier questions."
+        ) from None
+    return {name: conditions[name] for name in order if name in conditions}
+
+
+def never_observed(predictor: ModelVariable, rows: Array, observed: Array) -> str:
+    """Describe the levels or the range of a predictor that have no ``observed`` row, or give "" if none.
+
+    Only ``rows`` count. Both are masks.
+    """
+    values, observed = predictor.data[rows], observed[rows]
+    if predictor.levels is not None:
+        return _unobserved_levels(values, predictor.levels, observed)
+    if values.shape[1] > 1:
+        return ""
+    values = values[:, 0]
+    # The first rows mostly show that a measurement is not a set of codes.
+    if all(len(pd.unique(some)) <= MAX_CODES for some in (values[:1000], values)):
+        codes, levels = pd.factorize(pd.Series(values), sort=True)
+        return _unobserved_levels(codes, levels, observed) or _unobserved_range(values, observed)
+    return _unobserved_range(values, observed)
+
+
+def _unobserved_levels(codes: Array, levels: pd.Index, observed: Array) -> str:
+    sizes, answers = (np.bincount(some, minlength=len(levels)) for some in (codes, codes[observed]))
+    return preview(list(levels[(sizes >= _FEWEST_ROWS) & (answers == 0)]))
+
+
+def _unobserved_range(numbers: Array, observed: Array) -> str:
+    """Describe the end of ``numbers`` at which the ``observed`` rows stop abruptly.
+
+    Fisher's exact test compares the rows beyond the last observed one with as many just before it. Values
+    missing at random thin out gradually, so those two sets of rows are alike.
+    """
+    if not observed.any():
+        return ""
+    for word, sign in (("below", -1), ("above", 1)):
+        values = sign * numbers
+        end = values[observed].max()
+        within = values <= end
+        if (beyond := np.sum(~within)) >= _FEWEST_ROWS:
+            near = within & (values >= np.sort(values[within])[-beyond:][0])
+            if stats.hypergeom.pmf(0, near.sum() + beyond, observed[near].sum(), beyond) < _CHANCE:
+                return f"{word} {sign * end:g}"
+    return ""

@@ -13,7 +13,7 @@ from survey_ee.data.levels import as_level
 from survey_ee.data.standardized_differences import factor_difference, standardized_difference
 from survey_ee.design.file import Namespace, SurveyFile, used_objects
 from survey_ee.formula.formulas import Evaluated, make_factors, parse
-from survey_ee.steps.logits import ESTIMANDS, TreatmentWeights
+from survey_ee.steps.inverse_probability import ESTIMANDS, TreatmentWeights
 
 _EXTREME = 0.01  # a propensity this near 0 or 1 gets a warning: a row there can stand for over a hundred
 

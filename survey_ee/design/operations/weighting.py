@@ -10,7 +10,7 @@ from survey_ee.data.frames import Columns, as_list, column, flush_to_zero, is_nu
 from survey_ee.data.groups import Groups
 from survey_ee.design.file import Namespace, SurveyFile, used_objects
 from survey_ee.design.operations import merging
-from survey_ee.steps.nonresponse import Nonresponse, Propensity, Subsample, WeightingClasses
+from survey_ee.steps.inverse_probability import Nonresponse, Propensity, Subsample, WeightingClasses
 from survey_ee.steps.trimming import Trimming
 
 _TINY_CHANCE = 0.02  # a response probability below it gets a warning: one row stands for over fifty

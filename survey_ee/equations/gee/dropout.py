@@ -10,7 +10,7 @@ import numpy as np
 from survey_ee._arrays import Array, cross, divide
 from survey_ee.steps.base import Adjoint, Block, Reweighting
 from survey_ee.steps.influence import Influence
-from survey_ee.steps.logits import ResponseLogit
+from survey_ee.steps.inverse_probability import ResponseLogit
 from survey_ee.steps.moments import pseudo_inverse
 
 

@@ -7,7 +7,7 @@ from pandas.testing import assert_frame_equal
 from scipy import stats
 
 import survey_ee as se
-from survey_ee.design.multiple.tasks import moving_together
+from survey_ee.design.multiple.imputing import moving_together
 from survey_ee.imputation.chained import ChainedEquations, Variable, nest
 from survey_ee.imputation.diagnostics import Diagnostics
 from tests.design.multiple.cases import PREDICTORS, VARIABLES, describe, imputed, sample
@@ -81,6 +81,14 @@ def test_group_means_join_if_most_missing_values_are_in_empty_groups(scattered, 
 def test_a_replicate_moves_a_row_by_over_four_tenths_of_its_largest_move(move, groups):
     codes = moving_together(np.ones(2), [np.array([2.0, 2.0]), np.array([1.0, 1 + move])])
     assert len(set(codes)) == groups
+
+
+def test_recalibrated_replicates_still_show_their_psus():
+    rng = np.random.default_rng(7)
+    psu, base = rng.integers(14, size=500), rng.lognormal(size=500)
+    signs = np.vstack([sign * row for row in rng.choice([-1, 1], (7, 32)) for sign in (-1, 1)])[psu].T
+    codes = moving_together(base, list(base * (1 + 0.5 * signs) * rng.uniform(0.93, 1.07, signs.shape)))
+    assert len(set(codes)) == len(set(zip(codes, psu, strict=True))) == 14
 
 
 def two_chains(r_hat, kept, n_imputed):
