@@ -275,7 +275,11 @@ class LikelihoodEquation(Surface):
     def boundary_warnings(self) -> list[str]:
         pairs = zip(self.scalars, self.all_spans[len(self.spans) :], strict=True)
         at_zero = [one.at_zero for one, span in pairs if one.at_zero and self.held[:, span].any()]
-        return self._infinite(self.held) + at_zero
+        return [
+            f"{cause} A parameter on that boundary has no standard error, and the other standard errors "
+            "treat it as known."
+            for cause in self._infinite(self.held) + at_zero
+        ]
 
     @cached_property
     def _spanning_rows(self) -> list[SpanningRows]:

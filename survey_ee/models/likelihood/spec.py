@@ -13,10 +13,6 @@ from survey_ee.equations.likelihood import LikelihoodEquation
 from survey_ee.models.base.regression import RegressionSpec
 from survey_ee.variance.analysis import Analysis
 
-_CONSEQUENCE = (
-    "A parameter on that boundary has no standard error, and the other standard errors treat it as known."
-)
-
 
 def _equation_of(analysis: Analysis) -> LikelihoodEquation:
     estimate = analysis.statistic
@@ -45,7 +41,7 @@ class LikelihoodSpec(RegressionSpec):
                 _ = analysis.cov
         record = super().record(analysis, cov_kwds)
         for message in equation.boundary_warnings:
-            warn(f"{message} {_CONSEQUENCE}", EstimationWarning)
+            warn(message, EstimationWarning)
         if (unknown := equation.on_boundary).size:
             record.setdefault("working", (np.eye(len(record["cov"])), record["params"], record["cov"]))
             cov = record["cov"] = record["cov"].copy()
@@ -54,5 +50,5 @@ class LikelihoodSpec(RegressionSpec):
 
     def describe(self, analysis: Analysis, df: float) -> Description:
         description = super().describe(analysis, df)
-        description["notes"] += [f"{one} {_CONSEQUENCE}" for one in _equation_of(analysis).boundary_warnings]
+        description["notes"] += _equation_of(analysis).boundary_warnings
         return description
