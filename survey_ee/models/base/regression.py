@@ -60,7 +60,7 @@ from survey_ee.models.rows.response import read_observed
 from survey_ee.saving import portable
 from survey_ee.saving.portable import Stored
 from survey_ee.variance.analysis import Analysis
-from survey_ee.variance.registry import read_options
+from survey_ee.variance.options import read_options
 
 _LOOSEST_TOLERANCE = 1e-6  # beyond it, the solver's error would show in a replicate variance
 _MOST_SETTINGS = 99  # an object with more values, or with one for each row, may be respondents' data
