@@ -28,13 +28,14 @@ from survey_ee.design.base import Design, Result, file_of, holding
 from survey_ee.design.file import SurveyFile, file_from_replicates, file_from_structure
 from survey_ee.design.multiple import declaring, imputing, stale_values
 from survey_ee.design.multiple.files import CompletedFiles, additions, follow_additions
+from survey_ee.design.multiple.imputation_model import ImputationModel
 from survey_ee.design.operations import propensity, recipes
 from survey_ee.design.operations.recipes import Arguments, Operation, Recipe
 from survey_ee.design.replicates.arguments import Center, ReplicateArguments, ReplicateMethod, read_plan
 from survey_ee.design.replicates.schemes import Scheme
 from survey_ee.design.sampling.arguments import MissingWeights
 from survey_ee.design.sampling.stage import LonelyRule
-from survey_ee.formula.used_columns import columns_named
+from survey_ee.formula.used_columns import caller_namespace, columns_named
 from survey_ee.imputation import diagnostics
 from survey_ee.imputation.diagnostics import Diagnostics
 from survey_ee.saving import portable
@@ -142,7 +143,8 @@ class _PublicDesign(Design):
         >>> result.params.round(2).tolist(), result.nobs
         ([0.11], 8591)
         """
-        arguments = (variables, predictors, by, flags, where, m, iterations, seed, n_jobs)
+        model = (variables, predictors, by, flags, where, caller_namespace())
+        arguments = (lambda file: ImputationModel(file, *model), m, iterations, seed, n_jobs)
         return _multiple_design_of(imputing.impute_multiple(_contents(self), *arguments))
 
     def declare_multiple(

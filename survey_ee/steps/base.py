@@ -51,6 +51,11 @@ class Block:
         if self.base is None:
             object.__setattr__(self, "base", self.weights)
 
+    def reweighted(self, factors: Array) -> "Block":
+        """The block with each weight times its factor. To save memory, ``factors`` is overwritten."""
+        factors *= self.weights
+        return replace(self, weights=factors)
+
 
 @dataclass(frozen=True)
 class BaseRows:
@@ -130,15 +135,6 @@ class Reweighting(Step):
 
     entering: Array
     factor: Array
-
-    def factors(self, weights: Array) -> Array:
-        """The factor under each column of ``weights``."""
-        raise NotImplementedError
-
-    def forward(self, block: Block) -> Block:
-        factors = self.factors(block.weights)
-        factors *= block.weights
-        return replace(block, weights=factors)
 
     def frozen(self) -> Step:
         return Rescale(self.entering, self.factor)

@@ -78,9 +78,7 @@ class MeetsTotals(Reweighting):
         totals = None if self.source is None else block.totals.get(self.source)
         if totals is None:
             totals = np.broadcast_to(self.totals[:, None], (len(self.totals), block.weights.shape[1]))
-        factors = self.factors_for(block.weights, totals)
-        factors *= block.weights
-        return replace(block, weights=factors)
+        return block.reweighted(self.factors_for(block.weights, totals))
 
     def pullback(self, adjoint: Adjoint) -> Adjoint:
         g, slope = self.derivatives(adjoint.g)

@@ -8,7 +8,7 @@ from scipy.special import expit
 from survey_ee._arrays import Array, cross, divide, whitening
 from survey_ee._errors import ColumnFailure, preview
 from survey_ee.data.groups import Groups
-from survey_ee.steps.base import Adjoint, Reweighting
+from survey_ee.steps.base import Adjoint, Block, Reweighting
 from survey_ee.steps.influence import Influence
 from survey_ee.steps.moments import pseudo_inverse, solve_moments
 
@@ -53,10 +53,13 @@ class WeightingClasses(Nonresponse):
     def __init__(self, entering: Array, responded: Array, classes: Groups) -> None:
         self.entering, self.responded, self.classes = entering, responded, classes
         self._all, self._respondents = classes.indicator(), classes.indicator(responded.astype(float))
-        self.factor = self.factors(entering[:, None])[:, 0]
+        self.factor = self._factors(entering[:, None])[:, 0]
         self.chance = classes.to_rows(divide(classes.sums(entering * responded), classes.sums(entering)), 1.0)
 
-    def factors(self, weights: Array) -> Array:
+    def forward(self, block: Block) -> Block:
+        return block.reweighted(self._factors(block.weights))
+
+    def _factors(self, weights: Array) -> Array:
         everyone, respondents = self._all.T @ weights, self._respondents.T @ weights
         if (lost := (respondents == 0) & (everyone != 0)).any():
             column = int(np.argmax(lost.any(axis=0)))
@@ -143,8 +146,8 @@ class Propensity(Nonresponse):
         self.entering, self.responded, self.chance = entering, responded, self._logit.chance
         self.factor = responded / self.chance
 
-    def factors(self, weights: Array) -> Array:
-        return divide(self.responded[:, None], self._logit.fit(weights)[1])
+    def forward(self, block: Block) -> Block:
+        return block.reweighted(divide(self.responded[:, None], self._logit.fit(block.weights)[1]))
 
     def predicted(self, g: Influence) -> Influence:
         """p K I^-1 h, with h the logit's columns, I its information, and K the sum of w g h' (1 - p) / p."""
@@ -166,9 +169,9 @@ class TreatmentWeights(Reweighting):
         self, entering: Array, treated: Array, rows: Array, covariates: Array, names: list[str], estimand: str
     ) -> None:
         self.entering, self.estimand = entering, estimand
-        self._logit = logit = WeightedLogit(entering, treated, rows, covariates)
+        self._logit = WeightedLogit(entering, treated, rows, covariates)
         coef, e, solved = self._fit(entering[rows][:, None])
-        logit.coef, self.propensity = coef[:, 0], e[:, 0]
+        self._logit.coef, self.propensity = coef[:, 0], e[:, 0]
         self._require_no_separation(solved[0], covariates, names)
         self.factor = self._factors(e)[:, 0]
 
@@ -198,9 +201,9 @@ class TreatmentWeights(Reweighting):
         factors[logit.rows] = e**a * (1 - e) ** b / np.where(logit.outcome[:, None], e, 1 - e)
         return factors
 
-    def factors(self, weights: Array) -> Array:
+    def forward(self, block: Block) -> Block:
         """A replicate may leave a rare level with one treatment. Its rows' factors then have their limits."""
-        weights = weights[self._logit.rows]
+        weights = block.weights[self._logit.rows]
         _, e, solved = self._fit(weights)
         overlap = np.einsum("ir,ir->r", weights, e * (1 - e))
         if (failed := ~solved | (overlap <= _NO_INFORMATION * weights.sum(axis=0))).any():
@@ -209,7 +212,7 @@ class TreatmentWeights(Reweighting):
                 "fewer terms.",
                 np.argmax(failed),
             )
-        return self._factors(e)
+        return block.reweighted(self._factors(e))
 
     def pullback(self, adjoint: Adjoint) -> Adjoint:
         """f g + (t - e) K I^-1 z, since a row's weight also moves the logit, and so every row's factor f."""

@@ -50,7 +50,8 @@ class ImputationModel:
         where: Mapping[str, str] | None,
         namespace: Mapping[str, object],
     ) -> None:
-        self.file, self.by, flags = file, as_list(by), {} if flags is None else flags
+        self.file, self.by = file, as_list(by)
+        flags = {} if flags is None else flags
         given = [read_variable(file.frame, code) for code in as_list(variables)]
         self.variables = {variable.name: variable for variable in given}
         if not given or len(self.variables) < len(given):
@@ -66,7 +67,8 @@ class ImputationModel:
             )
         self.groups = group_rows(file.frame, by, "by", file.has_weight, file.has_weight)
         self.conditions = read_conditions(file.frame, where, namespace)
-        self.targets = self._read_targets(dict(flags.items()))
+        self.flags: dict[Hashable, str] = dict(flags.items())
+        self.targets = self._read_targets()
         self.terms = self._read_terms(predictors, namespace)
         self._check_width()
         in_conditions = [name for condition in self.conditions.values() for name in condition.table]
@@ -84,19 +86,15 @@ class ImputationModel:
         masks = [self.conditions[name].possible for name in variable.columns if name in self.conditions]
         return np.logical_and.reduce([self.file.has_weight, *masks])
 
-    def _read_targets(self, flags: Mapping[Hashable, str]) -> dict[Hashable, Target]:
+    def _read_targets(self) -> dict[Hashable, Target]:
         """The variables to impute. The rows in which one is missing leave later conditions undecided."""
-        targets = {
-            name: self._target(variable, flags.get(name))
-            for name, variable in self.variables.items()
-            if name not in self.conditions
-        }
+        targets = {n: self._target(one) for n, one in self.variables.items() if n not in self.conditions}
         for name, condition in self.conditions.items():  # each comes after the questions that it names
             imputed = {one: k for k, one in enumerate(self.variables) if one in condition.table}
             undecided = np.any([condition.undecided, *(targets[one].missing for one in imputed)], axis=0)
             self.conditions[name] = replace(condition, undecided=undecided, imputed=imputed)
             if name in self.variables:
-                targets[name] = self._target(self.variables[name], flags.get(name))
+                targets[name] = self._target(self.variables[name])
         targets = {name: targets[name] for name in self.variables}
         if not any(target.missing.any() for target in targets.values()):
             rows = "row with a weight that was asked" if self.conditions else "row with a weight"
@@ -106,7 +104,7 @@ class ImputationModel:
             )
         return targets
 
-    def _target(self, variable: ModelVariable, flag: str | None) -> Target:
+    def _target(self, variable: ModelVariable) -> Target:
         file, name, groups, asked = self.file, variable.name, self.groups, self.asked(variable)
         if name in file.imputed:
             raise SurveyError(
@@ -114,7 +112,7 @@ class ImputationModel:
                 f"that step; if the file came imputed, with flags={{{name!r}: 'its flag column'}}."
             )
         observed = asked & variable.known
-        if flag is not None:
+        if (flag := self.flags.get(name)) is not None:
             observed &= flush_to_zero(finite_column(file.frame, flag, "flags", observed)) == 0
         variable.require_finite(file)
         problem = f"{name!r} has no observed value to impute from"

@@ -1,6 +1,6 @@
 """`Design.impute_multiple`: turn its model into arrays, run the chained equations, and fill the files."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
 from itertools import repeat
 
@@ -18,7 +18,6 @@ from survey_ee._limits import (
 )
 from survey_ee._tolerances import ARITHMETIC_ERROR
 from survey_ee._types import Seed
-from survey_ee.data.frames import Columns
 from survey_ee.design.file import SurveyFile
 from survey_ee.design.multiple.files import Cells, CompletedFiles, on_each
 from survey_ee.design.multiple.imputation_model import ImputationModel
@@ -27,7 +26,6 @@ from survey_ee.design.multiple.stale_values import require_unused, warn_of_earli
 from survey_ee.design.multiple.variables import ModelVariable
 from survey_ee.design.operations.imputing import complete
 from survey_ee.design.replicates.schemes import ReplicateColumns
-from survey_ee.formula.used_columns import caller_namespace
 from survey_ee.imputation.chained import (
     ChainedEquations,
     Draws,
@@ -48,11 +46,7 @@ _CLEAR_MOVE = 0.4
 
 def impute_multiple(
     start: SurveyFile | CompletedFiles,
-    variables: Columns,
-    predictors: Columns,
-    by: Columns,
-    flags: Mapping[str, str] | None,
-    where: Mapping[str, str] | None,
+    read_model: Callable[[SurveyFile], ImputationModel],
     m: int,
     iterations: int,
     seed: Seed,
@@ -62,19 +56,15 @@ def impute_multiple(
     m, iterations = check_count("m", m, 2), check_count("iterations", iterations, 1)
     if n_jobs is not None and (not isinstance(n_jobs, int | np.integer) or n_jobs == 0):
         raise SurveyError(f"n_jobs must be a number of workers, or -1 for all cores, not {n_jobs!r}.")
-    entropy, namespace = int(read_seed(seed).integers(2**63)), caller_namespace()
-
-    def read(file: SurveyFile) -> ImputationModel:
-        return ImputationModel(file, variables, predictors, by, flags, where, namespace)
-
-    models = list(on_each(read, start if isinstance(start, CompletedFiles) else [start]))
+    entropy = int(read_seed(seed).integers(2**63))
+    models = list(on_each(read_model, start if isinstance(start, CompletedFiles) else [start]))
     model, targets = models[0], models[0].targets
     _check_counts(m, iterations, model)
     files = CompletedFiles.to_complete(start, m, "m")
     redrawn = [name for name, target in targets.items() if (target.missing & target.variable.known).any()]
     require_unused(model.file, redrawn, "impute_multiple")
     missing = {name: target.missing for name, target in targets.items()}
-    warn_of_earlier_steps(model.file, missing, flags=(flags or {}).values())
+    warn_of_earlier_steps(model.file, missing, model.flags.values())
     if is_long_panel := any(record.name == "expand" for record in model.file.log):
         warn(LONG_PANEL, EstimationWarning)
 
