@@ -1,7 +1,7 @@
 """``cov_type="jackknife_rao_shao"`` and ``"replicate"``: redo everything in each replicate."""
 
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -45,15 +45,13 @@ def covariance(chain: Chain, statistic: Statistic, options: CovOptions, diagonal
             "cov_type='linearization' unless the first stage's sampling fraction is small.",
             SurveyWarning,
         )
-    key, center = _cache_key(chain, scheme, options), statistic.working_value
-    values = statistic.replicated.pop((_AHEAD, key), None)
+    run, center = _Replication(chain, statistic, scheme, options), statistic.working_value
+    blocks: Iterable[tuple[slice, Array]] = run
+    values = statistic.replicated.pop((_AHEAD, run.key), None)
     if values is None and (len(scheme) * len(center) <= _MOST_KEPT or scheme.center == "mean"):
-        values = _all_values(chain, statistic, scheme, options)
-    blocks: Iterable[tuple[slice, Array]]
-    if values is None:
-        blocks = _values(chain, statistic, scheme, options)
-    else:
-        statistic.replicated[key] = values
+        values = run.values()
+    if values is not None:
+        statistic.replicated[run.key] = values
         blocks, center = [(slice(None), values)], _center(scheme, values, center)
     cov = _sum_of_squares(blocks, center, np.isnan(statistic.value), scheme, options, diagonal)
     for phase in second_phases(chain, statistic):
@@ -71,15 +69,16 @@ def replicate_together(chain: Chain, statistics: Sequence[Statistic], options: C
     scheme = scheme_of(chain, options, chain.active_rows(together.weights))
     if len(scheme) * len(together.value) > _MOST_KEPT:
         return
+    run = _Replication(chain, together, scheme, options)
     try:
-        values = _all_values(chain, together, scheme, options)
+        values = run.values()
     except SurveyError:
         return  # replicating each statistic alone will show which of them fails
     if np.isnan(values).any():
         return  # likewise for a replicate that was dropped
     edges = np.cumsum([len(statistic.value) for statistic in statistics])[:-1]
     for statistic, own in zip(statistics, np.hsplit(values, edges), strict=True):
-        statistic.replicated[_AHEAD, _cache_key(chain, scheme, options)] = own
+        statistic.replicated[_AHEAD, run.key] = own
 
 
 def joint_covariance(parts: Sequence[tuple[Chain, Statistic, CovOptions]], active: Array | None) -> Array:
@@ -93,13 +92,14 @@ def joint_covariance(parts: Sequence[tuple[Chain, Statistic, CovOptions]], activ
             "Combine fewer estimates, or use linearization.",
         )
     for chain, statistic, options in parts:
-        values = statistic.replicated.get(_cache_key(chain, scheme, options))
+        run = _Replication(chain, statistic, scheme, options)
+        values = statistic.replicated.get(run.key)
         # Under the rule "average" for lonely PSUs, the replicates depend on the rows that are analysed.
         if values is None or chain.active_rows(statistic.weights) is not None:
-            values = _all_values(chain, statistic, scheme, options)
+            values = run.values()
         columns.append(values)
     values = np.hstack(columns)
-    options = replace(options, drop_replicates=any(own.drop_replicates for _, _, own in parts))
+    options = replace(parts[0][2], drop_replicates=any(own.drop_replicates for _, _, own in parts))
     center = _center(scheme, values, estimate)
     return _sum_of_squares([(slice(None), values)], center, np.isnan(estimate), scheme, options, False)
 
@@ -186,9 +186,82 @@ def _way_out(scheme: Scheme, options: CovOptions) -> str:
     return advice
 
 
-def _cache_key(chain: Chain, scheme: Scheme, options: CovOptions) -> Hashable:
-    """The key under which a statistic's replicate values are cached. Frozen steps differ in type."""
-    return scheme.method, options.one_step, options.drop_replicates, *map(type, chain.steps)
+@dataclass(frozen=True)
+class _Replication:
+    """A statistic's values in the replicates of a scheme."""
+
+    chain: Chain
+    statistic: Statistic
+    scheme: Scheme
+    options: CovOptions
+
+    @property
+    def key(self) -> Hashable:
+        """The key under which the values are kept in `Statistic.replicated`. Frozen steps differ in type."""
+        options = self.options
+        return self.scheme.method, options.one_step, options.drop_replicates, *map(type, self.chain.steps)
+
+    def values(self) -> Array:
+        """The statistic in every replicate, one a row."""
+        return np.concatenate([np.empty((0, len(self.statistic.value))), *(part for _, part in self)])
+
+    def __iter__(self) -> Iterator[tuple[slice, Array]]:
+        """Successive blocks of replicates, and their values."""
+        with tqdm(total=len(self.scheme), desc="replicates", delay=PROGRESS_DELAY, leave=False) as bar:
+            progress = _Progress(bar, len(self.statistic.weights))
+            for which, result in self._blocks(progress.read):
+                if isinstance(result, ColumnFailure):
+                    message = f"{self.scheme.failure(which, result)} {_way_out(self.scheme, self.options)}"
+                    raise SurveyError(message.strip()) from result
+                progress.finish(len(result))
+                yield which, result
+
+    def _blocks(self, report: Callable[[int], None]) -> Iterable[tuple[slice, Array | ColumnFailure]]:
+        """Each block's values or failure, in the quickest way that the chain and the statistic allow.
+
+        The ways are to subtract sums, to read supplied replicates by rows, and to run the chain forward.
+        """
+        chain, statistic, scheme, options = self.chain, self.statistic, self.scheme, self.options
+        sums = statistic.row_sums(options.one_step)
+        by_subtraction = delete_one.applies(chain)
+        if by_subtraction and sums and isinstance(scheme, Jackknife) and delete_one.has_room(sums, scheme):
+            return delete_one.replicates(chain, statistic.weights, sums, scheme)
+        # The blocks do not depend on n_jobs, so neither do the results.
+        blocks = scheme.blocks(max(len(chain.base), len(statistic.weights), len(statistic.value)))
+        columns = chain.column_weights() if statistic.reads_by_rows(options.one_step) else None
+        n_jobs = options.n_jobs
+        if columns is not None:
+            assert isinstance(scheme, ReplicateColumns)
+            blocks = scheme.column_blocks(len(statistic.value))
+            if len(blocks) == 1 or effective_n_jobs(n_jobs) == 1:  # a worker could not move the progress bar
+                columns, n_jobs = replace(columns, report=report), 1
+        fits = None if statistic.fit is None else statistic.fit.replicated.get(self.key)
+        tasks = (delayed(self._run)(which, fits, columns) for which in blocks)
+        return zip(blocks, Parallel(n_jobs, return_as="generator")(tasks), strict=True)
+
+    def _run(self, which: slice, fits: Array | None, columns: ColumnWeights | None) -> Array | ColumnFailure:
+        """The statistic in one block of replicates. ``fits`` has the values of its fit in all the replicates.
+
+        ``columns`` has the final weights of all the replicates, if they need not be sent through the chain.
+        A failure is returned, not raised, so that the first one is reported whichever worker ends first. If
+        the user accepts it, the replicate that fails is NaN, and the block is run again without it.
+        """
+        values = np.full((which.stop - which.start, len(self.statistic.value)), np.nan)
+        kept = np.arange(len(values)) if fits is None else np.flatnonzero(~np.isnan(fits[which]).all(axis=1))
+        columns = None if columns is None else replace(columns, columns=columns.columns[which])
+        weights: Any = self.scheme.weights(which) if columns is None else columns  # either can `take`
+        while kept.size:
+            try:
+                remaining = weights if len(kept) == len(values) else weights.take(kept, axis=1)
+                block = self.chain.forward(remaining) if columns is None else Block(remaining)
+                block = block if fits is None else replace(block, fits=fits[which][kept])
+                values[kept] = self.statistic.replicate(block, self.options.one_step)
+                break
+            except ColumnFailure as failure:
+                if not _drops(self.scheme, self.options):
+                    return ColumnFailure(str(failure), kept[failure.column], failure.undetermined)
+                kept = np.delete(kept, failure.column)
+        return values
 
 
 class _Progress:
@@ -210,82 +283,3 @@ class _Progress:
         if (done := max(self._finished, self._weights_read // self._n_rows)) > self._bar.n:
             self._bar.total = -(-done // self._count) * self._count
             self._bar.update(done - self._bar.n)
-
-
-def _all_values(chain: Chain, statistic: Statistic, scheme: Scheme, options: CovOptions) -> Array:
-    """The statistic in every replicate, one a row."""
-    blocks = [values for _, values in _values(chain, statistic, scheme, options)]
-    return np.concatenate([np.empty((0, len(statistic.value))), *blocks])
-
-
-def _values(
-    chain: Chain, statistic: Statistic, scheme: Scheme, options: CovOptions
-) -> Iterator[tuple[slice, Array]]:
-    """The statistic in successive blocks of replicates, one a row."""
-    with tqdm(total=len(scheme), desc="replicates", delay=PROGRESS_DELAY, leave=False) as bar:
-        progress = _Progress(bar, len(statistic.weights))
-        for which, result in _blocks(chain, statistic, scheme, options, progress.read):
-            if isinstance(result, ColumnFailure):
-                message = f"{scheme.failure(which, result)} {_way_out(scheme, options)}"
-                raise SurveyError(message.strip()) from result
-            progress.finish(len(result))
-            yield which, result
-
-
-def _blocks(
-    chain: Chain, statistic: Statistic, scheme: Scheme, options: CovOptions, report: Callable[[int], None]
-) -> Iterable[tuple[slice, Array | ColumnFailure]]:
-    """Each block's values or failure, in the quickest way that the chain and the statistic allow.
-
-    The ways are to subtract sums, to read supplied replicates by rows, and to run the chain forward.
-    """
-    sums = statistic.row_sums(options.one_step)
-    by_subtraction = delete_one.applies(chain)
-    if by_subtraction and sums and isinstance(scheme, Jackknife) and delete_one.has_room(sums, scheme):
-        return delete_one.replicates(chain, statistic.weights, sums, scheme)
-    # The blocks do not depend on n_jobs, so neither do the results.
-    blocks = scheme.blocks(max(len(chain.base), len(statistic.weights), len(statistic.value)))
-    columns = chain.column_weights() if statistic.reads_by_rows(options.one_step) else None
-    if columns is not None:
-        assert isinstance(scheme, ReplicateColumns)
-        blocks = scheme.column_blocks(len(statistic.value))
-    fits = None if statistic.fit is None else statistic.fit.replicated.get(_cache_key(chain, scheme, options))
-    n_jobs = options.n_jobs
-    if columns is not None and (len(blocks) == 1 or effective_n_jobs(n_jobs) == 1):
-        columns, n_jobs = replace(columns, report=report), 1  # only this process can move the progress bar
-    tasks = (delayed(_run_block)(chain, statistic, scheme, which, options, fits, columns) for which in blocks)
-    return zip(blocks, Parallel(n_jobs, return_as="generator")(tasks), strict=True)
-
-
-def _run_block(
-    chain: Chain,
-    statistic: Statistic,
-    scheme: Scheme,
-    which: slice,
-    options: CovOptions,
-    fits: Array | None,
-    columns: ColumnWeights | None,
-) -> Array | ColumnFailure:
-    """The statistic in one block of replicates. ``fits`` has the values of its fit in all the replicates.
-
-    A failure is returned, not raised, so that the first one is reported whichever worker ends first. If the
-    user accepts it, the replicate that fails is NaN, and the block is run again without it.
-    ``columns`` has the final weights of all the replicates, if they need not be sent through the chain.
-    """
-    values = np.full((which.stop - which.start, len(statistic.value)), np.nan)
-    kept = np.arange(len(values)) if fits is None else np.flatnonzero(~np.isnan(fits[which]).all(axis=1))
-    weights: Any = (
-        scheme.weights(which) if columns is None else replace(columns, columns=columns.columns[which])
-    )
-    while kept.size:
-        try:
-            remaining = weights if len(kept) == len(values) else weights.take(kept, axis=1)
-            block = chain.forward(remaining) if columns is None else Block(remaining)
-            block = block if fits is None else replace(block, fits=fits[which][kept])
-            values[kept] = statistic.replicate(block, options.one_step)
-            break
-        except ColumnFailure as failure:
-            if not _drops(scheme, options):
-                return ColumnFailure(str(failure), kept[failure.column], failure.undetermined)
-            kept = np.delete(kept, failure.column)
-    return values

@@ -185,7 +185,7 @@ def test_an_interrupt_stops_the_job_and_leaves_the_model_usable(long_job, monkey
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(replication, "_run_block", interrupt)
+        patch.setattr(replication._Replication, "_run", interrupt)
         model.fit()
     assert_array_equal(model.fit().cov_params(), serial)
 
