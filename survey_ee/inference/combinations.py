@@ -86,18 +86,29 @@ class KnownVariance(Variance):
 
 
 @dataclass(frozen=True)
-class MappedVariance(Variance):
-    """The variance of ``matrix`` times some estimates. `DerivedInference` gives its degrees of freedom."""
+class _DerivedVariance(Variance):
+    """The variance of functions of the ``source`` estimates, from their ``derivative``."""
 
-    source: Variance
-    matrix: Array
-
-    def notes(self, labels: pd.Index) -> list[str]:
-        return self.source.notes_of(self.matrix, labels)
+    source: "Inference"
+    derivative: Array
 
     @property
     def components(self) -> dict[str, Array]:
-        return {name: mapped_cov(self.matrix, part) for name, part in self.source.components.items()}
+        parts = self.source.variance.components
+        return {name: mapped_cov(self.derivative, part) for name, part in parts.items()}
+
+    def cov_of(self, matrix: Array) -> Array:
+        return self.source.combination(apply_matrix(matrix, self.derivative))[1]
+
+    def own_df(self, matrix: Array | None = None) -> Array:
+        return self.source.df_of(self.derivative if matrix is None else apply_matrix(matrix, self.derivative))
+
+    def notes(self, labels: pd.Index) -> list[str]:
+        return self.source.variance.notes_of(self.derivative, labels)
+
+    def sources(self) -> list[tuple[Analysis, Array]]:
+        sources = self.source.variance.sources()
+        return [(analysis, apply_matrix(self.derivative, matrix)) for analysis, matrix in sources]
 
 
 class ShareSets(NamedTuple):
@@ -142,7 +153,7 @@ class Meaning:
 
 
 class Inference:
-    """Labelled estimates with their variance. Fits, contrasts and pooled results have subclasses.
+    """Labelled estimates with their variance. A model's fit and a pooled result each have a subclass.
 
     Attributes
     ----------
@@ -224,26 +235,21 @@ class Inference:
         """The analysis that gave the variance, if it is at hand."""
         return self.variance if isinstance(self.variance, Analysis) else None
 
-    def sources(self) -> list[tuple[Analysis, Array]]:
-        """As `Variance.sources`."""
-        return self.variance.sources()
-
     def result_class(self, cls: type[Shell]) -> type[Shell]:
         """The class that shows these numbers as a ``cls``."""
         return cls
 
     def combination(self, matrix: Array) -> tuple[Array, Array]:
         """The value and the covariance of ``matrix`` times the estimates."""
-        value, cov = apply_matrix(matrix, self.params.to_numpy()), self._cov_of(matrix)
+        # These two kinds keep more digits than a product with the covariance matrix does.
+        if isinstance(self.variance, Analysis | _DerivedVariance) or "cov" not in vars(self):
+            cov = self.variance.cov_of(matrix)
+        else:
+            cov = mapped_cov(matrix, self.cov)
+        value = apply_matrix(matrix, self.params.to_numpy())
         if self.meaning.counts is None:
             return value, cov
         return _without_rounding(value, cov, apply_matrix(np.abs(matrix), np.abs(self.params.to_numpy())))
-
-    def _cov_of(self, matrix: Array) -> Array:
-        # An analysis is always asked, since it keeps more digits on its working scale.
-        if "cov" in vars(self) and not isinstance(self.variance, Analysis):
-            return mapped_cov(matrix, self.cov)
-        return self.variance.cov_of(matrix)
 
     def df_of(self, matrix: Array | None = None) -> Array:
         """The degrees of freedom of each row of ``matrix`` times the estimates, or of each estimate."""
@@ -255,6 +261,11 @@ class Inference:
 
     def joint_test(self, matrix: Array, values: Array, hypothesis: str, adjusted: bool = True) -> TestResult:
         """The Wald test of ``matrix @ params = values``. Every joint test of a result comes through here."""
+        if isinstance(self.variance, _DerivedVariance):  # the test is of the source's estimates
+            source, rows = self.variance.source, apply_matrix(matrix, self.variance.derivative)
+            linear = apply_matrix(rows, source.params.to_numpy())
+            offset = linear - apply_matrix(matrix, self.params.to_numpy())
+            return source.joint_test(rows, values + offset, hypothesis, adjusted)
         value, cov = self.combination(matrix)
         result = self._wald_test(matrix, value - values, cov, hypothesis, adjusted)
         self.check_domains(matrix)
@@ -289,43 +300,8 @@ class Inference:
         """``matrix`` times the estimates; or a smooth function with this ``value`` and that derivative."""
         linear, cov = self.combination(matrix)
         params = pd.Series(linear if value is None else value, labels)
-        return DerivedInference(self, matrix, params, cov, title, meaning)
-
-
-class DerivedInference(Inference):
-    """Functions of the ``source`` estimates, whose variance follows from their ``derivative``."""
-
-    def __init__(
-        self,
-        source: Inference,
-        derivative: Array,
-        params: pd.Series,
-        cov: Array,
-        title: str,
-        meaning: Meaning | None,
-    ) -> None:
-        self.source, self.derivative = source, derivative
-        variance, report = MappedVariance(source.variance, derivative), replace(source.report, title=title)
-        super().__init__(
-            params, cov, source.df_resid, variance, report, source.nobs, source.cov_type, meaning
-        )
-
-    def sources(self) -> list[tuple[Analysis, Array]]:
-        return [
-            (analysis, apply_matrix(self.derivative, matrix)) for analysis, matrix in self.source.sources()
-        ]
-
-    def _cov_of(self, matrix: Array) -> Array:
-        return self.source.combination(apply_matrix(matrix, self.derivative))[1]
-
-    def df_of(self, matrix: Array | None = None) -> Array:
-        return self.source.df_of(self.derivative if matrix is None else apply_matrix(matrix, self.derivative))
-
-    def joint_test(self, matrix: Array, values: Array, hypothesis: str, adjusted: bool = True) -> TestResult:
-        rows = apply_matrix(matrix, self.derivative)
-        linear = apply_matrix(rows, self.source.params.to_numpy())
-        offset = linear - apply_matrix(matrix, self.params.to_numpy())
-        return self.source.joint_test(rows, values + offset, hypothesis, adjusted)
+        variance, report = _DerivedVariance(self, matrix), replace(self.report, title=title)
+        return Inference(params, cov, self.df_resid, variance, report, self.nobs, self.cov_type, meaning)
 
 
 def apply_matrix(matrix: Array, values: Array) -> Array:

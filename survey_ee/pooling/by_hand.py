@@ -15,7 +15,7 @@ from survey_ee.inference.estimates import Coefficients, Estimates, as_result, in
 from survey_ee.inference.hypotheses import TestResult
 from survey_ee.pooling.estimates import PooledEstimates, show_as_from_pool
 from survey_ee.pooling.pooled_inference import PooledInference
-from survey_ee.pooling.results import Pooling, is_pooled, pool_results, unwrapped, way_to_pool
+from survey_ee.pooling.results import POOLED_CLASSES, Pooling, pool_results, unwrapped, way_to_pool
 from survey_ee.pooling.rubin import pooled_wald, rubin
 from survey_ee.steps.imputation import ImputedOutcome
 
@@ -150,7 +150,7 @@ def pool(results: Iterable[object]) -> Any:
     own = [unwrapped(one) for one in given]
     if len(own) > 1 and all(isinstance(one, ContrastResults) for one in own):
         return _pool_contrasts(own)
-    if len(own) < 2 or any(is_pooled(one) for one in own):
+    if len(own) < 2 or any(isinstance(one, tuple(POOLED_CLASSES.values())) for one in own):
         raise SurveyError(f"{_NEEDS}.")
     for one in own:
         if way_to_pool(one) is None:

@@ -126,7 +126,7 @@ class _JointVariance(Variance):
         self._matrices: dict[int, Array] = {}
         for (name, member), place in zip(members.items(), self._places, strict=True):
             try:
-                sources = member.sources()
+                sources = member.variance.sources()
             except SurveyError as error:
                 raise SurveyError(f"{name!r} cannot be combined. {error}") from None
             for analysis, matrix in sources:

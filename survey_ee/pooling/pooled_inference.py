@@ -60,12 +60,7 @@ class Aligned:
 
 @dataclass(frozen=True)
 class RubinVariance(Variance):
-    """``W + (1 + 1/m) B``. The joint covariance is formed only when it is asked for.
-
-    Attributes
-    ----------
-    first_only : whether W is the first file's covariance, not the average
-    """
+    """``W + (1 + 1/m) B``, where W is the first file's covariance if ``first_only``, or else the average."""
 
     files: Sequence[Aligned]
     first_only: bool
@@ -128,12 +123,8 @@ class RubinVariance(Variance):
         for file, parts in zip(self._sampled, own, strict=True):
             for name in (name for name in _SHOWN_APART if name in parts):
                 apart[name] = reorder(file, parts[name]) / len(own) + apart.get(name, 0.0)
-        return {
-            "within": within - sum(apart.values()),
-            **apart,
-            "between": between,
-            "total": within + between,
-        }
+        rest = within - sum(apart.values())
+        return {"within": rest, **apart, "between": between, "total": within + between}
 
     @cached_property
     def design_effects(self) -> Array | None:
@@ -154,25 +145,20 @@ class RubinVariance(Variance):
         """Each file's value and covariance of ``matrix`` times the estimates."""
         return [Tested(*file.inference.combination(file.in_file_order(matrix))) for file in self.files]
 
-    def cov_of(self, matrix: Array) -> Array:
-        _, within, between = moments(self.combinations(matrix), self.first_only)
-        return within + between
-
     def complete_df(self, matrix: Array | None = None) -> Array:
         """The fewest degrees of freedom in any file, for each estimate or each row of ``matrix``."""
         if matrix is None:
-            return np.min(
-                [file.in_pooled_order(file.inference.df_of(), np.inf) for file in self.files], axis=0
-            )
-        own = ((file.inference, np.nan_to_num(file.in_file_order(matrix))) for file in self.files)
-        return np.min([one.df_of(rows) for one, rows in own], axis=0)
+            each = [file.in_pooled_order(file.inference.df_of(), np.inf) for file in self.files]
+        else:
+            each = [file.inference.df_of(np.nan_to_num(file.in_file_order(matrix))) for file in self.files]
+        return np.min(each, axis=0)
 
     def own_df(self, matrix: Array | None = None) -> Array:
         if matrix is None:
             between, total = self.between, self.variances
         else:
-            within, between = map(np.diag, moments(self.combinations(matrix), self.first_only)[1:])
-            total = within + between
+            pooled = moments(self.combinations(matrix), self.first_only)
+            between, total = np.diag(pooled.between), np.diag(pooled.within + pooled.between)
         return barnard_rubin(divide(between, total), self.complete_df(matrix), len(self.files))
 
 

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import cache, cached_property, partial, wraps
-from inspect import ismethod
+from inspect import ismethod, signature
 from operator import attrgetter, methodcaller
 from typing import Any, TypeVar
 
@@ -64,10 +64,6 @@ def pools(kind: type) -> Callable[[Class], Class]:
 def unwrapped(result: object) -> Any:
     """A result without statsmodels' wrapper."""
     return result._results if isinstance(result, ResultsWrapper) else result  # noqa: SLF001
-
-
-def is_pooled(result: object) -> bool:
-    return isinstance(result, tuple(POOLED_CLASSES.values()))
 
 
 def pooled_class(kind: type) -> type | None:
@@ -216,7 +212,7 @@ class FileResults:
     def member(self, pooled: object, name: str, pooling_of: Callable[..., Pooling] | None = None) -> Any:
         """The attribute or method ``name`` of the ``pooled`` result, by its rule.
 
-        ``pooling_of`` takes a method, its arguments and the files' answers, and says how to pool those.
+        ``pooling_of`` gives a call's `Pooling`, from the method's name, its arguments and a file's answer.
         """
         rule, results = self.rules[name], self.results
         if not isinstance(rule, str):
@@ -230,7 +226,8 @@ class FileResults:
         @wraps(member)
         def call(*args: object, **kwargs: object) -> Any:
             each = on_workers(methodcaller(name, *args, **kwargs), results, len(results))
-            pooling = pooling_of(member, args, kwargs, each) if pooling_of else self.pooling
+            given = signature(member).bind(*args, **kwargs).arguments
+            pooling = pooling_of(name, given, each[0]) if pooling_of else self.pooling
             return _by_rule(rule, each, pooling, name)
 
         return call

@@ -37,10 +37,6 @@ def _is_shared(value: object) -> bool:
     return _is_ours(value) or isinstance(value, np.ndarray | pd.DataFrame | pd.Series)
 
 
-def _blank(kind: type) -> object:
-    return object.__new__(kind)
-
-
 def _set_attributes(value: object, attributes: dict[str, object]) -> None:
     vars(value).update(attributes)
 
@@ -61,7 +57,7 @@ class _Sender(cloudpickle.CloudPickler):
 
     def reducer_override(self, value: object) -> object:
         if _is_ours(value):
-            return _blank, (type(value),), dict(vars(value)), None, None, _set_attributes
+            return object.__new__, (type(value),), dict(vars(value)), None, None, _set_attributes
         return super().reducer_override(value) if (patsy := reduce_patsy(value)) is NotImplemented else patsy
 
     def pack(self, value: object) -> bytes | None:

@@ -3,7 +3,6 @@
 import pickle
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Generic, Self, TypeVar
 
@@ -17,7 +16,7 @@ from survey_ee._wide_matrix import WideMatrix
 from survey_ee.effects.interface import Description, Record, Result
 from survey_ee.equations.equation import Estimate
 from survey_ee.equations.statistic import Statistic
-from survey_ee.inference.combinations import Inference, KnownVariance, Meaning, Variance, apply_matrix
+from survey_ee.inference.combinations import Inference, Meaning, Variance, apply_matrix
 from survey_ee.inference.estimates import as_result
 from survey_ee.inference.hypotheses import TestResult, in_given_rows, orthonormal
 from survey_ee.models.base.regression import RegressionSpec
@@ -31,7 +30,7 @@ NOT_CONVERGED = "The fit did not converge: do not use it."
 _SAME_FIT = 1e-3  # in standard errors; solving an equation again moves its root by far less
 
 
-class Fit(Generic[Spec]):
+class Fit(Variance, Generic[Spec]):
     """A model's solution and its variance.
 
     Attributes
@@ -82,10 +81,18 @@ class Fit(Generic[Spec]):
         return variances
 
     @property
-    def variance(self) -> Variance:
-        if "components" in self.record:
-            return KnownVariance(self.record["components"], self.record["design_effects"])
-        return self.analysis
+    def components(self) -> Mapping[str, Array]:
+        return self.record.get("components") or self.analysis.components
+
+    @property
+    def design_effects(self) -> Array | None:
+        return self.record["design_effects"] if "components" in self.record else self.analysis.design_effects
+
+    def sources(self) -> list[tuple[Analysis, Array]]:
+        return self.analysis.sources()
+
+    def notes(self, labels: pd.Index) -> list[str]:
+        return self.variance_notes
 
     @cached_property
     def description(self) -> Description:
@@ -94,10 +101,6 @@ class Fit(Generic[Spec]):
         description = self.spec.describe(self.analysis, self.record["df"])
         labels = self.analysis.chain.variable_labels
         return {**description, "labels": dict(labels)} if labels else description
-
-    @property
-    def notes(self) -> list[str]:
-        return self.description["notes"] + [NOT_CONVERGED] * (not self.record["converged"])
 
     @cached_property
     def variance_notes(self) -> list[str]:
@@ -109,9 +112,8 @@ class Fit(Generic[Spec]):
     @property
     def report(self) -> Report:
         facts = self.spec.summary_facts(self.record, self.description)
-        return Report(
-            self.spec.title, facts, notes=self.notes, variable_labels=self.description.get("labels")
-        )
+        notes = self.description["notes"] + [NOT_CONVERGED] * (not self.record["converged"])
+        return Report(self.spec.title, facts, notes=notes, variable_labels=self.description.get("labels"))
 
     def combination(self, matrix: Array) -> tuple[Array, Array]:
         """The value and covariance of ``matrix @ params``. Badly scaled terms lose no digits."""
@@ -126,6 +128,8 @@ class Fit(Generic[Spec]):
         if matrix is None or self.spec.design is None:
             return smallest_df(own, matrix, df)
         return self.analysis.df_of(np.nan_to_num(matrix))
+
+    own_df = df_of
 
     def derived(
         self,
@@ -144,8 +148,7 @@ class Fit(Generic[Spec]):
         """Keep only the record. It gains the variance components and the ``lasting`` entries."""
         record: Any = {**self.saved_record, **lasting, "variance_notes": self.variance_notes}
         with suppress(SurveyError):  # a replicate may fail once a step is frozen; the estimates still stand
-            variance = self.variance
-            record |= {"components": dict(variance.components), "design_effects": variance.design_effects}
+            record |= {"components": dict(self.components), "design_effects": self.design_effects}
         self.spec, self.record, self.solved = self.spec.without_data(), record, None
 
     @property
@@ -165,35 +168,14 @@ def _unpickled(kind: type[Spec], packed: portable.Packed) -> Fit[Spec]:
     return Fit(kind.unpack(content), content["record"])
 
 
-@dataclass(frozen=True)
-class _VarianceOfFit(Variance):
-    """A fit's variance, which loaded results must solve their equation to give."""
-
-    fit: Fit[Any]
-
-    @property
-    def components(self) -> Mapping[str, Array]:
-        return self.fit.variance.components
-
-    @property
-    def design_effects(self) -> Array | None:
-        return self.fit.variance.design_effects
-
-    def notes(self, labels: pd.Index) -> list[str]:
-        return self.fit.variance_notes
-
-    def sources(self) -> list[tuple[Analysis, Array]]:
-        return self.fit.analysis.sources()
-
-
 class FitInference(Inference):
     """A fit's coefficients. They need only its record, and so outlive its data."""
 
     def __init__(self, fit: Fit[Any]) -> None:
         self.fit, record = fit, fit.record
-        params, variance = pd.Series(record["params"], fit.spec.labels, copy=True), _VarianceOfFit(fit)
+        params = pd.Series(record["params"], fit.spec.labels, copy=True)
         super().__init__(
-            params, record["cov"], record["df"], variance, fit.report, record["nobs"], record["cov_type"]
+            params, record["cov"], record["df"], fit, fit.report, record["nobs"], record["cov_type"]
         )
         self.meaning = Meaning("Coefficient")
 
@@ -226,9 +208,6 @@ class FitInference(Inference):
         """The covariance, with NaN for combinations that use a parameter without a variance."""
         unknown = (matrix != 0) @ np.isnan(np.diag(self.fit.record["cov"]))
         return np.where(unknown | unknown[:, None], np.nan, cov) if unknown.any() else cov
-
-    def df_of(self, matrix: Array | None = None) -> Array:
-        return self.fit.df_of(matrix)
 
     def joint_test(self, matrix: Array, values: Array, hypothesis: str, adjusted: bool = True) -> TestResult:
         transform, theta, cov = self.fit.working

@@ -1,7 +1,6 @@
 """A model's fits to several completed files, pooled."""
 
-import inspect
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from copy import copy
 from dataclasses import replace
 from functools import partial
@@ -68,19 +67,12 @@ class PooledFit(PooledEstimates, ModelResults):
     def _spec(self) -> ModelSpec:
         return spec_of(self.model.models[0])
 
-    def _pooling_of(
-        self,
-        method: Callable[..., object],
-        args: Sequence[object],
-        kwargs: dict[str, object],
-        each: list[Any],
-    ) -> Pooling:
-        """How to pool what ``each`` file's ``method`` gave, with notes on the columns that the call adds."""
-        if isinstance(each[0], TestResult):
-            require_one_order(self, method.__name__)
-        pooling, given = self._files.pooling, inspect.signature(method).bind(*args, **kwargs).arguments
-        notes = [*pooling.notes, *notes_on_method(self.model, given)]
-        return replace(pooling, notes=tuple(dict.fromkeys(notes)))
+    def _pooling_of(self, name: str, given: Mapping[str, object], answer: object) -> Pooling:
+        """How to pool the answers of the method ``name``, with notes on the columns that the call adds."""
+        if isinstance(answer, TestResult):
+            require_one_order(self, name)
+        notes = [*self._files.pooling.notes, *notes_on_method(self.model, given)]
+        return replace(self._files.pooling, notes=tuple(dict.fromkeys(notes)))
 
     def _term_tests(self, names: list[str], method: Method) -> Iterator[Callable[[], TestResult]]:
         return (partial(self.quasi_score_test, name, method=method) for name in names)

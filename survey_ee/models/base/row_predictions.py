@@ -10,11 +10,11 @@ import pandas as pd
 from survey_ee._arrays import Array, chunks
 from survey_ee.data.groups import in_order
 from survey_ee.effects.prediction import Prediction
-from survey_ee.inference.combinations import Inference, MappedVariance, Meaning, Variance, apply_matrix
+from survey_ee.inference.combinations import Inference, Meaning, Variance, apply_matrix
 from survey_ee.inference.estimates import Estimates, as_result
 from survey_ee.models.base.fit import Fit
 from survey_ee.models.base.regression import RegressionSpec
-from survey_ee.variance.analysis import Analysis, require_joint
+from survey_ee.variance.analysis import Analysis, mapped_cov, require_joint
 
 
 class _OfRows(Variance):
@@ -61,11 +61,7 @@ class _OfRows(Variance):
 
     @property
     def components(self) -> Mapping[str, Array]:
-        return MappedVariance(self._fit.variance, self._whole).components
-
-    @property
-    def design_effects(self) -> None:
-        return None
+        return {name: mapped_cov(self._whole, part) for name, part in self._fit.components.items()}
 
 
 def predictions(

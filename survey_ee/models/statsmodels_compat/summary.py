@@ -104,4 +104,4 @@ def head_and_notes(results: Any, yname: str | None) -> tuple[dict[str, str], dic
     right |= {"Df Residuals": results.df_resid, "Df Model": results.df_model}
     right["No. Iterations"] = results.fit_history["iteration"]
     left, right = ({f"{name}:": str(value) for name, value in side.items()} for side in (left, right))
-    return left, right, fit.notes + fit.variance_notes
+    return left, right, fit.report.notes + fit.variance_notes
