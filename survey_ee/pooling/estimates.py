@@ -19,7 +19,7 @@ from survey_ee.pooling.results import FileResults, Pooling, pools
 
 # White, Royston and Wood's rule: with 100 files for each unit of the fraction of missing information, an
 # estimate's Monte Carlo error is a tenth of its standard error.
-FILES_PER_FRACTION = 100
+_FILES_PER_FRACTION = 100
 
 
 @pools(Estimates)
@@ -127,10 +127,10 @@ class PooledEstimates(Estimates):
     def _too_few(self) -> list[str]:
         """A note if there are too few files for the fraction of missing information."""
         fractions = self.fraction_missing_information.fillna(0)
-        if not FILES_PER_FRACTION * fractions.max() > self.m:
+        if not _FILES_PER_FRACTION * fractions.max() > self.m:
             return []
         worst = int(fractions.argmax())
-        wanted = int(np.ceil(FILES_PER_FRACTION * fractions.iloc[worst] / 10)) * 10
+        wanted = int(np.ceil(_FILES_PER_FRACTION * fractions.iloc[worst] / 10)) * 10
         share = self.monte_carlo_error.iloc[worst] / self.bse.iloc[worst]
         return [
             f"m = {self.m} is too small for {preview(self._labels[[worst]])}: other imputations would move "

@@ -135,6 +135,7 @@ def test_a_pooled_result_is_of_a_written_class_and_has_the_members_that_it_lists
     kind = type(of_one_file(name))
     for base in kind.__mro__:
         assert set(listed(base)) <= set(dir(result))
+    assert not rules_of(kind).keys() & {*vars(cls), *vars(se.PooledFit)}  # the rule would hide that member
     assert rules_of(kind).keys() <= set(dir(result)) & set(dir(of_one_file(name)))
 
 
@@ -144,19 +145,16 @@ def test_a_pooled_result_adds_only_the_public_pooled_classes_to_its_ancestors(na
     assert set(cls.__mro__[1:]) - set(kind.__mro__) <= {se.PooledEstimates, se.PooledFit}
 
 
-@pytest.mark.parametrize("name", ["glm", "gee", "mnlogit", "tobit", "ordinal", "ivreg", "equation"])
+@pytest.mark.parametrize(
+    "name", ["glm", "gee", "mnlogit", "tobit", "ordinal", "ivreg", "equation", "phreg", "finegray"]
+)
 def test_a_pooled_fit_has_four_ancestors_unless_it_is_of_another_exported_class_too(name):
     cls, kind = type(RESULTS[name](multiple())), type(of_one_file(name))
     assert se.PooledFit.__mro__[1:-1] == (se.PooledEstimates, se.ModelResults, se.Coefficients, se.Estimates)
-    if kind in (se.OrdinalResults, se.IVResults, se.EEResults):
+    if kind in (se.OrdinalResults, se.IVResults, se.EEResults, se.SurveyPHRegResults, se.FineGrayResults):
         assert cls.__bases__ == (se.PooledFit, kind) and kind.__bases__ == (se.ModelResults,)
     else:
         assert cls is se.PooledFit
-
-
-@pytest.mark.parametrize("name", ["phreg", "finegray"])
-def test_a_pooled_fit_of_hazards_has_two_exported_parents(name):
-    assert type(RESULTS[name](multiple())).__bases__ == (se.PooledFit, type(of_one_file(name)))
 
 
 def test_plain_numbers_are_not_averaged_unless_a_rule_says_so():
