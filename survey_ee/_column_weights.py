@@ -11,7 +11,7 @@ from scipy import sparse
 from survey_ee._arrays import CACHE_CELLS, Array, Matrix, Rows, chunks, inner, weighted_sums
 
 # A tile of weights is small enough to stay in the cache, and long enough to repay a call for each column.
-TILE_ROWS, _TILE_CELLS = 16_000, 320_000
+TILE_ROWS, TILE_CELLS = 16_000, 320_000
 _FEW_SUMS = 40  # if a run of rows adds to no more sums than this, a dense product beats a sparse one
 
 
@@ -115,13 +115,8 @@ def scaled_tiles(weights: Weights, factor: Array) -> Callable[[slice, Array], It
 
 
 def _tile_columns(rows: slice, count: int) -> Iterator[slice]:
-    size = max(_TILE_CELLS // (rows.stop - rows.start), 1)
+    size = max(TILE_CELLS // (rows.stop - rows.start), 1)
     return (slice(start, start + size) for start in range(0, count, size))
-
-
-def read_chunks(weights: Weights) -> Iterator[slice]:
-    """The rows to read at a time in all the replicates."""
-    return chunks(len(weights), weights.shape[1], _TILE_CELLS)
 
 
 def _used_columns(terms: sparse.csr_array) -> tuple[Matrix, Array]:

@@ -96,6 +96,20 @@ def require_short(values: object, what: str, most: int) -> None:
         raise too_large(f"{what} has {count:,} values", most, "Give fewer.")
 
 
+def require_estimates(count: int) -> None:
+    if count > MAX_ESTIMATES:
+        way_out = "Merge domains or levels, or take some domains at a time with design.subset."
+        raise too_large(f"That would be {count:,} estimates", MAX_ESTIMATES, way_out)
+
+
+def require_quantiles(count: int, what: str, rows: int, domains: int) -> None:
+    """Refuse too many points of each domain's distribution. The error calls them ``what``."""
+    require_estimates(count * domains)
+    if rows * count > (most := most_cells(MAX_ROW_QUANTILES, copies=16)):
+        size = f"{count:,} {what} of {rows:,} rows are too many"
+        raise too_large(size, f"{most:,} for their product", "Ask for fewer at a time.")
+
+
 def _address_space() -> float:
     """The bytes that this process may allocate, where ``ulimit -v`` or a job scheduler has capped them."""
     if sys.platform == "win32":

@@ -13,7 +13,7 @@ from scipy import sparse
 from survey_ee._arrays import Array, spread
 from survey_ee._errors import SurveyError, choose, nearest, preview
 from survey_ee._keywords import checks_keywords
-from survey_ee._limits import MAX_CROSSTAB_CELLS, too_large
+from survey_ee._limits import MAX_CROSSTAB_CELLS, require_estimates, too_large
 from survey_ee._report import Report
 from survey_ee._types import CovKwds, CovType
 from survey_ee.data.frames import Columns, as_list
@@ -78,7 +78,7 @@ class Crosstab:
             in_row = variables.indicators(row, rows, height)
             self._cells = in_row.times(variables.indicators(column, columns, width))
         self._codes = variables.analysed(row, rows) * width + variables.analysed(column, columns)
-        table.require_room(len(table.domains) * height * width)
+        require_estimates(len(table.domains) * height * width)
         self._labels = table.labels(crossed(self._rows, self._columns))
         self._domains = table.domain_labels
         self._title = f"{row} by {column}" + f", within {', '.join(map(str, table.by))}" * bool(table.by)

@@ -9,6 +9,7 @@ import pandas as pd
 
 from survey_ee._arrays import Array
 from survey_ee._errors import EstimationWarning, SurveyError, preview, warn
+from survey_ee._limits import require_estimates
 from survey_ee._types import CovKwds, CovType
 from survey_ee.data.frames import Columns, is_numeric
 from survey_ee.data.groups import in_order
@@ -42,7 +43,7 @@ def _factor(table: Tabulation, name: Hashable, levels: Levels | None) -> _Tabula
     variables = table.variables
     variables.require_hot_deck(name, "A proportion", "use se.mean for a variable of 0 and 1")
     codes, labels = variables.coded(name, levels)
-    table.require_room(len(table.domains) * len(labels))
+    require_estimates(len(table.domains) * len(labels))
     counts = table.counts(variables.analysed(name, codes), len(labels))
     return _Tabulated(variables.indicators(name, codes, len(labels)), counts, labels)
 
@@ -247,12 +248,11 @@ def mean(
                 "the denominator. Impute them, or leave out population_size.",
                 EstimationWarning,
             )
-    sizes = None if population_size is None else _sizes(population_size, table)
+    sizes = None if population_size is None else _domain_sizes(population_size, table)
     return _result(Estimates, table, parts, several, "Mean", standard=standard, sizes=sizes)
 
 
-def _sizes(given: PopulationSize, table: Tabulation) -> Array:
-    """The known size of each domain."""
+def _domain_sizes(given: PopulationSize, table: Tabulation) -> Array:
     labels = table.domains.labels
     if isinstance(given, Mapping | pd.Series) != bool(table.by):
         raise SurveyError(

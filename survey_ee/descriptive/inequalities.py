@@ -11,7 +11,7 @@ from scipy import sparse, special
 
 from survey_ee._arrays import Array, divide, spread
 from survey_ee._errors import SurveyError, choose
-from survey_ee._limits import MAX_ESTIMATES, require_short
+from survey_ee._limits import MAX_ESTIMATES, require_quantiles, require_short
 from survey_ee._types import CovKwds, CovType
 from survey_ee.data.frames import Columns, require
 from survey_ee.descriptive.incomes import IncomeIndices, LorenzCurves, income_measure, scale_of
@@ -219,7 +219,7 @@ def lorenz(
     if levels.empty or levels.has_duplicates or not ((levels >= 0) & (levels <= 1)).all():
         raise SurveyError(f"q must be distinct numbers from 0 to 1, not {q!r}.")
     table = Tabulation(design, [one_name(y, design, "y")], by, False, cov_type, cov_kwds)
-    table.require_row_quantiles(len(levels), "points of a Lorenz curve")
+    require_quantiles(len(levels), "points of a Lorenz curve", len(table.rows), len(table.domains))
     incomes = table.variables.distribution_of(y, "A Lorenz curve")
     analysis = _ranked_analysis(table, incomes, Lorenz(_sorted(table, incomes), levels.to_numpy()))
     counts, title = np.repeat(table.counts(), len(levels)), table.title("Lorenz curve")

@@ -74,7 +74,6 @@ class Measure:
 
 
 def join_measures(measures: Sequence[Measure]) -> Measure:
-    """The measures side by side."""
     if len(measures) == 1:
         return measures[0]
     slopes = {}
@@ -169,9 +168,8 @@ class Measurer:
         """Say if either variable was imputed without regard to the other."""
         if self.donate_together(first, second):
             return
-        pairs = [
-            (name, other) for name, other in ((first, second), (second, first)) if name in self.file.imputed
-        ]
+        both_ways = (first, second), (second, first)
+        pairs = [(name, other) for name, other in both_ways if name in self.file.imputed]
         if self.bias_adjust and len(pairs) == 2:
             raise SurveyError(
                 f"bias_adjust cannot restore the association of {first!r} and {second!r}, which have "

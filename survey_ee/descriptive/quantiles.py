@@ -10,7 +10,7 @@ from scipy import sparse
 
 from survey_ee._arrays import Array, spread
 from survey_ee._errors import NotEstimableWarning, SurveyError, warn
-from survey_ee._limits import MAX_THRESHOLD_CELLS
+from survey_ee._limits import MAX_THRESHOLD_CELLS, require_quantiles
 from survey_ee._tolerances import ARITHMETIC_ERROR
 from survey_ee._types import CovKwds, CovType
 from survey_ee.data.frames import Columns, as_list, plain
@@ -148,7 +148,7 @@ def quantile(
     table = Tabulation(design, names, by, False, cov_type, cov_kwds, separately=True)
     way_out = "estimate it from the respondents with adjust_nonresponse"
     columns = np.array([table.variables.distribution_of(name, "A quantile", way_out) for name in names])
-    table.require_row_quantiles(len(names) * len(wanted), "quantiles")
+    require_quantiles(len(names) * len(wanted), "quantiles", len(table.rows), len(table.domains))
 
     count = len(table.domains) * len(names)
     groups = table.groups([Measure.of(values, ~np.isnan(values)) for values in columns])

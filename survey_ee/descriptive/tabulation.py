@@ -10,14 +10,7 @@ from scipy import sparse
 
 from survey_ee._arrays import Array, Matrix, spread
 from survey_ee._errors import NotEstimableWarning, SurveyError, preview, warn
-from survey_ee._limits import (
-    MAX_ESTIMATES,
-    MAX_FUNCTION_REPLICATES,
-    MAX_FUNCTION_WORK,
-    MAX_ROW_QUANTILES,
-    most_cells,
-    too_large,
-)
+from survey_ee._limits import MAX_FUNCTION_REPLICATES, MAX_FUNCTION_WORK, require_estimates, too_large
 from survey_ee._types import CovKwds, CovType
 from survey_ee.data.frames import Columns, as_list, column
 from survey_ee.data.groups import Groups, group_rows, in_order
@@ -49,7 +42,6 @@ def read_names(y: object, design: Design, argument: str = "y") -> tuple[list[Has
 
 
 def one_name(name: Hashable, design: Design, argument: str) -> Hashable:
-    """The name in an argument that takes a single column, once checked."""
     column(file_of(design).frame, name, argument)
     return name
 
@@ -62,14 +54,7 @@ class Tabulation:
     Rows must also have a value of the ``needed`` columns, which are a standard population's.
 
     An estimator makes measures with `variables`, a statistic of them with `ratios`, and then calls `analysis`
-    and `result`.
-
-    Attributes
-    ----------
-    rows : the positions of the analysed rows in the file
-    weights, domains : of those rows
-    domain_labels : None without ``by``
-    n_missing : by variable, the rows with a weight that lack it
+    and `result`. ``rows`` has the analysed rows' positions in the file.
     """
 
     def __init__(
@@ -142,22 +127,6 @@ class Tabulation:
         if self.bias_adjust:
             self.notes.append(notes.BIAS_ADJUSTED)
 
-    @staticmethod
-    def require_room(count: int) -> None:
-        if count > MAX_ESTIMATES:
-            raise too_large(
-                f"That would be {count:,} estimates",
-                MAX_ESTIMATES,
-                "Merge domains or levels, or take some domains at a time with design.subset.",
-            )
-
-    def require_row_quantiles(self, count: int, what: str) -> None:
-        """Refuse ``count`` points of a distribution, called ``what``, if rows times points are too many."""
-        self.require_room(len(self.domains) * count)
-        if len(self.rows) * count > (most := most_cells(MAX_ROW_QUANTILES, copies=16)):
-            size = f"{count:,} {what} of {len(self.rows):,} rows are too many"
-            raise too_large(size, f"{most:,} for their product", "Ask for fewer at a time.")
-
     def require_few_deletions(self, work: str, way_out: str) -> None:
         """Refuse a jackknife that redoes ``work`` so often that its time is about the square of the rows."""
         chain = self.file.chain
@@ -189,7 +158,7 @@ class Tabulation:
     ) -> Ratios:
         """Each domain's means of the ``measures``, or their sums over ``bottom``'s or over ``sizes``."""
         domains, widths = self.domains if domains is None else domains, [one.width for one in measures]
-        self.require_room(len(domains) * sum(widths))
+        require_estimates(len(domains) * sum(widths))
         top = join_measures(measures).by_group(domains.codes, len(domains))
         members = membership(self.groups(measures, domains), len(domains) * len(measures))
         group = np.repeat(np.arange(members.shape[1]), np.tile(widths, len(domains)))
@@ -345,7 +314,6 @@ def crossed(outer: pd.Index, inner: pd.Index) -> pd.MultiIndex:
 
 
 def _warn_of(labels: pd.Index | None, mask: Array, problem: str) -> None:
-    """Warn that the groups in ``mask`` have a ``problem``."""
     if not mask.any():
         return
     subject = "The estimate"

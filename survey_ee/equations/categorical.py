@@ -22,7 +22,7 @@ from survey_ee.equations.equation import Equation, Estimate, Point
 from survey_ee.equations.families import Distribution, softmax
 from survey_ee.equations.glm import Regression
 from survey_ee.equations.solver import ParameterMetric, Root
-from survey_ee.equations.statistic import RowSums
+from survey_ee.equations.statistic import RowSums, Summands
 from survey_ee.steps.base import Adjoint, Block
 from survey_ee.steps.influence import Influence
 
@@ -34,14 +34,11 @@ class _LevelScores(Point):
 
     equation: "_LevelEquation"
     gradient: Array
-
-    def _probabilities(self) -> Array:
-        """The probability of each level, in each row."""
-        raise NotImplementedError
+    probabilities: Array  # of each level, in each row
 
     @property
     def log_likelihood(self) -> float:
-        logs = np.log(np.maximum(self._probabilities(), TINY))
+        logs = np.log(np.maximum(self.probabilities, TINY))
         return float((self.equation.y * logs).sum(axis=0) @ self.equation.weights)
 
     def of_level(self, level: int, rows: Rows) -> Array:
@@ -51,9 +48,6 @@ class _LevelScores(Point):
     def _parts(self, gradient: Array, rows: Rows) -> list[tuple[Array, Array]]:
         """The row scores, as matrices side by side, each with a factor for its rows."""
         raise NotImplementedError
-
-    def _row_scores(self, gradient: Array, rows: Rows) -> Array:
-        return np.hstack([basis * factor[:, None] for basis, factor in self._parts(gradient, rows)])
 
     def _influence(self, gradient: Array) -> Influence:
         parts, unit = self._parts(gradient, slice(None)), np.eye(len(self.equation.names))
@@ -73,14 +67,12 @@ class _LevelScores(Point):
         return Adjoint(self._influence(self.gradient), slopes)
 
     def score_sums(self) -> RowSums:
-        def slope(level: int, rows: Rows) -> Array:
-            return self._row_scores(self.of_level(level, rows), rows)
+        def scores(level: int | None, rows: Rows) -> Array:
+            gradient = self.gradient[:, rows] if level is None else self.of_level(level, rows)
+            return np.hstack([basis * factor[:, None] for basis, factor in self._parts(gradient, rows)])
 
-        return RowSums(
-            lambda rows: self._row_scores(self.gradient[:, rows], rows),
-            len(self.equation.names),
-            {level: partial(slope, level) for level in self.equation.imputed},
-        )
+        slopes: dict[int, Summands] = {level: partial(scores, level) for level in self.equation.imputed}
+        return RowSums(partial(scores, None), len(self.equation.names), slopes)
 
 
 class _LevelEquation(Equation):
@@ -139,13 +131,10 @@ class _OrdinalScores(_LevelScores):
     def __init__(self, equation: "OrdinalEquation", cuts: Array) -> None:
         self.equation, self._cuts = equation, cuts
         chance, density = equation.distribution.probabilities(cuts)
-        chance = np.maximum(chance, TINY)
+        self.probabilities = np.maximum(chance, TINY, out=chance)
         # The density at a cut, over the probability of the level below it and of the level above it.
         self._below, self._above = density / chance[:-1], density / chance[1:]
         self.gradient = equation.y[:-1] * self._below - equation.y[1:] * self._above
-
-    def _probabilities(self) -> Array:
-        return self.equation.distribution.probabilities(self._cuts)[0]
 
     def of_level(self, level: int, rows: Rows) -> Array:
         cut = np.arange(len(self._cuts))[:, None]
@@ -269,14 +258,11 @@ class _MultinomialScores(_LevelScores):
     equation: "MultinomialEquation"
 
     def __init__(self, equation: "MultinomialEquation", eta: Array) -> None:
-        self.equation, self._eta = equation, eta
-        self._chance = self._probabilities()[equation.others]
+        self.equation, self.probabilities = equation, softmax(eta, equation.reference)
+        self._chance = self.probabilities[equation.others]
         # The indicators add up to one, unless a hot deck's donors have levels that the domain lacks.
         self._size = equation.y.sum(axis=0)
         self.gradient = equation.y[equation.others] - self._chance * self._size
-
-    def _probabilities(self) -> Array:
-        return softmax(self._eta, self.equation.reference)
 
     def of_level(self, level: int, rows: Rows) -> Array:
         return (self.equation.others == level)[:, None] - self._chance[:, rows]

@@ -80,13 +80,13 @@ def unaliased(matrix: Matrix, weights: Array) -> Array:
     if ordinary.size:
         transform = whitening(ordinary, weights)
         white[:, transform.any(axis=1)] = transform
-    return _unaliased_in(replace(matrix, ordinary=ordinary @ white).gram(weights))
+    return _unaliased_from_gram(replace(matrix, ordinary=ordinary @ white).gram(weights))
 
 
 def _plainly_unaliased(matrix: Array, weights: Array) -> Array | None:
     """`unaliased` from cross-products, in a fraction of the time. None if those leave any doubt."""
     gram = cross(matrix, weights)
-    keep = _unaliased_in(gram)
+    keep = _unaliased_from_gram(gram)
     if not keep.any() or is_ill_conditioned(gram[np.ix_(keep, keep)]):
         return None
     contrasts = np.eye(len(gram))[:, ~keep]
@@ -97,8 +97,7 @@ def _plainly_unaliased(matrix: Array, weights: Array) -> Array | None:
     return keep if (left <= _EXACTLY_SPANNED * np.diag(gram)[~keep]).all() else None
 
 
-def _unaliased_in(gram: Array) -> Array:
-    """`unaliased`, from the columns' cross-products alone."""
+def _unaliased_from_gram(gram: Array) -> Array:
     root = np.zeros_like(gram)
     for j, column in enumerate(gram):  # Cholesky's method, passing over the columns with nothing left
         left = column[j:] - root[j:, :j] @ root[j, :j]

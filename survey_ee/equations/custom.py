@@ -39,8 +39,9 @@ class _CustomScores(Point):
         return -np.column_stack([equation.difference(self.theta, j, h) for j, h in enumerate(equation.steps)])
 
     def adjoint(self) -> Adjoint:
-        weights, by_outcome = self.equation.weights, self.equation.slopes(self.theta)
-        slopes = {key: Influence.of(slope, weights) for key, slope in by_outcome.items()}
+        equation = self.equation
+        by_outcome = {} if equation.slopes is None else equation.slopes(self.theta)
+        slopes = {key: Influence.of(slope, equation.weights) for key, slope in by_outcome.items()}
         return Adjoint(Influence.of(self.rows), slopes)
 
 
@@ -69,7 +70,7 @@ class CustomEquation(Equation):
         self.function, self.derivative, self.weights, self.names = function, derivative, weights, names
         self.transform = np.eye(len(names))
         self.shifts: dict[int, Array] = {}
-        self.slopes: Callable[[Array], dict[int, Array]] = _no_slopes
+        self.slopes: Callable[[Array], dict[int, Array]] | None = None
         self.steps, self.roughness = np.maximum(np.abs(start), 1.0) * 1e-5, 0.0
         self.measure(start)
 
@@ -84,7 +85,6 @@ class CustomEquation(Equation):
             yield (self.row_scores(theta - move) - self.row_scores(theta + move)) / (2 * move.sum())
 
     def difference(self, theta: Array, j: int, step: float) -> Array:
-        """The central difference of the total score in parameter ``j``."""
         move = step * np.eye(len(theta))[j]
         return self.weights @ (self.row_scores(theta + move) - self.row_scores(theta - move)) / (2 * step)
 
@@ -130,7 +130,3 @@ class CustomEquation(Equation):
         other = super().in_replicate(block, column)
         other.shifts = {key: shift.column(column) for key, shift in block.shifts.items()}
         return other
-
-
-def _no_slopes(theta: Array) -> dict[int, Array]:
-    return {}

@@ -23,16 +23,14 @@ _MOST_SUMMED = 200  # parameters; with more, the rows' Jacobians are too large t
 
 
 class Point:
-    """An equation at some parameters. A subclass defines `score`, `jacobian` and `adjoint`."""
+    """An equation at some parameters: its total `score`, minus the score's `jacobian`, and its `adjoint`."""
 
     @property
     def score(self) -> Array:
-        """The weighted total of the rows' scores."""
         raise NotImplementedError
 
     @property
     def jacobian(self) -> Array:
-        """Minus the derivative of `score`."""
         raise NotImplementedError
 
     def adjoint(self) -> Adjoint:
@@ -204,7 +202,6 @@ class Equation:
                 raise
 
     def failure(self, root: Root, point: Point, column: int = 0) -> ColumnFailure:
-        """The error for an iteration that ended at ``point`` without a solution."""
         return ColumnFailure(self.explain(root), column, self.undetermined(point.jacobian))
 
     def explain(self, root: Root) -> str:
@@ -289,7 +286,6 @@ class Estimate(Statistic):
         return self.theta + np.linalg.solve(jacobians, sums[:, :p, None])[..., 0]
 
     def _refitted(self, block: Block) -> Array:
-        """The root in each replicate, a row each."""
         roots, slow = self.equation.refit(self, block)
         for column in slow:
             try:

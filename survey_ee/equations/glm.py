@@ -21,10 +21,9 @@ from survey_ee._arrays import (
     invert,
     outer_rows,
 )
-from survey_ee._column_weights import Weights, read_chunks
+from survey_ee._column_weights import TILE_CELLS, TILE_ROWS, Weights, scaled_tiles
 from survey_ee._errors import SurveyError
 from survey_ee._wide_matrix import WideMatrix, row_chunks
-from survey_ee.equations.canonical import RefitMatrix
 from survey_ee.equations.conditioning import SpanningRows, conditioned, is_ill_conditioned
 from survey_ee.equations.equation import Equation, Estimate, Point
 from survey_ee.equations.families import Mean
@@ -36,6 +35,9 @@ from survey_ee.steps.influence import Influence
 RESPONSE = 0  # the key of the response, if it is an imputed outcome
 _FEW_COLUMNS = 100  # with more, even one row's Jacobian is found sooner by a matrix product
 _FEW_ROWS = 200  # with fewer, a wide matrix is made dense: its products have a large fixed cost
+SINGLE_FROM = 20_000  # rows: with this many, rounding errors average out, and the time saved is felt
+_MOST_SPREAD = 10  # between the largest and the smallest standard error of orthonormal columns
+_SERIES_UP_TO = 0.3  # a change of the linear predictor at which the series' next term is below 3e-8
 
 
 @dataclass(frozen=True)
@@ -113,7 +115,6 @@ class GLMScores(Point):
 
 
 def _influence(matrix: Matrix, scale: Array) -> Influence:
-    """`Influence.of`, also for a wide matrix."""
     if not isinstance(matrix, WideMatrix):
         return Influence.of(matrix, scale)
     unit = np.eye(matrix.shape[1])
@@ -126,6 +127,85 @@ def _totals(matrix: Matrix, factor: Array, weights: Array) -> Array:
     if isinstance(matrix, WideMatrix):
         return ((weights.T * factor) @ matrix).T
     return inner(matrix * factor[:, None], weights)
+
+
+class RefitMatrix:
+    """A model matrix for refits under a canonical link, in single precision if that keeps enough digits.
+
+    As a replicate's parameters leave the estimate, its score falls by ``sum(w x (mu(eta + d) - mu(eta)))``.
+    Under the logit and log links the change of the mean is ``mu' / (1 / expm1(d) + k)``, with k the mean or
+    zero. Nothing cancels in that form, so on orthogonal columns single precision gives a replicate's
+    *distance* from the estimate to about seven digits, which is what `chord` asks for.
+
+    Parameters
+    ----------
+    information : a weighted mean of the rows' outer products
+    inverse, squares : a row moves the estimate by ``inverse @ exog[row] * sqrt(squares[row])``
+    """
+
+    def __init__(self, exog: Matrix, information: Array, inverse: Array, squares: Array) -> None:
+        self._exog = exog
+        self._kept: dict[int, Matrix] = {}
+        self._root: Array | None = None  # the matrix is the orthogonal columns times this
+        self.dtype: type[np.floating] = np.float64
+        if isinstance(exog, WideMatrix) or len(exog) < SINGLE_FROM:
+            return
+        root = np.linalg.cholesky(information).T
+        variances = np.linalg.eigvalsh(root @ inverse @ cross(exog, squares) @ inverse.T @ root.T)
+        # Rounding is relative to the whole distance, and would swamp a direction with far less noise.
+        if variances[0] * _MOST_SPREAD**2 > variances[-1]:
+            self._root, self._white, self.dtype = root, invert(root).T, np.float32
+
+    def _parts(self, keep: bool) -> Iterator[tuple[slice, Matrix]]:
+        """Runs of rows, with their values. They are worth the memory to ``keep`` if many passes follow."""
+        for rows in chunks(len(self._exog), 1, TILE_ROWS):
+            if (part := self._kept.get(rows.start)) is None:
+                part = self._exog[rows]
+                part = part if self._root is None else (self._white @ part.T).astype(self.dtype).T
+            if keep:
+                self._kept[rows.start] = part
+            yield rows, part
+
+    def score_fall(self, weights: Weights, slope: Array, k: Array | None) -> ReplicateScores:
+        """The fall of the replicates' scores, as a function of their moves from the estimate.
+
+        ``slope`` is each row's ``mu'`` times its precision. ``k`` is None under the identity link, and is
+        otherwise overwritten. Both have this matrix's dtype.
+        """
+        root, tiles = self._root, scaled_tiles(weights, slope)
+        centred = None if k is None else np.subtract(k, 0.5, out=k)
+        one_of_many_blocks = isinstance(weights, np.ndarray)
+
+        def fall(moves: Array, which: Array) -> Array:
+            moves = (moves if root is None else root @ moves).astype(self.dtype)
+            total = np.zeros(moves.shape[::-1])
+            for rows, part in self._parts(keep=one_of_many_blocks):
+                for group, factor in tiles(rows, which):
+                    own = moves[:, group]
+                    change = (part @ own).T if isinstance(part, WideMatrix) else own.T @ part.T
+                    if centred is None:
+                        change *= factor
+                    else:
+                        change = _half_coth(change)
+                        change += centred[rows]
+                        np.divide(factor, change, out=change)
+                    total[group] += change @ part if root is None else inner(change.T, part)
+            return (total if root is None else total @ root).T
+
+        return fall
+
+
+def _half_coth(d: Array) -> Array:
+    """``1 / expm1(d) + 1 / 2``. It overwrites ``d``."""
+    if d.dtype == np.float32 and (series := d * d).max() < _SERIES_UP_TO**2:
+        series *= -1 / 720
+        series += 1 / 12
+        series *= d
+        series += np.divide(1, d, out=d)
+        return series
+    np.divide(1, np.expm1(d, out=d), out=d)
+    d += 0.5
+    return d
 
 
 class GLMEquation(Equation):
@@ -218,18 +298,14 @@ class GLMEquation(Equation):
         return point
 
     def psu_moments(self, estimate: Estimate, psu: Array, count: int) -> PsuMoments:
-        point, psus = self._row_scores(estimate.point), Batches(psu, count)
+        point, psus = estimate.point, Batches(psu, count)
+        assert isinstance(point, GLMScores)
         weighted = point.basis * (self.weights * point.gain)[:, None]
         standardized = weighted * np.sqrt(point.variance)[:, None]
         return PsuMoments(
             psus.cross(standardized, self._correlated(standardized)),
             psus.cross(weighted, point.exog * point.slope[:, None]),
         )
-
-    def _row_scores(self, point: Point) -> GLMScores:
-        """The part of a point that is a sum over rows."""
-        assert isinstance(point, GLMScores)
-        return point
 
     def _correlated(self, values: Array) -> Array:
         """The rows' working correlation matrix times ``values``."""
@@ -257,7 +333,7 @@ class GLMEquation(Equation):
         assert isinstance(point, GLMScores)
         shift = block.shifts[RESPONSE].toarray() if RESPONSE in block.shifts else None
         first = np.zeros((len(theta), weights.shape[1]))
-        for rows in read_chunks(weights):
+        for rows in chunks(len(weights), weights.shape[1], TILE_CELLS):
             basis, part = point.basis[rows], weights[rows]
             first += _totals(basis, point.gain[rows] * point.residual[rows], part)
             if shift is not None:
@@ -276,7 +352,6 @@ class GLMEquation(Equation):
         return estimate.refit_together(block, self._spanning_rows.doubtful(weights), scores, first)
 
     def _score_fall(self, estimate: Estimate, point: GLMScores, weights: Weights) -> ReplicateScores:
-        """`RefitMatrix.score_fall` for one block of replicates."""
         if self._refit_matrix is None:
             squares = (self.weights * point.gain * point.residual) ** 2
             self._refit_matrix = RefitMatrix(self.exog, self._mean_information, estimate.inverse, squares)

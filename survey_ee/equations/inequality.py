@@ -266,9 +266,7 @@ class RatesAtMovingLine(FunctionOfRatios):
         parts = self.ratios.linearize()
         return Adjoint(combined(parts.g), {key: combined(slope) for key, slope in parts.slopes.items()})
 
-    def srs_variance(self) -> Array:
-        squares = self.linearize().g.gram(self.weights, diagonal=True)
-        return divide(self.weights.sum() * squares, np.count_nonzero(self.weights) - 1, np.nan)
+    srs_variance = Statistic.srs_variance  # which keeps that part unformed too
 
 
 class Recomputed(Statistic):

@@ -104,7 +104,7 @@ class Statistic:
         weight = subject_weights(subjects, self.weights)
         totals = self.linearize().g.scaled(self.weights).merged(subjects, len(weight))
         totals = totals if self.transform is None else totals.times(self.transform.T)
-        squares = np.diag(totals.gram(divide(1.0, weight)))
+        squares = totals.gram(divide(1.0, weight), diagonal=True)
         return divide(weight.sum() * squares, np.count_nonzero(weight) - 1, np.nan)
 
 

@@ -6,7 +6,7 @@ import pytest
 from statsmodels.genmod import families
 
 import survey_ee as se
-from survey_ee.equations.canonical import SINGLE_FROM, _half_coth
+from survey_ee.equations.glm import SINGLE_FROM, _half_coth
 
 REPLICATES = [f"r{k}" for k in range(6)]
 

@@ -19,6 +19,7 @@ from survey_ee.equations.gee.correlation import Correlation
 from survey_ee.equations.gee.dropout import Intermittent, in_first_rows
 from survey_ee.equations.gee.pseudo_gee import GEEEquation
 from survey_ee.equations.glm import GLMScores, Regression
+from survey_ee.equations.statistic import PsuMoments
 from survey_ee.steps.base import AUGMENTATION, Adjoint, Block
 from survey_ee.steps.influence import Influence
 
@@ -154,9 +155,9 @@ class AugmentedEquation(GEEEquation):
         assert isinstance(plain, GLMScores)
         return _AugmentedScores(plain, self.seen, self.matrices, self.coef)
 
-    def _row_scores(self, point: Point) -> GLMScores:
-        assert isinstance(point, _AugmentedScores)
-        return point.plain
+    def psu_moments(self, estimate: Estimate, psu: Array, count: int) -> PsuMoments:
+        assert isinstance(estimate.point, _AugmentedScores)
+        return super().psu_moments(Estimate(self, estimate.point.plain, estimate.root), psu, count)
 
     def in_replicate(self, block: Block, column: int) -> Self:
         other = super().in_replicate(block, column)

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from survey_ee._arrays import Array
 from survey_ee._errors import EstimationWarning, NotEstimableWarning, SurveyError, warn
-from survey_ee._limits import MAX_LOG_RANK_CELLS, too_large
+from survey_ee._limits import MAX_LOG_RANK_CELLS, require_estimates, too_large
 from survey_ee._types import CovKwds, CovType
 from survey_ee.data.frames import Columns
 from survey_ee.descriptive.tabulation import Tabulation, one_name
@@ -111,7 +111,7 @@ class Cohort:
 
     def grid(self, times: Array) -> Pairs:
         """Every domain at each of the ``times``."""
-        Tabulation.require_room(self.count * len(times))
+        require_estimates(self.count * len(times))
         return np.repeat(np.arange(self.count), len(times)), np.tile(times.astype(float), self.count)
 
     def survival(self, domains: Array, times: Array) -> ProductLimit:
