@@ -3,11 +3,13 @@
 Rows are a full grid: each subject's waves in order.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
+from scipy.special import log_expit
 
-from survey_ee._arrays import Array, cross, divide
+from survey_ee._arrays import Array, chunks, cross, divide
 from survey_ee.steps.base import Adjoint, Block, Reweighting
 from survey_ee.steps.influence import Influence
 from survey_ee.steps.inverse_probability import ResponseLogit
@@ -68,3 +70,58 @@ class Intermittent(Dropout):
 def in_first_rows(by_subject: Influence, seen: Array) -> Influence:
     """Each subject's influence, in the row of its first wave."""
     return by_subject.merged(np.arange(0, seen.size, seen.shape[1]), seen.size)
+
+
+def history_pairs(waves: int) -> tuple[Array, Array]:
+    """Every (wave, last wave observed before it)."""
+    return np.tril_indices(waves, -1)
+
+
+@dataclass(frozen=True)
+class Histories:
+    """The response model's covariates for a fully observed subject, under each pattern of missed waves.
+
+    ``covariates`` is such subjects by `history_pairs` by the columns of the step's logit.
+    """
+
+    step: Intermittent
+    covariates: Array
+
+    @cached_property
+    def _patterns(self) -> tuple[Array, Array]:
+        """All patterns, the complete one last, and which log chances add up to each one's."""
+        waves = self.step.seen.shape[1]
+        count = 2 ** (waves - 1)
+        patterns = ((np.arange(count) * 2 + 1)[:, None] >> np.arange(waves) & 1).astype(bool)
+        last = np.maximum.accumulate(patterns * np.arange(waves), axis=1)
+        wave, before = history_pairs(waves)
+        visited = last[:, wave - 1] == before
+        incidence = np.hstack([visited & patterns[:, wave], visited & ~patterns[:, wave]])
+        return patterns, incidence.T.astype(float)
+
+    def matrices(self, coef: Array, correlation: Array) -> Array:
+        """Each subject's B of `AugmentedEquation`. ``correlation`` has one matrix for all, or one each."""
+        seen, (patterns, incidence) = self.step.seen, self._patterns
+        complete, shared = np.flatnonzero(seen.all(axis=1)), len(correlation) == 1
+        inverses = _padded_inverse(correlation, patterns) if shared else None
+        number = seen[:, 1:] @ 2 ** np.arange(seen.shape[1] - 1)  # of each subject's pattern
+        out = -(_padded_inverse(correlation, seen) if inverses is None else inverses[number])
+        for part in chunks(len(complete), len(patterns)):
+            logits = self.covariates[part] @ coef
+            log_chance = np.hstack([log_expit(logits), log_expit(-logits)]) @ incidence
+            odds, subjects = np.exp(log_chance[:, :-1] - log_chance[:, -1:]), complete[part]
+            if inverses is not None:
+                out[subjects] = np.tensordot(odds, inverses[:-1], 1)
+            else:
+                own = correlation[subjects]
+                out[subjects] = sum(
+                    o[:, None, None] * _padded_inverse(own, p[None])
+                    for o, p in zip(odds.T, patterns, strict=False)
+                )
+        return out
+
+
+def _padded_inverse(correlation: Array, seen: Array) -> Array:
+    """Inverses of the observed part of each matrix, with zeros for the other waves."""
+    both = seen[:, :, None] & seen[:, None, :]
+    return np.linalg.inv(np.where(both, correlation, np.eye(seen.shape[1]))) * both

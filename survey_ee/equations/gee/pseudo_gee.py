@@ -1,17 +1,23 @@
-"""The pseudo-GEE: a GLM's equation with ``c`` a column of ``D' V^-1``."""
+"""The pseudo-GEE: a GLM's equation with ``c`` a column of ``D' V^-1``, and its augmented form."""
 
 from collections.abc import Iterator
 from copy import copy
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 import numpy as np
 from statsmodels.genmod.families import Family
 
-from survey_ee._arrays import Array
-from survey_ee.equations.equation import Point
+from survey_ee._arrays import Array, cross, whitening
+from survey_ee.equations.equation import Equation, Estimate, Point
 from survey_ee.equations.gee.correlation import Correlation
+from survey_ee.equations.gee.dropout import Histories, in_first_rows
 from survey_ee.equations.gee.panel import WorkingMatrices
 from survey_ee.equations.glm import GLMEquation, GLMScores, Regression
+from survey_ee.equations.statistic import PsuMoments
+from survey_ee.steps.base import AUGMENTATION, Adjoint, Block
+from survey_ee.steps.influence import Influence
 
 
 class GEEEquation(GLMEquation):
@@ -83,3 +89,96 @@ class GEEEquation(GLMEquation):
         mu, slope, variance = self.mean(eta if self.offset is None else eta + self.offset[:, None])
         gain = np.sqrt((1.0 if self.precision is None else self.precision[:, None]) / variance)
         return self.exog.T @ (slope * gain * self.working.solve(weights * (y - mu) * gain))
+
+
+@dataclass(frozen=True)
+class _AugmentedScores(Point):
+    plain: GLMScores
+    seen: Array
+    matrices: Array
+    coef: Array
+
+    @cached_property
+    def _weighted_gradient(self) -> Array:
+        """B times the standardised D, by rows."""
+        plain = self.plain
+        gradient = np.ascontiguousarray(plain.exog * (plain.slope * plain.gain)[:, None])
+        return (self.matrices @ gradient.reshape(*self.seen.shape, -1)).reshape(gradient.shape)
+
+    @property
+    def subject_weights(self) -> Array:
+        return self.plain.weights[:: self.seen.shape[1]]
+
+    @cached_property
+    def augmentation(self) -> Array:
+        return self.by_subject(self._weighted_gradient, self.plain.gain * self.plain.residual)
+
+    def by_subject(self, matrix: Array, factor: Array) -> Array:
+        return np.einsum("st,stp->sp", factor.reshape(self.seen.shape), matrix.reshape(*self.seen.shape, -1))
+
+    @cached_property
+    def score(self) -> Array:
+        return self.plain.score - self.coef @ (self.subject_weights @ self.augmentation)
+
+    @cached_property
+    def jacobian(self) -> Array:
+        plain, weights = self.plain, np.repeat(self.subject_weights, self.seen.shape[1])
+        slope = cross(self._weighted_gradient, weights * plain.gain * plain.slope, plain.exog)
+        return plain.jacobian - self.coef @ slope
+
+    def adjoint(self) -> Adjoint:
+        extra = in_first_rows(Influence.of(self.augmentation, coef=-self.coef.T), self.seen)
+        return Adjoint(self.plain.adjoint().g + extra, {AUGMENTATION: extra})
+
+
+class AugmentedEquation(GEEEquation):
+    """The pseudo-GEE for intermittent waves (Carrillo 4.7, after Robins, Rotnitzky and Zhao).
+
+    The score is ``U - coef A``. With missing residuals predicted from the observed ones, a pattern's function
+    is its available-case score, so ``A = D' B e`` for standardised D and e, and a matrix B a subject. The
+    weights include the inverse probabilities, which are 1 at wave one.
+    """
+
+    def __init__(
+        self, data: Regression, family: Family, correlation: Correlation, real: Array, histories: Histories
+    ) -> None:
+        super().__init__(data, family, correlation, real)
+        self.histories, self.seen = histories, histories.step.seen
+        self.matrices = np.zeros((*self.seen.shape, self.seen.shape[1]))
+        self.coef = np.zeros((len(data.names), len(data.names)))
+
+    def with_matrices(self, logit: Array) -> Self:
+        other = copy(self)
+        other.matrices = self.histories.matrices(logit, self.working.balanced(self.seen.shape[1]))
+        return other
+
+    def tuned(self, theta: Array, n_free: int) -> Self:
+        step = self.histories.step
+        other = super().tuned(theta, n_free).with_matrices(step.logit.coef)
+        point = other.at(theta)
+        plain, weights = point.plain, point.subject_weights
+        if np.isfinite(plain.score).all():
+            u = point.by_subject(plain.basis, step.factor * plain.gain * plain.residual)
+            scores = step.subject_scores
+            regressors = np.hstack([scores, point.augmentation])
+            transform = whitening(regressors, np.abs(weights))
+            white = regressors @ transform
+            coef = transform @ np.linalg.solve(cross(white, weights), cross(white, weights, u))
+            other.coef = coef[scores.shape[1] :].T
+        return other
+
+    def at(self, theta: Array) -> _AugmentedScores:
+        plain = super().at(theta)
+        assert isinstance(plain, GLMScores)
+        return _AugmentedScores(plain, self.seen, self.matrices, self.coef)
+
+    def psu_moments(self, estimate: Estimate, psu: Array, count: int) -> PsuMoments:
+        assert isinstance(estimate.point, _AugmentedScores)
+        return super().psu_moments(Estimate(self, estimate.point.plain, estimate.root), psu, count)
+
+    def in_replicate(self, block: Block, column: int) -> Self:
+        other = super().in_replicate(block, column)
+        return other if block.nuisance is None else other.with_matrices(block.nuisance[:, column])
+
+    def refit(self, estimate: Estimate, block: Block) -> tuple[Array, Array]:
+        return Equation.refit(self, estimate, block)

@@ -21,8 +21,7 @@ from survey_ee._keywords import checks_keywords
 from survey_ee._limits import MAX_INTERMITTENT_WAVES, MAX_RESPONSE_GRID, too_large
 from survey_ee.data.frames import require
 from survey_ee.data.groups import drop_unused
-from survey_ee.equations.gee.augmented import Histories, history_pairs
-from survey_ee.equations.gee.dropout import Dropout, Intermittent
+from survey_ee.equations.gee.dropout import Dropout, Histories, Intermittent, history_pairs
 from survey_ee.equations.gee.panel import Panel
 from survey_ee.equations.glm import Regression
 from survey_ee.formula.coding import codes_of

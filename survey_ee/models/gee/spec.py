@@ -8,8 +8,7 @@ from survey_ee._errors import SurveyError
 from survey_ee._types import CovKwds
 from survey_ee.effects.interface import AnalysedRows, Record
 from survey_ee.equations.equation import Estimate
-from survey_ee.equations.gee.augmented import AugmentedEquation
-from survey_ee.equations.gee.pseudo_gee import GEEEquation
+from survey_ee.equations.gee.pseudo_gee import AugmentedEquation, GEEEquation
 from survey_ee.equations.glm import Regression
 from survey_ee.models.gee.cov_structs import StructureRecord, describe_cov_struct, make_correlation
 from survey_ee.models.gee.missed_waves import read_panel
