@@ -168,15 +168,16 @@ def quantile(
     title = f"{table.title('Quantiles')} at {', '.join(map(str, wanted))}"
     which = "Quantile" if np.ndim(q) else "Median" if wanted[0] == 0.5 else f"{wanted[0]:g} quantile"
     counts = np.repeat(np.bincount(groups[used], minlength=count), len(wanted))
+    labels = table.labels(within)
     inference = Inference(
-        pd.Series(values.ravel(), table.labels(within)),
+        pd.Series(values.ravel(), labels),
         None,
         df,
         variance,
         analysis_report(analysis, df, title, table.notes),
         int(np.count_nonzero(table.weights)),
         analysis.options.cov_type,
-        Meaning(table.title(which), counts=counts),
+        Meaning(table.title(which), counts=counts, measured=labels.nlevels - len(table.by)),
     )
     return as_result(Quantiles, inference)
 

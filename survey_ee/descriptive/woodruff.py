@@ -129,10 +129,6 @@ class Quantiles(Estimates):
     [[638.0, 685.0]]
     """
 
-    @property
-    def _measured(self) -> int:
-        return sum(name in ("variable", "q") for name in self._labels.names)
-
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Woodruff's confidence limits.
 

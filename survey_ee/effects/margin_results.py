@@ -1,6 +1,7 @@
 """The results of `predictive_margins` and `marginal_effects`: their comparisons and their plots."""
 
 from collections.abc import Hashable
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -42,11 +43,8 @@ class PredictiveMargins(Estimates):
     def _keep(self, grid: int | None, levels: pd.Index | None, over: Over) -> None:
         self._grid = grid  # the level of the labels that holds the values of a measurement
         self._levels = levels  # of the response, if each setting has a margin for each
+        self._inference.meaning = replace(self._inference.meaning, measured=int(levels is not None))
         self._over = over  # with at or by, the levels of the labels that are compared by default
-
-    @property
-    def _measured(self) -> int:
-        return int(self._levels is not None)
 
     def _pairs(self, reference: Hashable, pairwise: bool) -> tuple[pd.Index, Array]:
         """The settings, and the pairs of margins that compare them within each level of the response."""

@@ -159,12 +159,11 @@ def equality_over(inference: Inference, over: Over) -> TestResult:
     )
 
 
-def trend_over(inference: Inference, over: Over, scores: Scores, degree: int, measured: int) -> TestResult:
-    """The trend test. ``measured`` is as in `Meaning`; ``over`` is needed if several levels name domains."""
+def trend_over(inference: Inference, over: Over, scores: Scores, degree: int) -> TestResult:
+    """The trend test. ``over`` is needed if several levels name domains."""
     names = list(inference.labels.names)
     if over is None and len(names) > 1:
-        domains = _domain_levels(inference, measured)
-        over = [names[k] for k in domains]
+        over = [names[k] for k in _domain_levels(inference)]
     if over is not None and len(as_list(over)) != 1:
         raise SurveyError(f"Name the one level that the trend runs across with over=: {preview(names)}.")
     grid, degree = _LabelGrid(inference.labels, over), check_count("degree", degree, 1)
@@ -245,16 +244,16 @@ def _test_unless_implied(inference: Inference, matrix: Array, hypothesis: str) -
     return inference.joint_test(matrix, np.zeros(len(matrix)), hypothesis)
 
 
-def _domain_levels(inference: Inference, measured: int) -> Sequence[int]:
+def _domain_levels(inference: Inference) -> Sequence[int]:
     """The index levels that name the domain, as opposed to the variable or category measured."""
     if (shares := inference.meaning.shares) is not None:
         return shares.over
-    return range(inference.labels.nlevels - measured)
+    return range(inference.labels.nlevels - inference.meaning.measured)
 
 
-def warn_of_unlike(inference: Inference, pairs: Array, measured: int) -> None:
+def warn_of_unlike(inference: Inference, pairs: Array) -> None:
     """Warn if a pair of estimates differs both in its domain and in what is measured."""
-    labels, domains = inference.labels, _domain_levels(inference, measured)
+    labels, domains = inference.labels, _domain_levels(inference)
     if not 0 < len(domains) < labels.nlevels:
         return
     differs = np.column_stack([codes[pairs[:, 0]] != codes[pairs[:, 1]] for codes in labels.codes])

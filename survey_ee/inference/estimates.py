@@ -128,11 +128,6 @@ class Estimates:
     def _labels(self) -> pd.Index:
         return self._inference.labels
 
-    @property
-    def _measured(self) -> int:
-        """As in `Meaning`. A class whose labels always have the same form may say so itself."""
-        return self._inference.meaning.measured
-
     def _with_variable_labels(self, labels: Labels) -> Labels:
         """The user's ``labels`` for a plot, and the data's for whatever those leave out."""
         return with_defaults(labels, self._inference.report.variable_labels)
@@ -325,7 +320,7 @@ class Estimates:
         >>> round(means.trend_test(scores={"E": 1, "M": 2, "H": 3}).pvalue, 3)
         0.018
         """
-        return trend_over(self._inference, over, scores, degree, self._measured)
+        return trend_over(self._inference, over, scores, degree)
 
     def contrasts(
         self,
@@ -371,7 +366,7 @@ class Estimates:
         if over is not None:
             return as_result(Coefficients, contrasts_over(self._inference, over, reference, pairwise, ratio))
         pairs = contrast_pairs(self._labels, reference, pairwise)
-        warn_of_unlike(self._inference, pairs, self._measured)
+        warn_of_unlike(self._inference, pairs)
         labels = pd.Index(contrast_names(self._labels, pairs, ratio))
         return as_result(Coefficients, compare(self._inference, pairs, labels, ratio, (self._labels, pairs)))
 

@@ -145,3 +145,10 @@ def test_a_trend_ignores_the_origin_and_unit_of_its_scores(shift, unit, degree):
 def test_bad_arguments(call, message):
     with pytest.raises(se.SurveyError, match=message):
         call(RESULTS["means"]())
+
+
+def test_a_domain_called_q_is_not_taken_for_the_quantile():
+    design = DESIGN.assign(q=lambda frame: frame["year"])
+    medians = se.quantile("y", design, q=0.5, by=["sex", "q"])
+    with pytest.raises(se.SurveyError, match="Name the one level"):
+        medians.trend_test()

@@ -27,7 +27,6 @@ class ProbabilityCurves(Estimates):
     """Probabilities over time, labelled by curve and then by time."""
 
     _pooling_rules = PoolingRules(from_pooled_numbers="conf_int")
-    _measured = 1  # the time
     _whole = False
 
     def _keep(self, source: Any, pairs: Pairs, whole: bool) -> None:

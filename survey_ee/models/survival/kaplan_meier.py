@@ -131,7 +131,7 @@ class KaplanMeierCurves(SurvivalCurves):
         report = replace(self._inference.report, title=f"{source.title}: quantiles")
         params = pd.Series(np.where(unknown, np.nan, times), labels)
         variance = WoodruffVariance(analysis, slope, distributions, shares, np.where(width == 0, np.nan, se))
-        meaning = Meaning(f"Quantile of {source.time}", counts=source.sizes[domains])
+        meaning = Meaning(f"Quantile of {source.time}", counts=source.sizes[domains], measured=1)
         inference = Inference(
             params, None, self.df_resid, variance, report, self.nobs, self.cov_type, meaning
         )

@@ -87,7 +87,7 @@ class ModelCurves:
             self._report,
             int(np.count_nonzero(curves.weights)),
             analysis.options.cov_type,
-            Meaning(self._report.title),
+            Meaning(self._report.title, measured=1),
         )
         result = as_result(cls, inference)
         result._keep(self, pairs, whole)  # noqa: SLF001
