@@ -11,7 +11,7 @@ from tqdm import tqdm  # tqdm.auto warns on import in a notebook without widgets
 from survey_ee._arrays import Array, divide
 from survey_ee._column_weights import ColumnWeights
 from survey_ee._errors import ColumnFailure, NotEstimableWarning, SurveyError, SurveyWarning, warn
-from survey_ee._limits import MAX_REPLICATE_WEIGHTS, PROGRESS_DELAY, most_cells, too_large
+from survey_ee._limits import DENSE_CELLS, MAX_REPLICATE_WEIGHTS, PROGRESS_DELAY, most_cells, too_large
 from survey_ee.design.chain import Chain
 from survey_ee.design.replicates.schemes import Jackknife, PSUFactors, ReplicateColumns, Scheme
 from survey_ee.equations.statistic import SideBySide, Statistic
@@ -20,7 +20,6 @@ from survey_ee.variance import delete_one
 from survey_ee.variance.options import CovOptions
 from survey_ee.variance.second_phase import second_phases
 
-_MOST_KEPT = 20_000_000  # replicates times estimates, above which their values are summed and not kept
 # Half-samples miss a domain in two PSUs a quarter of the time, and a bootstrap misses one PSU in over a
 # third of its replicates. Past this share, those that remain cannot show how the estimate varies.
 _MOST_DROPPED = 0.3
@@ -48,7 +47,7 @@ def covariance(chain: Chain, statistic: Statistic, options: CovOptions, diagonal
     run, center = _Replication(chain, statistic, scheme, options), statistic.working_value
     blocks: Iterable[tuple[slice, Array]] = run
     values = statistic.replicated.pop((_AHEAD, run.key), None)
-    if values is None and (len(scheme) * len(center) <= _MOST_KEPT or scheme.center == "mean"):
+    if values is None and (len(scheme) * len(center) <= DENSE_CELLS or scheme.center == "mean"):
         values = run.values()
     if values is not None:
         statistic.replicated[run.key] = values
@@ -67,7 +66,7 @@ def replicate_together(chain: Chain, statistics: Sequence[Statistic], options: C
         return  # the replicates come from sums, so there are no weights to share
     together = SideBySide(statistics)
     scheme = scheme_of(chain, options, chain.active_rows(together.weights))
-    if len(scheme) * len(together.value) > _MOST_KEPT:
+    if len(scheme) * len(together.value) > DENSE_CELLS:
         return
     run = _Replication(chain, together, scheme, options)
     try:

@@ -132,7 +132,7 @@ def test_the_diagonal_alone_is_that_of_the_whole(monkeypatch, cov_type, target, 
     whole = method_covariance(*arguments), *finite_population_components(*arguments).values()
     if many:
         monkeypatch.setattr(stage, "_MOST_MEANS", 0)
-        monkeypatch.setattr(replication, "_MOST_KEPT", 0)
+        monkeypatch.setattr(replication, "DENSE_CELLS", 0)
     alone = (
         method_covariance(*arguments, True),
         *finite_population_components(*arguments, True).values(),
