@@ -198,10 +198,6 @@ class Estimates:
         half = critical_value(alpha, self.df) * self.bse.to_numpy()
         return pd.DataFrame(SCALES[scale].limits(np.asarray(self.params), half), self._labels, [0, 1])
 
-    @property
-    def _names(self) -> list[str]:
-        return constraint_names(self._labels)
-
     def t_test(self, r_matrix: Hypothesis) -> ContrastResults:
         """Test linear combinations one by one.
 
@@ -223,7 +219,7 @@ class Estimates:
         >>> se.mean("HI_CHOL", design, by="race").t_test("race[1] = race[2]").effect.round(2).tolist()
         [-0.02]
         """
-        matrix, values = read_constraints(r_matrix, self._names, self._inference.terms)
+        matrix, values = read_constraints(r_matrix, constraint_names(self._labels), self._inference.terms)
         effect, cov = self._inference.combination(matrix)
         sd, own = standard_errors(cov), self._inference.df_of(matrix)
         df = own if (own != own[0]).any() else plain_number(own[0])
@@ -249,10 +245,11 @@ class Estimates:
         >>> se.mean("api00", design, by="stype").f_test("E = H = M").df_num
         2
         """
-        matrix, values = read_hypothesis(r_matrix, self._names, self._inference.terms)
+        names = constraint_names(self._labels)
+        matrix, values = read_hypothesis(r_matrix, names, self._inference.terms)
         test = self._inference.joint_test(matrix, values, str(r_matrix), adjusted=False)
         result = ContrastResults(F=test.fvalue, df_denom=test.df_denom, df_num=test.df_num)
-        return with_constraints(result, tested_by(test), test.df_denom, self._names, matrix, values)
+        return with_constraints(result, tested_by(test), test.df_denom, names, matrix, values)
 
     def test_equal(self, *, over: Over = None) -> TestResult:
         """Test that all the estimates are equal, by Wald's F adjusted for the design's degrees of freedom.

@@ -3,7 +3,7 @@
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from functools import cached_property
-from itertools import combinations
+from itertools import combinations, pairwise
 
 import numpy as np
 import pandas as pd
@@ -107,21 +107,19 @@ def _pooled(members: Mapping[Hashable, Inference]) -> PooledInference:
 
 
 def _in_file(pooled: PooledInference, number: int) -> Inference:
-    """One file's estimates under the pooled labels, with the values whose average is the pooled estimate."""
-    file = pooled.variance.files[number]
-    matrix, title = file.in_file_order(np.eye(len(pooled.labels))), pooled.report.title
-    return file.inference.linear(matrix, pooled.labels, title, None, pooled.by_file[number])
+    """One file's estimates under the pooled labels."""
+    file, labels = pooled.variance.files[number], pooled.labels
+    return file.inference.linear(file.in_file_order(np.eye(len(labels))), labels, pooled.report.title)
 
 
 class _JointVariance(Variance):
     """The covariance of several results, each of which is linear in the statistics of some analyses."""
 
     def __init__(self, members: Mapping[Hashable, Inference]) -> None:
-        self._members, ends = list(members.values()), np.cumsum([len(one.labels) for one in members.values()])
+        self._members = list(members.values())
+        ends = np.cumsum([0, *(len(one.labels) for one in self._members)])
         require_combinable(ends[-1])
-        self._places = [
-            slice(end - len(one.labels), end) for one, end in zip(self._members, ends, strict=True)
-        ]
+        self._places = [slice(start, end) for start, end in pairwise(ends)]
         named: dict[int, tuple[Hashable, Analysis]] = {}
         self._matrices: dict[int, Array] = {}
         for (name, member), place in zip(members.items(), self._places, strict=True):

@@ -107,18 +107,18 @@ def _make_models(call: CallOnFiles) -> MultipleModel:
     return MultipleModel(models, design, Pooling(files.first_only, tuple(notes)))
 
 
-def _with_common_knots(model: RegressionSpec, design: MultipleDesign) -> RegressionSpec:
+def _with_common_knots(spec: RegressionSpec, design: MultipleDesign) -> RegressionSpec:
     """The first file's model, with the knots and centres of imputed variables learnt from all the files.
 
     Another file's most extreme values could lie outside the first file's outer knots.
     """
-    factors = [coded.factor for coded in model.whole_coding.factors.values()]
+    factors = [coded.factor for coded in spec.whole_coding.factors.values()]
     learning = [one for one in factors if one.memory and files_of(design).varying.keys() & set(one.variables)]
     if not learning:
-        return model
-    call, tables = model.call, []
-    if model.query is not None:
-        call = replace(call, subset=model.query[0], namespace={**model.query[1], **call.namespace})
+        return spec
+    call, tables = spec.call, []
+    if spec.query is not None:
+        call = replace(call, subset=spec.query[0], namespace={**spec.query[1], **call.namespace})
     for file in with_progress(files_of(design), "knots"):
         selection = ModelFrame(file, call, [one.code for one in learning])  # some may be a second formula's
         table, objects = selection.table(np.flatnonzero(selection.inside & file.has_weight[selection.rows]))
@@ -126,16 +126,16 @@ def _with_common_knots(model: RegressionSpec, design: MultipleDesign) -> Regress
     stacked = pd.concat(tables, ignore_index=True)
     with collected_notes(), np.errstate(all="ignore"):  # making the model has given them
         for factor in learning:
-            table = _analysed(model, design, factor.variables) if factor.knots else stacked
+            table = _analysed(spec, design, factor.variables) if factor.knots else stacked
             fresh = Factor(factor.code, objects)
             fresh.place_knots(table, np.ones(len(table), dtype=bool), fresh.evaluate(table))
             factor.remember(fresh.memory)
-        return model.on(design.completed(0))
+        return spec.on(design.completed(0))
 
 
-def _analysed(model: RegressionSpec, design: MultipleDesign, columns: Sequence[str]) -> pd.DataFrame:
+def _analysed(spec: RegressionSpec, design: MultipleDesign, columns: Sequence[str]) -> pd.DataFrame:
     """Some columns in the rows that the model analyses, with all the files stacked."""
-    samples = on_each(lambda file: model.on(file).with_other_terms.sample, completed_designs(design))
+    samples = on_each(lambda file: spec.on(file).with_other_terms.sample, completed_designs(design))
     return pd.concat([one.table[list(columns)].iloc[one.shown] for one in samples], ignore_index=True)
 
 
@@ -153,10 +153,10 @@ def _without_imputed(data: object, files: CompletedFiles) -> object:
     return frame.drop(columns=[*names, *frame.columns.intersection(files.own_weights)])
 
 
-def _check_stale_values(files: CompletedFiles, model: RegressionSpec, columns: Collection[Hashable]) -> None:
+def _check_stale_values(files: CompletedFiles, spec: RegressionSpec, columns: Collection[Hashable]) -> None:
     """As `stale_values.check_columns`, in a model's own frame and subset."""
-    own, frame, subset = files.first.frame, model.frame, model.call.subset
-    rows = np.arange(len(own)) if model.call.data is None else locate(frame.index, own.index)
+    own, frame, subset = files.first.frame, spec.frame, spec.call.subset
+    rows = np.arange(len(own)) if spec.call.data is None else locate(frame.index, own.index)
 
     def in_design(values: Array | bool) -> Array:
         mask = np.zeros(len(own), dtype=bool)
@@ -164,8 +164,9 @@ def _check_stale_values(files: CompletedFiles, model: RegressionSpec, columns: C
         return mask
 
     domain = files.first.has_weight & in_design(True)
-    queried = columns_named(model.query[0], frame.columns) if model.query else []
+    queried = columns_named(spec.query[0], frame.columns) if spec.query else []
     known = {name: in_design(frame[name].notna().to_numpy()) for name in columns}
+    # The columns of a subset are checked in all the rows, and the others in the rows that it keeps.
     stale_values.warn_of_columns(files, {name: known.pop(name) for name in queried if name in known}, domain)
     inside = domain if subset is None else domain & in_design(np.asarray(subset))
     stale_values.warn_of_columns(files, known, inside)
@@ -173,9 +174,9 @@ def _check_stale_values(files: CompletedFiles, model: RegressionSpec, columns: C
     stale_values.check_indicators(files, known, inside)
 
 
-def _usage_of(model: RegressionSpec) -> Usage:
+def _usage_of(spec: RegressionSpec) -> Usage:
     """The columns that a model uses, except a panel's subjects and waves, which only index the rows."""
-    call, columns, coding = model.call, model.frame.columns, model.whole_coding
+    call, columns, coding = spec.call, spec.frame.columns, spec.whole_coding
     response = columns_named((call.formula or "").partition("~")[0], columns)
     vectors = {
         key: columns_named(value, columns)
@@ -183,7 +184,7 @@ def _usage_of(model: RegressionSpec) -> Usage:
         if key not in ("groups", "time")
     }
     others = [*response, *(name for names in vectors.values() for name in names)]
-    others += columns_named(model.query[0], columns) if model.query else []
+    others += columns_named(spec.query[0], columns) if spec.query else []
     factors = [one.factor for one in coding.factors.values() if one.levels is not None and one.factor.bare]
     categories = [name for factor in factors for name in factor.variables]
     return Usage(vectors.get("status") or response, list(coding.term_variables.values()), others, categories)
@@ -205,11 +206,11 @@ def notes_on_method(model: MultipleModel, given: Mapping[str, object]) -> list[s
     return notes_on(model.design, replace(usage, terms=[*usage.terms, *added, *interactions]))
 
 
-def _notes_on_a_long_panel(model: RegressionSpec, files: CompletedFiles, usage: Usage) -> list[str]:
+def _notes_on_a_long_panel(spec: RegressionSpec, files: CompletedFiles, usage: Usage) -> list[str]:
     """Warn of a model with ``time`` if its rows were imputed as they are, and not expanded afterwards."""
     log = files.first.log
     long = [one for one in files.records if all(step.name != "expand" for step in log[one.position :])]
-    if not long or "time" not in model.call.vectors or files.varying.keys().isdisjoint(usage.columns):
+    if not long or "time" not in spec.call.vectors or files.varying.keys().isdisjoint(usage.columns):
         return []
     if not any(one.warned_of_panel for one in long):
         warn(LONG_PANEL, EstimationWarning)
