@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable
-from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar, get_args
+from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 
 from numpy.typing import ArrayLike
 
@@ -20,6 +20,7 @@ from survey_ee.variance.analysis import Analysis
 
 Results = TypeVar("Results")
 Kind = TypeVar("Kind", bound=RegressionSpec)
+Class = TypeVar("Class", bound="type[Model[Any, Any]]")
 
 
 class InitSignature:
@@ -38,8 +39,19 @@ class _Classes(NamedTuple):
 _CLASSES: dict[str, _Classes] = {}  # by the name of the exported model, which saved files hold
 
 
+def registered(spec: type[ModelSpec], results: type) -> Callable[[Class], Class]:
+    """Mark an exported model with its spec and its class of results, so that a spec can make both."""
+
+    def register(model: Class) -> Class:
+        spec.name = model.__name__
+        _CLASSES[spec.name] = _Classes(spec, model, results)
+        return model
+
+    return register
+
+
 class Model(Generic[Spec, Results]):
-    """A subclass names its spec and its results, as in ``class SurveyEE(Model[CustomSpec, EEResults])``.
+    """The base of the exported models, each of which is `registered`.
 
     Attributes
     ----------
@@ -48,15 +60,6 @@ class Model(Generic[Spec, Results]):
 
     __signature__ = InitSignature()
     design: Design | None = None
-
-    def __init_subclass__(cls) -> None:
-        """Register the classes in the brackets, so that a spec can be made into its model and results."""
-        super().__init_subclass__()
-        for base in vars(cls).get("__orig_bases__", ()):
-            match get_args(base):
-                case type() as spec, results if issubclass(spec, ModelSpec):
-                    spec.name = cls.__name__
-                    _CLASSES[spec.name] = _Classes(spec, cls, results)
 
     @classmethod
     def _of(cls, spec: Any) -> Self:

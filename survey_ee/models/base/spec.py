@@ -62,7 +62,7 @@ class ModelSpec:
 
     Attributes
     ----------
-    name : the exported model's class name, which that class sets here. Saved files hold it.
+    name : the exported model's class name, which `registered` sets. Saved files hold it.
     title : the title of a summary
     design : None once the data are removed
     """

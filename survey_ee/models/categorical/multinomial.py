@@ -16,7 +16,7 @@ from survey_ee.equations.categorical import MultinomialEquation
 from survey_ee.equations.families import softmax
 from survey_ee.equations.glm import Regression
 from survey_ee.inference.contrasts import constraint_names
-from survey_ee.models.base.model import FormulaModel, formula_model
+from survey_ee.models.base.model import FormulaModel, formula_model, registered
 from survey_ee.models.base.multiple_model import model_maker
 from survey_ee.models.base.results import ModelResults
 from survey_ee.models.categorical.levels import CategoricalSpec
@@ -102,6 +102,7 @@ class MultinomialSpec(CategoricalSpec):
         return EffectScale(self.response_name, "Odds ratio", self.reference)
 
 
+@registered(MultinomialSpec, ModelResults)
 class SurveyMNLogit(FormulaModel[MultinomialSpec, ModelResults]):
     """The model that `mnlogit` makes.
 

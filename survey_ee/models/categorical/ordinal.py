@@ -19,7 +19,7 @@ from survey_ee.equations.glm import Regression
 from survey_ee.inference.estimates import PoolingRules
 from survey_ee.inference.hypotheses import TestResult, read_hypothesis
 from survey_ee.inference.quasi_score import Method
-from survey_ee.models.base.model import FormulaModel, formula_model
+from survey_ee.models.base.model import FormulaModel, formula_model, registered
 from survey_ee.models.base.multiple_model import model_maker
 from survey_ee.models.base.pooled import PooledFit
 from survey_ee.models.base.refitted_tests import score_test_extension
@@ -138,6 +138,7 @@ class PooledOrdinalResults(PooledFit, OrdinalResults):
     """An ordinal model's fits to several completed files."""
 
 
+@registered(OrdinalSpec, OrdinalResults)
 class SurveyOrdinal(FormulaModel[OrdinalSpec, OrdinalResults]):
     """The model that `ordinal` makes.
 

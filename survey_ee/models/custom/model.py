@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from survey_ee._keywords import checks_keywords
 from survey_ee._types import CovKwds, CovType
 from survey_ee.design.base import Design
-from survey_ee.models.base.model import Model, results_of
+from survey_ee.models.base.model import Model, registered, results_of
 from survey_ee.models.base.multiple_model import model_maker
 from survey_ee.models.base.pooled import PooledFit
 from survey_ee.models.base.results import ModelResults
@@ -30,6 +30,7 @@ class PooledEEResults(PooledFit, EEResults):
 
 
 @checks_keywords
+@registered(CustomSpec, EEResults)
 class SurveyEE(Model[CustomSpec, EEResults]):
     """The estimate that solves ``sum(w * estfun(theta, frame)) = 0``.
 

@@ -17,6 +17,7 @@ from survey_ee._keywords import reject_keywords
 from survey_ee._types import CovKwds, CovType, Frame, Subset, Vector
 from survey_ee.design.base import Design, file_of
 from survey_ee.formula.used_columns import caller_namespace
+from survey_ee.models.base.model import registered
 from survey_ee.models.base.multiple_model import model_maker
 from survey_ee.models.gee.cov_structs import make_cov_struct
 from survey_ee.models.gee.response_model import ResponseModel
@@ -42,6 +43,7 @@ def _statsmodels_keywords(keywords: dict[str, Any], data: object = True) -> dict
 
 
 @guarded(MODEL_INHERITED, MODEL_REFUSED)
+@registered(GEESpec, SurveyGEEResults)
 class SurveyGEE(SurveyModel[GEESpec, SurveyGEEResults], GEE):
     """statsmodels' GEE, fitted by solving ``sum(D' V^-1 W (y - mu)) = 0`` with the survey weights in ``W``.
 

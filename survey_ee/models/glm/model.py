@@ -16,6 +16,7 @@ from survey_ee.effects.interface import AnalysedRows
 from survey_ee.equations.equation import Estimate
 from survey_ee.equations.families import Mean
 from survey_ee.equations.glm import GLMEquation, GLMScores, Regression
+from survey_ee.models.base.model import registered
 from survey_ee.models.base.multiple_model import model_maker
 from survey_ee.models.base.spec import FIT_KEYWORDS, SOLVER_KEYWORDS
 from survey_ee.models.glm.results import SurveyGLMResults
@@ -63,6 +64,7 @@ class GLMSpec(FamilySpec):
 
 
 @guarded(MODEL_INHERITED, MODEL_REFUSED)
+@registered(GLMSpec, SurveyGLMResults)
 class SurveyGLM(SurveyModel[GLMSpec, SurveyGLMResults], GLM):
     """statsmodels' GLM, fitted by solving ``sum(w c (y - mu)) = 0`` with ``c = x mu' / V(mu)``.
 

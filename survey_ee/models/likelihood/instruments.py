@@ -23,7 +23,7 @@ from survey_ee.formula.matrix_columns import MatrixColumn
 from survey_ee.formula.used_columns import columns_named
 from survey_ee.inference.estimates import PoolingRules
 from survey_ee.inference.hypotheses import TestResult
-from survey_ee.models.base.model import FormulaModel, formula_model
+from survey_ee.models.base.model import FormulaModel, formula_model, registered
 from survey_ee.models.base.multiple_model import model_maker
 from survey_ee.models.base.pooled import PooledFit
 from survey_ee.models.base.results import ModelResults
@@ -207,6 +207,7 @@ class PooledIVResults(PooledFit, IVResults):
     """An instrumental-variables model's fits to several completed files."""
 
 
+@registered(InstrumentsSpec, IVResults)
 class SurveyIVReg(FormulaModel[InstrumentsSpec, IVResults]):
     """The model that `ivreg` makes.
 

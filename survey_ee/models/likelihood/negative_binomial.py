@@ -8,7 +8,7 @@ from survey_ee.design.base import Design
 from survey_ee.effects.prediction import Prediction
 from survey_ee.equations.glm import Regression
 from survey_ee.equations.likelihood import LikelihoodEquation
-from survey_ee.models.base.model import FormulaModel, formula_model
+from survey_ee.models.base.model import FormulaModel, formula_model, registered
 from survey_ee.models.base.multiple_model import model_maker
 from survey_ee.models.base.results import ModelResults
 from survey_ee.models.likelihood.counts import CountSpec, NegativeBinomialRows, dispersion, log_mean
@@ -29,6 +29,7 @@ class NegativeBinomialSpec(CountSpec):
         return {"Model": "log mu = x'b, with variance mu + alpha mu^2"}
 
 
+@registered(NegativeBinomialSpec, ModelResults)
 class SurveyNegativeBinomial(FormulaModel[NegativeBinomialSpec, ModelResults]):
     """The model that `negativebinomial` makes.
 

@@ -20,7 +20,7 @@ from survey_ee.effects.prediction import ABSENT, LinearPredictors, Prediction
 from survey_ee.equations.glm import Regression
 from survey_ee.equations.likelihood import Derivatives, LeastSquares, LikelihoodEquation, RowLikelihood
 from survey_ee.equations.maximizer import Predictor, Scalar
-from survey_ee.models.base.model import FormulaModel, formula_model
+from survey_ee.models.base.model import FormulaModel, formula_model, registered
 from survey_ee.models.base.multiple_model import model_maker
 from survey_ee.models.base.results import ModelResults
 from survey_ee.models.likelihood.spec import LikelihoodSpec
@@ -145,6 +145,7 @@ class TobitSpec(LikelihoodSpec):
         return {"Censored below": f"{self.censored[0]:,}", "Censored above": f"{self.censored[1]:,}"}
 
 
+@registered(TobitSpec, ModelResults)
 class SurveyTobit(FormulaModel[TobitSpec, ModelResults]):
     """The model that `tobit` makes.
 

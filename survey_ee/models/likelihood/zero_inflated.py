@@ -16,7 +16,7 @@ from survey_ee.effects.prediction import LinearPredictors, Prediction
 from survey_ee.equations.glm import Regression
 from survey_ee.equations.likelihood import Derivatives, LeastSquares, LikelihoodEquation, RowLikelihood
 from survey_ee.equations.maximizer import Predictor
-from survey_ee.models.base.model import FormulaModel, formula_model
+from survey_ee.models.base.model import FormulaModel, formula_model, registered
 from survey_ee.models.base.multiple_model import model_maker
 from survey_ee.models.base.results import ModelResults
 from survey_ee.models.base.second_formula import TwoPredictorSpec
@@ -116,6 +116,7 @@ class ZeroInflatedSpec(TwoPredictorSpec, CountSpec):
         return {"Count": count, "Inflation": "logit P(always zero)"}
 
 
+@registered(ZeroInflatedSpec, ModelResults)
 class SurveyZeroInflated(FormulaModel[ZeroInflatedSpec, ModelResults]):
     """The model that `zero_inflated` makes.
 

@@ -14,7 +14,7 @@ from survey_ee.effects.variables import Settings
 from survey_ee.equations.survival.cox import Ties, partial_likelihood
 from survey_ee.formula.used_columns import caller_namespace
 from survey_ee.inference.estimates import PoolingRules
-from survey_ee.models.base.model import FormulaModel, formula_model
+from survey_ee.models.base.model import FormulaModel, formula_model, registered
 from survey_ee.models.base.multiple_model import model_maker
 from survey_ee.models.base.pooled import PooledFit
 from survey_ee.models.base.results import ModelResults
@@ -169,6 +169,7 @@ class PooledPHRegResults(PooledFit, SurveyPHRegResults):
     """A Cox model's fits to several completed files."""
 
 
+@registered(CoxSpec, SurveyPHRegResults)
 class SurveyPHReg(FormulaModel[CoxSpec, SurveyPHRegResults]):
     """The model that `phreg` makes.
 

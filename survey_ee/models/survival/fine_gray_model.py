@@ -12,7 +12,7 @@ from survey_ee.design.base import Design
 from survey_ee.effects.variables import Settings
 from survey_ee.equations.survival.cox import Ties
 from survey_ee.inference.estimates import PoolingRules
-from survey_ee.models.base.model import FormulaModel, formula_model
+from survey_ee.models.base.model import FormulaModel, formula_model, registered
 from survey_ee.models.base.multiple_model import model_maker
 from survey_ee.models.base.pooled import PooledFit
 from survey_ee.models.base.results import ModelResults
@@ -142,6 +142,7 @@ class PooledFineGrayResults(PooledFit, FineGrayResults):
     """The fits of Fine and Gray's model to several completed files."""
 
 
+@registered(FineGraySpec, FineGrayResults)
 class SurveyFineGray(FormulaModel[FineGraySpec, FineGrayResults]):
     """The model that `finegray` makes.
 

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 import survey_ee as se
 from survey_ee.effects.prediction import LinearPredictors, Prediction
 from survey_ee.equations.custom import CustomEquation
-from survey_ee.models.base.model import FormulaModel, formula_model
+from survey_ee.models.base.model import FormulaModel, formula_model, registered
 from survey_ee.models.base.multiple_model import model_maker
 from survey_ee.models.base.second_formula import TwoPredictorSpec
 from tests.models.custom.cases import design_of, sample
@@ -52,6 +52,7 @@ class LognormalSpec(TwoPredictorSpec):
         return LognormalMean(self.joined_positions)
 
 
+@registered(LognormalSpec, se.ModelResults)
 class Lognormal(FormulaModel[LognormalSpec, se.ModelResults]):
     pass
 

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 import survey_ee as se
 from survey_ee.equations.likelihood import Derivatives, LikelihoodEquation, RowLikelihood
 from survey_ee.equations.maximizer import Predictor
-from survey_ee.models.base.model import FormulaModel, formula_model
+from survey_ee.models.base.model import FormulaModel, formula_model, registered
 from survey_ee.models.base.multiple_model import model_maker
 from survey_ee.models.likelihood.spec import LikelihoodSpec
 
@@ -40,6 +40,7 @@ class CountsSpec(LikelihoodSpec):
         return self.mean_through(sm.families.links.Log(), "log")
 
 
+@registered(CountsSpec, se.ModelResults)
 class SurveyCounts(FormulaModel[CountsSpec, se.ModelResults]):
     _made_with = "poisson(formula, design=...)"
 
