@@ -30,6 +30,9 @@ _MARKERS = "soD^vPX"  # one for each colour, so that the levels survive printing
 class PredictiveMargins(Estimates):
     """What ``predictive_margins`` returns.
 
+    ``plot`` and ``plot_coefficients`` draw curves over a numeric variable, or else a forest plot.
+    If the labels have several levels, the last gets a colour for each value, and the others a row.
+
     Examples
     --------
     >>> import survey_ee as se
@@ -38,7 +41,7 @@ class PredictiveMargins(Estimates):
     >>> figure = fit.predictive_margins({"meals": range(0, 101, 10), "stype": None}).plot()
     """
 
-    _pooling_rules = PoolingRules(from_pooled_numbers="contrasts test_equal plot_coefficients plot")
+    _pooling_rules = PoolingRules(from_pooled_numbers="contrasts test_equal plot")
 
     def _keep(self, grid: int | None, levels: pd.Index | None, over: Over) -> None:
         self._grid = grid  # the level of the labels that holds the values of a measurement
@@ -46,13 +49,13 @@ class PredictiveMargins(Estimates):
         self._inference.meaning = replace(self._inference.meaning, measured=int(levels is not None))
         self._over = over  # with at or by, the levels of the labels that are compared by default
 
-    def _pairs(self, reference: Hashable, pairwise: bool) -> tuple[pd.Index, Array]:
-        """The settings, and the pairs of margins that compare them within each level of the response."""
+    def _pairs(self, reference: Hashable, pairwise: bool) -> tuple[pd.Index, Array, Array]:
+        """The settings, the pairs of them to compare, and those pairs' margins at each response level."""
         assert self._levels is not None
         count = len(self._levels)
         settings = self._labels.droplevel(-1)[::count]
         pairs = contrast_pairs(settings, reference, pairwise)
-        return settings, (pairs[:, None] * count + np.arange(count)[:, None]).reshape(-1, 2)
+        return settings, pairs, (pairs[:, None] * count + np.arange(count)[:, None]).reshape(-1, 2)
 
     def contrasts(
         self, reference: Hashable = None, *, pairwise: bool = False, ratio: bool = False, over: Over = None
@@ -85,15 +88,11 @@ class PredictiveMargins(Estimates):
         over = self._over if over is None else over
         if self._levels is None or over is not None:
             return super().contrasts(reference, pairwise=pairwise, ratio=ratio, over=over)
-        (settings, pairs), count = self._pairs(reference, pairwise), len(self._levels)
-        of_settings = pairs[::count] // count
+        settings, of_settings, pairs = self._pairs(reference, pairwise)
         compared = contrast_names(settings, of_settings, ratio)
-        labels = in_order(
-            pd.MultiIndex.from_product([compared, self._levels], names=["contrast", self._levels.name])
-        )
-        return as_result(
-            Coefficients, compare(self._inference, pairs, labels, ratio, (settings, of_settings))
-        )
+        labels = pd.MultiIndex.from_product([compared, self._levels], names=["contrast", self._levels.name])
+        inference = compare(self._inference, pairs, in_order(labels), ratio, (settings, of_settings))
+        return as_result(Coefficients, inference)
 
     def test_equal(self, *, over: Over = None) -> TestResult:
         """The adjusted Wald test that the margins are equal, at every level of the response.
@@ -119,38 +118,16 @@ class PredictiveMargins(Estimates):
         over = self._over if over is None else over
         if self._levels is None or over is not None:
             return super().test_equal(over=over)
-        pairs, count = self._pairs(None, False)[1], len(self._levels)
+        pairs, count = self._pairs(None, False)[2], len(self._levels)
         matrix = differences(pairs[pairs[:, 0] % count > 0], len(self._labels))  # the levels add up to one
         return self._inference.joint_test(matrix, np.zeros(len(matrix)), "The settings have the same margins")
 
-    def plot_coefficients(
-        self, alpha: float = 0.05, *, intercept: bool = False, labels: Labels = None, ax: "Axes | None" = None
-    ) -> "Figure":
-        """Draw curves over a numeric variable, or else a forest plot. ``plot`` is the same.
-
-        If the labels have several levels, the last gets a colour for each value, and the others a row.
-
-        Parameters
-        ----------
-        alpha : float
-            The confidence level is ``1 - alpha``.
-        intercept : bool
-            Has no effect, since these estimates have no intercept.
-        labels : dict, optional
-            Text to show for variables and levels, as in `regression_table`.
-        ax : matplotlib Axes, optional
-            The axes to draw on. The default is a new figure.
-
-        Returns
-        -------
-        matplotlib Figure
-            The figure that holds the axes.
-        """
+    def _draw(self, alpha: float, intercept: bool, labels: Labels, ax: "Axes | None") -> "Figure":
         if self._grid is None and not _can_group(self._labels):
-            return super().plot_coefficients(alpha, intercept=True, labels=labels, ax=ax)
-        return _plot(self, self._grid, alpha, self._with_variable_labels(labels), ax, null=False)
+            return super()._draw(alpha, True, labels, ax)
+        return _plot(self, self._grid, alpha, labels, ax, null=False)
 
-    plot = plot_coefficients
+    plot = Estimates.plot_coefficients
 
 
 @pools(PredictiveMargins)
@@ -161,6 +138,9 @@ class PooledPredictiveMargins(PooledEstimates, PredictiveMargins):
 class AverageEffects(Coefficients):
     """What ``marginal_effects`` returns.
 
+    ``plot`` and ``plot_coefficients`` draw a forest plot, or curves over a numeric variable in ``at``.
+    The response's levels get a colour each, or else the values of ``at`` or ``by``.
+
     Examples
     --------
     >>> import survey_ee as se
@@ -168,42 +148,19 @@ class AverageEffects(Coefficients):
     >>> figure = se.mnlogit("stype ~ meals + ell", design=design).fit().marginal_effects().plot()
     """
 
-    _pooling_rules = PoolingRules(from_pooled_numbers="plot_coefficients plot")
+    _pooling_rules = PoolingRules(from_pooled_numbers="plot")
 
     def _keep(self, grid: int | None) -> None:
         self._grid = grid  # as in PredictiveMargins
 
-    def plot_coefficients(
-        self, alpha: float = 0.05, *, intercept: bool = False, labels: Labels = None, ax: "Axes | None" = None
-    ) -> "Figure":
-        """Draw a forest plot, or curves over a numeric variable in ``at``. ``plot`` is the same.
-
-        The response's levels get a colour each, or else the values of ``at`` or ``by``.
-
-        Parameters
-        ----------
-        alpha : float
-            The confidence level is ``1 - alpha``.
-        intercept : bool
-            Has no effect, since these estimates have no intercept.
-        labels : dict, optional
-            Text to show for variables and levels, as in `regression_table`.
-        ax : matplotlib Axes, optional
-            The axes to draw on. The default is a new figure.
-
-        Returns
-        -------
-        matplotlib Figure
-            The figure that holds the axes.
-        """
-        labels = self._with_variable_labels(labels)
+    def _draw(self, alpha: float, intercept: bool, labels: Labels, ax: "Axes | None") -> "Figure":
         name = Labeller(labels).variable  # here the variables are values of a level of the labels
         labels = {("variable", one): name(one) for one in self._labels.unique(0)} | dict(labels or {})
         if self._grid is None and not (self._labels.nlevels > 2 and _can_group(self._labels)):
-            return super().plot_coefficients(alpha, intercept=True, labels=labels, ax=ax)
+            return super()._draw(alpha, True, labels, ax)
         return _plot(self, self._grid, alpha, labels, ax, null=True)
 
-    plot = plot_coefficients
+    plot = Estimates.plot_coefficients
 
 
 @pools(AverageEffects)

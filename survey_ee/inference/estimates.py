@@ -534,7 +534,10 @@ class Estimates:
         >>> design = se.SurveyDesign(se.datasets.load_schools("stratified"), weights="pw", strata="stype")
         >>> figure = se.glm("api00 ~ ell + meals", design=design).fit().plot_coefficients()
         """
-        labeller = Labeller(self._with_variable_labels(labels))
+        return self._draw(alpha, intercept, self._with_variable_labels(labels), ax)
+
+    def _draw(self, alpha: float, intercept: bool, labels: Labels, ax: "Axes | None") -> "Figure":
+        labeller = Labeller(labels)
         table, meaning = plots.limits_frame(self, alpha), self._inference.meaning
         index = readable_labels(self._inference, labeller)
         lines = [
