@@ -26,7 +26,7 @@ from survey_ee.equations.statistic import Statistic
 from survey_ee.inference import plots
 from survey_ee.inference.combinations import Meaning
 from survey_ee.inference.contrasts import differences
-from survey_ee.inference.estimates import Estimates, PoolingRules, inference_of
+from survey_ee.inference.estimates import Estimates, PoolingRules
 from survey_ee.inference.hypotheses import TestResult
 from survey_ee.pooling.estimates import PooledEstimates
 from survey_ee.pooling.results import Pooling, pools
@@ -101,9 +101,8 @@ class Concordance(Statistic):
         used = np.flatnonzero(self._by_risk @ np.abs(self.weights))[::-1]
         found, false = (np.append(0.0, np.cumsum(part[used])) for part in (self._events, self._others))
         thresholds = pd.Index(np.append(np.inf, self._thresholds[used]), name="threshold")
-        return pd.DataFrame(
-            {"sensitivity": found / found[-1], "specificity": 1 - false / false[-1]}, thresholds
-        )
+        rates = {"sensitivity": found / found[-1], "specificity": 1 - false / false[-1]}
+        return pd.DataFrame(rates, thresholds)
 
 
 class AreaUnderCurve(Estimates):
@@ -190,9 +189,8 @@ class PooledAreaUnderCurve(PooledEstimates, AreaUnderCurve):
 def auc(fit: FitLike) -> AreaUnderCurve:
     statistic = Concordance(fit.estimate, _risks(fit, "auc"), fit.spec.sample.data.y)
     title = "Area under the ROC curve"
-    result = fit.derived(AreaUnderCurve, statistic, pd.Index(["AUC"]), title, title)
-    if 0 < statistic.value[0] < 1:
-        inference_of(result).meaning = Meaning(title, "logit")
+    meaning = Meaning(title, "logit" if 0 < statistic.value[0] < 1 else "identity")
+    result = fit.derived(AreaUnderCurve, statistic, pd.Index(["AUC"]), title, meaning)
     result.curve = statistic.curve()
     return result
 

@@ -91,9 +91,8 @@ def forest_plot(
     response, lines = spec.effect_scale.response, []
     for level, rows in predictor_rows(spec.coding, spec.predictors, labeller).items():
         if level is not None:
-            lines.append(
-                Line(f"{labeller.variable(response)}: {labeller.level(response, level)}", heading=True)
-            )
+            heading = f"{labeller.variable(response)}: {labeller.level(response, level)}"
+            lines.append(Line(heading, heading=True))
         if not intercept and len(rows) > 1:
             rows = [row for row in rows if not is_intercept(row.term)]
         lines += _term_lines(rows, limits, ratio, headings=level is None)

@@ -65,10 +65,8 @@ class DoseResponse(Estimates):
         self._coefficients, self._hypotheses, self._axes = coefficients, hypotheses, axes
 
     def _test(self, name: str) -> TestResult:
-        matrix = self._hypotheses[name]
-        return self._coefficients.joint_test(
-            matrix, np.zeros(len(matrix)), f"the curve of {self._axes.variable} is {name}"
-        )
+        matrix, hypothesis = self._hypotheses[name], f"the curve of {self._axes.variable} is {name}"
+        return self._coefficients.joint_test(matrix, np.zeros(len(matrix)), hypothesis)
 
     @cached_property
     def overall(self) -> TestResult:
@@ -112,9 +110,8 @@ class DoseResponse(Estimates):
             The confidence level is ``1 - alpha``.
         """
         report = super().summary(alpha)
-        return replace(
-            report, facts=report.facts | {name: p_statement(p) for name, p in self._pvalues().items()}
-        )
+        tests = {name: p_statement(p) for name, p in self._pvalues().items()}
+        return replace(report, facts=report.facts | tests)
 
     def plot(
         self,
@@ -152,15 +149,9 @@ class DoseResponse(Estimates):
         labels = self._with_variable_labels(labels)
         ratio, quantity = self._axes.scale.shown_as(exponentiate, labels)
         table = plots.limits_frame(self, alpha, ratio)
+        tests, reference = self._pvalues(), self._axes.reference
         return plots.curve(
-            table,
-            alpha,
-            ax,
-            quantity=quantity,
-            ratio=ratio,
-            reference=self._axes.reference,
-            tests=self._pvalues(),
-            labels=labels,
+            table, alpha, ax, quantity=quantity, ratio=ratio, reference=reference, tests=tests, labels=labels
         )
 
 
@@ -209,10 +200,9 @@ def dose_response(
         return out.reshape(-1, out.shape[-1])
 
     labels = pd.Index(grid, name=variable)
-    if list(predictors) != [None]:
-        labels = in_order(
-            pd.MultiIndex.from_product([list(predictors), labels], names=[scale.response, variable])
-        )
+    if None not in predictors:
+        names = [scale.response, variable]
+        labels = in_order(pd.MultiIndex.from_product([list(predictors), labels], names=names))
     title = f"Dose-response of {scale.response}: {variable} against {reference:g}, on the link's scale"
     meaning = Meaning(f"Log {scale.ratio.lower()}" if scale.ratio else "Difference")
     coefficients, matrix = inference_of(estimates), in_each_predictor(against_reference(grid))

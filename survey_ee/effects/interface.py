@@ -21,6 +21,7 @@ from survey_ee.equations.equation import Estimate
 from survey_ee.equations.glm import Regression
 from survey_ee.equations.statistic import Statistic
 from survey_ee.formula.coding import Coding
+from survey_ee.inference.combinations import Meaning
 from survey_ee.inference.estimates import Estimates
 from survey_ee.inference.labels import Labeller, Labels, bare
 from survey_ee.steps.imputation import ImputedOutcome
@@ -105,10 +106,6 @@ class AnalysedRows:
     own_intercept: bool = False
 
     @property
-    def outcome(self) -> ImputedOutcome | None:
-        return self.outcomes[0] if self.outcomes else None
-
-    @property
     def is_binary(self) -> bool:
         """Whether each observed response is one trial, with the value 0 or 1."""
         endog = self.endog[self.observed]
@@ -153,7 +150,7 @@ class FitLike(Protocol):
     @property
     def description(self) -> Description: ...
     def derived(
-        self, cls: type[Result], statistic: Statistic, labels: pd.Index, title: str, quantity: str
+        self, cls: type[Result], statistic: Statistic, labels: pd.Index, title: str, meaning: Meaning
     ) -> Result: ...
 
 

@@ -66,10 +66,6 @@ class Scenario:
     values: Array | None = None
 
     @classmethod
-    def unchanged(cls, width: int) -> "Scenario":
-        return cls((), np.zeros(width))
-
-    @classmethod
     def adding(cls, width: int, columns: Array, values: Array, cleared: Array) -> "Scenario":
         """Add ``values`` to ``columns``. They have one row for all, or one for each row of the model."""
         same, row = (values == values[:1]).all(axis=0), np.zeros(width)
@@ -88,25 +84,23 @@ class Scenario:
 class Margins(FromFit):
     """``combination`` times the average predictions under some scenarios, level by level within each.
 
-    With ``weights``, the average is over just some of the fit's rows, to which all the arrays belong.
+    ``data`` has the rows to average over, which are all of the fit's or those of one domain.
     """
 
     def __init__(
         self,
         fit: Estimate,
         prediction: Prediction,
-        exog: Array,
-        offset: Array | None,
+        data: Regression,
         scenarios: Sequence[Scenario],
         combination: Array | None = None,
-        weights: Array | None = None,
     ) -> None:
         super().__init__(fit)
-        self.weights = fit.weights if weights is None else weights
-        self._prediction, self._exog, self._offset, self._scenarios = prediction, exog, offset, scenarios
+        self.weights, self._exog, self._offset = data.weights, data.exog, data.offset
+        self._prediction, self._scenarios = prediction, scenarios
         self._combination = np.eye(len(scenarios)) if combination is None else combination
         self._levels = 1 if prediction.levels is None else len(prediction.levels)
-        require_room(len(exog), len(self._combination) * self._levels)
+        require_room(len(self.weights), len(self._combination) * self._levels)
         shares = self.weights / self.weights.sum()
         self._by_row, self._gradient = self._predict(shares)
         self.value = self._by_row @ shares
@@ -185,11 +179,8 @@ class Margins(FromFit):
 def require_room(rows: int, count: int) -> None:
     """Refuse more margins than fit in memory. Each has a number for each row."""
     if rows * count > (most := most_cells(MAX_ROW_MARGINS)):
-        raise too_large(
-            f"{count:,} margins on {rows:,} rows need {rows * count:,} numbers",
-            most,
-            "Ask for fewer values at a time.",
-        )
+        need = f"{count:,} margins on {rows:,} rows need {rows * count:,} numbers"
+        raise too_large(need, most, "Ask for fewer values at a time.")
     if count > MAX_JOINT_ESTIMATES:
         raise too_large(f"That would be {count:,} margins", MAX_JOINT_ESTIMATES, "Ask for fewer.")
 
@@ -282,9 +273,8 @@ class DomainMargins(Spliced):
         self._codes, self._members = codes, np.split(np.argsort(codes, kind="stable"), ends[:-1])[1:]
         parts = []
         for rows in self._members:
-            exog, offset = data.exog[rows], None if data.offset is None else data.offset[rows]
             of_rows = [scenario.take(rows) for scenario in scenarios]
-            parts.append(Margins(fit, prediction, exog, offset, of_rows, combination, data.weights[rows]))
+            parts.append(Margins(fit, prediction, data.take(rows), of_rows, combination))
         width = len(parts[0].value)
         order = np.arange(len(parts) * width).reshape(len(parts), effects, -1).swapaxes(0, 1).ravel()
         super().__init__(parts, order)

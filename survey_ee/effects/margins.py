@@ -64,9 +64,8 @@ class _ModelDomains:
             raise SurveyError(
                 f"The domain {groups.name(empty)} has no positive weight. Merge it with another."
             )
-        self.notes = file_of(spec.require_data()).warn_if_imputed(
-            names, "to define domains", sample.rows[rows]
-        )
+        file = file_of(spec.require_data())
+        self.notes = file.warn_if_imputed(names, "to define domains", sample.rows[rows])
         if lost := int(weighted.sum()) - len(rows):
             self.notes.append(f"{lost:,} rows with missing values are in no domain, and stay in the model.")
         chain, codes, count = sample.chain, groups.codes[rows], len(groups)
@@ -135,8 +134,8 @@ def _averaged(
     """``combination`` times the scenarios' margins, in order of ``effects`` and then of any ``domains``."""
     data, prediction = fit.spec.with_other_terms.sample.data, fit.spec.prediction
     if domains is None:
-        margins = Margins(fit.estimate, prediction, data.exog, data.offset, scenarios, combination)
-        return inference_of(fit.derived(Coefficients, margins, labels, title, quantity))
+        margins = Margins(fit.estimate, prediction, data, scenarios, combination)
+        return inference_of(fit.derived(Coefficients, margins, labels, title, Meaning(quantity)))
     require_room(len(data.weights) // len(domains.counts), len(labels))
     statistic = DomainMargins(fit.estimate, prediction, data, scenarios, combination, domains.codes, effects)
     analysis, domain = fit.analysis.of(statistic), statistic.domain
@@ -156,7 +155,7 @@ def predictive_margins(
     compared, fixed = as_settings(variables), as_settings(at)
     if both := [name for name in compared if name in fixed]:
         raise SurveyError(f"{preview(both)} is both in variables and in at. Give its values in one of them.")
-    scenarios, values, known = [Scenario.unchanged(len(spec.coding.names))], {}, None
+    scenarios, values, known = [Scenario((), np.zeros(len(spec.coding.names)))], {}, None
     if variables is not None or fixed:
         known = spec.variables("predictive margins")
         if not (values := known.read_values(fixed | compared)):
@@ -245,8 +244,8 @@ def attributable_fraction(fit: FitLike, exposures: Mapping[str, object]) -> Coef
     values = known.read_values(as_settings(exposures))
     require_room(len(known.table), 1 + count_combinations(values))
     settings = combinations(values)
-    scenarios = [Scenario.unchanged(len(data.names)), *(_scenario(known, setting) for setting in settings)]
-    margins = Margins(fit.estimate, fit.spec.prediction, data.exog, data.offset, scenarios)
+    scenarios = [_scenario(known, setting) for setting in [{}, *settings]]  # the first changes nothing
+    margins = Margins(fit.estimate, fit.spec.prediction, data, scenarios)
     if (spec.sample.real[spec.sample.observed] < 0).any() or not (margins.value > 0).all():
         raise SurveyError(
             "An attributable fraction is a share of cases or of an amount, so the response "
@@ -260,7 +259,5 @@ def attributable_fraction(fit: FitLike, exposures: Mapping[str, object]) -> Coef
             EstimationWarning,
         )
     labels = [", ".join(f"{name} = {level_text(value)}" for name, value in one.items()) for one in settings]
-    title = "Attributable fraction"
-    result = fit.derived(Coefficients, FractionsRemoved(margins), pd.Index(labels), title, title)
-    inference_of(result).meaning = Meaning(title, "log-complement")
-    return result
+    title, statistic = "Attributable fraction", FractionsRemoved(margins)
+    return fit.derived(Coefficients, statistic, pd.Index(labels), title, Meaning(title, "log-complement"))

@@ -1,6 +1,6 @@
 """The results of `subgroups`: a term's effect in each level of other variables, and tests of interaction."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -65,9 +65,8 @@ class Subgroups:
         overall: Coefficients | None = None,
         counts: pd.DataFrame | None = None,
     ) -> None:
-        self._overall, self._counts = overall, counts
         self.estimates, self._term, self._coding = estimates, term, coding
-        self._effect_scale = scale
+        self._effect_scale, self._overall, self._counts = scale, overall, counts
 
     def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"_coding": portable.pack(describe_coding(self._coding))}
@@ -98,16 +97,15 @@ class Subgroups:
         """
         return self._all_counts().iloc[1:].copy()  # the first row is the whole fit's
 
-    @property
-    def _variable_labels(self) -> Mapping[Hashable, str] | None:
-        return inference_of(next(iter(self.estimates.values()))).report.variable_labels
-
-    def _stacked(self, parts: Sequence[pd.DataFrame]) -> pd.DataFrame:
+    def _stacked(
+        self, table_of: Callable[[Coefficients], pd.DataFrame], overall: bool = False
+    ) -> pd.DataFrame:
         """Stack a table for each variable, and perhaps one more for the overall effect."""
-        names = [*self.estimates, OVERALL]
-        labels = [(name, *label) for name, part in zip(names, parts, strict=False) for label in part.index]
-        index = in_order(pd.MultiIndex.from_tuples(labels, names=["variable", *parts[0].index.names]))
-        return pd.concat([part.reset_index(drop=True) for part in parts]).set_axis(index)
+        parts = [*self.estimates.items(), *([(OVERALL, self.overall)] if overall else [])]
+        tables = [(name, table_of(part)) for name, part in parts]
+        labels = [(name, *label) for name, table in tables for label in table.index]
+        index = in_order(pd.MultiIndex.from_tuples(labels, names=["variable", *tables[0][1].index.names]))
+        return pd.concat([table.reset_index(drop=True) for _, table in tables]).set_axis(index)
 
     def summary_frame(
         self, alpha: float = 0.05, *, details: bool = False, counts: bool = False, overall: bool = False
@@ -131,8 +129,7 @@ class Subgroups:
         >>> fit.subgroups("meals", by="stype").summary_frame(counts=True)["n"].tolist()
         [100, 50, 50]
         """
-        parts = [*self.estimates.values(), *([self.overall] if overall else [])]
-        frame = self._stacked([part.summary_frame(alpha, details=details) for part in parts])
+        frame = self._stacked(lambda part: part.summary_frame(alpha, details=details), overall)
         pvalues = self.tests["pvalue"].reindex(frame.index.get_level_values(0))
         frame = frame.assign(p_interaction=pvalues.to_numpy())
         if counts:
@@ -142,8 +139,7 @@ class Subgroups:
         return frame
 
     def _column(self, attribute: str) -> pd.Series:
-        parts = [getattr(part, attribute).to_frame(0) for part in self.estimates.values()]
-        return self._stacked(parts)[0].rename(None)
+        return self._stacked(lambda part: getattr(part, attribute).to_frame(0))[0].rename(None)
 
     @property
     def params(self) -> pd.Series:
@@ -173,7 +169,7 @@ class Subgroups:
         alpha : float
             The confidence level is ``1 - alpha``.
         """
-        return self._stacked([part.conf_int(alpha) for part in self.estimates.values()])
+        return self._stacked(lambda part: part.conf_int(alpha))
 
     @cached_property
     def tests(self) -> TestTable:
@@ -183,23 +179,21 @@ class Subgroups:
         """
         rows = []
         for name, part in self.estimates.items():
-            values = part.params.to_numpy().reshape(part.params.index.get_level_values(0).nunique(), -1)
+            effects = inference_of(part)
+            values = part.params.to_numpy().reshape(effects.labels.get_level_values(0).nunique(), -1)
             estimated = np.eye(len(values))[~np.isnan(values).any(axis=1)]
             matrix = np.kron(np.diff(estimated, axis=0), np.eye(values.shape[1]))
             try:
                 if not len(matrix):
                     raise SurveyError("Fewer than two of its levels have an estimate.")
-                test = inference_of(part).joint_test(
-                    matrix, np.zeros(len(matrix)), f"no interaction with {name}"
-                )
+                test = effects.joint_test(matrix, np.zeros(len(matrix)), f"no interaction with {name}")
                 rows.append([test.statistic, test.fvalue, test.pvalue, test.df_num, test.df_denom])
-                inference_of(part).check_domains(matrix)
+                effects.check_domains(matrix)
             except SurveyError as error:
                 warn(f"The interaction with {name!r} is not tested. {error}", NotEstimableWarning)
                 rows.append([np.nan, np.nan, np.nan, len(matrix), np.nan])
-        return TestTable(
-            rows, list(self.estimates), ["statistic", "fvalue", "pvalue", "df_constraint", "df_denom"]
-        )
+        columns = ["statistic", "fvalue", "pvalue", "df_constraint", "df_denom"]
+        return TestTable(rows, list(self.estimates), columns)
 
     def summary(self, alpha: float = 0.05) -> Report:
         """The effects and the tests, with the design and its steps.
@@ -209,18 +203,12 @@ class Subgroups:
         alpha : float
             The confidence level is ``1 - alpha``.
         """
-        parts = list(self.estimates.values())
-        reports = [inference_of(part).report for part in parts]
-        fitted = [inference_of(part).report for part in parts if part.nobs] or reports
-        tables = {
-            "": self.summary_frame(alpha).drop(columns="p_interaction"),
-            "Interactions": self.tests.table,
-        }
-        facts = {
-            name: text
-            for name, text in fitted[0].facts.items()
-            if all(r.facts.get(name) == text for r in fitted)
-        }
+        reports = [inference_of(part).report for part in self.estimates.values()]
+        fitted = [inference_of(part).report for part in self.estimates.values() if part.nobs] or reports
+        effects = self.summary_frame(alpha).drop(columns="p_interaction")
+        tables = {"": effects, "Interactions": self.tests.table}
+        first = fitted[0].facts
+        facts = {name: text for name, text in first.items() if all(r.facts.get(name) == text for r in fitted)}
         if self._effect_scale.baseline is not None:
             facts["Reference level"] = str(self._effect_scale.baseline)
         notes = list(dict.fromkeys(note for report in reports for note in report.notes))
@@ -264,11 +252,11 @@ class Subgroups:
         >>> design = se.SurveyDesign(se.datasets.load_schools("stratified"), weights="pw", strata="stype")
         >>> figure = se.glm("api00 ~ meals", design=design).fit().subgroups("meals", by="stype").plot()
         """
-        labels = with_defaults(labels, self._variable_labels)
+        report = inference_of(next(iter(self.estimates.values()))).report
+        labels = with_defaults(labels, report.variable_labels)
         ratio, quantity = self._effect_scale.shown_as(exponentiate, labels)
         frame = self.summary_frame(alpha, counts=counts, overall=overall)
-        parts = [*self.estimates.values(), *([self.overall] if overall else [])]
-        table = self._stacked([plots.limits_frame(part, alpha, ratio) for part in parts])
+        table = self._stacked(lambda part: plots.limits_frame(part, alpha, ratio), overall)
         shown, labeller = frame.filter(["events", "n"] if counts else []), Labeller(labels)
         names, effect = subgroup_names(table.index, self._coding, labeller)
         lines, previous = [], None
@@ -320,12 +308,8 @@ class PooledSubgroups(Subgroups):
         }
         if self._overall is not None:
             self._overall = PooledCoefficients([one.overall for one in results], pooling)
-        if self._counts is not None:
-            self._counts = _average_counts([vars(one)["_counts"] for one in results])
-
-
-def _average_counts(each: list[pd.DataFrame]) -> pd.DataFrame:
-    """In the first file's order. A file that lacks a level has no rows in it."""
-    labels = list(dict.fromkeys(label for one in each for label in one.index))
-    index = in_order(pd.MultiIndex.from_tuples(labels, names=each[0].index.names))
-    return average([one.reindex(index, fill_value=0) for one in each], "counts")
+        if self._counts is not None:  # in the first file's order; a file that lacks a level has no rows in it
+            each = [vars(one)["_counts"] for one in results]
+            labels = list(dict.fromkeys(label for counts in each for label in counts.index))
+            index = in_order(pd.MultiIndex.from_tuples(labels, names=self._counts.index.names))
+            self._counts = average([counts.reindex(index, fill_value=0) for counts in each], "counts")

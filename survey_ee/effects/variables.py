@@ -18,6 +18,7 @@ from survey_ee.data.groups import factorize
 from survey_ee.formula.coded_factors import CodedFactor
 from survey_ee.formula.coding import Coding
 from survey_ee.formula.factors import FactorValues, require_by_row
+from survey_ee.formula.term_names import find_name
 
 Settings = str | Sequence[str] | Mapping[str, ArrayLike | None]  # as a user gives them
 Values = dict[Hashable, list[Hashable]]  # the values to give each of some variables
@@ -58,6 +59,13 @@ class TermVariables:
 
     def variables_of(self, term: str) -> list[str]:
         return [name for code in self._terms[term] for name in self._reads[code]]
+
+    def find(self, typed: str) -> str:
+        """The name of the term or variable that a user has typed, in the model's spelling."""
+        terms = self.coding.term_columns
+        if (name := find_name(typed, terms)) not in terms and name not in self.names:
+            raise SurveyError(f"The model has no term {typed!r}. {nearest(typed, [*terms, *self.names])}")
+        return name
 
     def require(self, name: Hashable) -> None:
         if name not in self.names:

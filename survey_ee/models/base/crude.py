@@ -4,7 +4,6 @@ from collections.abc import Hashable
 from functools import partial
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from survey_ee._errors import NotAvailableError, collected_notes, pass_on
@@ -68,14 +67,10 @@ def crude_fits(results: Any) -> list[Any]:
 
 
 def _counts(spec: RegressionSpec) -> dict[Hashable, pd.DataFrame]:
-    sample, events = spec.sample, spec.events
-    columns = {"n": np.ones(len(sample.shown))} | ({} if events is None else {"events": events[sample.shown]})
-    counts: dict[Hashable, pd.DataFrame] = {None: pd.DataFrame(columns).sum().to_frame().T}
-    for code, values in spec.coding.values_of(sample.table).items():
+    counts: dict[Hashable, pd.DataFrame] = {None: spec.counts()}
+    for code, values in spec.coding.values_of(spec.sample.table).items():
         if values.levels is not None:
-            codes, size = values.data[sample.shown], len(values.levels)
-            sums = {name: np.bincount(codes, one, size) for name, one in columns.items()}
-            counts[bare(spec.coding.factors[code].name())] = pd.DataFrame(sums, values.levels)
+            counts[bare(spec.coding.factors[code].name())] = spec.counts(values.data, values.levels)
     return counts
 
 

@@ -3,6 +3,7 @@
 import pickle
 from collections.abc import Mapping
 from contextlib import suppress
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, Generic, Self, TypeVar
 
@@ -137,12 +138,17 @@ class Fit(Variance, Generic[Spec]):
         statistic: Statistic,
         labels: pd.Index,
         title: str,
-        quantity: str = "Estimate",
+        meaning: Meaning | None = None,
     ) -> Result:
         """A statistic of this fit as results, with its variance by the fit's own method."""
         notes = self.description["notes"][1:]  # the first names the method, which the new facts do too
         analysis, df = self.analysis.of(statistic), self.record["df"]
-        return as_result(cls, Inference.of(analysis, labels, df, title, notes, Meaning(quantity)))
+        return as_result(cls, Inference.of(analysis, labels, df, title, notes, meaning))
+
+    def inference(self, params: pd.Series, variance: Variance, title: str) -> Inference:
+        """Functions of the coefficients, with the fit's description and degrees of freedom."""
+        record, report = self.record, replace(self.report, title=title)
+        return Inference(params, None, record["df"], variance, report, record["nobs"], record["cov_type"])
 
     def remove_data(self, lasting: Mapping[str, object]) -> None:
         """Keep only the record. It gains the variance components and the ``lasting`` entries."""
@@ -174,9 +180,8 @@ class FitInference(Inference):
     def __init__(self, fit: Fit[Any]) -> None:
         self.fit, record = fit, fit.record
         params = pd.Series(record["params"], fit.spec.labels, copy=True)
-        super().__init__(
-            params, record["cov"], record["df"], fit, fit.report, record["nobs"], record["cov_type"]
-        )
+        cov, df = record["cov"], record["df"]
+        super().__init__(params, cov, df, fit, fit.report, record["nobs"], record["cov_type"])
         self.meaning = Meaning("Coefficient")
 
     @property

@@ -165,9 +165,8 @@ def restore_fit(first: Any, packed: dict[str, Any]) -> PooledFit:
     content = portable.unpack(packed)
     model = with_other_files(first.model, content)
     pairs = zip(model.models, content["records"], strict=True)
-    fit = restore_fits(
-        [spec_of(one).present(results_of(one, record)) for one, record in pairs], content["pooling"]
-    )
+    fits = [spec_of(one).present(results_of(one, record)) for one, record in pairs]
+    fit = restore_fits(fits, content["pooling"])
     fit.model = model
     return fit
 

@@ -10,13 +10,12 @@ import numpy as np
 import pandas as pd
 
 from survey_ee._arrays import Array
-from survey_ee._errors import SurveyError, nearest, preview
+from survey_ee._errors import SurveyError, preview
 from survey_ee._limits import HELD_CELLS
 from survey_ee._wide_matrix import join_columns, take_columns
 from survey_ee.data.frames import as_list
 from survey_ee.equations.equation import Equation
 from survey_ee.formula.coded_factors import CodedFactor
-from survey_ee.formula.term_names import find_name
 from survey_ee.formula.used_columns import caller_namespace
 from survey_ee.inference.across import Scores, no_trend, read_scores, require_distinct
 from survey_ee.inference.combinations import Inference
@@ -27,8 +26,6 @@ from survey_ee.models.base.regression import RegressionSpec
 from survey_ee.models.base.spec import solve
 from survey_ee.variance.analysis import Analysis
 from survey_ee.variance.replication import replicate_together
-
-_MAXITER = 100
 
 
 def hypothesis_test(fit: Fit[Any], hypothesis: Hypothesis, method: str) -> TestResult:
@@ -53,9 +50,8 @@ def term_tests(fit: Fit[Any], names: Sequence[str], method: str) -> Iterator[Cal
             replicate_together(analysis.chain, [null.total for null in nulls.values()], analysis.options)
         for name in batch:
             if name in nulls:
-                yield partial(
-                    score_test_from, analysis, nulls.pop(name), df, method, hypothesis_text(name, 1)
-                )
+                label = hypothesis_text(name, 1)
+                yield partial(score_test_from, analysis, nulls.pop(name), df, method, label)
             else:
                 yield partial(hypothesis_test, fit, name, method)
 
@@ -89,44 +85,39 @@ def score_test_extension(
     fit: Fit[RegressionSpec], equation: Equation, added: Array, method: str, label: str
 ) -> TestResult:
     """Test that the parameters at ``added`` are zero, in an equation that is otherwise this fit's."""
-    start = np.zeros(len(equation.names))
+    start, df = np.zeros(len(equation.names)), fit.record["df"]
     start[np.delete(np.arange(len(start)), added)] = fit.record["params"]
     matrix = np.eye(len(start))[added]
-    return score_test(
-        fit.analysis, equation, start, matrix, np.zeros(len(added)), fit.record["df"], method, label
-    )
+    return score_test(fit.analysis, equation, start, matrix, np.zeros(len(added)), df, method, label)
 
 
 def trend_test(fit: Fit[RegressionSpec], term: str, scores: Scores) -> TestResult:
     """Fit the same rows with the factor's columns replaced by its scores, and test their coefficients."""
     spec, data = fit.spec, fit.spec.sample.data
-    name, factor = _find_factor(spec, term)
+    factor = _find_factor(spec, term)
     assert factor.levels is not None
     values = read_scores(scores, factor.levels, term)
     require_distinct(values, term)
-    own = spec.coding.term_columns[name]
+    own = spec.coding.term_columns[factor.name()]
     others = np.delete(np.arange(len(data.names)), own)
     added = np.asarray(take_columns(data.exog, own) @ _to_scores(factor, len(own), values))
     names = [data.names[j] for j in others] + ["Intercept", f"the scores of {term}"][-added.shape[1] :]
     exog = join_columns(take_columns(data.exog, others), added)
 
     equation = spec.equation(replace(data, exog=exog, names=names))
-    analysis = Analysis.of_model(spec.sample.chain, solve(equation, None, _MAXITER), fit.analysis.options)
+    analysis = Analysis.of_model(spec.sample.chain, solve(equation), fit.analysis.options)
     labels = pd.Index(equation.names)
     refitted = Inference.of(analysis, labels, analysis.degrees_of_freedom(len(labels)), "", [])
     matrix = np.eye(len(labels))[[places[-1] for places in spec.predictors_for(len(names)).values()]]
     return refitted.joint_test(matrix, np.zeros(len(matrix)), no_trend(term, factor.levels, values))
 
 
-def _find_factor(spec: RegressionSpec, term: str) -> tuple[str, CodedFactor]:
-    """The term's name in the model and its factor, from that name or its variable's."""
+def _find_factor(spec: RegressionSpec, term: str) -> CodedFactor:
+    """The factor that has this name or this variable, if it is in no interaction."""
     known, coding = spec.variables("a trend test"), spec.coding
     if not isinstance(term, str):
         raise SurveyError(f"term must name one factor of the model, not {term!r}.")
-    name = find_name(term, coding.term_columns)
-    if name not in coding.term_columns and name not in known.names:
-        choices = dict.fromkeys([*coding.term_columns, *known.names])
-        raise SurveyError(f"The model has no term {term!r}. {nearest(term, choices)}")
+    name = known.find(term)
     named = [one for one in coding.factors.values() if one.name() == name] or known.factors(name)
     factors = [one for one in named if one.levels is not None]
     if len(factors) != 1:
@@ -140,7 +131,7 @@ def _find_factor(spec: RegressionSpec, term: str) -> tuple[str, CodedFactor]:
             f"{term!r} enters {preview(entered)}, so it has no single trend. Fit the model without its "
             f"interactions, or use predictive_margins(...).trend_test(over={term!r})."
         )
-    return factors[0].name(), factors[0]
+    return factors[0]
 
 
 def _to_scores(factor: CodedFactor, width: int, scores: Array) -> Array:

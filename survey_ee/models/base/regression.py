@@ -43,16 +43,7 @@ from survey_ee.formula.coding import Coding, describe_coding, make_coding
 from survey_ee.formula.matrix_columns import MatrixColumn
 from survey_ee.inference import notes
 from survey_ee.inference.intervals import ScaleName
-from survey_ee.models.base.saved_parts import (
-    column_sums,
-    describe_call,
-    describe_family,
-    has_sums,
-    left_out_objects,
-    make_call,
-    make_family,
-    warn_of_left_out,
-)
+from survey_ee.models.base import saved_parts
 from survey_ee.models.base.spec import ModelSpec, solve
 from survey_ee.models.rows.model_frame import ModelArguments, ModelFrame
 from survey_ee.models.rows.reader import ResponseValues, RowReader, read_rows
@@ -211,6 +202,17 @@ class RegressionSpec(ModelSpec):
         positions = np.array(list(self.predictors.values()))
         return {term: positions[:, columns].ravel() for term, columns in self.coding.term_columns.items()}
 
+    def counts(
+        self, codes: Array | None = None, levels: Sequence[Hashable] | pd.Index = ("",)
+    ) -> pd.DataFrame:
+        """The unweighted rows ``n`` and any ``events``, in all or at each level that the rows' codes give."""
+        shown, events = self.sample.shown, self.events
+        codes = np.zeros(len(shown), int) if codes is None else codes[shown]
+        counts = pd.DataFrame({"n": np.bincount(codes, minlength=len(levels))}, levels, dtype=float)
+        if events is not None:
+            counts["events"] = np.bincount(codes, events[shown], len(levels))
+        return counts
+
     def variables(self, purpose: str) -> TermVariables:
         sample = self.sample
         if self.call.formula is None:
@@ -338,12 +340,12 @@ class RegressionSpec(ModelSpec):
 
     def outline(self) -> Stored:
         """The model without its rows, as plain data."""
-        left_out = left_out_objects(self.coding, self._most_settings())
+        left_out = saved_parts.left_out_objects(self.coding, self._most_settings())
         return {
             "class": self.name,
             "formula": self.call.formula,
             "labelled": self.call.labelled,
-            "family": describe_family(self.call.family),
+            "family": saved_parts.describe_family(self.call.family),
             "endog_names": self.endog_names,
             "coding": describe_coding(self.coding, left_out),
             "numbers": {"nobs": self.nobs, "_offsets": dict(self.offsets), **self.shown_numbers},
@@ -356,7 +358,7 @@ class RegressionSpec(ModelSpec):
     def _from_outline(cls, stored: Stored) -> Self:
         """A model that predicts, and holds no data."""
         self, numbers = object.__new__(cls), dict(stored["numbers"])
-        family = make_family(stored["family"])
+        family = saved_parts.make_family(stored["family"])
         self.call = ModelArguments(stored["formula"], None, family, labelled=stored["labelled"])
         self.coding, self.endog_names = make_coding(stored["coding"]), stored["endog_names"]
         self.nobs, self.offsets = numbers.pop("nobs"), numbers.pop("_offsets", {})
@@ -367,21 +369,21 @@ class RegressionSpec(ModelSpec):
 
     def without_data(self) -> Self:
         stored = self.outline()
-        warn_of_left_out(stored)
+        saved_parts.warn_of_left_out(stored)
         return self._from_outline(stored)
 
     def pack(self, record: Record | None = None) -> portable.Packed:
         content = {"outline": self.outline(), "record": record, "design": None, "call": None, "sums": None}
         if self.design is None:
             return portable.pack(content, self._most_settings())
-        call, sums = describe_call(self.call), column_sums(self.sample.data)
+        call, sums = saved_parts.describe_call(self.call), saved_parts.column_sums(self.sample.data)
         return portable.pack(content | {"design": recipe_of(self.design), "call": call, "sums": sums})
 
     @classmethod
     def unpack(cls, content: Stored) -> Self:
         bare = cls._from_outline(content["outline"])
         if content["design"] is None:
-            warn_of_left_out(content["outline"])
+            saved_parts.warn_of_left_out(content["outline"])
             return bare
         try:
             return bare.with_data(content)
@@ -392,9 +394,10 @@ class RegressionSpec(ModelSpec):
     def with_data(self, content: Stored) -> Self:
         """The model read again from the saved design, after checking that its rows have not changed."""
         with loading():
-            call = make_call(content["call"], self._memory)
+            call = saved_parts.make_call(content["call"], self._memory)
             spec = type(self)(from_recipe(content["design"]), call)
-        if spec.coding.names != self.coding.names or not has_sums(spec.sample.data, content.get("sums")):
+        same_columns = spec.coding.names == self.coding.names
+        if not (same_columns and saved_parts.has_sums(spec.sample.data, content.get("sums"))):
             raise SurveyError(
                 "The formula no longer gives the values that were fitted: an object that it uses has changed "
                 "since the fit, or this release reads it differently. Fit the model again."
@@ -419,11 +422,11 @@ def imputation_notes(
     file: SurveyFile, sample: AnalysedRows, exog: Array, terms: dict[str, Array]
 ) -> list[str]:
     """Notes on how much of the response is imputed, and on the ``terms`` that this may attenuate."""
-    if sample.outcome is None:
+    if not sample.outcomes:
         return []
-    imputed, rows = file.imputed[sample.outcome.imputation.variable], sample.rows[sample.shown]
+    imputed, rows = file.imputed[sample.outcomes[0].imputation.variable], sample.rows[sample.shown]
     remarks = [notes.share_imputed(file, imputed, rows)]
-    if sample.outcome.bias_adjust:
+    if sample.outcomes[0].bias_adjust:
         remarks.append(notes.BIAS_ADJUSTED)
     elif imputed.mask[rows].any():
         remarks += notes.subset_notes(file, imputed, rows)

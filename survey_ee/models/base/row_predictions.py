@@ -1,7 +1,6 @@
 """Predictions for single rows. Their joint covariance is formed only when asked for."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -10,7 +9,7 @@ import pandas as pd
 from survey_ee._arrays import Array, chunks
 from survey_ee.data.groups import in_order
 from survey_ee.effects.prediction import Prediction
-from survey_ee.inference.combinations import Inference, Meaning, Variance, apply_matrix
+from survey_ee.inference.combinations import Meaning, Variance, apply_matrix
 from survey_ee.inference.estimates import Estimates, as_result
 from survey_ee.models.base.fit import Fit
 from survey_ee.models.base.regression import RegressionSpec
@@ -54,10 +53,9 @@ class _OfRows(Variance):
     def own_df(self, matrix: Array | None = None) -> Array | None:
         if "effective_df" not in self._fit.record:
             return None
-        gradients = (
-            map(self._gradient, self._parts()) if matrix is None else [apply_matrix(matrix, self._whole)]
-        )
-        return np.concatenate([self._fit.df_of(gradient) for gradient in gradients])
+        if matrix is not None:
+            return self._fit.df_of(apply_matrix(matrix, self._whole))
+        return np.concatenate([self._fit.df_of(self._gradient(rows)) for rows in self._parts()])
 
     @property
     def components(self) -> Mapping[str, Array]:
@@ -90,20 +88,13 @@ def linear_predictions(
 def row_predictions(
     fit: Fit[RegressionSpec], index: pd.Index, exog: Array, offset: Array | None
 ) -> Estimates:
-    prediction, record = fit.spec.prediction, fit.record
-    eta = prediction.predictors.linear(record["params"], exog, offset)
+    prediction = fit.spec.prediction
+    eta = prediction.predictors.linear(fit.record["params"], exog, offset)
     if (levels := prediction.levels) is not None:
         rows, own = index.repeat(len(levels)), np.tile(np.arange(len(levels)), len(index))
         index = pd.MultiIndex.from_arrays([*map(rows.get_level_values, range(rows.nlevels)), levels[own]])
         index = in_order(index)
-    inference = Inference(
-        pd.Series(prediction(eta).T.ravel(), index),
-        None,
-        record["df"],
-        _OfRows(fit, prediction, exog, eta),
-        replace(fit.report, title=prediction.quantity),
-        record["nobs"],
-        record["cov_type"],
-        Meaning(prediction.quantity, prediction.scale),
-    )
+    values = pd.Series(prediction(eta).T.ravel(), index)
+    inference = fit.inference(values, _OfRows(fit, prediction, exog, eta), prediction.quantity)
+    inference.meaning = Meaning(prediction.quantity, prediction.scale)
     return as_result(Estimates, inference)

@@ -133,7 +133,6 @@ class TwoPredictorSpec(TwoFormulaSpec):
     @classmethod
     def _from_outline(cls, stored: Stored) -> Self:
         self = super()._from_outline(stored)
-        self.second_coding = coding_of(
-            stored["extras"]["second_terms"], make_coding(stored["wider"]["coding"])
-        )
+        whole = make_coding(stored["wider"]["coding"])
+        self.second_coding = coding_of(stored["extras"]["second_terms"], whole)
         return self

@@ -33,7 +33,6 @@ from survey_ee.effects.subgroups import OVERALL, Subgroups
 from survey_ee.effects.variables import TermVariables
 from survey_ee.equations.equation import Equation
 from survey_ee.equations.glm import Regression
-from survey_ee.formula.term_names import find_name
 from survey_ee.inference.combinations import Inference, KnownVariance, Meaning
 from survey_ee.inference.estimates import Coefficients, as_result
 from survey_ee.inference.notes import step_notes
@@ -61,7 +60,7 @@ def subgroups(fit: Fit[RegressionSpec], term: str, by: str | Sequence[str]) -> S
         raise SurveyError("by must name the variables whose levels are the subgroups.")
     term = _find_term(known, term, names)
     estimates: dict[Hashable, Coefficients] = {}
-    counts, reasons = [(OVERALL, _counts(spec, np.zeros(len(spec.sample.rows), int), pd.Index([""])))], []
+    counts, reasons = [(OVERALL, spec.counts())], []
     for name in with_progress(names, "subgroups"):
         model = _InteractionModel(fit, known, term, name)
         estimates[name], notes = model.effects()
@@ -75,7 +74,7 @@ def subgroups(fit: Fit[RegressionSpec], term: str, by: str | Sequence[str]) -> S
         warn(f"{reason} {way_out}", NotEstimableWarning)
     labels = [(name, level) for name, part in counts for level in part.index]
     index = in_order(pd.MultiIndex.from_tuples(labels, names=["variable", "level"]))
-    all_counts = pd.concat([part for _, part in counts], ignore_index=True).set_axis(index)
+    all_counts = pd.concat([part for _, part in counts], ignore_index=True).set_axis(index).astype(int)
     interacts = len(known.term_names(*known.variables_of(term))) > 1
     overall = None if interacts else _overall_effect(fit, term)
     return Subgroups(estimates, term, spec.coding, spec.effect_scale, overall, all_counts)
@@ -83,11 +82,8 @@ def subgroups(fit: Fit[RegressionSpec], term: str, by: str | Sequence[str]) -> S
 
 def _find_term(known: TermVariables, term: str, by: Sequence[str]) -> str:
     """The term's name in the model, from that name or its variable's."""
-    names = known.coding.term_columns
-    term = find_name(term, names)
-    if term not in names and term not in known.names:
-        raise SurveyError(f"The model has no term {term!r}. {nearest(term, [*names, *known.names])}")
-    variables = known.variables_of(term) if term in names else [term]
+    term = known.find(term)
+    variables = known.variables_of(term) if term in known.coding.term_columns else [term]
     entered = known.term_names(*variables)
     # An interaction with the one variable in ``by`` is what its model has anyway.
     found = [one for one in entered if len(by) > 1 or set(known.variables_of(one)) != {*variables, *by}]
@@ -108,24 +104,9 @@ def _overall_effect(fit: Fit[RegressionSpec], term: str) -> Coefficients:
     matrix = np.eye(len(fit.record["params"]))[np.concatenate(places)]
     value, cov = fit.combination(matrix)
     params = pd.Series(value, _labels(spec, term, pd.Index([""])))
-    result = _as_numbers(fit, params, cov, title, fit.record["nobs"])
+    result = fit.inference(params, KnownVariance({"total": cov}), title)  # which holds none of the rows
     result.stored_df = fit.df_of(matrix)
     return as_result(Coefficients, result)
-
-
-def _as_numbers(fit: Fit[RegressionSpec], params: pd.Series, cov: Array, title: str, nobs: int) -> Inference:
-    """Estimates that keep the fit's description, and none of its rows."""
-    report, variance = replace(fit.report, title=title), KnownVariance({"total": cov})
-    return Inference(params, cov, fit.record["df"], variance, report, nobs, fit.record["cov_type"])
-
-
-def _counts(spec: RegressionSpec, codes: Array, levels: pd.Index) -> pd.DataFrame:
-    """The unweighted rows ``n`` in each level, and their ``events`` if the model has any."""
-    shown, events = spec.sample.shown, spec.events
-    counts = pd.DataFrame({"n": np.bincount(codes[shown])}, levels)
-    if events is not None:
-        counts["events"] = np.bincount(codes[shown], events[shown]).astype(int)
-    return counts
 
 
 def _labels(spec: RegressionSpec, term: str, levels: pd.Index) -> pd.MultiIndex:
@@ -164,7 +145,7 @@ def _with_variable(spec: RegressionSpec, known: TermVariables, term: str, by: st
         )
     if by not in spec.frame.columns:
         raise SurveyError(f"by: there is no column {by!r}. {nearest(by, spec.frame.columns)}")
-    values = spec.frame[by].iloc[spec.sample.positions[spec.sample.shown]]
+    values = spec.frame[by].iloc[spec.positions]
     if not 2 <= (count := values.nunique()) <= MAX_GROUP_LEVELS:
         raise SurveyError(
             f"{by!r} has {count:,} values in the model's rows, and subgroups take 2 to {MAX_GROUP_LEVELS}. "
@@ -185,7 +166,7 @@ class _InteractionModel:
         self._codes, self._levels = _levels(self._whole.sample, by)
         self._labels = _labels(self._whole, term, self._levels)
         self._title = f"The effect of {term} in each level of {by}"
-        self.counts = _counts(self._whole, self._codes, self._levels)
+        self.counts = self._whole.counts(self._codes, self._levels)
 
     def effects(self) -> tuple[Coefficients, list[str]]:
         """The effect in every level, and notes that say why any are NaN."""
@@ -204,14 +185,15 @@ class _InteractionModel:
                 notes.append(f"Without those rows the model for {by} cannot be fitted. {error}")
                 break
         if result is None:
-            unknown = np.full((len(labels), len(labels)), np.nan)
-            result = _as_numbers(self._fit, pd.Series(np.nan, labels), unknown, self._title, 0)
+            unknown = KnownVariance({"total": np.full((len(labels), len(labels)), np.nan)})
+            result = self._fit.inference(pd.Series(np.nan, labels), unknown, self._title)
+            result.nobs = 0
         elif notes:
             notes.append(
                 f"Levels of {by} with no estimate are left out of its model and its interaction test."
             )
         result.report = replace(result.report, notes=[*notes, *result.report.notes])
-        result.meaning = Meaning(counts=self.counts["n"].to_numpy().repeat(len(labels) // len(levels)))
+        result.meaning = Meaning(counts=self.counts["n"].to_numpy(int).repeat(len(labels) // len(levels)))
         return as_result(Coefficients, result), notes
 
     def _fitted(self, spec: RegressionSpec) -> Inference:

@@ -231,9 +231,9 @@ def _left_out(reader: RowReader, wave: Array, inside: Array) -> Array:
 
 def _note_pooled_waves(model_frame: ModelFrame, sample: AnalysedRows, panel: Panel) -> None:
     """Warn if the imputation's classes and predictors do not distinguish the waves."""
-    if sample.outcome is None:
+    if not sample.outcomes:
         return
-    imputed = model_frame.file.imputed[sample.outcome.imputation.variable]
+    imputed = model_frame.file.imputed[sample.outcomes[0].imputation.variable]
     time = panel.times[panel.wave[sample.shown], None].astype(float)
     if ignored_columns(imputed, sample.rows[sample.shown], time)[0]:
         _note(

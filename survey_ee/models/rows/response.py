@@ -1,6 +1,7 @@
 """Reading a numeric response, and following any response back to the imputed variable in it."""
 
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -46,9 +47,7 @@ class ImputedResponse:
     bias_adjust: bool
 
     @classmethod
-    def find(
-        cls, response: Evaluated, file: SurveyFile, rows: Array, bias_adjust: bool
-    ) -> "ImputedResponse | None":
+    def find(cls, response: Evaluated, file: SurveyFile, rows: Array, bias_adjust: bool) -> Self | None:
         """None if the response is not imputed. ``rows`` are the analysed rows' positions in the file."""
         name = name_of(response)
         variables = {column: file.imputed[column] for column in response.columns if column in file.imputed}

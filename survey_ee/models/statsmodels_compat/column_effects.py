@@ -1,6 +1,7 @@
 """``get_margeff``: statsmodels' marginal effects, which are of the model's columns and not its variables."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Literal
 
 import numpy as np
@@ -159,7 +160,7 @@ def column_effects(
         if as_margins:
             order = np.arange(varying.sum())
             order[(np.cumsum(varying) - 1)[list(dummies)]] = len(order) + np.arange(len(dummies))
-            statistic = Spliced([statistic, _differences(fit, exog, data.offset, dummies)], order)
+            statistic = Spliced([statistic, _differences(fit, exog, dummies)], order)
     else:
         rows = np.column_stack([exog, _median(offset, data.weights) if at == "median" else offset])
         statistic = Averaged(
@@ -174,9 +175,7 @@ def column_effects(
     return result
 
 
-def _differences(
-    fit: Fit[FamilySpec], exog: Array, offset: Array | None, dummies: dict[int, Array]
-) -> Margins:
+def _differences(fit: Fit[FamilySpec], exog: Array, dummies: dict[int, Array]) -> Margins:
     """The average prediction with each dummy at one, less that at its factor's reference."""
     unit = np.eye(exog.shape[1])
     scenarios: list[Scenario] = []
@@ -188,8 +187,8 @@ def _differences(
             scenarios.append(Scenario(cleared, 0 * unit[j]))
         row[[len(scenarios), references[cleared]]] = 1, -1
         scenarios.append(Scenario(cleared, unit[j]))
-    combination = combination[:, : len(scenarios)]
-    return Margins(fit.estimate, fit.spec.prediction, exog, offset, scenarios, combination)
+    data = replace(fit.spec.sample.data, exog=exog)
+    return Margins(fit.estimate, fit.spec.prediction, data, scenarios, combination[:, : len(scenarios)])
 
 
 def _factors(fit: Fit[FamilySpec], exog: Array, binary: Array, exact: bool) -> dict[int, Array]:
