@@ -10,8 +10,8 @@ from survey_ee._errors import SurveyError, collected_notes
 from survey_ee._limits import MAX_COEFFICIENTS, too_large
 from survey_ee._tolerances import RECOMPUTATION_ERROR
 from survey_ee.data.equality import differing_rows
-from survey_ee.design.base import Design, file_of
-from survey_ee.design.designs import MultipleDesign, files_of
+from survey_ee.design.base import Design
+from survey_ee.design.designs import files_of
 from survey_ee.design.file import SurveyFile
 from survey_ee.design.multiple.files import on_each
 from survey_ee.design.operations.calibration_variables import CalibrationVariables
@@ -24,9 +24,7 @@ from survey_ee.variance.options import read_options
 
 class _DesignAsControls(ControlSurvey):
     def __init__(self, design: Design) -> None:
-        several = files_of(design) if isinstance(design, MultipleDesign) else None
-        self._files = [file_of(design)] if several is None else several
-        self._first_only = several is not None and several.first_only
+        self._files = files_of(design)
         self._found: dict[tuple[bytes, ...], tuple[Array, Controls]] = {}  # for the sample's completed files
 
     def estimate(
@@ -69,7 +67,7 @@ class _DesignAsControls(ControlSurvey):
         if len(values) == 1:
             return values[0], covs[0], np.full(len(values[0]), dfs[0])
         spread = deviations(np.array(values))
-        cov = (covs[0] if self._first_only else np.mean(covs, axis=0)) + spread.T @ spread
+        cov = (covs[0] if self._files.first_only else np.mean(covs, axis=0)) + spread.T @ spread
         missing = divide(np.square(spread).sum(axis=0), np.diag(cov))
         return np.mean(values, axis=0), cov, barnard_rubin(missing, min(dfs), len(values))
 

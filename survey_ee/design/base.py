@@ -7,22 +7,26 @@ Each method is its documentation and one call. A step's work is in ``operations/
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Literal, Self, TypeAlias, TypeVar
 
+import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from survey_ee._errors import SurveyError
+from survey_ee._errors import SurveyError, read_seed
 from survey_ee._keywords import checks_keywords
 from survey_ee._report import Report
 from survey_ee._types import Frame, Seed
+from survey_ee.data.equality import is_same
 from survey_ee.data.frames import Columns, detached, labels_of
 from survey_ee.design import summary
 from survey_ee.design.file import SurveyFile
+from survey_ee.design.multiple import stale_values
+from survey_ee.design.multiple.files import CompletedFiles, on_each
 from survey_ee.design.operations import assigning, calibrating, imputing, propensity, reshaping, weighting
 from survey_ee.design.operations.control_totals import Totals, as_source, margins_with_source
 from survey_ee.design.operations.imputing import ImputationArguments, Method
 from survey_ee.design.operations.merging import SmallClasses
 from survey_ee.design.operations.recipes import Arguments, Operation, apply
-from survey_ee.formula.used_columns import caller_namespace
+from survey_ee.formula.used_columns import caller_namespace, columns_named
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -37,31 +41,46 @@ Estimated: TypeAlias = Literal["first_phase"] | "Design"
 class Design:
     """A frame, its sampling and the steps applied to it. A design never changes: a step returns a new one."""
 
-    _file: SurveyFile
+    _files: CompletedFiles  # only a `MultipleDesign` has more than one
 
-    # `MultipleDesign` overrides the next five methods. A public method that uses them, and does not read
-    # ``_file``, therefore works on several completed files too.
+    @property
+    def _file(self) -> SurveyFile:
+        if len(self._files) > 1:
+            raise SurveyError(
+                "This call takes one file, and the design has several completed files. Arrays hold only one "
+                "file's values, so use a formula. Or make the call on each of design.completed(), and "
+                "combine them with se.pool."
+            )
+        return self._files.first
 
     def _step(
         self, operation: Operation[Arguments], /, *args: Arguments.args, **kwargs: Arguments.kwargs
     ) -> Self:
-        """A new design, with an operation applied to its file."""
-        return holding(type(self), apply(operation, self._file, *args, **kwargs))
+        """A new design, with an operation applied to each file."""
+        return holding(type(self), self._files.apply(lambda file: apply(operation, file, *args, **kwargs)))
 
     def _view(self, name: str, read: Callable[[SurveyFile], Result]) -> Result:
-        """What the public method ``name`` reads from the file."""
-        return read(self._file)
-
-    def _each_file(self) -> Iterable[SurveyFile]:
-        """Each completed file, for a step whose settings are computed from all of them together."""
-        return [self._file]
+        """What the public method ``name`` reads from a file, which must be the same in all the files."""
+        results = on_each(read, self._files)
+        first = next(results)
+        if not (self._files.share_chain or all(is_same(first, other) for other in results)):
+            raise SurveyError(
+                "The completed files have different weights, or a step used imputed values, so each file "
+                f"has its own {name}. Use design.completed(0).{name}() for one file's."
+            )
+        return first
 
     def _shared_seed(self, seed: Seed) -> Seed:
         """The seed for a random step, which must draw the same in every completed file."""
-        return seed
+        if len(self._files) == 1 or isinstance(seed, int):
+            return seed
+        return int(read_seed(seed).integers(2**63))
 
     def _check_given(self, values: Iterable[object], query: str | None = None) -> None:
         """Warn if a step is given row values, or a query, that ignore multiply imputed values."""
+        if len(self._files) > 1:
+            stale_values.check_arguments(self._files, values)
+            stale_values.check_columns(self._files, columns_named(query, self._files.first.frame.columns))
 
     def __deepcopy__(self, memo: object) -> Self:
         return self
@@ -83,17 +102,23 @@ class Design:
 
     @property
     def weights(self) -> pd.Series:
-        """The weights after every step; zero outside a subset and for nonrespondents."""
-        return pd.Series(self._file.weights.copy(), self._file.frame.index, name="weight")
+        """The weights after every step; zero outside a subset and for nonrespondents.
+
+        If they differ between completed files, this is their average.
+        """
+        files = self._files.distinct_outlines
+        weights = files[0].weights.copy() if len(files) == 1 else np.mean([f.weights for f in files], axis=0)
+        return pd.Series(weights, files[0].frame.index, name="weight")
 
     @property
     def degrees_of_freedom(self) -> int:
         """The design's degrees of freedom.
 
         They are the number of PSUs minus the number of strata, counting only those in which some row has a
-        weight. With supplied replicates, they are the rank of the replicate weights minus one.
+        weight. With supplied replicates, they are the rank of the replicate weights minus one. After
+        multiple imputation they are those of complete data, and a pooled estimate has fewer.
         """
-        return self._file.degrees_of_freedom
+        return min(file.degrees_of_freedom for file in self._files.distinct_outlines)
 
     # Steps that choose rows and columns
 
@@ -172,7 +197,7 @@ class Design:
         design = self
         for name, given in columns.items():
             if isinstance(given, assigning.WeightedRecode):
-                given = given.settled(design._each_file())
+                given = given.settled(design._files)
             design = design._step(assigning.evaluate_and_assign, name, given)
         return design
 
@@ -735,10 +760,12 @@ class Design:
         >>> design.summary().facts["PSUs"]
         '15'
         """
-        return summary.summarize(self._file, type(self).__name__)
+        return summary.summarize(self._files.first, type(self).__name__)
 
     def plot_weights(self, *, ax: "Axes | None" = None) -> "Figure":
         """Plot the spread of the weights at the start and after each step.
+
+        A `MultipleDesign` shows its first completed file.
 
         Parameters
         ----------
@@ -755,7 +782,7 @@ class Design:
         >>> design = se.SurveyDesign(se.datasets.load_schools("cluster"), weights="pw", psu="dnum")
         >>> figure = design.poststratify("stype", {"E": 4421, "H": 755, "M": 1018}).plot_weights()
         """
-        return summary.plot_weights(self._file, ax)
+        return summary.plot_weights(self._files.first, ax)
 
     def replicate_weights(self) -> pd.DataFrame:
         """The replicate weights after every step, for other software.
@@ -802,7 +829,8 @@ class Design:
         >>> (balance.abs().max() < 0.1).to_dict()
         {'before': False, 'after': True}
         """
-        return self._view("balance", propensity.balance)
+        tables = [propensity.balance(file) for file in self._files.outlines]
+        return sum(tables[1:], tables[0]) / len(tables)
 
     def plot_balance(self, *, ax: "Axes | None" = None) -> "Figure":
         """Plot the sizes of the differences in `balance`, with a line at the customary limit of 0.1.
@@ -822,8 +850,7 @@ class Design:
         >>> design = se.SurveyDesign(se.datasets.load_schools("stratified"), weights="pw", strata="stype")
         >>> figure = design.weight_by_propensity("awards ~ meals + stype").plot_balance()
         """
-        labels = self._view("plot_balance", lambda file: file.chain.variable_labels)
-        return summary.plot_balance(self.balance(), labels or {}, ax)
+        return summary.plot_balance(self.balance(), self._files.first.chain.variable_labels or {}, ax)
 
     def missing_patterns(self, variables: Columns = None) -> pd.DataFrame:
         """Which variables are missing together, among the rows with a weight.
@@ -922,8 +949,8 @@ def file_of(design: object) -> SurveyFile:
     return design._file  # noqa: SLF001
 
 
-def holding(kind: type[SomeDesign], file: SurveyFile) -> SomeDesign:
-    """A design of the class ``kind`` that wraps ``file``."""
+def holding(kind: type[SomeDesign], files: SurveyFile | CompletedFiles) -> SomeDesign:
+    """A design of the class ``kind`` that wraps ``files``."""
     design = object.__new__(kind)
-    design._file = file
+    design._files = CompletedFiles.of(files) if isinstance(files, SurveyFile) else files
     return design

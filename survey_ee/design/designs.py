@@ -1,47 +1,36 @@
 """The three classes of design. They are in one file because each one's methods return the others."""
 
-from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import replace
-from typing import TYPE_CHECKING, Any, Literal, NoReturn, Self
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Literal, Self
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from survey_ee._arrays import Array
-from survey_ee._errors import (
-    NotAvailableError,
-    SavedFileWarning,
-    SurveyError,
-    loading,
-    nearest,
-    read_seed,
-    warn,
-)
+from survey_ee._errors import NotAvailableError, SavedFileWarning, SurveyError, nearest, warn
 from survey_ee._keywords import checks_keywords
 from survey_ee._report import Report
 from survey_ee._types import Frame, Seed
 from survey_ee.data.equality import same_values
 from survey_ee.data.frames import Columns, as_frame, as_list, detached, labels_of, require, with_columns
-from survey_ee.design import summary
-from survey_ee.design.base import Design, Result, file_of, holding
+from survey_ee.design.base import Design, holding
 from survey_ee.design.file import SurveyFile, file_from_replicates, file_from_structure
-from survey_ee.design.multiple import declaring, imputing, stale_values
+from survey_ee.design.multiple import declaring, imputing
 from survey_ee.design.multiple.files import CompletedFiles, additions, follow_additions
 from survey_ee.design.multiple.imputation_model import ImputationModel
-from survey_ee.design.operations import propensity, recipes
-from survey_ee.design.operations.recipes import Arguments, Operation, Recipe
+from survey_ee.design.operations import recipes
+from survey_ee.design.operations.recipes import Recipe
 from survey_ee.design.replicates.arguments import Center, ReplicateArguments, ReplicateMethod, read_plan
 from survey_ee.design.replicates.schemes import Scheme
 from survey_ee.design.sampling.arguments import MissingWeights
 from survey_ee.design.sampling.stage import LonelyRule
-from survey_ee.formula.used_columns import caller_namespace, columns_named
+from survey_ee.formula.used_columns import caller_namespace
 from survey_ee.imputation import diagnostics
 from survey_ee.imputation.diagnostics import Diagnostics
 from survey_ee.saving import portable
 
 if TYPE_CHECKING:
-    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
@@ -145,7 +134,7 @@ class _PublicDesign(Design):
         """
         model = (variables, predictors, by, flags, where, caller_namespace())
         arguments = (lambda file: ImputationModel(file, *model), m, iterations, seed, n_jobs)
-        return _multiple_design_of(imputing.impute_multiple(_contents(self), *arguments))
+        return holding(MultipleDesign, imputing.impute_multiple(self._files, *arguments))
 
     def declare_multiple(
         self,
@@ -198,7 +187,7 @@ class _PublicDesign(Design):
         >>> se.mean("score", design.declare_multiple({"score": ["api99", "api00"]})).params.round().tolist()
         [646.0]
         """
-        return _multiple_design_of(declaring.declare_multiple(_contents(self), completed, within))
+        return holding(MultipleDesign, declaring.declare_multiple(self._files, completed, within))
 
     def __reduce__(self) -> tuple[object, ...]:
         return restore, (portable.pack(recipe_of(self) | {"weights": self.weights.to_numpy()}),)
@@ -277,7 +266,8 @@ class SurveyDesign(_PublicDesign):
         pps: Literal["brewer", "poisson"] | ArrayLike | pd.DataFrame | None = None,
         missing_weights: MissingWeights = "raise",
     ) -> None:
-        self._file = file_from_structure(data, weights, strata, psu, fpc, lonely_psu, pps, missing_weights)
+        file = file_from_structure(data, weights, strata, psu, fpc, lonely_psu, pps, missing_weights)
+        self._files = CompletedFiles.of(file)
 
     def to_replicates(
         self,
@@ -400,10 +390,8 @@ class ReplicateDesign(_PublicDesign):
         df: int | None = None,
         missing_weights: MissingWeights = "raise",
     ) -> None:
-        given = ReplicateArguments(
-            weights, replicates, method, rho, scale, rscales, center, df, missing_weights
-        )
-        self._file = file_from_replicates(data, given)
+        given = (weights, replicates, method, rho, scale, rscales, center, df, missing_weights)
+        self._files = CompletedFiles.of(file_from_replicates(data, ReplicateArguments(*given)))
 
     @property
     def scale(self) -> float:
@@ -443,37 +431,8 @@ class MultipleDesign(_PublicDesign):
     (5, 7, False)
     """
 
-    _files: CompletedFiles
-
     def __init__(self) -> None:
         raise SurveyError("Make a MultipleDesign with design.impute_multiple or design.declare_multiple.")
-
-    @property
-    def _file(self) -> NoReturn:  # type: ignore[override]
-        raise SurveyError(
-            "This call takes one file, and the design has several completed files. Arrays hold only one "
-            "file's values, so use a formula. Or make the call on each of design.completed(), and combine "
-            "them with se.pool."
-        )
-
-    def _step(
-        self, operation: Operation[Arguments], /, *args: Arguments.args, **kwargs: Arguments.kwargs
-    ) -> "MultipleDesign":
-        files = self._files.apply(lambda file: recipes.apply(operation, file, *args, **kwargs))
-        return _multiple_design_of(files)
-
-    def _view(self, name: str, read: Callable[[SurveyFile], Result]) -> Result:
-        return self._files.agreed(name, read)
-
-    def _each_file(self) -> Iterable[SurveyFile]:
-        return self._files
-
-    def _shared_seed(self, seed: Seed) -> Seed:
-        return seed if isinstance(seed, int) else int(read_seed(seed).integers(2**63))
-
-    def _check_given(self, values: Iterable[object], query: str | None = None) -> None:
-        stale_values.check_arguments(self._files, values)
-        stale_values.check_columns(self._files, columns_named(query, self._files.first.frame.columns))
 
     def to_replicates(
         self,
@@ -561,54 +520,21 @@ class MultipleDesign(_PublicDesign):
         columns = {name: frame[name].mask(rows) for name, rows in self._files.imputed_cells.items()}
         return detached(with_columns(frame, columns))
 
-    @property
-    def weights(self) -> pd.Series:
-        """The weights after every step; their average, if they differ between the files."""
-        files = self._files.distinct_outlines
-        average = sum(file.weights for file in files) / len(files)
-        return pd.Series(average, files[0].frame.index, name="weight")
-
-    @property
-    def degrees_of_freedom(self) -> int:
-        """The design's degrees of freedom with complete data. A pooled estimate has fewer."""
-        return min(file.degrees_of_freedom for file in self._files.distinct_outlines)
-
-    def balance(self) -> pd.DataFrame:
-        """As `SurveyDesign.balance`, averaged over the completed files."""
-        tables = [propensity.balance(file) for file in self._files.outlines]
-        return sum(tables[1:], tables[0]) / len(tables)
-
     def summary(self) -> Report:
         """The sampling and the steps, with each imputed variable's kind, counts and convergence.
 
         ``r_hat`` compares the files' traces over the later rounds. Near 1, the imputations have converged.
         Above 1.2, look at `plot_traces` and raise ``iterations``.
         """
-        report = summary.summarize(self._files.first, type(self).__name__)
-        report = replace(report, facts={"Imputations": str(self.m), **report.facts})
-        if self._files.diagnostics:
-            rows = {
-                n: [d.kind, d.n_observed, d.n_imputed, d.r_hat] for n, d in self._files.diagnostics.items()
-            }
+        report = super().summary()
+        report.facts = {"Imputations": str(self.m), **report.facts}
+        if imputed := self._files.diagnostics:
+            rows = {name: [d.kind, d.n_observed, d.n_imputed, d.r_hat] for name, d in imputed.items()}
             table = pd.DataFrame.from_dict(rows, "index", columns=["kind", "observed", "imputed", "r_hat"])
             report.tables = {**report.tables, "Imputed variables": table.dropna(axis=1, how="all")}
         if not self._files.share_chain:
             report.notes = [*report.notes, "The files' weights or steps differ. These are the first file's."]
         return report
-
-    def plot_weights(self, *, ax: "Axes | None" = None) -> "Figure":
-        """As `SurveyDesign.plot_weights`, for the first completed file.
-
-        Parameters
-        ----------
-        ax : matplotlib Axes, optional
-            The axes to draw on. The default is a new figure.
-
-        Returns
-        -------
-        matplotlib Figure
-        """
-        return summary.plot_weights(self._files.first, ax)
 
     def _chosen(self, variables: Columns) -> dict[Hashable, Diagnostics]:
         known = {name: one for name, one in self._files.diagnostics.items() if one.n_imputed}
@@ -715,8 +641,8 @@ class MultipleDesign(_PublicDesign):
         return diagnostics.plot_traces(self._chosen(variables), labels_of(self._files.first.frame))
 
 
-def files_of(design: MultipleDesign) -> CompletedFiles:
-    """The completed files behind a multiply imputed design. See `file_of` for other designs."""
+def files_of(design: Design) -> CompletedFiles:
+    """The completed files behind a design. See `file_of` for a design that must have only one."""
     return design._files  # noqa: SLF001
 
 
@@ -725,18 +651,8 @@ def completed_designs(design: MultipleDesign) -> Iterator[Design]:
     return map(_design_of, files_of(design))
 
 
-def _contents(design: Design) -> SurveyFile | CompletedFiles:
-    return files_of(design) if isinstance(design, MultipleDesign) else file_of(design)
-
-
 def _design_of(file: SurveyFile) -> Design:
     return holding(SurveyDesign if file.chain.replicates is None else ReplicateDesign, file)
-
-
-def _multiple_design_of(files: CompletedFiles) -> MultipleDesign:
-    design = object.__new__(MultipleDesign)
-    design._files = files
-    return design
 
 
 def _scheme(file: SurveyFile) -> Scheme:
@@ -747,15 +663,13 @@ def _scheme(file: SurveyFile) -> Scheme:
 
 def recipe_of(design: Design) -> Recipe:
     """Plain data from which `from_recipe` makes the design again."""
-    if isinstance(contents := _contents(design), CompletedFiles):
-        return recipes.write_recipe(contents.first) | additions(contents)
-    return recipes.write_recipe(contents)
+    files = files_of(design)
+    return recipes.write_recipe(files.first) | (additions(files) if len(files) > 1 else {})
 
 
 def from_recipe(recipe: Recipe) -> Design:
     if "changes" in recipe:
-        with loading():
-            return _multiple_design_of(follow_additions(recipe))
+        return holding(MultipleDesign, follow_additions(recipe))
     return _design_of(recipes.follow_recipe(recipe))
 
 

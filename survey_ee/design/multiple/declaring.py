@@ -19,9 +19,9 @@ Versions = dict[Hashable, list[pd.Series]]  # by variable, its column in each fi
 MANY_MISSING = 10
 
 
-def declare_multiple(start: SurveyFile | CompletedFiles, completed: object, within: str) -> CompletedFiles:
+def declare_multiple(start: CompletedFiles, completed: object, within: str) -> CompletedFiles:
     choose("within", within, ("average", "first"))
-    file = start.first if isinstance(start, CompletedFiles) else start
+    file = start.first
     weights: list[OwnWeights] = []
     if isinstance(completed, Mapping) and not any(hasattr(value, "columns") for value in completed.values()):
         versions, source = _from_columns(file, completed), "plausible values"
@@ -31,7 +31,7 @@ def declare_multiple(start: SurveyFile | CompletedFiles, completed: object, with
         versions, source = _from_frames(file, frames), "completed frames"
     count = len(next(iter(versions.values())))
     _require_completed(versions, count)
-    files = CompletedFiles.to_complete(start, count, "the number of files declared")
+    files = start.to_complete(count, "the number of files declared")
     if again := [name for name in versions if name in file.imputed or name in files.varying]:
         raise SurveyError(
             f"An earlier step has already imputed {preview(again)}. Declare the files before that step."

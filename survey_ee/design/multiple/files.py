@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from survey_ee._arrays import Array
-from survey_ee._errors import SurveyError, collected_notes, warn
+from survey_ee._errors import SurveyError, collected_notes, loading, warn
 from survey_ee._progress import with_progress
 from survey_ee.data.equality import differing_rows, is_same
 from survey_ee.data.frames import with_columns
@@ -55,9 +55,7 @@ def on_each(function: Callable[[Item], Result], items: Iterable[Item]) -> Iterat
 
 
 def _differences(first: pd.DataFrame, other: pd.DataFrame) -> Cells:
-    """The cells in which another file's frame differs from the first's, after a step on both."""
-    if not (other.columns.equals(first.columns) and other.index.equals(first.index)):
-        raise SurveyError("This step gives the completed files different rows or columns.")
+    """The cells in which another file's frame differs from the first's. Their labels are the same."""
     # Estimates are pooled by label, so intervals such as quartiles must not differ between the files.
     for name, ours, theirs in zip(first.columns, first.dtypes, other.dtypes, strict=True):
         if ours == theirs or not all(isinstance(dtype, pd.CategoricalDtype) for dtype in (ours, theirs)):
@@ -100,7 +98,7 @@ def _sharing(file: SurveyFile, first: SurveyFile, same_chain_before: bool) -> Su
 
 @dataclass(frozen=True)
 class CompletedFiles:
-    """A sequence of completed files. Each is put together when it is asked for.
+    """A design's files: one, or several completed ones. Each is put together when it is asked for.
 
     Attributes
     ----------
@@ -118,29 +116,30 @@ class CompletedFiles:
     first_only: bool = False
 
     @classmethod
-    def to_complete(cls, given: "SurveyFile | CompletedFiles", count: int, what: str) -> "CompletedFiles":
+    def of(cls, file: SurveyFile, copies: int = 1) -> "CompletedFiles":
+        return cls((file,) * copies, ({},) * copies)
+
+    def to_complete(self, count: int, what: str) -> "CompletedFiles":
         """The files that get ``count`` imputations, one each. ``what`` names that count in the error."""
-        if isinstance(given, SurveyFile):
-            return cls((given,) * count, ({},) * count)
-        if count != len(given):
+        if len(self) == 1:
+            return self.of(self.first, count)
+        if count != len(self):
             raise SurveyError(
-                f"The design has {len(given)} completed files already, and each gets one more imputation. So "
-                f"{what} must be {len(given)}, not {count}."
+                f"The design has {len(self)} completed files already, and each gets one more imputation. So "
+                f"{what} must be {len(self)}, not {count}."
             )
-        return given
+        return self
 
     def with_own_weights(self, weights: Iterable[OwnWeights]) -> "CompletedFiles":
         """The files made again by the same steps, each from its own base and replicate weights.
 
         Each keeps its whole frame, until `after` compares them.
         """
-
-        def made_again(pair: tuple[SurveyFile, OwnWeights]) -> SurveyFile:
-            file, columns = pair
-            return follow_recipe(write_recipe(file) | {"data": with_columns(file.origin.data, columns)})
-
-        outlines = on_each(made_again, zip(self.outlines, weights, strict=True))
-        return replace(self, outlines=tuple(outlines), cells=({},) * len(self))
+        recipes = (
+            write_recipe(file) | {"data": with_columns(file.origin.data, columns)}
+            for file, columns in zip(self.outlines, weights, strict=True)
+        )
+        return replace(self, outlines=tuple(on_each(follow_recipe, recipes)), cells=({},) * len(self))
 
     def __len__(self) -> int:
         return len(self.outlines)
@@ -203,19 +202,10 @@ class CompletedFiles:
                     masks[name] = np.logical_or.reduce(np.array(sources))
         return masks | {name: mask | masks.get(name, none) for name, mask in self.varying.items()}
 
-    def agreed(self, name: str, read: Callable[[SurveyFile], Result]) -> Result:
-        """What the design's method ``name`` reads from each file, if that is the same in all."""
-        results = on_each(read, self)
-        first = next(results)
-        if not (self.share_chain or all(is_same(first, one) for one in results)):
-            raise SurveyError(
-                "The completed files have different weights, or a step used imputed values, so each file "
-                f"has its own {name}. Use design.completed(0).{name}() for one file's."
-            )
-        return first
-
     def apply(self, step: Callable[[SurveyFile], SurveyFile]) -> "CompletedFiles":
         """The files after the same step on each."""
+        if len(self) == 1:
+            return self.of(step(self.first))
         results = on_each(step, with_progress(self, "files"))
         first = next(results)
         for name, rows in self.imputed_cells.items():
@@ -256,12 +246,13 @@ def additions(files: CompletedFiles) -> Recipe:
     }
 
 
+@loading()
 def follow_additions(recipe: Recipe) -> CompletedFiles:
     """The completed files of a recipe that has `additions`."""
     steps = recipe["steps"]
     start = [name for name, _ in steps].index("complete")
     incomplete = follow_recipe(recipe | {"steps": steps[:start]})
-    files = CompletedFiles.to_complete(incomplete, len(recipe["changes"]), "m")
+    files = CompletedFiles.of(incomplete, len(recipe["changes"]))
     if any(weights := recipe.get("own_weights", [])):  # format 2 had none
         files = files.with_own_weights(weights)
     for position, (name, arguments) in list(enumerate(steps))[start:]:

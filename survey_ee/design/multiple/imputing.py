@@ -45,7 +45,7 @@ _CLEAR_MOVE = 0.4
 
 
 def impute_multiple(
-    start: SurveyFile | CompletedFiles,
+    start: CompletedFiles,
     read_model: Callable[[SurveyFile], ImputationModel],
     m: int,
     iterations: int,
@@ -57,10 +57,10 @@ def impute_multiple(
     if n_jobs is not None and (not isinstance(n_jobs, int | np.integer) or n_jobs == 0):
         raise SurveyError(f"n_jobs must be a number of workers, or -1 for all cores, not {n_jobs!r}.")
     entropy = int(read_seed(seed).integers(2**63))
-    models = list(on_each(read_model, start if isinstance(start, CompletedFiles) else [start]))
+    models = list(on_each(read_model, start))
     model, targets = models[0], models[0].targets
     _check_counts(m, iterations, model)
-    files = CompletedFiles.to_complete(start, m, "m")
+    files = start.to_complete(m, "m")
     redrawn = [name for name, target in targets.items() if (target.missing & target.variable.known).any()]
     require_unused(model.file, redrawn, "impute_multiple")
     missing = {name: target.missing for name, target in targets.items()}
@@ -68,7 +68,7 @@ def impute_multiple(
     if is_long_panel := any(record.name == "expand" for record in model.file.log):
         warn(LONG_PANEL, EstimationWarning)
 
-    if isinstance(start, CompletedFiles):
+    if len(start) > 1:
         draws = run_imputations(map(_task, models), m, iterations, entropy, n_jobs)
     else:
         draws = run_imputations(repeat(_task(model), m), m, iterations, entropy, n_jobs)

@@ -42,9 +42,8 @@ def apply(
 
 
 def repeat(file: SurveyFile, name: str, arguments: Mapping[str, Any]) -> SurveyFile:
-    """The file after a recorded step, whose warnings were given when it was first made."""
-    with loading():
-        return apply(_OPERATIONS[name], file, **arguments)
+    """The file after a recorded step."""
+    return apply(_OPERATIONS[name], file, **arguments)
 
 
 def write_recipe(file: SurveyFile) -> Recipe:
@@ -58,12 +57,12 @@ def write_recipe(file: SurveyFile) -> Recipe:
     }
 
 
+@loading()
 def follow_recipe(recipe: Recipe) -> SurveyFile:
-    with loading():
-        if "replicates" in recipe["arguments"]:
-            file = file_from_replicates(recipe["data"], ReplicateArguments(**recipe["arguments"]))
-        else:
-            file = file_from_structure(recipe["data"], **recipe["arguments"])
+    if "replicates" in recipe["arguments"]:
+        file = file_from_replicates(recipe["data"], ReplicateArguments(**recipe["arguments"]))
+    else:
+        file = file_from_structure(recipe["data"], **recipe["arguments"])
     file = file.with_notes(recipe.get("notes", ()))  # formats 1 and 2 had none
     for name, arguments in recipe["steps"]:
         file = repeat(file, name, arguments)

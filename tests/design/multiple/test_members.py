@@ -45,7 +45,8 @@ VIEWS = {
     "rscales": lambda d: d.to_replicates("jackknife").rscales,
 }
 # These have a meaning of their own for several files.
-OWN = {"data", "weights", "degrees_of_freedom", "summary", "plot_weights", "balance"}
+OWN = {"data", "summary"}
+FROM_ALL_FILES = {"weights", "degrees_of_freedom", "plot_weights", "balance"}
 FROM_DATA_AND_WEIGHTS = {"missing_patterns", "plot_missing_patterns", "plot_balance"}
 ONE_MORE_IMPUTATION = {"impute_multiple", "declare_multiple"}
 
@@ -53,7 +54,7 @@ ONE_MORE_IMPUTATION = {"impute_multiple", "declare_multiple"}
 def test_every_public_member_is_accounted_for():
     """A new method belongs in `STEPS` or `VIEWS`, or needs a version in `MultipleDesign`."""
     public = {name for kind in (se.SurveyDesign, se.ReplicateDesign) for name in dir(kind) if name[0] != "_"}
-    assert public == {*STEPS, *VIEWS, *OWN, *FROM_DATA_AND_WEIGHTS, *ONE_MORE_IMPUTATION}
+    assert public == {*STEPS, *VIEWS, *OWN, *FROM_ALL_FILES, *FROM_DATA_AND_WEIGHTS, *ONE_MORE_IMPUTATION}
     assert public <= set(dir(se.MultipleDesign))
     assert set(vars(se.MultipleDesign)) >= OWN
 
@@ -82,6 +83,17 @@ def test_a_step_is_that_of_each_file_and_is_saved(name):
 def test_a_view_is_that_of_each_file(name):
     for file in imputed().completed():
         np.testing.assert_array_equal(VIEWS[name](imputed()), VIEWS[name](file))
+
+
+def test_weights_and_balance_are_averaged_and_the_first_files_weights_are_plotted():
+    design = STEPS["weight_by_propensity"](imputed())
+    files = design.completed()
+    assert not np.allclose(files[0].weights, files[1].weights)
+    assert_allclose(design.weights, np.mean([file.weights for file in files], axis=0))
+    assert_allclose(design.balance(), np.mean([file.balance() for file in files], axis=0))
+    assert design.degrees_of_freedom == min(file.degrees_of_freedom for file in files)
+    ranges = [[line.get_xdata() for line in d.plot_weights().axes[0].lines] for d in (design, files[0])]
+    assert_allclose(*ranges)
 
 
 def test_a_view_on_which_the_files_disagree_is_refused():
