@@ -16,6 +16,7 @@ from survey_ee.design.chain import Chain
 from survey_ee.design.file import SurveyFile
 from survey_ee.design.imputed import ImputedVariable
 from survey_ee.design.replicates.schemes import Jackknife, ReplicateColumns
+from survey_ee.formula.syntax import column_in
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -134,8 +135,7 @@ def replicate_weights(file: SurveyFile) -> pd.DataFrame:
 
 def plot_balance(balance: pd.DataFrame, labels: Mapping[Hashable, str], ax: "Axes | None") -> "Figure":
     sizes = balance.abs().sort_values("before", ascending=False, kind="stable")
-    unwrapped = {name: name.removeprefix("C(").removesuffix(")") for name in sizes.index}
-    names = [labels.get(name, labels.get(bare, name)) for name, bare in unwrapped.items()]
+    names = [labels.get(name, labels.get(column_in(name), name)) for name in sizes.index]
     ax, rows = labelled_axes(ax, names or [""]), np.arange(len(sizes))
     ax.axvline(0, color="0.5", linewidth=0.8)
     ax.axvline(_BALANCED, color="0.5", linewidth=0.8, linestyle="--")

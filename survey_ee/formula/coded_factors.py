@@ -86,7 +86,7 @@ class CodedFactor:
 
     def parts(self, contrast: patsy.ContrastMatrix | None) -> list[ColumnPart]:
         """What each of its columns stands for under ``contrast``."""
-        part = partial(ColumnPart, self.name(), self.factor.variables, self.factor.bare)
+        part = partial(ColumnPart, self.name(), self.factor.variables)
         if contrast is None or self.levels is None:
             return [part(f"[{j}]" if self.width > 1 else "") for j in range(self.width)]
         suffixes, levels = contrast.column_suffixes, self.levels.tolist()

@@ -122,14 +122,10 @@ class Coding:
             if term.name() in self.term_columns
         }
 
-    def references(self) -> dict[str, dict[str, Hashable]]:
-        """For each term that has any, the reference level of each of its factors."""
-        found: dict[str, dict[str, Hashable]] = {}
-        for column in self.columns:
-            for part in column.parts:
-                if part.reference is not None:
-                    found.setdefault(column.term, {})[part.factor] = part.reference
-        return found
+    def references(self) -> dict[str, Hashable]:
+        """The reference level of each factor that has one."""
+        parts = (part for column in self.columns for part in column.parts)
+        return {part.factor: part.reference for part in parts if part.reference is not None}
 
     @property
     def design_info(self) -> patsy.DesignInfo:

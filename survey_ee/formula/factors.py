@@ -105,10 +105,7 @@ class Factor:
     @property
     def bare(self) -> bool:
         """Whether the expression is one column, at most wrapped in ``C`` or ``Q``."""
-        node = self._tree
-        while isinstance(node, ast.Call) and getattr(node.func, "id", "") in ("C", "Q") and node.args:
-            node = node.args[0]
-        return isinstance(node, ast.Name | ast.Constant)
+        return syntax.column_in(self.code) is not None
 
     def columns(self, table: pd.DataFrame) -> list[str]:
         """The columns of ``table`` that the expression reads."""

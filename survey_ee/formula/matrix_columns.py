@@ -21,7 +21,6 @@ class ColumnPart:
     ----------
     factor : the expression, such as ``"C(race, Treatment(2))"``
     variables : the data's columns that it reads
-    bare : whether the expression is one column, at most wrapped in ``C`` or ``Q``
     suffix : what the column's name adds to the expression, such as ``"[T.3]"``
     level : the level that the part indicates; None for numbers, and for contrasts other than indicators
     reference : the level that it is compared with; None if every level has a column
@@ -29,7 +28,6 @@ class ColumnPart:
 
     factor: str
     variables: tuple[str, ...]
-    bare: bool
     suffix: str
     level: Hashable | None = None
     reference: Hashable | None = None

@@ -83,6 +83,23 @@ def name_of(node: ast.AST) -> str | None:
     return quoted(node) or getattr(node, "id", None)
 
 
+def unwrap(code: str, wrappers: Container[str] = ("C", "I", "Q")) -> ast.expr | None:
+    """The expression inside any calls of the ``wrappers``; None if ``code`` is no expression."""
+    try:
+        node = parse_as_typed(code)
+    except SyntaxError:
+        return None
+    while isinstance(node, ast.Call) and node.args and called(node) in wrappers:
+        inner = node.args[0]
+        node = ast.Name(str(inner.value)) if isinstance(inner, ast.Constant) else inner
+    return node
+
+
+def column_in(code: str, wrappers: Container[str] = ("C", "Q")) -> str | None:
+    """``x`` for ``x``, ``C(x, Sum)`` or ``C(Q("x"))``; None if ``code`` computes anything else."""
+    return getattr(unwrap(code, wrappers), "id", None)
+
+
 def bound_names(tree: ast.AST) -> set[str]:
     """The names that the expression's own lambdas and comprehensions define."""
     nodes = list(ast.walk(tree))

@@ -87,10 +87,8 @@ def _undefined_name(name: str, code: str, columns: pd.Index, is_variable: bool) 
 
 def main_variable(code: str) -> str:
     """The one variable that a factor is a function of, as in ``C(x)`` or ``rcs(x, 4)``; else ``code``."""
-    try:
-        names = _variables(syntax.parse_as_typed(code))
-    except SyntaxError:
-        return code
+    node = syntax.unwrap(code, ["Q"])
+    names = set() if node is None else _variables(node)
     return names.pop() if len(names) == 1 else code
 
 

@@ -15,7 +15,7 @@ from survey_ee._text import is_code, level_text
 from survey_ee.data.levels import printed
 from survey_ee.formula.coding import Coding
 from survey_ee.formula.matrix_columns import ColumnPart
-from survey_ee.formula.syntax import parse_as_typed
+from survey_ee.formula.syntax import called, quoted, unwrap
 from survey_ee.formula.term_names import spelling
 
 # A name gives a variable's or a term's label, or a dict of its levels'; (name, level) gives one level's.
@@ -93,11 +93,11 @@ class Labeller:
         for key in (code, bare(code)):
             if _spelt(key) in self._spelt:
                 return self.get(key, code)
-        node = _unwrap(code)
+        node = unwrap(code)
         if node is None:
             return code
         if _is_spline(node):
-            inputs = node.args if _function(node) == "te" else node.args[:1]
+            inputs = node.args if called(node) == "te" else node.args[:1]
             names = [self.expression(ast.unparse(one)).removesuffix(" (spline)") for one in inputs]
             return f"{TIMES.join(names)} (spline)"
         match node := _Rename(self).visit(node):
@@ -121,35 +121,18 @@ class _Rename(ast.NodeTransformer):
         return self.generic_visit(node)
 
     def visit_Call(self, node: ast.Call) -> ast.AST:
-        if _function(node) == "Q" and node.args and isinstance(node.args[0], ast.Constant):
-            return ast.Name(self.labeller.variable(node.args[0].value))
-        return self.generic_visit(node)
-
-
-def _function(node: ast.Call) -> str:
-    return getattr(node.func, "id", "") or getattr(node.func, "attr", "")
+        name = quoted(node)
+        return self.generic_visit(node) if name is None else ast.Name(self.labeller.variable(name))
 
 
 def _is_spline(node: ast.expr | None) -> TypeGuard[ast.Call]:
-    return isinstance(node, ast.Call) and _function(node) in _SPLINES and bool(node.args)
-
-
-def _unwrap(code: str) -> ast.expr | None:
-    """The expression inside any ``C``, ``I`` and ``Q``; None for a name that is no expression."""
-    try:
-        node = parse_as_typed(code)
-    except SyntaxError:
-        return None
-    while isinstance(node, ast.Call) and node.args and _function(node) in ("C", "I", "Q"):
-        inner = node.args[0]
-        node = ast.Name(str(inner.value)) if isinstance(inner, ast.Constant) else inner
-    return node
+    return isinstance(node, ast.Call) and called(node) in _SPLINES and bool(node.args)
 
 
 @lru_cache(maxsize=1024)
 def bare(code: str) -> str:
     """The standard spelling of a factor, whatever its contrast. For a column this is its name."""
-    node = _unwrap(code)
+    node = unwrap(code)
     return code if node is None else ast.unparse(node)
 
 
@@ -194,7 +177,7 @@ def _part(part: ColumnPart, labeller: Labeller) -> tuple[Hashable, str]:
     # Contrasts that compare no level with a reference keep patsy's marks, such as S for Sum.
     text = re.sub(r"^\[(.*)\]$|^\.(.*)$", r"\1\2", part.suffix)
     if text.isdigit():
-        text = f"{'Basis' if _is_spline(_unwrap(part.factor)) else 'Column'} {int(text) + 1}"
+        text = f"{'Basis' if _is_spline(unwrap(part.factor)) else 'Column'} {int(text) + 1}"
     return (bare(part.factor), part.suffix), text
 
 
@@ -218,7 +201,7 @@ def _rows_of_term(coding: Coding, term: str, labeller: Labeller) -> list[Row]:
         heading=labeller.get(term, labeller.get(":".join(map(bare, factors)), default)),
         variables=tuple(name for part in columns[-1].parts for name in part.variables),
         is_level=is_level,
-        spline=any(_is_spline(_unwrap(factor)) for factor in factors),
+        spline=any(_is_spline(unwrap(factor)) for factor in factors),
     )
     rows: dict[Hashable, Row] = {}
     if is_level:  # a level that gets no coefficient below, the reference or a dropped column, is a baseline

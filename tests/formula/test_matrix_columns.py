@@ -32,6 +32,6 @@ def test_a_column_is_the_product_of_its_parts(right):
 def test_references_and_variables():
     coding = evaluated("C(region, Treatment('west')) + C(psu, Sum) + kind + np.log(x / w)", sample()).coding()
     region = "C(region, Treatment('west'))"
-    assert coding.references() == {region: {region: "west"}, "kind": {"kind": "a"}}
+    assert coding.references() == {region: "west", "kind": "a"}
     assert coding.term_variables["np.log(x / w)"] == ("x", "w")
-    assert [column.parts[0].bare for column in coding.columns[-2:]] == [True, False]
+    assert [coding.factors[column.term].factor.bare for column in coding.columns[-2:]] == [True, False]

@@ -21,6 +21,7 @@ from survey_ee.design.file import SurveyFile
 from survey_ee.formula.conditions import rows_where
 from survey_ee.formula.factors import Factor, FactorValues
 from survey_ee.formula.formulas import parse_right
+from survey_ee.formula.syntax import column_in
 from survey_ee.formula.used_columns import columns_named, resolve
 from survey_ee.imputation.conditionals import Kind
 from survey_ee.imputation.diagnostics import TracedVariable
@@ -87,8 +88,8 @@ def _unwrapped(frame: pd.DataFrame, code: Hashable) -> tuple[Hashable, bool]:
         return code, False
     category = re.fullmatch(r"C\((.*)\)", code)
     name = category[1] if category else code
-    quoted = re.fullmatch(r"""Q\((['"])(.*)\1\)""", name)
-    return quoted[2] if quoted else name, category is not None
+    quoted = column_in(name, ["Q"]) if name.startswith("Q(") else None
+    return quoted or name, category is not None
 
 
 def _from_column(name: Hashable, values: pd.Series, as_category: bool) -> ModelVariable:

@@ -413,7 +413,7 @@ class RegressionSpec(ModelSpec):
 
 def reference_notes(coding: Coding, prefix: str = "") -> list[str]:
     """A note that names the reference levels, which have no coefficient. One may be "-9. Refused"."""
-    levels = {factor: level for term in coding.references().values() for factor, level in term.items()}
+    levels = coding.references()
     named = "; ".join(f"{prefix}{factor} = {preview([level])}" for factor, level in levels.items())
     return [f"Reference level{'s' * (len(levels) > 1)}: {named}."] if levels else []
 

@@ -17,6 +17,7 @@ from survey_ee.equations.families import Mean
 from survey_ee.equations.glm import RESPONSE
 from survey_ee.formula.coding import Coding
 from survey_ee.formula.formulas import Evaluated
+from survey_ee.formula.syntax import column_in
 from survey_ee.models.rows.reader import ResponseValues, RowReader
 from survey_ee.steps.imputation import ImputedOutcome
 
@@ -64,8 +65,7 @@ class ImputedResponse:
                 "value that was imputed and its variance is unknown. Use an offset or exposure, or "
                 f"{_WAY_OUT}."
             )
-        codes = [code.replace('"', "'") for code in response.factors]
-        is_bare = codes in ([variable], [f"Q({variable!r})"])
+        is_bare = [column_in(code, ["Q"]) for code in response.factors] == [variable]
         if not is_bare:
             for one in variables.values():
                 one.require_hot_deck(f"The transformed response {name!r}", _WAY_OUT)
