@@ -81,9 +81,8 @@ def excel_document(parts: Sequence[DocumentPart], title: str) -> bytes:
             _formatted_sheet(book.create_sheet(part.name), part.captioned)
         elif isinstance(part, NumberedFigure):
             sheet, image = book.create_sheet(part.name), Image(BytesIO(part.image("png")))
-            image.width, image.height = (
-                size * _SCREEN_DPI / printed.PRINT_DPI for size in (image.width, image.height)
-            )
+            image.width = image.width * _SCREEN_DPI / printed.PRINT_DPI
+            image.height = image.height * _SCREEN_DPI / printed.PRINT_DPI
             _put(sheet, 1, 1, part.caption).font = bold
             _as_page(sheet)
             sheet.add_image(image, "A3")

@@ -52,10 +52,8 @@ def _tag(name: str, text: str, style: str, attributes: str = "") -> str:
 def as_html(table: PrintedTable) -> str:
     table, head = table.typeset(), []
     if spans := table.spans:
-        cells = [
-            _tag("th", text, "text-align:center;" + f"border-bottom:{_THIN}" * bool(text), f' colspan="{n}"')
-            for text, _, n in spans
-        ]
+        centred, ruled = "text-align:center;", f"text-align:center;border-bottom:{_THIN}"
+        cells = [_tag("th", text, ruled if text else centred, f' colspan="{n}"') for text, _, n in spans]
         head.append(f"<tr><td></td>{''.join(cells)}</tr>")
     cells = [_tag("th", table.stub, "text-align:left", ' scope="col"')]
     cells += [_tag("th", column.name, "text-align:center", ' scope="col"') for column in table.columns]
@@ -68,10 +66,8 @@ def as_html(table: PrintedTable) -> str:
         body.append(f'<tr style="background:none{f";border-top:{_THIN}" * line.rule}">{"".join(cells)}</tr>')
     caption = _tag("caption", table.title, "caption-side:top;text-align:left;font-weight:bold;color:inherit")
     # A zero width keeps long notes from stretching the table.
-    notes = "".join(
-        f'<p style="width:0;min-width:max(100%,28em);margin:0.3em 0;font-size:85%">{escape(note)}</p>'
-        for note in table.notes
-    )
+    note_style = "width:0;min-width:max(100%,28em);margin:0.3em 0;font-size:85%"
+    notes = "".join(f'<p style="{note_style}">{escape(note)}</p>' for note in table.notes)
     # Jupyter would read a label such as "$10 to $20" as mathematics.
     lines = ['<div class="tex2jax_ignore mathjax_ignore" style="display:inline-block">']
     lines += [f'<table style="border-collapse:collapse;border-top:{_THICK};border-bottom:{_THICK};margin:0">']
@@ -168,10 +164,8 @@ def _latex_table(table: PrintedTable, captioned: bool, in_place: bool = False) -
         lines += [start, *[caption + r" \\"] * captioned, rest, "}", *notes]
     else:
         lines = [r"% Needs \usepackage{booktabs}. With graphicx too, a wide table shrinks to fit."]
-        lines += [
-            r"\begin{table}[H]" if in_place else "\\begin{table}[htbp]\n\\centering",
-            *[caption + r"\smallskip"] * captioned,
-        ]
+        lines += [r"\begin{table}[H]"] if in_place else [r"\begin{table}[htbp]", r"\centering"]
+        lines += [caption + r"\smallskip"] * captioned
         lines += [r"\providecommand{\resizebox}[3]{#3}"]
         lines += [r"\resizebox{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}{%", tabular + "}"]
         lines += [r"\par\smallskip", *notes, r"\end{table}"]

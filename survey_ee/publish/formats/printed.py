@@ -62,12 +62,12 @@ class PrintedTable:
 
     def typeset(self) -> "PrintedTable":
         """A copy with minus signs in place of the hyphens of negative numbers."""
-
-        def cells(line: TableRow) -> tuple[str, ...]:
+        lines = []
+        for line in self.lines:
             pairs = zip(line.cells, self.columns, strict=True)
-            return tuple(with_minus(text) if column.numeric else text for text, column in pairs)
-
-        return replace(self, lines=tuple(replace(line, cells=cells(line)) for line in self.lines))
+            cells = [with_minus(text) if column.numeric else text for text, column in pairs]
+            lines.append(replace(line, cells=cells))
+        return replace(self, lines=lines)
 
     @property
     def spans(self) -> list[tuple[str, int, int]]:

@@ -100,10 +100,8 @@ class EstimateOptions:
         return "SE" if self.spread == "se" else confidence(self.alpha).replace("CI", self.spread.upper())
 
     def design_notes(self, result: Estimates) -> list[str]:
-        return [
-            footnotes.ABBREVIATIONS[self.spread],
-            *footnotes.report_notes(inference_of(result).report, self.labeller),
-        ]
+        report = inference_of(result).report
+        return [footnotes.ABBREVIATIONS[self.spread], *footnotes.report_notes(report, self.labeller)]
 
     def nchs_notes(self, frame: pd.DataFrame) -> list[str]:
         if not self.nchs:
@@ -229,9 +227,8 @@ def _by_variables(index: pd.Index) -> tuple[Hashable, ...]:
 def row_labels(index: pd.Index, labeller: Labeller) -> list[str]:
     if index.nlevels > 1:
         return labeller.index(index)
-    return [
-        labeller.variable(key) if index.name is None else labeller.level(index.name, key) for key in index
-    ]
+    name = index.name
+    return [labeller.variable(key) if name is None else labeller.level(name, key) for key in index]
 
 
 def stub_of(index: pd.Index, labeller: Labeller) -> str:

@@ -142,9 +142,8 @@ def _condition_in_words(node: ast.expr, labeller: Labeller, nested: bool = False
         case ast.Compare(ast.Name(name), [operator], [right]) if type(operator) in _COMPARISONS:
             value, sign = ast.literal_eval(right), _COMPARISONS[type(operator)]
             levels = value if isinstance(value, list | tuple) else [value]
-            texts = [
-                labeller.level(name, one) if sign.startswith("is") else level_text(one) for one in levels
-            ]
+            is_label = sign.startswith("is")  # a bound stays a number
+            texts = [labeller.level(name, one) if is_label else level_text(one) for one in levels]
             return f"{labeller.variable(name)} {sign} {listed(texts, 'or')}"
         case ast.Compare(low, [ast.Lt() | ast.LtE() as first, second], [ast.Name() as column, high]):
             rest = _condition_in_words(ast.Compare(column, [second], [high]), labeller)
@@ -211,10 +210,8 @@ def _level_in_words(text: str, labeller: Labeller) -> str:
 
 def _totals_in_words(text: str, labeller: Labeller) -> str:
     """Put ``, one factor within a, b, with totals from the first phase`` into words."""
-    within = r"one factor within (.*?)(?=, with totals|$)"
-    text = re.sub(
-        within, lambda found: f"with one factor for each {_names_in_words(found[1], labeller)}", text
-    )
+    if found := re.search(r"one factor within (.*?)(?=, with totals|$)", text):
+        text = text.replace(found[0], f"with one factor for each {_names_in_words(found[1], labeller)}")
     return text.replace("with totals from", "using totals estimated from")
 
 
@@ -262,11 +259,10 @@ def _steps_paragraph(steps: list[str], labeller: Labeller) -> str:
 
 
 def _design_sentence(facts: Mapping[str, str]) -> str:
-    parts = [
-        f"{facts[name]} {words[facts[name] != '1']}"
-        for name, words in _COUNTED_FACTS.items()
-        if name in facts
-    ]
+    parts = []
+    for name, (singular, plural) in _COUNTED_FACTS.items():
+        if name in facts:
+            parts.append(f"{facts[name]} {singular if facts[name] == '1' else plural}")
     for name, words in _DESIGN_FACTS.items():
         if name in facts:
             count, remark = re.findall(r"(\S+(?: to \S+)?) ?(.*)", facts[name])[0]

@@ -155,13 +155,10 @@ class TabulatedFit:
 
     def _block(self, outcome: Hashable, rows: list[Row], headings: list[str]) -> ColumnBlock:
         """The main formula's columns, for one ``outcome`` of a multinomial model or else for None."""
-        name = self.name
+        name, labeller = self.name, self._options.labeller
         if outcome is not None:
             compared = [outcome, getattr(self._fit.model, "reference", None)]
-            response = bare(self._scale.response)
-            levels = [
-                self._options.labeller.level(response, level) for level in compared if level is not None
-            ]
+            levels = [labeller.level(bare(self._scale.response), one) for one in compared if one is not None]
             name = ": ".join(filter(None, [name, " vs ".join(levels)]))
         block = ColumnBlock(name, headings)
         for term, term_rows in groupby(rows, lambda row: row.term):
@@ -176,9 +173,8 @@ class TabulatedFit:
         for term, term_rows in groupby(rows, lambda row: row.term):
             if self._shows_intercept or not is_intercept(term):
                 apart = frozenset([(other.heading, term)])
-                self._add_term(
-                    block, [replace(row, term=apart, heading=f"{name}: {row.heading}") for row in term_rows]
-                )
+                headed = [replace(row, term=apart, heading=f"{name}: {row.heading}") for row in term_rows]
+                self._add_term(block, headed)
 
     def _add_parameters(self, block: ColumnBlock, positions: Array, are_scalars: bool) -> None:
         """Add scalars such as alpha and sigma, or else cut points, which are shown with the intercept."""
@@ -242,13 +238,12 @@ class TabulatedFit:
         cells = [""] * (len(block.headings) - 1) + [p_text(pvalue)]
         block.add(Row(term, LAST, rows[0].heading, _TREND, None), cells)
         self.numbers.loc[_coefficients_of(rows), "trend_pvalue"] = pvalue
-        given = (
-            "equally spaced scores" if scores is None else f"the scores {listed([f'{x:g}' for x in scores])}"
-        )
+        given = "equally spaced scores"
+        if scores is not None:
+            given = f"the scores {listed([f'{x:g}' for x in scores])}"
         joint = ", for all levels of the outcome together" * (len(self.blocks) > 1)
-        self._remarks[term].append(
-            f"{_TREND}: Wald test of {rows[0].heading}, with {given} for its levels{joint}."
-        )
+        remark = f"{_TREND}: Wald test of {rows[0].heading}, with {given} for its levels{joint}."
+        self._remarks[term].append(remark)
 
     def counts(self, name: str) -> ColumnBlock:
         """The rows and events at each level of a factor, and the whole fit's beside other variables."""

@@ -31,9 +31,8 @@ def read_results(results: object, argument: str, word: str) -> dict[str, object]
 
 def index_of(labels: Sequence[tuple[Hashable, ...]], names: Sequence[Hashable]) -> pd.MultiIndex:
     """An index whose levels are in order of appearance, so that pandas never sorts text against numbers."""
-    parts = [
-        pd.Index(part, dtype=object, tupleize_cols=False).factorize() for part in zip(*labels, strict=True)
-    ]
+    columns = zip(*labels, strict=True)
+    parts = [pd.Index(column, dtype=object, tupleize_cols=False).factorize() for column in columns]
     return pd.MultiIndex([levels for _, levels in parts], [codes for codes, _ in parts], names=names)
 
 
@@ -86,11 +85,6 @@ def beside_each_other(
     return PrintedTable(stub, columns, lines)
 
 
-def _index_names(cells: pd.DataFrame) -> list[Hashable]:
-    """The names of the index's levels. An unnamed level lists the variables that were estimated."""
-    return ["variable" if name is None else name for name in cells.index.names]
-
-
 def _levels_text(names: Sequence[Hashable], levels: _Levels, labeller: Labeller) -> str:
     return ", ".join(map(labeller.level, names, levels))
 
@@ -109,16 +103,16 @@ def under_each_other(
             f"stack takes breakdowns of one quantity, and these have {preview(headings)} and "
             f"{preview(other)}. Leave it out to put them side by side."
         )
-    across = [
-        name for name in _index_names(breakdowns[0]) if all(name in _index_names(one) for one in breakdowns)
-    ]
+    # An unnamed level of an index lists the variables that were estimated.
+    named = [["variable" if name is None else name for name in one.index.names] for one in breakdowns]
+    across = [name for name in named[0] if all(name in names for names in named)]
     if len(breakdowns) == 1:  # all its levels are shared, and the first must still make the rows
         across = across[1:]
     spans: dict[_Levels, None] = {}  # an ordered set
     rows: list[tuple[str, bool, dict[_Levels, list[str]]]] = []  # label, indented, and the cells by span
     final_titles = []
-    for title, cells in zip(titles, breakdowns, strict=True):
-        levels = {name: cells.index.get_level_values(k) for k, name in enumerate(_index_names(cells))}
+    for title, cells, names in zip(titles, breakdowns, named, strict=True):
+        levels = {name: cells.index.get_level_values(k) for k, name in enumerate(names)}
         down = [name for name in levels if name not in across]
         if down == ["variable"] and len(cells) == 1:  # the heading names it
             down = []

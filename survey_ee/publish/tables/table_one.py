@@ -11,7 +11,6 @@ from survey_ee import _text
 from survey_ee._errors import SurveyError, choose, collected_notes, nearest, pass_on, preview
 from survey_ee._keywords import checks_keywords
 from survey_ee._limits import MAX_CODES
-from survey_ee._progress import with_progress
 from survey_ee._report import Report
 from survey_ee._types import CovKwds, CovType
 from survey_ee.data.frames import Columns, as_list, column, is_numeric, labels_of
@@ -21,12 +20,12 @@ from survey_ee.publish.documents import Table
 from survey_ee.publish.formats.printed import PrintedTable, TableColumn, TableRow
 from survey_ee.publish.tables.footnotes import ABBREVIATIONS, read_notes, report_notes
 from survey_ee.publish.tables.several_results import index_of
-from survey_ee.publish.tables.table_one_numbers import GroupedSample, Kind, TableTest, VariableSummary
+from survey_ee.publish.tables.table_one_numbers import GroupedSample, Kind, Kinds, TableTest
 
 # The summaries' notes whose counts the table has as rows.
 _NOTES_WITH_ROWS = re.compile("rows? with missing values|is imputed in")
 _OVERALL = "Overall"
-_TESTS = {"mean": "an adjusted Wald test for means", "median": "a design-based rank test for medians"}
+_TESTS = {"continuous": "an adjusted Wald test for means", "median": "a design-based rank test for medians"}
 _TABLE_TESTS = {
     "rao_scott": "the second-order Rao-Scott test for categories",
     "huynh_feldt": "the second-order Rao-Scott test for categories, on Huynh-Feldt degrees of freedom",
@@ -134,11 +133,7 @@ def table_one(
             f"table_one takes a design first, not a {type(design).__name__}. Make one with se.SurveyDesign."
         )
     labeller, extra = Labeller(labels, labels_of(design.data)), read_notes(notes)
-    choices: list[tuple[str, Columns, Kind]] = [
-        ("continuous", continuous, "mean"),
-        ("median", median, "median"),
-        ("categorical", categorical, "categorical"),
-    ]
+    choices: dict[Kind, Columns] = {"continuous": continuous, "median": median, "categorical": categorical}
     kinds = _read_kinds(design, as_list(variables), by, choices)
     decimals = _digits_by_variable(digits, kinds)
     choose("spread", spread, ("se", "sd", "ci"))
@@ -150,20 +145,16 @@ def table_one(
     # Each variable's estimates would repeat a warning about the groups or the design.
     with collected_notes() as caught:
         sample = GroupedSample(
-            design, by, spread, percent, percent_spread, bool(pvalues), test, bool(smd), alpha, variance
+            design, kinds, by, spread, percent, percent_spread, pvalues, test, bool(smd), alpha, variance
         )
-        described = [sample.describe(name, kind) for name, kind in with_progress(kinds.items(), "variables")]
     # The table shows no standard error of a quantile.
     pass_on(note for note in caught if "quantiles have no standard error" not in note.message)
-    printed = _printed_rows(sample, described, labeller, decimals)
-    footnotes = _footnotes(sample, described, labeller) + extra
-    return Table(printed, _numbers_frame(sample, described), title, footnotes)
+    printed = _printed_rows(sample, labeller, decimals)
+    return Table(printed, _numbers_frame(sample), title, _footnotes(sample, labeller) + extra)
 
 
-def _read_kinds(
-    design: Design, names: list[str], by: str | None, choices: list[tuple[str, Columns, Kind]]
-) -> dict[str, Kind]:
-    """How to describe each variable. ``choices`` has each argument with its columns and their kind."""
+def _read_kinds(design: Design, names: list[str], by: str | None, choices: dict[Kind, Columns]) -> Kinds:
+    """How to describe each variable. ``choices`` has the columns that the caller gave for each kind."""
     if not names:
         raise SurveyError("variables must name the columns to describe.")
     if not isinstance(by, Hashable) or isinstance(by, tuple):
@@ -175,13 +166,11 @@ def _read_kinds(
             f"{by!r} is the by column, so leave it out of variables. The table's first row already "
             "describes it."
         )
-    chosen: dict[str, Kind] = {}
-    for argument, given, kind in choices:
+    chosen: Kinds = {}
+    for kind, given in choices.items():
         for name in as_list(given):
             if name not in columns:
-                raise SurveyError(
-                    f"{argument} has {name!r}, which is not in variables. {nearest(name, names)}"
-                )
+                raise SurveyError(f"{kind} has {name!r}, which is not in variables. {nearest(name, names)}")
             if kind == "categorical" and chosen.get(name, kind) != kind:
                 raise SurveyError(
                     f"{name!r} is in categorical, and also in median or continuous. Choose one."
@@ -199,12 +188,10 @@ def _default_kind(values: pd.Series) -> Kind:
         return "categorical"
     distinct = values.dropna().unique().astype(float)
     are_codes = 0 < len(distinct) < MAX_CODES and (distinct == distinct.round()).all()
-    return "categorical" if are_codes else "mean"
+    return "categorical" if are_codes else "continuous"
 
 
-def _digits_by_variable(
-    digits: int | Mapping[str, int] | None, kinds: dict[str, Kind]
-) -> dict[str, int | None]:
+def _digits_by_variable(digits: int | Mapping[str, int] | None, kinds: Kinds) -> dict[str, int | None]:
     if not isinstance(digits, Mapping):
         return dict.fromkeys(kinds, _text.read_digits(digits))
     if unknown := [name for name in digits if name not in kinds]:
@@ -212,19 +199,14 @@ def _digits_by_variable(
     return {name: _text.read_digits(digits.get(name)) for name in kinds}
 
 
-def _printed_rows(
-    sample: GroupedSample,
-    variables: list[VariableSummary],
-    labeller: Labeller,
-    decimals: dict[str, int | None],
-) -> PrintedTable:
-    columns = [TableColumn(_OVERALL)]
+def _printed_rows(sample: GroupedSample, labeller: Labeller, decimals: dict[str, int | None]) -> PrintedTable:
     names = {"se": "SE", "sd": "SD", "ci": _text.confidence(sample.alpha)}
     shares = f"n (%) [{names[sample.percent_spread]}]" if sample.percent_spread else "n (%)"
+    columns = [TableColumn(_OVERALL)]
     for group in sample.groups:
         columns.append(TableColumn(labeller.level(sample.by, group), labeller.variable(sample.by)))
     lines = [TableRow("Sample, n (%)", _count_cells(sample.sizes, 1))]
-    for one in variables:
+    for one in sample.variables:
         digits, numbers, name = decimals[one.name], one.numbers, labeller.variable(one.name)
         test = [_text.p_text(numbers["pvalue"].iloc[0])] if sample.tested else []
         test += [_text.number_text(numbers["smd"].iloc[0], 2)] if sample.smd else []
@@ -233,15 +215,14 @@ def _printed_rows(
             for level, level_numbers in one.levels.items():
                 cells = _count_cells(level_numbers, digits, sample.percent_spread)
                 lines.append(TableRow(labeller.level(one.name, level), cells, indented=True))
-        elif one.kind == "mean":
+        elif one.kind == "continuous":
             label = f"{name}, mean ({names[sample.spread]})"
             lines.append(TableRow(label, _mean_cells(numbers, digits) + test))
         else:
             lines.append(TableRow(f"{name}, median (Q1, Q3)", _median_cells(numbers, digits) + test))
         for key, label in _ROWS_WITHOUT_VALUES.items():
             if key in numbers and numbers[key].any():
-                counts = [f"{n:,.0f}" for n in numbers[key]]
-                lines.append(TableRow(label, counts, indented=True))
+                lines.append(TableRow(label, [f"{n:,.0f}" for n in numbers[key]], indented=True))
     columns += [TableColumn("p-value")] * sample.tested + [TableColumn("SMD")] * sample.smd
     return PrintedTable("Characteristic", columns, lines)
 
@@ -280,9 +261,9 @@ def _median_cells(numbers: pd.DataFrame, digits: int | None) -> list[str]:
     return _text.interval_texts(values, digits)
 
 
-def _numbers_frame(sample: GroupedSample, variables: list[VariableSummary]) -> pd.DataFrame:
+def _numbers_frame(sample: GroupedSample) -> pd.DataFrame:
     parts: list[tuple[str, Hashable, pd.DataFrame]] = [("Sample", "", sample.sizes)]
-    for one in variables:
+    for one in sample.variables:
         parts.append((one.name, "", one.numbers))
         parts += [(one.name, level, level_numbers) for level, level_numbers in one.levels.items()]
     labels = [(name, level, group) for name, level, _ in parts for group in (_OVERALL, *sample.groups)]
@@ -290,20 +271,17 @@ def _numbers_frame(sample: GroupedSample, variables: list[VariableSummary]) -> p
     return frame.set_axis(index_of(labels, ["variable", "level", "group"]))
 
 
-def _footnotes(sample: GroupedSample, variables: list[VariableSummary], labeller: Labeller) -> list[str]:
-    kinds = {one.kind for one in variables}
-    spreads = {
-        sample.spread if "mean" in kinds else None,
-        sample.percent_spread if "categorical" in kinds else None,
-    }
+def _footnotes(sample: GroupedSample, labeller: Labeller) -> list[str]:
+    kinds = set(sample.kinds.values())
+    spreads = {"continuous": sample.spread, "categorical": sample.percent_spread}
     words = ["n is unweighted; all other statistics are weighted."]
     if sample.percent == "row" and "categorical" in kinds:
         words.append(
             "The groups' percentages add to 100 across each row, and the overall ones down the column."
         )
-    words += [text for key, text in ABBREVIATIONS.items() if key in spreads]
+    words += [text for key, text in ABBREVIATIONS.items() if key in map(spreads.get, kinds)]
     words += ["Q1, Q3: quartiles."] * ("median" in kinds)
-    if any(one.numbers["missing"].any() for one in variables):
+    if any(one.numbers["missing"].any() for one in sample.variables):
         words.append("Each variable is described among those with a value for it.")
     if sample.groups and (lost := round(sample.sizes["n"].iloc[0] - sample.sizes["n"].iloc[1:].sum())):
         words.append(f"Overall includes {lost:,} with no value of {labeller.variable(sample.by)}.")
@@ -322,8 +300,8 @@ def _footnotes(sample: GroupedSample, variables: list[VariableSummary], labeller
             note += ". For categories it is unsigned (Yang and Dalton's method)"
         notes.append(f"{note}.")
     # The design is that of the whole table. Each variable's own rows have their counts above.
-    first_facts, whole = variables[0].report.facts, sample.design.summary().facts
+    first_facts, whole = sample.variables[0].report.facts, sample.design.summary().facts
     facts = whole | {name: first_facts[name] for name in ("Variance", "Imputations") if name in first_facts}
-    remarks = list(dict.fromkeys(note for one in variables for note in one.report.notes))
+    remarks = list(dict.fromkeys(note for one in sample.variables for note in one.report.notes))
     remarks = [note for note in remarks if not _NOTES_WITH_ROWS.search(note)]
     return notes + report_notes(Report("", facts, notes=remarks), labeller)

@@ -13,6 +13,7 @@ from survey_ee import descriptive
 from survey_ee._arrays import Array
 from survey_ee._errors import NotEstimableWarning, SurveyError, warn
 from survey_ee._limits import MAX_TABLE_GROUPS, MAX_TABLE_LEVELS, too_large
+from survey_ee._progress import with_progress
 from survey_ee._report import Report
 from survey_ee.data.frames import numbers as as_numbers
 from survey_ee.data.groups import group_rows
@@ -23,7 +24,8 @@ from survey_ee.design.multiple.imputation_record import asked_only_of_some
 from survey_ee.inference.estimates import Estimates, inference_of
 from survey_ee.pooling.estimator import averaged_over_files
 
-Kind = Literal["mean", "median", "categorical"]
+Kind = Literal["continuous", "median", "categorical"]
+Kinds = dict[str, Kind]  # by variable
 TableTest = Literal["rao_scott", "huynh_feldt", "wald"]
 
 _QUARTILES = {"median": 0.5, "q1": 0.25, "q3": 0.75}
@@ -71,23 +73,24 @@ def _between_groups(design: Design, by: str, name: str, is_factor: bool) -> floa
     used = file.weights != 0
     groups = group_rows(file.frame, [by], "by", used)
     masks = [used & (groups.codes == code) for code in range(len(groups))]
-    difference: Callable[[Array, Array, Array, Array], float]
     if is_factor:
-        values, difference = group_rows(file.frame, [name], "variables", used).codes, factor_difference
+        values = group_rows(file.frame, [name], "variables", used).codes
     else:
-        values, difference = as_numbers(file.frame[name], name), standardized_difference
+        values = as_numbers(file.frame[name], name)
+    difference = factor_difference if is_factor else standardized_difference
     pairs = np.array([difference(values, file.weights, b, a) for a, b in combinations(masks, 2)])
     return float(pairs[0] if len(pairs) == 1 else np.fmax.reduce(np.abs(pairs), initial=np.nan))
 
 
 @dataclass
 class GroupedSample:
-    """The rows with a weight, as a whole and in the ``groups`` of ``by``.
+    """The ``variables`` among the rows with a weight, as a whole and in the ``groups`` of ``by``.
 
     The fields are `table_one`'s arguments. ``sizes`` has the ``n`` and ``percent`` overall and in each group.
     """
 
     design: Design
+    kinds: Kinds
     by: str | None
     spread: str
     percent: str
@@ -115,12 +118,14 @@ class GroupedSample:
             shares = descriptive.proportion(by, design, **self.variance).params.to_dict()
             percent += [100 * shares[group] for group in self.groups]
         self.sizes = pd.DataFrame({"n": self._by_group(counts)["rows"], "percent": percent})
-        self.tested = self.pvalues and len(self.groups) > 1
+        self.tested = bool(self.pvalues) and len(self.groups) > 1
         if (self.smd or self.percent == "row") and len(self.groups) < 2:
             what = "smd" if self.smd else "percent='row'"
             raise SurveyError(f"{what} compares groups. Give by= a column with at least two values.")
+        self.variables = [self._describe(name) for name in with_progress(self.kinds, "variables")]
 
-    def describe(self, name: str, kind: Kind) -> VariableSummary:
+    def _describe(self, name: str) -> VariableSummary:
+        kind = self.kinds[name]
         unobserved = self._data[name].isna().to_numpy()
         routed: list[Hashable] = []
         if isinstance(self.design, MultipleDesign):
@@ -136,7 +141,9 @@ class GroupedSample:
         if kind == "categorical":
             result, levels = self._levels(name, numbers)
         else:
-            result = self._add_means(name, numbers) if kind == "mean" else self._add_quartiles(name, numbers)
+            result = (
+                self._add_quartiles(name, numbers) if kind == "median" else self._add_means(name, numbers)
+            )
         if self.tested and self.by is not None:
             numbers["pvalue"] = self._pvalue(name, self.by, kind, numbers["n"], result)
         return VariableSummary(name, kind, numbers, inference_of(result).report, levels)
@@ -174,7 +181,7 @@ class GroupedSample:
         try:
             if kind == "median":
                 return descriptive.rank_test(name, self.design, by=by, **self.variance).pvalue
-            if kind == "mean" or self.test == "wald":
+            if kind == "continuous" or self.test == "wald":
                 return grouped.test_equal().pvalue
             table = descriptive.crosstab(name, by, self.design, **self.variance)
             return (table.test(df="huynh-feldt") if self.test == "huynh_feldt" else table.test()).pvalue
