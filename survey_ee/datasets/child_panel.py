@@ -1,6 +1,7 @@
 """A simulator of the child panel in Carrillo García's thesis, sections 5.1 and 5.2."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import cache
 from typing import NamedTuple
 
@@ -53,15 +54,6 @@ class Population(NamedTuple):
     cluster: Array
 
 
-class SampledChildren(NamedTuple):
-    """The selected children, in order, with their design."""
-
-    child: Array
-    stratum: Array
-    psu: Array
-    weight: Array
-
-
 @cache
 def population() -> Population:
     # Unlike Generator's, RandomState's stream is the same in every NumPy version.
@@ -93,8 +85,8 @@ def population() -> Population:
     )
 
 
-def draw_sample(sample: str, n: int, rng: np.random.Generator) -> SampledChildren:
-    """Select ``n`` children without replacement; ``n`` on average in a cluster sample."""
+def draw_sample(sample: str, n: int, rng: np.random.Generator) -> tuple[Array, Array, Array, Array]:
+    """The children drawn, with their strata, PSUs and weights. A cluster sample has ``n`` on average."""
     least, most = _SAMPLE_SIZES[sample]
     if not isinstance(n, int | np.integer) or not least <= n <= most:
         raise SurveyError(f"n must be an integer from {least} to {most:,} for a {sample} sample, not {n!r}.")
@@ -104,7 +96,7 @@ def draw_sample(sample: str, n: int, rng: np.random.Generator) -> SampledChildre
         count = round(n * _CLUSTERS / SIZE)
         child = np.flatnonzero(np.isin(children.cluster, rng.choice(_CLUSTERS, count, replace=False)))
         weight = np.full(len(child), _CLUSTERS / count)
-        return SampledChildren(child, np.ones_like(child), children.cluster[child], weight)
+        return child, np.ones_like(child), children.cluster[child], weight
 
     if sample == "stratified":
         frames = [np.flatnonzero(children.stratum == label) for label in (1, 2)]
@@ -115,7 +107,7 @@ def draw_sample(sample: str, n: int, rng: np.random.Generator) -> SampledChildre
     child = np.concatenate([np.sort(part) for part in drawn])
     weights = np.array([len(frame) for frame in frames]) / counts
     stratum = np.repeat(np.arange(len(counts)) + 1, counts)
-    return SampledChildren(child, stratum, child, np.repeat(weights, counts))
+    return child, stratum, child, np.repeat(weights, counts)
 
 
 @checks_keywords
@@ -209,21 +201,21 @@ def simulate_child_panel(
     rng = read_seed(seed)
 
     children = population()
-    drawn = draw_sample(sample, n, rng)
-    profile = children.profile[drawn.child]
+    child, stratum, psu, weight = draw_sample(sample, n, rng)
+    profile = children.profile[child]
     eta = _linear_predictor(response)[profile]
     if sample == "cluster":
-        labels, cluster = np.unique(drawn.psu, return_inverse=True)
+        labels, cluster = np.unique(psu, return_inverse=True)
         eta += rng.normal(0, np.sqrt(_CLUSTER_VARIANCE[response]), (len(labels), WAVES))[cluster]
     y = _draw_responses(response, eta, profile, rng).ravel()
     is_missing = _draw_missing(children.cell[profile], rates, rng)
 
     columns = {
-        "id": np.repeat(drawn.child + 1, WAVES),
+        "id": np.repeat(child + 1, WAVES),
         "wave": np.tile(np.arange(WAVES) + 1, len(profile)),
-        "stratum": np.repeat(drawn.stratum, WAVES),
-        "psu": np.repeat(drawn.psu + 1, WAVES),
-        "weight": np.repeat(drawn.weight, WAVES),
+        "stratum": np.repeat(stratum, WAVES),
+        "psu": np.repeat(psu + 1, WAVES),
+        "weight": np.repeat(weight, WAVES),
         "age": children.age[profile].ravel(),
         "depression": children.depression[profile].ravel(),
         "gender": children.gender[profile].ravel(),
@@ -236,14 +228,13 @@ def simulate_child_panel(
 
 
 def _missing_rates(missing: float | Sequence[float]) -> Array:
-    message = f"missing must be a share in [0, 1), or {WAVES} of them, one per wave, not {missing!r}."
-    try:
+    with suppress(TypeError, ValueError):
         rates = np.asarray(missing, dtype=float)
-    except (TypeError, ValueError):
-        raise SurveyError(message) from None
-    if rates.shape not in {(), (WAVES,)} or not np.all((rates >= 0) & (rates < 1)):
-        raise SurveyError(message)
-    return np.broadcast_to(rates, WAVES)
+        if rates.shape in {(), (WAVES,)} and np.all((rates >= 0) & (rates < 1)):
+            return rates
+    raise SurveyError(
+        f"missing must be a share in [0, 1), or {WAVES} of them, one per wave, not {missing!r}."
+    )
 
 
 @cache

@@ -113,7 +113,6 @@ class SurveyFacts:
     strata_within : what the strata are crossed with, because their codes recur: "year" or "country"
     where_to_find : advice for a frame without strata or PSUs
     totals : why totals are not population counts, if they are not
-    weight_notes : the summary's note for a weight, in which the column's name fills any braces
     """
 
     name: str
@@ -132,7 +131,6 @@ class SurveyFacts:
     strata_within: str | None = None
     where_to_find: str = "Keep it when you read the file."
     totals: str | None = None
-    weight_notes: Mapping[str, str] = field(default_factory=dict)
 
 
 def _frame_and_years(survey: SurveyFacts, data: Frames) -> tuple[pd.DataFrame, Array]:
@@ -226,15 +224,20 @@ class DesignDraft:
             raise SurveyError(f"weight must be the name of a column, not a {type(weight).__name__}.")
         self.survey = survey
         self.frame, self.years = _frame_and_years(survey, data)
-        self.plan = survey.rule(
-            WeightRequest(self.frame, np.unique(self.years).tolist(), survey.weights, weight)
-        )
+        request = WeightRequest(self.frame, np.unique(self.years).tolist(), survey.weights, weight)
+        self.plan = survey.rule(request)
         self.notes = [f"This is the design of {survey.name}.", *self.plan.notes]
         self.pooled = len(self.plan.columns) > 1
         self.weight = self._weight()
         if self.pooled:
             self._add_year()
-        self._note_totals()
+        if survey.totals is not None:
+            self.notes.append(f"Totals are not population counts: {survey.totals}.")
+        elif self.pooled:
+            self.notes.append(
+                "A total is an average over the years. A total for one year alone, or of a variable that "
+                "some years lack, is too small: it is only those years' share of that average."
+            )
 
     def _add_column(self, name: str, values: Array) -> str:
         """Add a column, and return its name, which gains underscores until it is new."""
@@ -243,26 +246,24 @@ class DesignDraft:
         self.frame = with_columns(self.frame, {name: values})
         return name
 
-    def _calendar(self, year: int) -> int:
-        return self.plan.calendar.get(year, year)
-
     def _weight(self) -> str:
         """The name of the design's weight: the agency's column, or a new one if anything is changed."""
         plan, weights = self.plan, np.zeros(len(self.frame))
         sources: dict[str, list[int]] = {}  # how the weight is made, in words, and in which years
         for year, name in plan.columns.items():
+            calendar_year = plan.calendar.get(year, year)
             rows = self.years == year
             factor = 1 / len(plan.columns) if plan.averaged else plan.factors.get(year, 1.0)
             values = flush_to_zero(numbers(plain(self.frame[name]), f"The weight {name!r}"))[rows]
             if not np.nan_to_num(values).any():
-                where = f" of {self._calendar(year)}. Leave that year out" if self.pooled else ""
+                where = f" of {calendar_year}. Leave that year out" if self.pooled else ""
                 raise SurveyError(f"The weight {name!r} is zero or missing in every row{where}.")
             if plain_name(name) in map(plain_name, self.survey.weights) or plan.times:
                 way_out = "Drop those rows from the frame if they are no part of the sample."
                 require(~np.isnan(values), self.frame.index[rows], f"The weight {name!r} is missing", way_out)
             weights[rows] = values * factor
             scaled = "" if factor == 1 else f" divided by {1 / factor:,.7g}"
-            sources.setdefault(name + scaled, []).append(self._calendar(year))
+            sources.setdefault(name + scaled, []).append(calendar_year)
         if plan.times:
             weights *= numbers(plain(self.frame[plan.times]), f"The weight {plan.times!r}")
             sources = {f"{source} times {plan.times}": years for source, years in sources.items()}
@@ -278,7 +279,7 @@ class DesignDraft:
     def _add_year(self) -> None:
         """Give the frame a column of calendar years, unless its column ``year`` has them."""
         distinct, positions = np.unique(self.years, return_inverse=True)
-        calendar = [self._calendar(year) for year in distinct.tolist()]
+        calendar = [self.plan.calendar.get(year, year) for year in distinct.tolist()]
         values, name = np.array(calendar)[positions], "year"
         present = self.frame[name].to_numpy(object, na_value=0) if name in self.frame else None
         if present is None or not np.array_equal(present, values):
@@ -286,19 +287,6 @@ class DesignDraft:
         meaning = "numbers the frames" if calendar[0] == 1 else "has each row's year"
         meaning = "has the first year of each row's cycle" if self.plan.calendar else meaning
         self.notes.append(f"The column {name} {meaning}: {preview(sorted(calendar), 40)}.")
-
-    def _note_totals(self) -> None:
-        survey = self.survey
-        for name in dict.fromkeys(self.plan.columns.values()):
-            if note := survey.weight_notes.get(plain_name(name)):
-                self.notes.append(note.format(name))
-        if survey.totals is not None:
-            self.notes.append(f"Totals are not population counts: {survey.totals}.")
-        elif self.pooled:
-            self.notes.append(
-                "A total is an average over the years. A total for one year alone, or of a variable that "
-                "some years lack, is too small: it is only those years' share of that average."
-            )
 
     def design_column(self, names: Sequence[str], role: str) -> str:
         """The frame's column for the first of ``names`` that it has. No value may be missing."""

@@ -211,11 +211,10 @@ def timss(data: Frames, *, year: int, weight: str | None = None) -> MultipleDesi
         weights=["TOTWGT"],
         no_pooling=f"Analyse each on its own. {_STACK_COUNTRIES}",
         country=["IDCNTRY"],
-        weight_notes=dict.fromkeys(
-            ["HOUWGT", "SENWGT"], "Totals are not population counts: {} is normalized."
-        ),
     )
     draft = DesignDraft(survey, data, weight)
+    if plain_name(draft.weight) in ("HOUWGT", "SENWGT"):
+        draft.notes.append(f"Totals are not population counts: {draft.weight} is normalized.")
     design = _with_zone_jackknife(draft, mirrored=year >= 2015)
     pattern = r"(?P<stem>[ABMP]S[MSP][A-Z]{3})0?(?P<number>[1-5])"
     return _with_plausible_values(draft, design, pattern, published=5, first_only=year < 2015)

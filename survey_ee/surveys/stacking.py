@@ -40,9 +40,8 @@ def stack(frames: Sequence[pd.DataFrame], design_names: Iterable[str]) -> pd.Dat
     frames, labels = _spelt_alike(frames)
     required = set(map(plain_name, design_names))
     names = dict.fromkeys(name for frame in frames for name in frame.columns)
-    stacked = pd.DataFrame(
-        {name: _stacked_column(name, frames, plain_name(name) in required) for name in names}
-    )
+    columns = {name: _stacked_column(name, frames, plain_name(name) in required) for name in names}
+    stacked = pd.DataFrame(columns)
     stacked.attrs = {"labels": labels} if labels else {}
     return stacked
 
@@ -73,12 +72,10 @@ def _spelt_alike(frames: Sequence[pd.DataFrame]) -> tuple[list[pd.DataFrame], di
     labels: dict[Hashable, str] = {}
     renamed = []
     for frame in frames:
-        names = {
-            n: first.setdefault(plain_name(n), n) for n in frame.columns if plain_name(n) not in ambiguous
-        }
-        labels = {
-            names.get(name, name): text for name, text in frame.attrs.get("labels", {}).items()
-        } | labels
+        unambiguous = [name for name in frame.columns if plain_name(name) not in ambiguous]
+        names = {name: first.setdefault(plain_name(name), name) for name in unambiguous}
+        frame_labels = frame.attrs.get("labels", {})
+        labels = {names.get(name, name): text for name, text in frame_labels.items()} | labels
         renamed.append(frame.rename(columns=names))
         renamed[-1].attrs = {}  # pandas would copy them for every column that is read
     return renamed, labels

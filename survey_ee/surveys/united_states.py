@@ -4,6 +4,7 @@ from survey_ee._keywords import checks_keywords
 from survey_ee.design.designs import ReplicateDesign, SurveyDesign
 from survey_ee.surveys import us_year_rules as rules
 from survey_ee.surveys.declaring import POOL_BY_HAND, SUM_TO_THE_SAMPLE, DesignDraft, Frames, SurveyFacts
+from survey_ee.surveys.stacking import plain_name
 
 _HOUSEHOLDS = "This is a household weight. If the rows are persons, subset to one row of each household."
 
@@ -316,7 +317,9 @@ def acs(data: Frames, *, weight: str | None = None) -> ReplicateDesign:
         weights=["PWGTP", "WGTP", "PERWT", "HHWT"],
         no_pooling="Use the Census Bureau's five-year file. "
         "Parts of one file are stacked with pandas.concat.",
-        weight_notes={"WGTP": _HOUSEHOLDS, "HHWT": _HOUSEHOLDS},
     )
+    draft = DesignDraft(survey, data, weight)
+    if plain_name(draft.weight) in ("WGTP", "HHWT"):
+        draft.notes.append(_HOUSEHOLDS)
     prefixes = {"PWGTP": ["PWGTP"], "WGTP": ["WGTP"], "PERWT": ["REPWTP"], "HHWT": ["REPWT"]}
-    return DesignDraft(survey, data, weight).with_replicate_columns(prefixes, "sdr")
+    return draft.with_replicate_columns(prefixes, "sdr")

@@ -118,9 +118,8 @@ def _transport_rows(content: mmap.mmap) -> FixedRows:
     _require_whole(not stated or rows >= int(stated[1]))
     while rows and rest + width < _RECORD and not content[-(rest + width) :].strip(b" "):
         rows, rest = rows - 1, rest + width  # the padding has room for a narrow row
-    return FixedRows(
-        start, rows, [f"S{length}" if kind == 2 else f"({length},)u1" for kind, length in described]
-    )
+    types = [f"S{length}" if kind == 2 else f"({length},)u1" for kind, length in described]
+    return FixedRows(start, rows, types)
 
 
 def _stata_rows(content: mmap.mmap) -> FixedRows | None:
@@ -196,6 +195,5 @@ def _from_ibm(stored: Array) -> Array:
     first = padded[:, 0].astype(np.int32)
     fraction = padded.view(">i8")[:, 0] & (2**56 - 1)
     values = np.ldexp(np.where(first < 128, fraction, -fraction).astype(float), 4 * (first & 127) - 256 - 56)
-    tags = np.zeros(256, dtype=bool)
-    tags[list(b"._ABCDEFGHIJKLMNOPQRSTUVWXYZ")] = True
+    tags = np.isin(np.arange(256), list(b"._ABCDEFGHIJKLMNOPQRSTUVWXYZ"))
     return np.where((fraction == 0) & tags[first], np.nan, values)

@@ -7,7 +7,7 @@ pyreadstat knows few of the formats, makes a Python object of each value, and wr
 import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from numbers import Real
 from typing import NamedTuple, TypeAlias
 
@@ -22,6 +22,7 @@ from survey_ee.surveys.files.unpacking import Format
 Code = float | str
 Column: TypeAlias = Array | pd.Series | pd.Categorical
 Codes = str | float | Iterable[Code]
+Missing = Codes | Mapping[str, Codes]  # for all the columns, or by column
 
 _SMALL = 1000  # below this a cube, or a million times the value, still fits in 32 bits
 _EXACT = 2.0**53  # up to here a float holds every whole number
@@ -74,12 +75,18 @@ class FileVariable:
     label: str
     value_labels: dict[Code, str]
     clock: Clock | None
-    missing: list[tuple[Code, Code]] = field(default_factory=list)
+    missing: list[tuple[Code, Code]]
     ordered: bool = False
 
     @property
     def is_text(self) -> bool:
         return self.storage == "string"
+
+    def add_missing(self, ranges: list[tuple[Code, Code]]) -> None:
+        for low, high in ranges:
+            if self.storage == "float" and low == high:  # Stata's float holds 99.9 as 99.900002
+                low = high = float(np.float32(low))
+            self.missing.append((low, high))
 
     def is_missing(self, values: Array) -> Array:
         if self.is_text:
@@ -90,7 +97,7 @@ class FileVariable:
         return found
 
 
-def declare_missing(variables: Mapping[str, FileVariable], missing: Codes | Mapping[str, Codes]) -> None:
+def declare_missing(variables: Mapping[str, FileVariable], missing: Missing) -> None:
     """Add the caller's codes to those of the file."""
     if isinstance(missing, Mapping):
         for name, codes in missing.items():
@@ -98,7 +105,7 @@ def declare_missing(variables: Mapping[str, FileVariable], missing: Codes | Mapp
             if any(isinstance(low, str) != variable.is_text for low, _ in ranges):
                 kind = "text" if variable.is_text else "numbers"
                 raise SurveyError(f"missing: the codes of {name!r} are {kind}, so {codes!r} does not fit.")
-            _add_missing(variable, ranges)
+            variable.add_missing(ranges)
         return
     ranges = _ranges(missing)
     texts = {low for low, _ in ranges if isinstance(low, str)}
@@ -109,7 +116,7 @@ def declare_missing(variables: Mapping[str, FileVariable], missing: Codes | Mapp
                     f"missing takes codes, not labels: in {variable.name!r}, {label!r} is {level_text(code)}."
                 )
         if variable.clock is None:  # a date before 1960 is a negative number, and no code
-            _add_missing(variable, [ends for ends in ranges if isinstance(ends[0], str) == variable.is_text])
+            variable.add_missing([ends for ends in ranges if isinstance(ends[0], str) == variable.is_text])
 
 
 def _ranges(codes: Codes) -> list[tuple[Code, Code]]:
@@ -123,13 +130,6 @@ def _ranges(codes: Codes) -> list[tuple[Code, Code]]:
             f'missing must be a list of codes, or "negative", or a dict of either by column, not {codes!r}.'
         )
     return [(code, code) for code in listed]
-
-
-def _add_missing(variable: FileVariable, ranges: list[tuple[Code, Code]]) -> None:
-    for low, high in ranges:
-        if variable.storage == "float" and low == high:  # Stata's float holds 99.9 as 99.900002
-            low = high = float(np.float32(low))
-        variable.missing.append((low, high))
 
 
 def as_column(

@@ -20,9 +20,9 @@ from survey_ee._limits import BATCH_CELLS
 from survey_ee.surveys.files.binary_rows import FixedRows, checked_rows, read_fixed_columns
 from survey_ee.surveys.files.columns import (
     Code,
-    Codes,
     Column,
     FileVariable,
+    Missing,
     as_column,
     clock_of,
     declare_missing,
@@ -32,6 +32,7 @@ from survey_ee.surveys.files.unpacking import DataFile, damaged, opened
 
 T = TypeVar("T")
 ValueLabels = dict[Code, str]
+Catalog = dict[str, ValueLabels]  # by the name of a SAS format
 
 # Values take 8 bytes or more until their column is finished, so a large file is read in several passes.
 _MOST_PASSES = 6
@@ -45,7 +46,7 @@ def read_labelled(
     path: str | os.PathLike[str],
     *,
     columns: str | Iterable[str] | None = None,
-    missing: Codes | Mapping[str, Codes] | None = None,
+    missing: Missing | None = None,
     ordered: str | Iterable[str] = (),
     catalog: str | os.PathLike[str] | None = None,
     encoding: str | None = None,
@@ -115,9 +116,9 @@ def read_labelled(
     'General health'
     """
     _pyreadstat()
-    columns = None if columns is None else _listed_columns(columns)
+    wanted = [] if columns is None else _listed_columns(columns)
     ordered = _listed_columns(ordered)
-    if columns == []:
+    if columns is not None and not wanted:
         raise SurveyError("columns is empty. Leave it out to read every column.")
     if isinstance(missing, Iterator):
         missing = list(missing)
@@ -130,20 +131,16 @@ def read_labelled(
         if file.format == "sas7bcat":
             raise SurveyError(f"{file.name} holds only value labels. Give it as catalog=, with its data.")
         formats = {} if catalog is None else _read_catalog(catalog, file, encoding)
-        read = partial(_read_frame, columns=columns, missing=missing, ordered=ordered, formats=formats)
+        read = partial(_read_frame, columns=wanted, missing=missing, ordered=ordered, formats=formats)
         return _in_any_encoding(file, encoding, read)
 
 
 def _read_frame(
-    reader: "_FileReader",
-    columns: list[str] | None,
-    missing: Codes | Mapping[str, Codes] | None,
-    ordered: list[str],
-    formats: Mapping[str, ValueLabels],
+    reader: "_FileReader", columns: list[str], missing: Missing | None, ordered: list[str], formats: Catalog
 ) -> pd.DataFrame:
     variables = reader.read_header(formats)
     by_column = missing if isinstance(missing, Mapping) else ()
-    for argument, names in {"columns": columns or (), "ordered": ordered, "missing": by_column}.items():
+    for argument, names in {"columns": columns, "ordered": ordered, "missing": by_column}.items():
         for name in names:
             if name not in variables:
                 raise SurveyError(
@@ -177,10 +174,7 @@ def _listed_columns(given: str | Iterable[str]) -> list[str]:
     return [given] if isinstance(given, str) else list(dict.fromkeys(given))
 
 
-def _read_catalog(
-    path: str | os.PathLike[str], data: DataFile, encoding: str | None
-) -> dict[str, ValueLabels]:
-    """The value labels of each SAS format."""
+def _read_catalog(path: str | os.PathLike[str], data: DataFile, encoding: str | None) -> Catalog:
     if data.format not in ("sas7bdat", "xport"):
         raise SurveyError(f"catalog is for SAS files, and {data.name} holds its own labels. Leave it out.")
     with opened(path) as file:
@@ -265,13 +259,12 @@ class _FileReader:
     def _code(self, code: Code) -> Code:
         return self.decode(code) if isinstance(code, str) else code
 
-    def formats(self) -> dict[str, ValueLabels]:
-        """The value labels in a SAS catalogue."""
+    def formats(self) -> Catalog:
         formats = self.read()[1].value_labels
         return {format_name(name): self._decoded_labels(labels) for name, labels in formats.items()}
 
-    def read_header(self, formats: Mapping[str, ValueLabels]) -> dict[str, FileVariable]:
-        """What the header says of each column. ``formats`` are the value labels of a SAS catalogue."""
+    def read_header(self, formats: Catalog) -> dict[str, FileVariable]:
+        """What the header says of each column."""
         # Only then does pyreadstat report SPSS's missing codes, whose labels must not become categories.
         options = {"user_missing": True} if self.file.format == "sav" else {}
         header = self.read(metadataonly=True, disable_datetime_conversion=True, **options)[1]

@@ -71,14 +71,13 @@ def _head(path: Path) -> bytes:
 
 def _decompress(packed: Path, target: Path, name: str) -> None:
     try:
-        with ExitStack() as stack:
+        with target.open("wb") as unpacked:
             if _head(packed).startswith(_GZIP):
-                source = stack.enter_context(gzip.open(packed))
-                shutil.copyfileobj(source, stack.enter_context(target.open("wb")))
+                with gzip.open(packed) as source:
+                    shutil.copyfileobj(source, unpacked)
             else:
-                archive = stack.enter_context(zipfile.ZipFile(packed))
-                member = stack.enter_context(archive.open(_only_data_file(archive, name)))
-                shutil.copyfileobj(member, stack.enter_context(target.open("wb")))
+                with zipfile.ZipFile(packed) as archive, archive.open(_only_data_file(archive, name)) as file:
+                    shutil.copyfileobj(file, unpacked)
     except (EOFError, zlib.error, gzip.BadGzipFile, zipfile.BadZipFile) as error:
         raise damaged(name, error) from None
     except RuntimeError:  # which includes NotImplementedError, for Deflate64
