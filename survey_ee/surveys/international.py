@@ -12,7 +12,7 @@ from survey_ee._errors import InputWarning, SurveyError, preview, warn
 from survey_ee._keywords import checks_keywords
 from survey_ee.data.frames import is_numeric, numbers, plain, require, with_columns
 from survey_ee.design.designs import MultipleDesign, ReplicateDesign, SurveyDesign
-from survey_ee.surveys.declaring import (
+from survey_ee.surveys.drafts import (
     POOL_BY_HAND,
     SUM_TO_THE_SAMPLE,
     DesignDraft,

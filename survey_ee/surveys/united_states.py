@@ -3,7 +3,7 @@
 from survey_ee._keywords import checks_keywords
 from survey_ee.design.designs import ReplicateDesign, SurveyDesign
 from survey_ee.surveys import us_year_rules as rules
-from survey_ee.surveys.declaring import POOL_BY_HAND, SUM_TO_THE_SAMPLE, DesignDraft, Frames, SurveyFacts
+from survey_ee.surveys.drafts import POOL_BY_HAND, SUM_TO_THE_SAMPLE, DesignDraft, Frames, SurveyFacts
 from survey_ee.surveys.stacking import plain_name
 
 _HOUSEHOLDS = "This is a household weight. If the rows are persons, subset to one row of each household."

@@ -7,7 +7,7 @@ import pandas as pd
 
 from survey_ee._arrays import Array
 from survey_ee._errors import InputWarning, SurveyError, nearest, preview, warn
-from survey_ee.surveys.declaring import UNKNOWN, WeightRequest, YearPlan, weight_column
+from survey_ee.surveys.drafts import UNKNOWN, WeightRequest, YearPlan, weight_column
 from survey_ee.surveys.stacking import find_column, matching, plain_name
 
 _EARLIEST = 1900  # a smaller number is no calendar year
