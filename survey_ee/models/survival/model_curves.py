@@ -15,7 +15,7 @@ from survey_ee._progress import with_progress
 from survey_ee.design.chain import informed_by_one_psu
 from survey_ee.effects.margin_statistics import require_room
 from survey_ee.equations.survival.cox import partial_likelihood
-from survey_ee.equations.survival.cox_curves import CoxCurves, People
+from survey_ee.equations.survival.hazard_curves import CoxCurves, People
 from survey_ee.equations.survival.risk_sets import is_after
 from survey_ee.inference.combinations import Inference, Meaning, Variance
 from survey_ee.inference.estimates import as_result

@@ -17,7 +17,7 @@ from survey_ee.data.frames import column
 from survey_ee.data.levels import as_levels
 from survey_ee.effects.variables import Settings, as_settings, combinations, count_combinations
 from survey_ee.equations.survival.cox import CoxEquation, partial_likelihood
-from survey_ee.equations.survival.cox_curves import People
+from survey_ee.equations.survival.hazard_curves import People
 from survey_ee.models.base.fit import Fit
 from survey_ee.models.base.new_rows import as_rows, rows_to_predict
 from survey_ee.models.survival.curves import Curves, curve_labels

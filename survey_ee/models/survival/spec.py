@@ -17,8 +17,8 @@ from survey_ee.effects.interface import AnalysedRows
 from survey_ee.effects.prediction import LinearPredictors, Prediction
 from survey_ee.equations.glm import Regression
 from survey_ee.equations.survival.cox import CONSTANT, CoxEquation, Ties
-from survey_ee.equations.survival.cox_curves import CoxCurves, FineGrayCurves
 from survey_ee.equations.survival.fine_gray import FineGrayEquation, SubdistributionRiskSets
+from survey_ee.equations.survival.hazard_curves import CoxCurves, FineGrayCurves
 from survey_ee.equations.survival.risk_sets import FollowUp, RiskSets
 from survey_ee.models.base.regression import RegressionSpec
 from survey_ee.models.rows.model_frame import ModelFrame

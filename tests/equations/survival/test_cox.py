@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from survey_ee.equations.survival.cox import CoxEquation, TrendScore
-from survey_ee.equations.survival.cox_curves import CoxCurves, People
+from survey_ee.equations.survival.hazard_curves import CoxCurves, People
 from survey_ee.equations.survival.risk_sets import FollowUp, RiskSets
 from survey_ee.steps.base import Block
 from tests.models.survival.cases import cohort, cox, cox_terms, derivatives, risk_sets
