@@ -19,7 +19,7 @@ from survey_ee.inference.contrasts import constraint_names
 from survey_ee.models.base.model import FormulaModel, formula_model, registered
 from survey_ee.models.base.multiple_model import model_maker
 from survey_ee.models.base.results import ModelResults
-from survey_ee.models.categorical.levels import CategoricalSpec
+from survey_ee.models.categorical.spec import CategoricalSpec
 from survey_ee.models.rows.model_frame import ModelFrame
 from survey_ee.models.rows.reader import ResponseValues, RowReader
 

@@ -24,7 +24,7 @@ from survey_ee.models.base.multiple_model import model_maker
 from survey_ee.models.base.pooled import PooledFit
 from survey_ee.models.base.refitted_tests import score_test_extension
 from survey_ee.models.base.results import ModelResults
-from survey_ee.models.categorical.levels import CategoricalSpec
+from survey_ee.models.categorical.spec import CategoricalSpec
 from survey_ee.pooling.results import pools
 
 
