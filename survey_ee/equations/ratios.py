@@ -52,7 +52,7 @@ class FunctionOfSums(Statistic):
         return divide(size * (g.multiply(g).T @ self.weights) - (g.T @ self.weights) ** 2, count - 1, np.nan)
 
 
-def _side_by_side(left: Matrix, right: Matrix) -> Matrix:
+def _sparse_hstack(left: Matrix, right: Matrix) -> Matrix:
     """``hstack`` as a sum, which takes a third of the time and leaves out the zeros."""
     left, right = sparse.csr_array(left), sparse.csr_array(right)
     shape = left.shape[0], left.shape[1] + right.shape[1]
@@ -81,7 +81,7 @@ class Ratios(FunctionOfSums):
     slopes: dict[int, Matrix]
 
     def __post_init__(self) -> None:
-        self.terms = self.top if self.bottom is None else _side_by_side(self.top, self.bottom)
+        self.terms = self.top if self.bottom is None else _sparse_hstack(self.top, self.bottom)
         self._sums = self.terms.T @ self.weights
         self.value = self.finish(self._sums[None])[0]
 
