@@ -37,10 +37,12 @@ def make_call(stored: Stored, memory: Mapping[str, object]) -> ModelArguments:
 def left_out_objects(coding: Coding, most: int) -> list[str]:
     """The names of the formula's objects that have over ``most`` values, and so may be respondents' data."""
     objects = {name: one for coded in coding.factors.values() for name, one in coded.factor.objects.items()}
-    return [name for name, one in objects.items() if not _is_code(one) and count_values(one) > most]
+    return [
+        name for name, one in objects.items() if not _is_module_or_function(one) and count_values(one) > most
+    ]
 
 
-def _is_code(value: object) -> bool:
+def _is_module_or_function(value: object) -> bool:
     """Whether it is a module or a function. A function's own values are checked when it is packed."""
     return isinstance(value, ModuleType) or (callable(value) and hasattr(value, "__name__"))
 
