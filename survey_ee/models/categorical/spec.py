@@ -13,13 +13,13 @@ from survey_ee.formula.factors import FactorValues
 from survey_ee.models.base.regression import RegressionSpec
 from survey_ee.models.rows.model_frame import ModelFrame
 from survey_ee.models.rows.reader import ResponseValues, RowReader, read_rows
-from survey_ee.models.rows.response import NUMERIC_LEVELS, ImputedResponse, name_of
+from survey_ee.models.rows.response import NUMERIC_LEVELS, ImputedResponse, response_name
 
 
 def _read_levels(reader: RowReader, ordered: bool) -> ResponseValues:
     """An indicator of each level of the analysed rows. With ``ordered``, the levels must have an order."""
     left, counted = reader.left.restrict_levels(reader.counted), reader.counted
-    name, (values, *others) = name_of(left), left.values.values()
+    name, (values, *others) = response_name(left), left.values.values()
     if others or (values.levels is None and values.data.shape[1] > 1):
         raise SurveyError(f"The response {name!r} has several columns. Give one, with each row's level.")
     imputed = ImputedResponse.find(left, reader.file, reader.rows[counted], reader.call.bias_adjust)

@@ -25,7 +25,7 @@ _WAY_OUT = "make it a column before imputing, and impute that"
 NUMERIC_LEVELS = ("integer", "floating", "mixed-integer-float", "boolean")  # as pandas infers them
 
 
-def name_of(response: Evaluated) -> str:
+def response_name(response: Evaluated) -> str:
     return " + ".join(factor.name for factor in response.factors.values())
 
 
@@ -50,7 +50,7 @@ class ImputedResponse:
     @classmethod
     def find(cls, response: Evaluated, file: SurveyFile, rows: Array, bias_adjust: bool) -> Self | None:
         """None if the response is not imputed. ``rows`` are the analysed rows' positions in the file."""
-        name = name_of(response)
+        name = response_name(response)
         variables = {column: file.imputed[column] for column in response.columns if column in file.imputed}
         if not variables:
             if bias_adjust:
@@ -122,7 +122,7 @@ def read_observed(reader: RowReader) -> ResponseValues:
                 "account for that. Use impute_multiple, or leave it missing and use adjust_nonresponse."
             )
     endog = coding.matrix(left.values, length=len(reader.counted))
-    return ResponseValues(name_of(left), endog, coding.names, endog[:, 0])
+    return ResponseValues(response_name(left), endog, coding.names, endog[:, 0])
 
 
 def read_mean(reader: RowReader) -> ResponseValues:
@@ -133,7 +133,12 @@ def read_mean(reader: RowReader) -> ResponseValues:
     endog = coding.matrix(left.values, length=len(counted))
     trials = endog.sum(axis=1) if endog.shape[1] == 2 else None
     response = ResponseValues(
-        name_of(left), endog, coding.names, _proportion(endog), trials=trials, warning=_event_warning(left)
+        response_name(left),
+        endog,
+        coding.names,
+        _proportion(endog),
+        trials=trials,
+        warning=_event_warning(left),
     )
     if imputed := ImputedResponse.find(left, reader.file, reader.rows[counted], call.bias_adjust):
         outcome = imputed.follow(RESPONSE, _in_classes(imputed, coding), response.y[counted])
@@ -144,7 +149,7 @@ def read_mean(reader: RowReader) -> ResponseValues:
 
 def _coding(left: Evaluated, binomial: bool) -> Coding:
     """How the response becomes one numeric column. A ``binomial`` response may have two columns or levels."""
-    name = name_of(left)
+    name = response_name(left)
     for values in left.values.values():
         if values.levels is not None and (len(values.levels) != 2 or not binomial or len(left.terms) > 1):
             numeric = values.levels.inferred_type in NUMERIC_LEVELS
@@ -164,7 +169,7 @@ def _coding(left: Evaluated, binomial: bool) -> Coding:
 
 def _event_warning(left: Evaluated) -> str | None:
     """A warning that names the modelled level of a text or boolean response, which is the first."""
-    name, levels = name_of(left), next(iter(left.values.values())).levels
+    name, levels = response_name(left), next(iter(left.values.values())).levels
     if levels is None:
         return None
     message = (

@@ -23,7 +23,7 @@ from survey_ee.equations.survival.risk_sets import FollowUp, RiskSets
 from survey_ee.models.base.regression import RegressionSpec
 from survey_ee.models.rows.model_frame import ModelFrame
 from survey_ee.models.rows.reader import ResponseValues, RowReader, read_rows
-from survey_ee.models.rows.response import name_of
+from survey_ee.models.rows.response import response_name
 from survey_ee.models.rows.subjects import read_waves
 from survey_ee.models.survival.follow_up import (
     check_follow_up,
@@ -65,7 +65,7 @@ def read_ties(ties: Ties) -> str:
 def _read_time(reader: RowReader, binary: bool = True) -> ResponseValues:
     """Read the time, and check it with the entry and status. A status of causes is not ``binary``."""
     left, counted, file = reader.left, reader.counted, reader.file
-    name, (values, *others) = name_of(left), left.values.values()
+    name, (values, *others) = response_name(left), left.values.values()
     if others or values.levels is not None or values.data.shape[1] > 1:
         raise SurveyError(
             f"The left of the formula must be one numeric time, and {name!r} is not. "
