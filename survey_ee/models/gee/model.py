@@ -28,18 +28,18 @@ from survey_ee.models.statsmodels_compat.arguments import (
     FORMULA_ARGUMENTS,
     WEIGHTS_BELONG_IN_DESIGN,
     call_from_arrays,
-    caller_environment,
+    formula_keywords,
     without_design,
 )
 from survey_ee.models.statsmodels_compat.model import SurveyModel
 from survey_ee.models.statsmodels_compat.refused import MODEL_INHERITED, MODEL_REFUSED, guarded
 
 
-def _statsmodels_keywords(keywords: dict[str, Any], data: object = True) -> dict[str, Any]:
+def _statsmodels_keywords(keywords: dict[str, Any]) -> dict[str, Any]:
     keywords.pop("panel", None)  # it says how to read survey weights, and there are none
     if keywords.get("weights") is not None:
         warn(f"These are statsmodels' case weights. {WEIGHTS_BELONG_IN_DESIGN}", SurveyWarning)
-    return without_design(keywords, data)
+    return without_design(keywords)
 
 
 @guarded(MODEL_INHERITED, MODEL_REFUSED)
@@ -133,9 +133,8 @@ class SurveyGEE(SurveyModel[GEESpec, SurveyGEEResults], GEE):
             The other arguments of `gee`.
         """
         if design is None:
-            arguments = formula, groups, data, subset, time, offset, exposure
-            eval_env, keywords = caller_environment(kwargs), _statsmodels_keywords(kwargs, data)
-            return GEE.from_formula(*arguments, eval_env=eval_env, **keywords)
+            keywords = formula_keywords(_statsmodels_keywords(kwargs), data)
+            return GEE.from_formula(formula, groups, data, subset, time, offset, exposure, **keywords)
         kwargs.update(groups=groups, time=time, offset=offset, exposure=exposure)
         fields = gee_fields(kwargs, "se.gee", FORMULA_ARGUMENTS)
         call = formula_call(formula, data, subset, kwargs.get("drop_cols"), kwargs.get("eval_env"), **fields)

@@ -27,8 +27,8 @@ from survey_ee.models.statsmodels_compat.arguments import (
     FORMULA_ARGUMENTS,
     WEIGHTS_BELONG_IN_DESIGN,
     call_from_arrays,
-    caller_environment,
     common_fields,
+    formula_keywords,
     without_design,
 )
 from survey_ee.models.statsmodels_compat.model import FamilySpec, SurveyModel
@@ -37,10 +37,10 @@ from survey_ee.models.statsmodels_compat.refused import MODEL_INHERITED, MODEL_R
 _VECTORS = ("offset", "exposure", "var_weights")
 
 
-def _statsmodels_keywords(keywords: dict[str, Any], data: object = True) -> dict[str, Any]:
+def _statsmodels_keywords(keywords: dict[str, Any]) -> dict[str, Any]:
     if "weights" in keywords:
         raise SurveyError(f"statsmodels' GLM would ignore weights. {WEIGHTS_BELONG_IN_DESIGN}")
-    return without_design(keywords, data)
+    return without_design(keywords)
 
 
 class GLMSpec(FamilySpec):
@@ -143,8 +143,8 @@ class SurveyGLM(SurveyModel[GLMSpec, SurveyGLMResults], GLM):
             The other arguments of `glm`.
         """
         if design is None:
-            eval_env, keywords = caller_environment(kwargs), _statsmodels_keywords(kwargs, data)
-            return GLM.from_formula(formula, data, subset, drop_cols, eval_env=eval_env, **keywords)
+            keywords = formula_keywords(_statsmodels_keywords(kwargs), data)
+            return GLM.from_formula(formula, data, subset, drop_cols, **keywords)
         fields = common_fields(kwargs, _VECTORS, "se.glm", FORMULA_ARGUMENTS)
         call = formula_call(formula, data, subset, drop_cols, kwargs.get("eval_env"), **fields)
         return cls._of(GLMSpec(design, call))
@@ -325,6 +325,5 @@ def glm(
     >>> fit.bse.round(3).tolist()
     [0.075, 0.077]
     """
-    return SurveyGLM.from_formula(
-        formula, data, subset, drop_cols, design=design, bias_adjust=bias_adjust, **kwargs
-    )
+    kwargs |= {"design": design, "bias_adjust": bias_adjust}
+    return SurveyGLM.from_formula(formula, data, subset, drop_cols, **kwargs)

@@ -124,13 +124,11 @@ def _imputed_as(file: SurveyFile, column: pd.Series, rows: Array) -> Hashable | 
     return None
 
 
-def without_design(keywords: dict[str, Any], data: object = True) -> dict[str, Any]:
-    """``keywords`` without ours, which need a design. A model from a formula also needs ``data``."""
+def without_design(keywords: dict[str, Any]) -> dict[str, Any]:
+    """``keywords`` without ours, which need a design."""
     for name, value in keywords.items():
         if isinstance(value, Design):  # statsmodels would fit without it
             raise SurveyError(f"Pass the design as design=, not as {name}=.")
-    if data is None:
-        raise SurveyError("Give data, or a design that holds it.")
     for name in ("bias_adjust", "missingness"):
         if keywords.pop(name, None):
             raise SurveyError(
@@ -139,13 +137,13 @@ def without_design(keywords: dict[str, Any], data: object = True) -> dict[str, A
     return keywords
 
 
-def caller_environment(keywords: dict[str, Any]) -> dict[str, Any] | patsy.EvalEnvironment:
-    """Take ``eval_env`` out of the keywords. By default statsmodels would use our frame, not the user's."""
-    given = keywords.pop("eval_env", None)
-    if isinstance(given, patsy.EvalEnvironment):
-        return given
-    namespace = caller_namespace(given)
+def formula_keywords(keywords: dict[str, Any], data: object) -> dict[str, Any]:
+    """``keywords`` for statsmodels' ``from_formula``, with the user's variables in place of our own."""
+    if data is None:
+        raise SurveyError("Give data, or a design that holds it.")
+    if isinstance(keywords.get("eval_env"), patsy.EvalEnvironment):
+        return keywords
+    namespace = caller_namespace(keywords.get("eval_env"))
     # 0.14 takes no dict, and later versions deprecate patsy's environments.
-    if statsmodels.__version__.startswith("0.14."):
-        return patsy.EvalEnvironment([namespace])
-    return dict(namespace)
+    is_old = statsmodels.__version__.startswith("0.14.")
+    return keywords | {"eval_env": patsy.EvalEnvironment([namespace]) if is_old else dict(namespace)}

@@ -30,10 +30,10 @@ class MarginalEffects(Coefficients):
     """What ``get_margeff`` returns, with the attributes of statsmodels' margins."""
 
     _pooling_rules = PoolingRules(from_pooled_numbers="margeff margeff_se margeff_cov")
-    _heading = "dy/dx"
+    _method = "dydx"
 
-    def _keep(self, heading: str) -> None:
-        self._heading = heading
+    def _keep(self, method: EffectKind) -> None:
+        self._method = method
 
     @property
     def margeff(self) -> Array:
@@ -50,29 +50,22 @@ class MarginalEffects(Coefficients):
         """The effects' covariance matrix, as an array."""
         return self.cov_params().to_numpy()
 
-    def summary_frame(self, alpha: float = 0.05, *, details: bool = False) -> pd.DataFrame:
-        """The effects, standard errors, t tests and confidence limits.
+    def _frame(self, limits: pd.DataFrame, details: bool) -> pd.DataFrame:
+        return super()._frame(limits, details).rename(columns=self._headings())
 
-        Parameters
-        ----------
-        alpha : float
-            The confidence level is ``1 - alpha``.
-        details : bool
-            As in `Estimates.summary_frame`.
-        """
-        names = {"estimate": self._heading, "std_err": "Std. Err.", "pvalue": "Pr(>|t|)"}
-        names |= {"ci_lower": "Conf. Int. Low", "ci_upper": "Conf. Int. Hi."}
-        return super().summary_frame(alpha, details=details).rename(columns=names)
+    def _headings(self) -> dict[str, str]:
+        """statsmodels' names for the columns of `summary_frame`."""
+        names = {"estimate": _HEADINGS[self._method], "std_err": "Std. Err.", "pvalue": "Pr(>|t|)"}
+        return names | {"ci_lower": "Conf. Int. Low", "ci_upper": "Conf. Int. Hi."}
 
 
 @pools(MarginalEffects)
 class PooledMarginalEffects(PooledEstimates, MarginalEffects):
     """The marginal effects of several completed files."""
 
-    def summary_frame(self, alpha: float = 0.05, *, details: bool = False) -> pd.DataFrame:
-        """The effects, with statsmodels' headings; from `pool`, with those that it gives every result."""
-        kind = Coefficients if self._from_pool else MarginalEffects
-        return kind.summary_frame(self, alpha, details=details)
+    def _headings(self) -> dict[str, str]:
+        """`pool` gives every result the same headings."""
+        return {} if self._from_pool else super()._headings()
 
 
 class _Effects:
@@ -168,10 +161,9 @@ def column_effects(
             lambda _: rows,
             lambda m, b: effects.of_means(effects.of_rows(m[None, :-1], m[-1], b)[0], b)[varying],
         )
-    title = f"Marginal effects ({method}, at {at})"
     labels = pd.Index(data.names)[varying]
-    result = fit.derived(MarginalEffects, statistic, labels, title)
-    result._keep(_HEADINGS[method])  # noqa: SLF001
+    result = fit.derived(MarginalEffects, statistic, labels, f"Marginal effects ({method}, at {at})")
+    result._keep(method)  # noqa: SLF001
     return result
 
 

@@ -1,4 +1,4 @@
-"""statsmodels' tests of a GLM or GEE, with the design's variance and degrees of freedom."""
+"""statsmodels' tests, with the design's variance. These functions are methods of the results."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -13,9 +13,9 @@ from statsmodels.stats.contrast import ContrastResults, MultiCompResult
 from survey_ee._arrays import Array, divide, invert
 from survey_ee._errors import SurveyError
 from survey_ee._keywords import checks_keywords
+from survey_ee._limits import MAX_PAIRWISE_LEVELS, too_large
 from survey_ee.design.multiple.files import on_each
 from survey_ee.formula.term_names import find_name
-from survey_ee.inference.estimates import inference_of
 from survey_ee.inference.hypotheses import (
     Hypothesis,
     Tested,
@@ -27,17 +27,40 @@ from survey_ee.inference.hypotheses import (
     with_constraints,
 )
 from survey_ee.inference.intervals import plain_number, standard_errors
-from survey_ee.models.base.fit import Fit
 from survey_ee.models.base.model import model_of, spec_of
 from survey_ee.models.base.pooled import PooledFit, pooling_of, require_one_order
-from survey_ee.models.base.results import ModelResults, fit_of
-from survey_ee.models.statsmodels_compat.model import FamilySpec
+from survey_ee.models.base.results import ModelResults
 from survey_ee.pooling.results import pool_results
 
 
 def t_test(
-    fit: Fit[FamilySpec], r_matrix: Hypothesis, cov_p: Array | None, use_t: bool | None
+    self: ModelResults, r_matrix: Hypothesis, cov_p: Array | None = None, use_t: bool | None = None
 ) -> ContrastResults:
+    """statsmodels' t tests of linear combinations, which also take term names.
+
+    Parameters
+    ----------
+    r_matrix : str, list of str, array or (array, array)
+        Term names, constraints such as ``"x1 = x2"``, a matrix ``R``, or ``(R, q)`` for ``R b = q``.
+    cov_p : array, optional
+        A covariance matrix to use in place of the design-based one.
+    use_t : bool, optional
+        False uses the normal distribution in place of t.
+
+    Returns
+    -------
+    ContrastResults
+        With ``effect``, ``sd``, ``pvalue`` and ``conf_int()``.
+
+    Examples
+    --------
+    >>> import survey_ee as se
+    >>> design = se.SurveyDesign(se.datasets.load_schools("stratified"), weights="pw", strata="stype")
+    >>> fit = se.glm("api00 ~ meals + stype", design=design).fit()
+    >>> bool(fit.t_test("meals = 0").pvalue < 0.001)
+    True
+    """
+    fit = self._fit
     matrix, values = read_constraints(r_matrix, fit.spec.coding.names, fit.spec.terms)
     transform, theta, cov = fit.working
     df = fit.df_of(matrix) if "effective_df" in fit.record else fit.record["df"]
@@ -54,21 +77,58 @@ def t_test(
 
 
 def wald_test(
-    results: Any, r_matrix: Hypothesis, cov_p: Array | None, invcov: Array | None, *options: object
+    self: Any,
+    r_matrix: Hypothesis,
+    cov_p: Array | None = None,
+    invcov: Array | None = None,
+    use_f: bool | None = None,
+    df_constraints: int | None = None,
+    scalar: bool = True,
 ) -> ContrastResults:
-    """statsmodels' test, run on the working scale so that no digits are lost. ``options`` are passed on."""
-    fit, joint = fit_of(results), copy(results)
-    joint.df_resid_inference = results.df_resid  # joint tests keep the design's degrees of freedom
+    """statsmodels' Wald test, which also takes term names, and says why when it cannot be done.
+
+    With many constraints and few PSUs it rejects too often; `quasi_score_test` does not.
+
+    Parameters
+    ----------
+    r_matrix : str, list of str, array or (array, array)
+        Term names, constraints such as ``"x1 = x2"``, a matrix ``R``, or ``(R, q)`` for ``R b = q``.
+    cov_p : array, optional
+        A covariance matrix to use in place of the design-based one.
+    invcov : array, optional
+        The inverse covariance of the constraints, to use in place of the design-based one.
+    use_f : bool, optional
+        False uses the chi-squared distribution in place of F.
+    df_constraints : int, optional
+        The numerator's degrees of freedom. The default is the number of constraints.
+    scalar : bool
+        Whether the statistic is a number, or an array as in older statsmodels.
+
+    Returns
+    -------
+    ContrastResults
+        With ``statistic`` and ``pvalue``.
+
+    Examples
+    --------
+    >>> import survey_ee as se
+    >>> design = se.SurveyDesign(se.datasets.load_schools("stratified"), weights="pw", strata="stype")
+    >>> fit = se.glm("api00 ~ meals + stype", design=design).fit()
+    >>> int(fit.wald_test("stype").df_num)
+    2
+    """
+    fit, joint, options = self._fit, copy(self), (use_f, df_constraints, scalar)
+    joint.df_resid_inference = self.df_resid  # joint tests keep the design's degrees of freedom
     if cov_p is not None or invcov is not None:
         return GLMResults.wald_test(joint, r_matrix, cov_p, invcov, *options)
-    names = results.model.exog_names
+    names = self.model.exog_names
     matrix, values = read_hypothesis(r_matrix, names, fit.spec.terms)
     if len(matrix) == 1:  # as in its t test
         joint.df_resid_inference = plain_number(fit.df_of(matrix)[0])
-    transform, joint.params, cov_p = fit.working
+    transform, joint.params, cov_p = fit.working  # on the working scale, no digits are lost
     rows, targets, _ = orthonormal(matrix, values, transform)
     cov = rows @ cov_p @ rows.T
-    require_testable(cov, max(results.df_resid, fit.record["design_df"]))
+    require_testable(cov, max(self.df_resid, fit.record["design_df"]))
     test = GLMResults.wald_test(joint, (rows, targets), cov_p, invert(cov), *options)
     value, cov = fit.combination(matrix)
     tested = Tested(value - values, cov)
@@ -97,8 +157,37 @@ def t_test_pairwise(
     alpha: float = 0.05,
     factor_labels: Sequence[str] | None = None,
 ) -> MultiCompResult:
-    """As in statsmodels: t tests between the levels of a factor."""
-    term_name = find_name(term_name, inference_of(self).terms)
+    """As in statsmodels: t tests between the levels of a factor.
+
+    Parameters
+    ----------
+    term_name : str
+        A factor of the model.
+    method : str or list of str
+        The adjustment for multiple tests, as in statsmodels' ``multipletests``. The default is
+        Holm-Sidak.
+    alpha : float
+        The level of the tests.
+    factor_labels : list of str, optional
+        Names to show for the levels.
+
+    Returns
+    -------
+    MultiCompResult
+        Its ``result_frame`` has a row for each pair.
+
+    Examples
+    --------
+    >>> import survey_ee as se
+    >>> design = se.SurveyDesign(se.datasets.load_schools("stratified"), weights="pw", strata="stype")
+    >>> fit = se.glm("api00 ~ meals + stype", design=design).fit()
+    >>> len(fit.t_test_pairwise("stype").result_frame)
+    3
+    """
+    term_name = find_name(term_name, self._terms)
+    if (count := len(self._terms.get(term_name, ())) + 1) > MAX_PAIRWISE_LEVELS:
+        problem = f"{term_name!r} makes about {count * (count - 1) // 2:,} pairs"
+        raise too_large(problem, f"{MAX_PAIRWISE_LEVELS} levels", "Compare some with t_test.")
     with _patsy_engine():
         return GLMResults.t_test_pairwise(self, term_name, method, alpha, factor_labels)
 

@@ -25,14 +25,12 @@ MODEL_REFUSED = {
         "update_cached_means",
         "Use fit(), and its cov_params() or quasi_score_test().",
     ),
-    **_each("estimate_scale", "Use the results' scale, which is weighted."),
-    **_each("estimate_tweedie_power", "Choose the power yourself; the standard errors are robust to it."),
-    **_each(
-        "fit_constrained", "Fit the reduced formula, or test the constraint with fit().quasi_score_test(...)."
-    ),
-    **_each("fit_regularized", "Use fit(), and choose terms with quasi_score_test_terms() or aic."),
-    **_each("score_test", "Use fit().quasi_score_test(...)."),
-    **_each("qic", "Compare models with fit().quasi_score_test(...)."),
+    "estimate_scale": "Use the results' scale, which is weighted.",
+    "estimate_tweedie_power": "Choose the power yourself; the standard errors are robust to it.",
+    "fit_constrained": "Fit the reduced formula, or test the constraint with fit().quasi_score_test(...).",
+    "fit_regularized": "Use fit(), and choose terms with quasi_score_test_terms() or aic.",
+    "score_test": "Use fit().quasi_score_test(...).",
+    "qic": "Compare models with fit().quasi_score_test(...).",
 }
 RESULTS_INHERITED = {
     *("conf_int", "cov_params", "f_test", "tvalues", "pvalues", "use_t"),
@@ -46,7 +44,7 @@ RESULTS_REFUSED = {
         "llf llf_scaled llnull", "A survey fit has no likelihood: use aic, or likelihood_ratio_test(...)."
     ),
     **_each("bic bic_deviance bic_llf", "Use aic, which is design-based, or quasi_score_test(...)."),
-    **_each("qic", "Compare models with quasi_score_test(...)."),
+    "qic": "Compare models with quasi_score_test(...).",
     **_each(
         "get_influence get_hat_matrix_diag",
         "Use resid_pearson with model.survey_weights, and design_effects().",

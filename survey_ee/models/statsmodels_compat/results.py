@@ -1,6 +1,6 @@
 """What the results of the survey GLM and GEE share, and how that is pooled."""
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -11,28 +11,26 @@ from statsmodels.genmod.generalized_linear_model import GLMResults
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.summary2 import Summary as Summary2
 from statsmodels.iolib.summary2 import summary_params
-from statsmodels.stats.contrast import ContrastResults, MultiCompResult
 
 from survey_ee._arrays import Array, divide
 from survey_ee._errors import SurveyError
 from survey_ee._keywords import reject_keywords
-from survey_ee._limits import MAX_PAIRWISE_LEVELS, too_large
 from survey_ee._report import wrap_notes
 from survey_ee._types import Frame, Vector
 from survey_ee.data.frames import from_polars
 from survey_ee.effects.margins import attributable_fraction
-from survey_ee.formula.term_names import find_name
 from survey_ee.inference.across import Over
 from survey_ee.inference.estimates import Coefficients, PoolingRules
-from survey_ee.inference.hypotheses import Hypothesis, TestResult
+from survey_ee.inference.hypotheses import TestResult
 from survey_ee.inference.intervals import standard_errors
 from survey_ee.models.base.fit import Fit
 from survey_ee.models.base.new_rows import in_equation_order
 from survey_ee.models.base.refitted_tests import score_test_columns
 from survey_ee.models.base.results import ModelResults
-from survey_ee.models.statsmodels_compat import hypotheses, prediction
+from survey_ee.models.statsmodels_compat import hypotheses
 from survey_ee.models.statsmodels_compat.column_effects import At, EffectKind, MarginalEffects, column_effects
 from survey_ee.models.statsmodels_compat.model import SurveyModel
+from survey_ee.models.statsmodels_compat.prediction import PredictedRows
 from survey_ee.models.statsmodels_compat.summary import SafeSummary, SafeSummary2, SafeTable, head_and_notes
 
 if TYPE_CHECKING:  # the module is private, so it is imported only where it is used
@@ -48,9 +46,7 @@ class SurveyResults(ModelResults):
 
     # A pooled GLM or GEE is a plain PooledFit, since the methods of statsmodels need one file's rows.
     _pooling_rules = PoolingRules(
-        from_pooled_numbers="""
-            bse tvalues pvalues df conf_int cov_params f_test contrasts test_equal transform summary_frame
-        """,
+        from_pooled_numbers="bse tvalues pvalues conf_int cov_params f_test contrasts summary_frame",
         on_each_file="score_test get_margeff attributable_fraction",
         averaged="""
             mu fittedvalues scale null deviance null_deviance pearson_chi2 info_criteria pseudo_rsquared
@@ -78,6 +74,9 @@ class SurveyResults(ModelResults):
     resid_pearson: pd.Series
     resid_response: pd.Series
 
+    t_test = hypotheses.t_test
+    t_test_pairwise = hypotheses.t_test_pairwise
+    wald_test = hypotheses.wald_test  # type: ignore[assignment]
     tvalues, pvalues = GLMResults.tvalues, GLMResults.pvalues
     if not TYPE_CHECKING:  # statsmodels' own have no annotations
         conf_int, cov_params, f_test = GLMResults.conf_int, GLMResults.cov_params, GLMResults.f_test
@@ -180,14 +179,6 @@ class SurveyResults(ModelResults):
             page.add_text(note)
         return page
 
-    def _repr_html_(self) -> str:
-        return self.summary().as_html()
-
-    @property
-    def df(self) -> pd.Series:
-        """Each coefficient's degrees of freedom, used by its interval and p-value."""
-        return pd.Series(self.df_resid_inference, self._labels, dtype=float, name="df")
-
     def summary_frame(self, alpha: float = 0.05, *, details: bool = False) -> pd.DataFrame:
         """The coefficients with their standard errors, t tests and limits, as in `Estimates`.
 
@@ -200,135 +191,11 @@ class SurveyResults(ModelResults):
         """
         return self._estimates.summary_frame(alpha, details=details)
 
-    def transform(self, function: Callable[[pd.Series], object]) -> Coefficients:
-        """Smooth functions of the coefficients, by the delta method, as in `Estimates`."""
-        return self._estimates.transform(function)
-
     def contrasts(
         self, reference: Hashable = None, *, pairwise: bool = False, ratio: bool = False, over: Over = None
     ) -> Coefficients:
         """Differences or ratios of the coefficients. For a factor's levels, use `predictive_margins`."""
         return self._estimates.contrasts(reference, pairwise=pairwise, ratio=ratio, over=over)
-
-    def test_equal(self, *, over: Over = None) -> TestResult:
-        """The adjusted Wald test that all the coefficients are equal."""
-        return self._estimates.test_equal(over=over)
-
-    def t_test(
-        self, r_matrix: Hypothesis, cov_p: Array | None = None, use_t: bool | None = None
-    ) -> ContrastResults:
-        """statsmodels' t tests of linear combinations, which also take term names.
-
-        Parameters
-        ----------
-        r_matrix : str, list of str, array or (array, array)
-            Term names, constraints such as ``"x1 = x2"``, a matrix ``R``, or ``(R, q)`` for ``R b = q``.
-        cov_p : array, optional
-            A covariance matrix to use in place of the design-based one.
-        use_t : bool, optional
-            False uses the normal distribution in place of t.
-
-        Returns
-        -------
-        ContrastResults
-            With ``effect``, ``sd``, ``pvalue`` and ``conf_int()``.
-
-        Examples
-        --------
-        >>> import survey_ee as se
-        >>> design = se.SurveyDesign(se.datasets.load_schools("stratified"), weights="pw", strata="stype")
-        >>> fit = se.glm("api00 ~ meals + stype", design=design).fit()
-        >>> bool(fit.t_test("meals = 0").pvalue < 0.001)
-        True
-        """
-        return hypotheses.t_test(self._fit, r_matrix, cov_p, use_t)
-
-    def t_test_pairwise(
-        self,
-        term_name: str,
-        method: str | list[str] = "hs",
-        alpha: float = 0.05,
-        factor_labels: Sequence[str] | None = None,
-    ) -> MultiCompResult:
-        """As in statsmodels: t tests between the levels of a factor.
-
-        Parameters
-        ----------
-        term_name : str
-            A factor of the model.
-        method : str or list of str
-            The adjustment for multiple tests, as in statsmodels' ``multipletests``. The default is
-            Holm-Sidak.
-        alpha : float
-            The level of the tests.
-        factor_labels : list of str, optional
-            Names to show for the levels.
-
-        Returns
-        -------
-        MultiCompResult
-            Its ``result_frame`` has a row for each pair.
-
-        Examples
-        --------
-        >>> import survey_ee as se
-        >>> design = se.SurveyDesign(se.datasets.load_schools("stratified"), weights="pw", strata="stype")
-        >>> fit = se.glm("api00 ~ meals + stype", design=design).fit()
-        >>> len(fit.t_test_pairwise("stype").result_frame)
-        3
-        """
-        term_name = find_name(term_name, self._terms)
-        count = len(self._terms.get(term_name, ())) + 1
-        if count > MAX_PAIRWISE_LEVELS:
-            raise too_large(
-                f"{term_name!r} makes about {count * (count - 1) // 2:,} pairs",
-                f"{MAX_PAIRWISE_LEVELS} levels",
-                "Compare some with t_test.",
-            )
-        return hypotheses.t_test_pairwise(self, term_name, method, alpha, factor_labels)
-
-    def wald_test(  # type: ignore[override]
-        self,
-        r_matrix: Hypothesis,
-        cov_p: Array | None = None,
-        invcov: Array | None = None,
-        use_f: bool | None = None,
-        df_constraints: int | None = None,
-        scalar: bool = True,
-    ) -> ContrastResults:
-        """statsmodels' Wald test, which also takes term names, and says why when it cannot be done.
-
-        With many constraints and few PSUs it rejects too often; `quasi_score_test` does not.
-
-        Parameters
-        ----------
-        r_matrix : str, list of str, array or (array, array)
-            Term names, constraints such as ``"x1 = x2"``, a matrix ``R``, or ``(R, q)`` for ``R b = q``.
-        cov_p : array, optional
-            A covariance matrix to use in place of the design-based one.
-        invcov : array, optional
-            The inverse covariance of the constraints, to use in place of the design-based one.
-        use_f : bool, optional
-            False uses the chi-squared distribution in place of F.
-        df_constraints : int, optional
-            The numerator's degrees of freedom. The default is the number of constraints.
-        scalar : bool
-            Whether the statistic is a number, or an array as in older statsmodels.
-
-        Returns
-        -------
-        ContrastResults
-            With ``statistic`` and ``pvalue``.
-
-        Examples
-        --------
-        >>> import survey_ee as se
-        >>> design = se.SurveyDesign(se.datasets.load_schools("stratified"), weights="pw", strata="stype")
-        >>> fit = se.glm("api00 ~ meals + stype", design=design).fit()
-        >>> int(fit.wald_test("stype").df_num)
-        2
-        """
-        return hypotheses.wald_test(self, r_matrix, cov_p, invcov, use_f, df_constraints, scalar)
 
     def score_test(self, exog_extra: ArrayLike | Frame | None = None, **kwargs: object) -> TestResult:
         """The quasi-score test that more columns add nothing.
@@ -428,8 +295,8 @@ class SurveyResults(ModelResults):
         >>> len(fit.predict({"meals": [10, 90], "stype": ["E", "H"]}))
         2
         """
-        rows = prediction.read_new_rows(self._fit.spec, exog, transform, exposure, offset)
-        predicted = prediction.predicted(self, rows, *args, **kwargs)
+        rows = PredictedRows(self, exog, transform, exposure, offset)
+        predicted = rows.predict(*args, **kwargs)
         return predicted if rows.index is None else pd.Series(predicted, rows.index)
 
     def get_prediction(
@@ -474,8 +341,8 @@ class SurveyResults(ModelResults):
         >>> fit.get_prediction(average=True).summary_frame()[["predicted", "se"]].round(1).to_numpy().tolist()
         [[644.2, 23.5]]
         """
-        rows = prediction.read_new_rows(self._fit.spec, exog, transform, exposure, offset)
-        return prediction.get_prediction(self, rows, which, average, agg_weights, row_labels)
+        rows = PredictedRows(self, exog, transform, exposure, offset)
+        return rows.average(which, agg_weights) if average else rows.with_variances(which, row_labels)
 
     def attributable_fraction(self, exposures: Mapping[str, object]) -> Coefficients:
         """The share of the population's outcome that would not occur, had everyone been unexposed.
