@@ -1,6 +1,7 @@
 """Array helpers for the numerical core."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,11 @@ def chunks(length: int, width: int, cells: int = CHUNK_CELLS) -> Iterator[slice]
     """Slices that cut ``length`` rows of ``width`` columns into pieces of about ``cells``."""
     size = max(cells // max(width, 1), 64)
     return (slice(start, min(start + size, length)) for start in range(0, length, size))
+
+
+def consecutive_slices(sizes: Iterable[int]) -> list[slice]:
+    """The positions of pieces of these ``sizes``, when they are laid end to end."""
+    return [slice(start, end) for start, end in pairwise(accumulate(sizes, initial=0))]
 
 
 def cached_chunks(matrix: Array) -> Iterator[slice]:

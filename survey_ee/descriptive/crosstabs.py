@@ -26,7 +26,7 @@ from survey_ee.inference.combinations import Meaning, ShareSets
 from survey_ee.inference.estimates import Estimates, PoolingRules, inference_of
 from survey_ee.inference.hypotheses import TABLE_COLUMNS, TestResult, table_row
 from survey_ee.pooling.estimator import estimator
-from survey_ee.pooling.results import FileResults, Pooling, pools
+from survey_ee.pooling.results import FileResults, Pooling, look_up_member, pools
 
 Normalize = Literal["all", "index", "columns"]
 
@@ -285,14 +285,11 @@ class Crosstab:
 class PooledCrosstab(Crosstab):
     """A cross-tabulation of several completed files."""
 
+    __getattribute__ = look_up_member
+
     def __init__(self, results: Sequence[Crosstab], pooling: Pooling) -> None:
         self._files = FileResults(list(results), pooling)
         vars(self).update(self._files.settings)
-
-    def __getattribute__(self, name: str) -> object:
-        if name.startswith("_") or name not in self._files.rules:
-            return super().__getattribute__(name)
-        return self._files.member(self, name)
 
 
 @estimator

@@ -10,7 +10,7 @@ from itertools import pairwise
 import numpy as np
 from joblib import Parallel, delayed
 
-from survey_ee._arrays import Array, Rows, representatives
+from survey_ee._arrays import Array, Rows, consecutive_slices, representatives
 from survey_ee._errors import SurveyError
 from survey_ee._progress import with_progress
 from survey_ee.imputation.conditionals import Conditional, Kind, Numeric, Predictors
@@ -209,8 +209,7 @@ class _Sampler:
         self.values = [one.values.copy() for one in variables]
         for values, rows, donors in zip(self.values, missing, self.routing.donors, strict=True):
             values[rows] = values[donors]
-        ends = np.cumsum(equations.widths)
-        self.spans = [slice(end - width, end) for end, width in zip(ends, equations.widths, strict=True)]
+        self.spans = consecutive_slices(equations.widths)
         self.x = np.concatenate([self._columns(term, slice(None)) for term in equations.terms])
         self.imputers = {
             number: self._imputer(number)

@@ -85,9 +85,8 @@ class Predictors:
                 cross[group[starts], k, j] += np.add.reduceat(weighted, starts, axis=1).T
         for k, j in pairs:
             slopes[j, :, k], cross[:, j, k] = slopes[k, :, j], cross[:, k, j]
-        return Curvature(
-            slopes.reshape(n_equations * p, -1), cross[..., 0], cross.reshape(n_groups, n_equations, -1)
-        )
+        flat = slopes.reshape(n_equations * p, -1)
+        return Curvature(flat, cross[..., 0], cross.reshape(n_groups, n_equations, -1))
 
 
 class Conditional(ABC):

@@ -85,12 +85,8 @@ class Diagnostics:
         if self.kind == "numeric":
             table = table.loc[["mean", "sd", "5%", "25%", "50%", "75%", "95%"]]
         files = table.iloc[:, 1:]
-        columns = {
-            "imputed": files.mean(axis=1),
-            "imputed_min": files.min(axis=1),
-            "imputed_max": files.max(axis=1),
-        }
-        return table[["observed"]].assign(**columns)
+        average, least, greatest = files.mean(axis=1), files.min(axis=1), files.max(axis=1)
+        return table[["observed"]].assign(imputed=average, imputed_min=least, imputed_max=greatest)
 
     @property
     def r_hat(self) -> float:
@@ -143,13 +139,8 @@ def plot_distributions(variables: Mapping[Hashable, Diagnostics], labels: Mappin
             ax.set_yticks(rows, [str(level) for level in table.index], parse_math=False)
             ax.set(ylim=(len(rows) - 0.5, -0.5), xlim=(0, None))
             ax.set_xlabel(f"Share of {label}", parse_math=False)
-    figure.legend(
-        [observed[0], imputed[0]],
-        ["observed", "imputed, each file"],
-        loc="outside upper right",
-        ncols=2,
-        frameon=False,
-    )
+    names = ["observed", "imputed, each file"]
+    figure.legend([observed[0], imputed[0]], names, loc="outside upper right", ncols=2, frameon=False)
     return figure
 
 
@@ -161,11 +152,8 @@ def plot_traces(variables: Mapping[Hashable, Diagnostics], labels: Mapping[Hasha
             series += [(f"{label}: {statistic}", values) for statistic, values in one.traces.items()]
         else:
             levels = one.traces.mean().nlargest(min(_TRACED_LEVELS, one.traces.shape[1] - 1) or 1).index
-            series += [
-                (f"{label}: share of {level}", values)
-                for level, values in one.traces.items()
-                if level in levels
-            ]
+            shares = one.traces.items()
+            series += [(f"{label}: share of {level}", values) for level, values in shares if level in levels]
     figure, panels = _panels(len(series))
     for ax, (title, values) in zip(panels, series, strict=True):
         table = values.unstack("imputation")

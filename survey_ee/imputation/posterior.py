@@ -65,9 +65,8 @@ class Quadratic:
         intercepts, cross = at.intercepts[0], curvature.cross.reshape(-1, len(scores))
         linear = scores + curvature.coefficients @ at.coefficients + intercepts.ravel() @ cross
         through = (cross @ at.coefficients).reshape(intercepts.shape)
-        return cls(
-            curvature, linear, group_scores + through + (curvature.groups * intercepts[:, None]).sum(axis=2)
-        )
+        group_linear = group_scores + through + (curvature.groups * intercepts[:, None]).sum(axis=2)
+        return cls(curvature, linear, group_linear)
 
     def value(self, at: "Parameters") -> float:
         intercepts = at.intercepts[0]
@@ -97,12 +96,9 @@ class Parameters:
 
     def towards(self, other: "Parameters", share: float) -> "Parameters":
         """The parameters that lie a ``share`` of the way from these to ``other``, with these variances."""
+        coefficients = self.coefficients + share * (other.coefficients - self.coefficients)
         pairs = zip(self.intercepts, other.intercepts, strict=True)
-        return replace(
-            self,
-            coefficients=self.coefficients + share * (other.coefficients - self.coefficients),
-            intercepts=tuple(a + share * (b - a) for a, b in pairs),
-        )
+        return Parameters(coefficients, tuple(a + share * (b - a) for a, b in pairs), self.variances)
 
 
 @dataclass(frozen=True)

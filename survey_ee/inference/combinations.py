@@ -59,10 +59,6 @@ class Variance(Protocol):
         """What a summary should say about the variance."""
         return []
 
-    def notes_of(self, matrix: Array, labels: pd.Index) -> list[str]:
-        """`notes`, for ``matrix`` times the estimates."""
-        return []
-
     def sources(self) -> list[tuple[Analysis, Array]]:
         """The analyses behind the estimates, and the estimates' derivatives with respect to each one's."""
         raise SurveyError(
@@ -104,7 +100,8 @@ class _DerivedVariance(Variance):
         return self.source.df_of(self.derivative if matrix is None else apply_matrix(matrix, self.derivative))
 
     def notes(self, labels: pd.Index) -> list[str]:
-        return self.source.variance.notes_of(self.derivative, labels)
+        source = self.source.variance
+        return source.notes(labels, self.derivative) if isinstance(source, Analysis) else []
 
     def sources(self) -> list[tuple[Analysis, Array]]:
         sources = self.source.variance.sources()

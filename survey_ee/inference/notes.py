@@ -10,7 +10,6 @@ from survey_ee.design.imputed import ImputedVariable
 from survey_ee.design.summary import sampling_facts
 from survey_ee.steps.inverse_probability import TreatmentWeights
 from survey_ee.variance.analysis import Analysis
-from survey_ee.variance.options import method_text
 
 _ENOUGH_ROWS = 50_000  # to see whether one column is a function of others
 
@@ -20,8 +19,7 @@ def analysis_facts(analysis: Analysis, df: float, nobs: int | None = None) -> di
     rows = np.flatnonzero(analysis.statistic.weights)
     count = len(rows) if nobs is None else nobs
     facts = {"Observations": f"{count:,}", **sampling_facts(analysis.chain, rows)}
-    method = f"{analysis.options.cov_type} ({method_text(analysis.options)})"
-    return facts | {"Degrees of freedom": f"{df:,}", "Variance": method}
+    return facts | {"Degrees of freedom": f"{df:,}", "Variance": analysis.options.description}
 
 
 def analysis_report(analysis: Analysis, df: float, title: str, notes: list[str]) -> Report:

@@ -3,12 +3,12 @@
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from functools import cached_property
-from itertools import combinations, pairwise
+from itertools import combinations
 
 import numpy as np
 import pandas as pd
 
-from survey_ee._arrays import Array
+from survey_ee._arrays import Array, consecutive_slices
 from survey_ee._errors import SurveyError
 from survey_ee._keywords import checks_keywords
 from survey_ee._report import Report
@@ -22,7 +22,6 @@ from survey_ee.pooling.pooled_inference import PooledInference
 from survey_ee.pooling.results import Pooling, unwrapped
 from survey_ee.variance.analysis import Analysis, mapped_cov
 from survey_ee.variance.joint_analysis import JointAnalysis, incompatibility, require_combinable
-from survey_ee.variance.options import method_text
 
 
 @checks_keywords
@@ -108,8 +107,8 @@ def _pooled(members: Mapping[Hashable, Inference]) -> PooledInference:
 
 def _in_file(pooled: PooledInference, number: int) -> Inference:
     """One file's estimates under the pooled labels."""
-    file, labels = pooled.variance.files[number], pooled.labels
-    return file.inference.linear(file.in_file_order(np.eye(len(labels))), labels, pooled.report.title)
+    labels = pooled.labels
+    return pooled.variance.files[number].linear(np.eye(len(labels)), labels, pooled.report.title)
 
 
 class _JointVariance(Variance):
@@ -117,9 +116,9 @@ class _JointVariance(Variance):
 
     def __init__(self, members: Mapping[Hashable, Inference]) -> None:
         self._members = list(members.values())
-        ends = np.cumsum([0, *(len(one.labels) for one in self._members)])
-        require_combinable(ends[-1])
-        self._places = [slice(start, end) for start, end in pairwise(ends)]
+        sizes = [len(one.labels) for one in self._members]
+        require_combinable(sum(sizes))
+        self._places = consecutive_slices(sizes)
         named: dict[int, tuple[Hashable, Analysis]] = {}
         self._matrices: dict[int, Array] = {}
         for (name, member), place in zip(members.items(), self._places, strict=True):
@@ -129,7 +128,8 @@ class _JointVariance(Variance):
                 raise SurveyError(f"{name!r} cannot be combined. {error}") from None
             for analysis, matrix in sources:
                 named.setdefault(id(analysis), (name, analysis))
-                self._matrices.setdefault(id(analysis), np.zeros((ends[-1], matrix.shape[1])))[place] = matrix
+                shape = sum(sizes), matrix.shape[1]
+                self._matrices.setdefault(id(analysis), np.zeros(shape))[place] = matrix
         for (name, first), (other, second) in combinations(named.values(), 2):
             if problem := incompatibility(first, second):
                 raise SurveyError(f"{name!r} and {other!r} {problem}.")
@@ -172,12 +172,11 @@ class _JointInference(Inference):
         rows = [one.chain.base_rows(np.flatnonzero(one.statistic.weights)) for one in analyses]
         facts = {f"Result {name}": f"{one.report.title}, {one.nobs:,} rows" for name, one in members.items()}
         facts |= sampling_facts(replace(chain, steps=()), np.concatenate(rows))
-        facts |= {"Degrees of freedom": f"{df:,}", "Variance": f"{options.cov_type} ({method_text(options)})"}
+        facts |= {"Degrees of freedom": f"{df:,}", "Variance": options.description}
         params = pd.Series(np.concatenate([one.params for one in members.values()]), _labels(members))
         nobs = max(one.nobs for one in members.values())
-        report = Report(
-            "Combined results", facts, notes=_notes(members), variable_labels=chain.variable_labels
-        )
+        notes = _notes(members)
+        report = Report("Combined results", facts, notes=notes, variable_labels=chain.variable_labels)
         super().__init__(params, None, df, variance, report, nobs, options.cov_type)
 
     def __getstate__(self) -> dict[str, object]:
@@ -202,7 +201,6 @@ def _labels(members: Mapping[Hashable, Inference]) -> pd.MultiIndex:
         for name, one in members.items()
         for term in (constraint_names(one.labels) if one.labels.nlevels > 1 else one.labels)
     ]
-    codes, levels = zip(
-        *(pd.Series(own, dtype=object).factorize() for own in zip(*pairs, strict=True)), strict=True
-    )
+    factorized = [pd.Series(own, dtype=object).factorize() for own in zip(*pairs, strict=True)]
+    codes, levels = zip(*factorized, strict=True)
     return in_order(pd.MultiIndex(list(levels), list(codes), names=["name", "term"]))

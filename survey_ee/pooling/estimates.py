@@ -1,8 +1,7 @@
 """The public class of pooled estimates. Each class of estimates has a pooled subclass of it."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,7 +14,7 @@ from survey_ee.inference.combinations import Inference
 from survey_ee.inference.estimates import Coefficients, Estimates, inference_of
 from survey_ee.inference.hypotheses import Hypothesis
 from survey_ee.pooling.pooled_inference import PooledInference
-from survey_ee.pooling.results import FileResults, Pooling, pools
+from survey_ee.pooling.results import FileResults, Pooling, look_up_member, pools
 
 # White, Royston and Wood's rule: with 100 files for each unit of the fraction of missing information, an
 # estimate's Monte Carlo error is a tenth of its standard error.
@@ -40,17 +39,12 @@ class PooledEstimates(Estimates):
 
     _inference: PooledInference
     _files: FileResults | None = None  # None in a function of other pooled estimates
-    _pooling_of: Callable[..., Pooling] | None = None  # as in `FileResults.member`
+    __getattribute__ = look_up_member
 
     def __init__(self, results: Sequence[Estimates], pooling: Pooling) -> None:
         self._files = FileResults(list(results), pooling)
         vars(self).update(self._files.settings)
         self._adopt(PooledInference.of_files([inference_of(one) for one in results], pooling))
-
-    def __getattribute__(self, name: str) -> Any:
-        if name.startswith("_") or self._files is None or name not in self._files.rules:
-            return super().__getattribute__(name)
-        return self._files.member(self, name, self._pooling_of)
 
     def __dir__(self) -> list[str]:
         return sorted({*super().__dir__(), *(self._files.rules if self._files else ())})
@@ -111,9 +105,8 @@ class PooledEstimates(Estimates):
         return self._with_fractions(frame) if details else frame
 
     def _with_fractions(self, frame: pd.DataFrame) -> pd.DataFrame:
-        return frame.assign(
-            fmi=self.fraction_missing_information.to_numpy(), mc_error=self.monte_carlo_error.to_numpy()
-        )
+        fractions, errors = self.fraction_missing_information, self.monte_carlo_error
+        return frame.assign(fmi=fractions.to_numpy(), mc_error=errors.to_numpy())
 
     def summary(self, alpha: float = 0.05) -> Report:
         """One file's summary, with each estimate's degrees of freedom, ``fmi`` and Monte Carlo error."""

@@ -1,6 +1,6 @@
 """The numbers behind a pooled result: the files' estimates, matched by label, and their pooled variance."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from typing import Self, cast
@@ -41,8 +41,13 @@ class Aligned:
         return cls(inference, np.arange(len(inference.labels)), np.zeros(len(inference.labels)))
 
     def in_pooled_order(self, values: Array, absent: float | None = None) -> Array:
-        """Put a number for each of the file's estimates in the order of the pooled labels."""
-        return np.where(self.source >= 0, values[self.source], self.absent if absent is None else absent)
+        """Put a number for each of the file's estimates, or their covariance, in the pooled labels' order."""
+        present = self.source >= 0
+        filler = np.where(present, 0.0, self.absent if absent is None else absent)
+        if values.ndim == 1:
+            return np.where(present, values[self.source], filler)
+        own = values[np.ix_(self.source, self.source)]
+        return np.where(np.outer(present, present), own, filler[:, None] + filler)
 
     def in_file_order(self, matrix: Array) -> Array:
         """Rewrite combinations of the pooled estimates as combinations of the file's."""
@@ -51,11 +56,9 @@ class Aligned:
         own[(matrix[:, ~present & np.isnan(self.absent)] != 0).any(axis=1)] = np.nan
         return own
 
-    def cov_in_pooled_order(self, cov: Array) -> Array:
-        """Put the file's covariance matrix in the order of the pooled labels."""
-        present, filler = self.source >= 0, np.where(self.source >= 0, 0.0, self.absent)
-        own = cov[np.ix_(self.source, self.source)]
-        return np.where(np.outer(present, present), own, filler[:, None] + filler)
+    def linear(self, matrix: Array, labels: pd.Index, title: str) -> Inference:
+        """This file's value of ``matrix`` times the pooled estimates."""
+        return self.inference.linear(self.in_file_order(matrix), labels, title)
 
 
 @dataclass(frozen=True)
@@ -92,7 +95,7 @@ class RubinVariance(Variance):
     def _covariances(self) -> tuple[Array, Array]:
         """The covariance matrices within and between the files."""
         require_joint(self.values.shape[1])
-        within = reduce(np.add, (file.cov_in_pooled_order(file.inference.cov) for file in self._sampled))
+        within = reduce(np.add, (file.in_pooled_order(file.inference.cov) for file in self._sampled))
         spread = deviations(self.values)
         return within / len(self._sampled), spread.T @ spread
 
@@ -103,26 +106,19 @@ class RubinVariance(Variance):
     @cached_property
     def component_variances(self) -> dict[str, Array]:
         own = [file.inference.variance.component_variances for file in self._sampled]
-        return self._split(self._within, self.between, own, Aligned.in_pooled_order)
+        return self._split(self._within, self.between, own)
 
     @cached_property
     def components(self) -> dict[str, Array]:
-        within, between = self._covariances
-        own = [file.inference.variance.components for file in self._sampled]
-        return self._split(within, between, own, Aligned.cov_in_pooled_order)
+        own = (file.inference.variance.components for file in self._sampled)
+        return self._split(*self._covariances, own)
 
-    def _split(
-        self,
-        within: Array,
-        between: Array,
-        own: Sequence[Mapping[str, Array]],
-        reorder: Callable[[Aligned, Array], Array],
-    ) -> dict[str, Array]:
+    def _split(self, within: Array, between: Array, own: Iterable[Mapping[str, Array]]) -> dict[str, Array]:
         """The pooled components. ``own`` has each file's, and `_SHOWN_APART` are taken out of ``within``."""
         apart: dict[str, Array] = {}
         for file, parts in zip(self._sampled, own, strict=True):
             for name in (name for name in _SHOWN_APART if name in parts):
-                apart[name] = reorder(file, parts[name]) / len(own) + apart.get(name, 0.0)
+                apart[name] = file.in_pooled_order(parts[name]) / len(self._sampled) + apart.get(name, 0.0)
         rest = within - sum(apart.values())
         return {"within": rest, **apart, "between": between, "total": within + between}
 
@@ -157,8 +153,8 @@ class RubinVariance(Variance):
         if matrix is None:
             between, total = self.between, self.variances
         else:
-            pooled = moments(self.combinations(matrix), self.first_only)
-            between, total = np.diag(pooled.between), np.diag(pooled.within + pooled.between)
+            _, within, between = moments(self.combinations(matrix), self.first_only)
+            between, total = np.diag(between), np.diag(within + between)
         return barnard_rubin(divide(between, total), self.complete_df(matrix), len(self.files))
 
 
@@ -218,7 +214,7 @@ class PooledInference(Inference):
         tested, df, first_only = distances(matrix, values), self.df_resid, self.pooling.first_only
         if len(matrix) == 1:
             df = self.variance.complete_df(matrix)[0]
-        elif (rows := _conditioning(moments(tested, first_only).within)) is not None:
+        elif (rows := _conditioning(tested, first_only)) is not None:
             tested = distances(rows @ matrix, rows @ values)
         test = pooled_wald(tested, df, first_only, "Wald test", hypothesis)
         self.check_domains(matrix)
@@ -232,9 +228,7 @@ class PooledInference(Inference):
         meaning: Meaning | None = None,
         value: Array | None = None,
     ) -> "PooledInference":
-        files = [
-            file.inference.linear(file.in_file_order(matrix), labels, title) for file in self.variance.files
-        ]
+        files = [file.linear(matrix, labels, title) for file in self.variance.files]
         if value is not None:  # each file gets the function's tangent at the pooled estimates
             intercept = value - np.mean([one.params for one in files], axis=0)
             for one in files:
@@ -243,11 +237,12 @@ class PooledInference(Inference):
         return PooledInference(aligned, labels, replace(self.report, title=title), meaning, self.pooling)
 
 
-def _conditioning(cov: Array) -> Array | None:
+def _conditioning(tested: Sequence[Tested], first_only: bool) -> Array | None:
     """The matrix that makes nearly collinear constraints, as on a year and its square, well conditioned.
 
     None if they are so already. Redundant constraints stay singular, since only eight digits are recovered.
     """
+    _, cov, _ = moments(tested, first_only)
     if not np.isfinite(cov).all() or not (np.diag(cov) > 0).all():
         return None
     unit = np.diag(cov) ** -0.5
@@ -328,9 +323,8 @@ def _pooled_report(files: Sequence[Inference], pooling: Pooling) -> Report:
 
 def _average_counts(files: Sequence[Aligned], each: list[Array | None], absent: float) -> Array | None:
     """A count for each pooled estimate, from ``each`` file's. It stays whole if the files agree on it."""
-    spread = [
-        file.in_pooled_order(own, absent) for file, own in zip(files, each, strict=True) if own is not None
-    ]
+    pairs = zip(files, each, strict=True)
+    spread = [file.in_pooled_order(own, absent) for file, own in pairs if own is not None]
     if len(spread) < len(each):
         return None
     counts = np.nanmean(spread, axis=0)

@@ -203,31 +203,32 @@ class FileResults:
     def settings(self) -> dict[str, object]:
         """The attributes of the first file's result, without any that it has cached."""
         first = self.results[0]
-        return {
-            name: value
-            for name, value in vars(first).items()
-            if not isinstance(getattr(type(first), name, None), cached_property)
-        }
+        cached = [key for key in vars(first) if isinstance(getattr(type(first), key, None), cached_property)]
+        return {name: value for name, value in vars(first).items() if name not in cached}
 
-    def member(self, pooled: object, name: str, pooling_of: Callable[..., Pooling] | None = None) -> Any:
-        """The attribute or method ``name`` of the ``pooled`` result, by its rule.
 
-        ``pooling_of`` gives a call's `Pooling`, from the method's name, its arguments and a file's answer.
-        """
-        rule, results = self.rules[name], self.results
-        if not isinstance(rule, str):
-            return rule.__get__(pooled)
-        member = getattr(results[0], name)  # if one file's result refuses it too, that says what to use
-        if rule == "refused":
-            raise NotAvailableError(f"{name} belongs to one file, and no rule pools it. {_ASK_ONE_FILE}")
-        if not ismethod(member):
-            return _by_rule(rule, list(on_each(attrgetter(name), results)), self.pooling, name)
+def look_up_member(pooled: Any, name: str) -> Any:
+    """The ``__getattribute__`` of a pooled result. A member that has a rule is made from its ``_files``.
 
-        @wraps(member)
-        def call(*args: object, **kwargs: object) -> Any:
-            each = on_workers(methodcaller(name, *args, **kwargs), results, len(results))
-            given = signature(member).bind(*args, **kwargs).arguments
-            pooling = pooling_of(name, given, each[0]) if pooling_of else self.pooling
-            return _by_rule(rule, each, pooling, name)
+    A class may define ``_pooling_of``, which gives a call's `Pooling` from the method's name, its arguments
+    and one file's answer.
+    """
+    files: FileResults | None = None if name.startswith("_") else pooled._files  # noqa: SLF001
+    if files is None or (rule := files.rules.get(name)) is None:
+        return object.__getattribute__(pooled, name)
+    if not isinstance(rule, str):
+        return rule.__get__(pooled)
+    member = getattr(files.results[0], name)  # if one file's result refuses it too, that says what to use
+    if rule == "refused":
+        raise NotAvailableError(f"{name} belongs to one file, and no rule pools it. {_ASK_ONE_FILE}")
+    if not ismethod(member):
+        return _by_rule(rule, list(on_each(attrgetter(name), files.results)), files.pooling, name)
 
-        return call
+    @wraps(member)
+    def call(*args: object, **kwargs: object) -> Any:
+        each = on_workers(methodcaller(name, *args, **kwargs), files.results, len(files.results))
+        given = signature(member).bind(*args, **kwargs).arguments
+        pooling_of = getattr(pooled, "_pooling_of", None)
+        return _by_rule(rule, each, pooling_of(name, given, each[0]) if pooling_of else files.pooling, name)
+
+    return call

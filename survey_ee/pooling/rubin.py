@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from functools import reduce
-from typing import NamedTuple
 
 import numpy as np
 from scipy import stats
@@ -37,19 +36,12 @@ def rubin(
     return np.mean(values, axis=0), total, df
 
 
-class Moments(NamedTuple):
+def moments(tested: Sequence[Tested], first_only: bool) -> tuple[Array, Array, Array]:
     """The files' average value, their average covariance W, and ``(1 + 1/m) B``."""
-
-    value: Array
-    within: Array
-    between: Array
-
-
-def moments(tested: Sequence[Tested], first_only: bool) -> Moments:
     values = np.array([one.value for one in tested])
     within = tested[0].cov if first_only else np.mean([one.cov for one in tested], axis=0)
     spread = deviations(values)
-    return Moments(values.mean(axis=0), within, spread.T @ spread)
+    return values.mean(axis=0), within, spread.T @ spread
 
 
 def pooled_wald(

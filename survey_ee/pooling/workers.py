@@ -7,16 +7,15 @@ less than the objects do. And a result that comes back must refer to the caller'
 import io
 import pickle
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import dataclass
 from enum import Enum
-from typing import Any, TypeVar
+from typing import TypeVar, cast
 
 import cloudpickle
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed, effective_n_jobs
 
-from survey_ee._errors import Note, SurveyError, collected_notes, warn
+from survey_ee._errors import SurveyError, collected_notes, warn
 from survey_ee._progress import with_progress
 from survey_ee.design.multiple.files import on_each
 from survey_ee.saving.pickling import reduce_patsy
@@ -78,27 +77,11 @@ class _Receiver(pickle.Unpickler):
         return self._known[number]
 
 
-@dataclass(frozen=True)
-class _Reply:
-    """A worker's result or error, its warnings, and the item's attributes that the work has set."""
-
-    result: Any
-    error: SurveyError | None
-    notes: list[Note]
-    attributes: dict[str, object]
-
-    def replay(self, item: object) -> Any:
-        """Act as if the work on ``item`` had been done in this process."""
-        _set_attributes(item, self.attributes)
-        for note in self.notes:
-            warn(*note)
-        if self.error is not None:
-            raise self.error
-        return self.result
-
-
 def _work(packed: bytes | None) -> bytes | None:
-    """Run a pickled function on its item in a worker, and pickle the `_Reply`."""
+    """Run a pickled function on its item in a worker.
+
+    Returns a pickle of the result or error, the warnings, and the item's attributes that the work has set.
+    """
     if packed is None:
         return None
     receiver = _Receiver(packed, {})
@@ -110,7 +93,7 @@ def _work(packed: bytes | None) -> bytes | None:
         except SurveyError as error:
             failure = error
     changed = {name: value for name, value in vars(item).items() if before.get(name) is not value}
-    return _Sender(receiver.memo.copy()).pack(_Reply(result, failure, notes, changed))
+    return _Sender(receiver.memo.copy()).pack((result, failure, notes, changed))
 
 
 def on_workers(function: Callable[[Item], Result], items: Iterable[Item], count: int) -> list[Result]:
@@ -137,7 +120,16 @@ def on_workers(function: Callable[[Item], Result], items: Iterable[Item], count:
     returned = dict(enumerate(with_progress(outcomes, "files", count)))
 
     def finish(position: int) -> Result:
+        """Act as if the work on an item had been done in this process."""
         (item, known), packed = sent.pop(position), returned.pop(position)
-        return function(item) if packed is None else _Receiver(packed, known).load().replay(item)
+        if packed is None:
+            return function(item)
+        result, failure, notes, changed = _Receiver(packed, known).load()
+        _set_attributes(item, changed)
+        for note in notes:
+            warn(*note)
+        if failure is not None:
+            raise failure
+        return cast(Result, result)
 
     return list(on_each(finish, range(count)))

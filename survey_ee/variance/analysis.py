@@ -378,9 +378,6 @@ class Analysis:
         """As `Variance.sources`: this analysis, with the identity matrix."""
         return [(self, np.eye(len(self.blank)))]
 
-    def notes_of(self, matrix: Array, labels: pd.Index) -> list[str]:
-        return self.notes(labels, matrix)
-
 
 def _quietly(quiet: bool) -> AbstractContextManager[object]:
     """Silence a calculation whose warnings have already been given."""

@@ -4,7 +4,7 @@ A replicate's sum is the sample's, plus a share of its stratum's, minus its PSU'
 step recomputes weights, and makes a jackknife with one replicate a row practical.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 from scipy import sparse
@@ -33,19 +33,10 @@ def has_room(sums: RowSums, scheme: Jackknife) -> bool:
 
 
 class _ReplicateSums:
-    """Weighted sums in any run of replicates. ``unit`` is each row's PSU, and the rest is as in `RowSums`."""
+    """Weighted sums in any run of replicates. ``unit`` is each row's PSU."""
 
-    def __init__(
-        self,
-        scheme: Jackknife,
-        unit: Array,
-        weights: Array,
-        summands: Summands,
-        width: int,
-        total: Callable[[Array, Array], Array] | None = None,
-    ) -> None:
-        self._scheme, self._unit, self._weights = scheme, unit, weights
-        self._summands, self._width, self._group_total = summands, width, total
+    def __init__(self, scheme: Jackknife, unit: Array, weights: Array, sums: RowSums) -> None:
+        self._scheme, self._unit, self._weights, self._sums = scheme, unit, weights, sums
         self._order = np.argsort(unit, kind="stable")
         self._starts = np.searchsorted(unit[self._order], np.arange(len(scheme.stage.stratum) + 1))
         stratum = scheme.stage.stratum[unit]
@@ -55,28 +46,28 @@ class _ReplicateSums:
 
     def _by_group(self, rows: Array, groups: Array, count: int) -> Matrix:
         """Sums by sorted ``groups``; dense or sparse as the summands are."""
-        empty = self._summands(rows[:0])
+        empty = self._sums.summands(rows[:0])
         if sparse.issparse(empty) and len(rows):
             pieces = [(low, sparse.coo_array(piece)) for low, piece in self._pieces(rows, groups)]
             entries = [(piece.data, piece.row + low, piece.col) for low, piece in pieces]
             values, row, column = (np.concatenate(parts) for parts in zip(*entries, strict=True))
             return sparse.csr_array((values, (row, column)), shape=(count, empty.shape[1]))
         sums = np.zeros((count, empty.shape[1]))
-        if self._group_total is None:
+        if self._sums.total is None:
             for low, piece in self._pieces(rows, groups):
                 sums[low : low + len(piece)] += piece
             return sums
         for group, members in enumerate(np.split(rows, np.searchsorted(groups, np.arange(1, count)))):
             if len(members):
-                sums[group] = self._group_total(members, self._weights[members])
+                sums[group] = self._sums.total(members, self._weights[members])
         return sums
 
     def _pieces(self, rows: Array, groups: Array) -> Iterator[tuple[int, Matrix]]:
         """For each chunk of the rows, its first group, and its sums in that group and the following ones."""
-        for part in chunks(len(rows), self._width):
+        for part in chunks(len(rows), self._sums.width):
             low, high = groups[part][0], groups[part][-1] + 1
             members = spread(groups[part] - low, high - low, self._weights[rows[part]])
-            yield low, members.T @ self._summands(rows[part])
+            yield low, members.T @ self._sums.summands(rows[part])
 
     def __call__(self, which: slice) -> Array:
         """The sample's sums, with the deleted PSU's left out and those of its peers raised by the boost."""
@@ -106,14 +97,12 @@ def replicates(
         if isinstance(step, Take):
             unit, bases = unit[step.parent], {key: basis[step.parent] for key, basis in bases.items()}
         elif isinstance(step, ImputedOutcome):
-            fit = _ReplicateSums(scheme, unit, step.imputation.entering, step.summands, step.width)
+            fit = _ReplicateSums(scheme, unit, step.imputation.entering, RowSums(step.summands, step.width))
             fits.append((step, fit))
             bases[step.key] = step.shift_basis
-    main = _ReplicateSums(scheme, unit, weights, sums.summands, sums.width, sums.total)
-    moves = {
-        key: _ReplicateSums(scheme, unit, weights, _products(sums.slopes[key], basis), sums.width)
-        for key, basis in bases.items()
-    }
+    main = _ReplicateSums(scheme, unit, weights, sums)
+    products = {key: RowSums(_products(sums.slopes[key], basis), sums.width) for key, basis in bases.items()}
+    moves = {key: _ReplicateSums(scheme, unit, weights, own) for key, own in products.items()}
     widest = max(part.size for part in (main, *moves.values(), *(fit for _, fit in fits)))
     size = max(CHUNK_CELLS // max(widest, 1), 1)
     for start in range(0, len(scheme), size):
@@ -160,9 +149,8 @@ def domain_variances(chain: Chain, ratios: Statistic, blank: Array) -> Array:
     unit = stage.unit[chain.base_rows(np.arange(len(ratios.weights)))]
 
     # List each PSU with each estimate whose domain it is in, and then the pairs of stratum and estimate.
-    touched = sparse.coo_array(
-        spread(unit, n_psus).T @ ratios.members @ spread(ratios.group, ratios.members.shape[1]).T
-    )
+    by_domain = spread(unit, n_psus).T @ ratios.members
+    touched = sparse.coo_array(by_domain @ spread(ratios.group, ratios.members.shape[1]).T)
     psu, estimate = touched.row[rscale[touched.row] > 0], touched.col[rscale[touched.row] > 0]
     stratum = stage.stratum[psu]
     pairs, pair = np.unique(stratum.astype(np.int64) * count + estimate, return_inverse=True)

@@ -5,7 +5,7 @@ each PSU's score variance and Jacobian for any kind of statistic, and `_Satterth
 under Degrees of freedom, in Methods.
 """
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -44,11 +44,7 @@ def effective_df(
 
 
 def few_psus_note(
-    chain: Chain,
-    statistic: Statistic,
-    options: CovOptions,
-    labels: Sequence[Hashable],
-    matrix: Matrix | None = None,
+    chain: Chain, statistic: Statistic, options: CovOptions, labels: list[Hashable], matrix: Array | None
 ) -> list[str]:
     """A line for a summary if a few PSUs dominate an estimate and the intervals do not allow for it."""
     if chain.structure is None or options.df not in ("design", "residual"):
@@ -222,9 +218,8 @@ class _RowsInPsus:
         products, counts = (dense(scale_rows(x, size[rows]).T @ x) for x in (parts, members))
         entries = members.tocoo()
         places = self.psu[rows][entries.row].astype(np.int64) * q + entries.col
-        by_psu = sparse.csr_array(
-            (self.weights[rows][entries.row] ** 2, (places, entries.row)), (self.count * q, len(rows))
-        )
+        squares = self.weights[rows][entries.row] ** 2
+        by_psu = sparse.csr_array((squares, (places, entries.row)), (self.count * q, len(rows)))
         variances = dense(by_psu @ members).reshape(-1, q, q) * divide(products, counts)
         moments = PsuMoments(variances, shares[:, :, None] * np.eye(q))
         return _Satterthwaite(self.terms, moments, np.eye(q)[None], self.jackknife)(np.ones((1, q))).item()
@@ -272,9 +267,8 @@ class _PsuTerms:
         own = self.multiplier[psu]
         rest = np.bincount(self.stratum, self.multiplier)[original] - np.bincount(stratum, own)
         rest = np.where(np.bincount(stratum) < self.size[original], np.maximum(rest, 0.0), 0.0)
-        return _PsuTerms(
-            np.append(own, rest), np.append(stratum, np.arange(len(keys))), self.size[original], owner
-        )
+        stratum = np.append(stratum, np.arange(len(keys)))
+        return _PsuTerms(np.append(own, rest), stratum, self.size[original], owner)
 
 
 class _Satterthwaite:

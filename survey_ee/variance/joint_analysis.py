@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import block_diag
 
-from survey_ee._arrays import Array, divide, is_constant_within
+from survey_ee._arrays import Array, consecutive_slices, divide, is_constant_within
 from survey_ee._errors import SurveyError, collected_notes
 from survey_ee._limits import MAX_COMBINED, too_large
 from survey_ee.data.equality import is_same, same_values
@@ -27,7 +27,7 @@ from survey_ee.steps.influence import Influence
 from survey_ee.variance import replication
 from survey_ee.variance import reverse_approach as reverse
 from survey_ee.variance.added_components import census_chain, cluster_squares, independent_subjects
-from survey_ee.variance.analysis import Analysis, decomposition, mapped_cov
+from survey_ee.variance.analysis import Analysis, decomposition
 from survey_ee.variance.second_phase import SecondPhase, second_phases
 
 
@@ -93,6 +93,7 @@ class JointAnalysis:
     """Several analyses' estimates, end to end. Each keeps the covariance that it has by itself.
 
     So only the blocks between different analyses are computed here, and only those above the diagonal.
+    An estimate without a variance has NaN in its own block alone, so read the matrices with `mapped_cov`.
 
     Attributes
     ----------
@@ -101,9 +102,9 @@ class JointAnalysis:
 
     def __init__(self, analyses: Sequence[Analysis]) -> None:
         self.analyses = analyses
-        ends = np.cumsum([len(one.blank) for one in analyses])
-        require_combinable(ends[-1])
-        self._places = [slice(end - len(one.blank), end) for one, end in zip(analyses, ends, strict=True)]
+        sizes = [len(one.blank) for one in analyses]
+        require_combinable(sum(sizes))
+        self._places = consecutive_slices(sizes)
         self._known = [k for k, one in enumerate(analyses) if not one.blank.all()]  # those with a variance
         self._kinds = list(dict.fromkeys(kind for one in analyses for kind in one.chain.kinds))
         transforms = [(one.statistic.transform, len(one.blank)) for one in analyses]
@@ -116,13 +117,13 @@ class JointAnalysis:
 
     @cached_property
     def components(self) -> dict[str, Array]:
-        """As `Analysis.components`, on the scale of the estimates."""
+        """As `Analysis.components`, on the scale of the estimates, but without the ``total``."""
         between = decomposition(self._kinds, self._accounting_for, self._by_method, self._added)
         own, parts = [one.components for one in self.analyses], {}
         for name in dict.fromkeys([*between, *(name for one in own for name in one if name != "total")]):
             cov = self.transform @ between.get(name, self._zeros()) @ self.transform.T
             parts[name] = self._completed(cov, [one.get(name, 0 * one["total"]) for one in own])
-        return {**parts, "total": mapped_cov(self.transform, self.working_cov)}
+        return parts
 
     def _zeros(self) -> Array:
         return np.zeros(self.transform.shape)
@@ -132,8 +133,6 @@ class JointAnalysis:
         cov = between + between.T
         for place, block in zip(self._places, own, strict=True):
             cov[place, place] = block
-        blank = np.isnan(np.diag(cov))
-        cov[blank], cov[:, blank] = np.nan, np.nan
         return cov
 
     @cached_property

@@ -35,6 +35,18 @@ class CovOptions:
         """Whether the variance comes from replicates, and not from linearization."""
         return self.cov_type in ("replicate", "jackknife_rao_shao")
 
+    @property
+    def description(self) -> str:
+        """The variance method, as a summary states it."""
+        words = [_DESCRIPTIONS[self.cov_type]]
+        if self.one_step:
+            words.append("one-step")
+        if self.drop_replicates:
+            words.append("dropping any that fail")
+        if self.cov_type == "pgee_hotdeck":
+            words.append(self.variant)
+        return f"{self.cov_type} ({', '.join(words)})"
+
     def is_jackknife(self, chain: Chain) -> bool:
         """Whether the variance deletes one PSU at a time, by its own name or as the design's replicates."""
         if self.cov_type == "replicate":
@@ -132,15 +144,3 @@ def _read_df(df: DegreesOfFreedom) -> DegreesOfFreedom:
         )
     number = float(df)
     return int(number) if number.is_integer() else number
-
-
-def method_text(options: CovOptions) -> str:
-    """The description of a variance method in a summary."""
-    words = [_DESCRIPTIONS[options.cov_type]]
-    if options.one_step:
-        words.append("one-step")
-    if options.drop_replicates:
-        words.append("dropping any that fail")
-    if options.cov_type == "pgee_hotdeck":
-        words.append(options.variant)
-    return ", ".join(words)

@@ -177,9 +177,8 @@ def response_terms(chain: Chain, statistic: Statistic, small_strata: bool = True
                 centring = responses.centring_factor(step.entering, step.classes)
                 contribution = contribution.scaled(np.sqrt(centring))
             name = "subsample" if step.kind == "subsample" else "response"
-            yield ResponseTerm(
-                name, responses, contribution.scaled(propensity_factor), step.entering / propensity_factor
-            )
+            weights = step.entering / propensity_factor
+            yield ResponseTerm(name, responses, contribution.scaled(propensity_factor), weights)
 
 
 def unit_nonresponse(
@@ -240,9 +239,8 @@ class ImputedItem:
     def deviation(self) -> Array:
         """Each row's standard deviation under the imputation model, sigma / sqrt(kappa)."""
         step, classes = self.step, self.step.classes
-        variance = divide(
-            classes.sums(step.entering * self.e**2), classes.sums(step.entering * step.observed * step.spread)
-        )
+        squares = classes.sums(step.entering * self.e**2)
+        variance = divide(squares, classes.sums(step.entering * step.observed * step.spread))
         return np.sqrt(np.abs(classes.to_rows(variance) * step.spread))
 
 
@@ -292,12 +290,9 @@ def imputed_items(chain: Chain, statistic: Statistic) -> list[list[ImputedItem]]
     levels: list[list[ImputedItem]] = [[]]
     for step, adjoint, weights in _backward(chain, statistic):
         if isinstance(step, ImputedOutcome):
-            origin, propensity_factor = _rows_at(chain, step, len(weights))
-            levels[-1].append(
-                ImputedItem(
-                    step, adjoint.slopes[step.key], weights / propensity_factor, origin, propensity_factor
-                )
-            )
+            origin, factor = _rows_at(chain, step, len(weights))
+            item = ImputedItem(step, adjoint.slopes[step.key], weights / factor, origin, factor)
+            levels[-1].append(item)
         elif isinstance(step, Take):
             levels.append([])
     return list(filter(None, levels))
