@@ -5,6 +5,7 @@ import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
 import survey_ee as se
+from tests.design.samples import clustered
 from tests.effects.cases import DESIGN, FRAME, fit
 
 
@@ -58,3 +59,14 @@ def test_terms_that_cannot_form_a_line_have_no_test_of_one(terms):
     wider = fit(f"full ~ x + {terms}", sm.families.Gaussian())
     test = wider.dose_response("x", reference=3).nonlinearity
     assert_allclose(test.statistic, test.df_num * wider.f_test(terms).fvalue, rtol=1e-5)
+
+
+def test_curves_pooled_by_hand_have_the_tests_of_the_pooled_fit():
+    frame = FRAME.assign(full=FRAME["full"].where(FRAME["id"] % 5 > 0))
+    design = clustered(frame).impute_multiple("full", predictors="x", m=4, seed=1)
+    pooled = se.glm("full ~ x + I(x ** 2)", design=design).fit()
+    curve, *each = (one.dose_response("x", reference=2, at=[1, 4]) for one in [pooled, *pooled.fits])
+    by_hand = se.pool(each)
+    assert_allclose(by_hand.bse, curve.bse)
+    assert_allclose(by_hand.overall.statistic, curve.overall.statistic)
+    assert_allclose(by_hand.nonlinearity.pvalue, curve.nonlinearity.pvalue)

@@ -142,3 +142,36 @@ def test_a_function_that_fails_on_loading_leaves_the_numbers(tmp_path):
 def test_an_equation_says_what_needs_a_formula(call):
     with pytest.raises(se.SurveyError, match="needs a model made from a formula, and SurveyEE has none"):
         call(MODELS["custom"]().fit())
+
+
+@each_model
+def test_a_model_can_be_pickled_before_it_is_fitted(name):
+    model = MODELS[name]()
+    assert_allclose(pickle.loads(pickle.dumps(model)).fit().bse, model.fit().bse)
+
+
+@pytest.mark.parametrize("custom", [False, True])
+def test_the_models_of_completed_files_can_be_pickled(custom):
+    design = DESIGN.impute_multiple("y", predictors="x", m=3, seed=1)
+    if custom:
+        model = se.SurveyEE(regression("y"), design, start_params=[0, 0])
+    else:
+        model = se.glm("y ~ x", subset="y > y.min()", design=design)
+    loaded, fit = pickle.loads(pickle.dumps(model)).fit(), model.fit()
+    assert loaded.converged
+    pd.testing.assert_frame_equal(loaded.summary_frame(), fit.summary_frame())
+
+
+@pytest.mark.parametrize("df", ["design", "effective"])
+def test_predictions_of_a_line_have_the_variance_of_its_coefficients(df):
+    fit = se.ivreg("full ~ x", instruments="~ I(x + z)", design=DESIGN).fit(cov_kwds={"df": df})
+    predicted = fit.get_prediction({"x": [0.0, 1.0]})
+    assert_allclose(predicted.df.iloc[0], fit.df["Intercept"])
+    assert_allclose(predicted.variance_decomposition()["total"], predicted.bse**2)
+    assert_allclose(predicted.contrasts().summary_frame(), fit.summary_frame().loc[["x"]], rtol=1e-6)
+
+
+def test_a_multinomial_model_has_a_linear_prediction_for_each_other_level():
+    fit = MODELS["mnlogit"]().fit()
+    risks = fit.predict().to_numpy()
+    assert_allclose(fit.predict(which="linear"), np.log(risks[:, 1:] / risks[:, :1]))
