@@ -48,7 +48,7 @@ def _crude_variables(spec: RegressionSpec) -> list[frozenset[str]]:
 
 
 def _with_only(results: Any, variables: frozenset[str]) -> Any:
-    spec, record = _spec(results, "crude"), fit_of(unwrapped(results)).record
+    spec, record = _spec(results, "crude"), fit_of(results).record
     with collected_notes():  # the whole model has given them
         model = model_of(spec.with_only(lambda column: _variables_of(column) in (frozenset(), variables)))
     return model.fit(cov_type=record["cov_type"], cov_kwds=record["cov_kwds"])

@@ -31,7 +31,6 @@ from survey_ee._types import CovKwds
 from survey_ee._wide_matrix import join_columns
 from survey_ee.design.base import Design, file_of
 from survey_ee.design.designs import from_recipe, recipe_of
-from survey_ee.design.file import SurveyFile
 from survey_ee.effects.interface import AnalysedRows, Description, EffectScale, Record
 from survey_ee.effects.prediction import LinkPrediction, OtherPredictor, Prediction
 from survey_ee.effects.variables import TermVariables
@@ -257,16 +256,36 @@ class RegressionSpec(ModelSpec):
         return facts | description["facts"] | {"Degrees of freedom": f"{record['df']:,}"}
 
     def describe(self, analysis: Analysis, df: float) -> Description:
-        file, sample = file_of(self.require_data()), self.sample
-        facts = notes.analysis_facts(analysis, df)
-        remarks = [f"Variance: {facts.pop('Variance')}.", *notes.step_notes(file)]
-        remarks += imputation_notes(file, sample, sample.data.exog, sample.coding.term_columns)
+        sample, facts = self.sample, notes.analysis_facts(analysis, df)
+        remarks = [f"Variance: {facts.pop('Variance')}."]
+        remarks += self.design_notes(sample.data.exog, sample.coding.term_columns)
         remarks += sample.notes + reference_notes(sample.coding)
         for coded in self.with_other_terms.coding.factors.values():
             for knots in coded.factor.knots:  # readers need them to reproduce the curve
                 remarks.append(f"Knots of {coded.name()}: {', '.join(distinct_numbers(knots))}.")
         shown = {name: text for name, text in facts.items() if name in ("Strata", "PSUs", "Replicates")}
         return {"facts": shown, "notes": remarks}
+
+    def design_notes(self, exog: Array, terms: dict[str, Array]) -> list[str]:
+        """Notes on the design's steps, an imputed response, and the ``terms`` that this may attenuate."""
+        file, sample = file_of(self.require_data()), self.sample
+        remarks = notes.step_notes(file)
+        if not sample.outcomes:
+            return remarks
+        imputed, rows = file.imputed[sample.outcomes[0].imputation.variable], sample.rows[sample.shown]
+        remarks.append(notes.share_imputed(file, imputed, rows))
+        if sample.outcomes[0].bias_adjust:
+            remarks.append(notes.BIAS_ADJUSTED)
+        elif imputed.mask[rows].any():
+            remarks += notes.subset_notes(file, imputed, rows)
+            # A term is spanned if a combination of its columns with unrelated coefficients is.
+            mixture = np.zeros((exog.shape[1], len(terms)))
+            for column, positions in zip(mixture.T, terms.values(), strict=True):
+                column[positions] = np.sqrt(np.arange(len(positions)) + np.pi)
+            ignored = notes.ignored_columns(imputed, rows, (exog @ mixture)[sample.shown])
+            if names := list(compress(terms, ignored)):
+                remarks.append(notes.attenuation(imputed, names, "those coefficients"))
+        return remarks
 
     # Variants of the model. Each keeps its knots and centring.
 
@@ -416,25 +435,3 @@ def reference_notes(coding: Coding, prefix: str = "") -> list[str]:
     levels = coding.references()
     named = "; ".join(f"{prefix}{factor} = {preview([level])}" for factor, level in levels.items())
     return [f"Reference level{'s' * (len(levels) > 1)}: {named}."] if levels else []
-
-
-def imputation_notes(
-    file: SurveyFile, sample: AnalysedRows, exog: Array, terms: dict[str, Array]
-) -> list[str]:
-    """Notes on how much of the response is imputed, and on the ``terms`` that this may attenuate."""
-    if not sample.outcomes:
-        return []
-    imputed, rows = file.imputed[sample.outcomes[0].imputation.variable], sample.rows[sample.shown]
-    remarks = [notes.share_imputed(file, imputed, rows)]
-    if sample.outcomes[0].bias_adjust:
-        remarks.append(notes.BIAS_ADJUSTED)
-    elif imputed.mask[rows].any():
-        remarks += notes.subset_notes(file, imputed, rows)
-        # A term is spanned if a combination of its columns with unrelated coefficients is.
-        mixture = np.zeros((exog.shape[1], len(terms)))
-        for column, positions in zip(mixture.T, terms.values(), strict=True):
-            column[positions] = np.sqrt(np.arange(len(positions)) + np.pi)
-        ignored = notes.ignored_columns(imputed, rows, (exog @ mixture)[sample.shown])
-        if names := list(compress(terms, ignored)):
-            remarks.append(notes.attenuation(imputed, names, "those coefficients"))
-    return remarks

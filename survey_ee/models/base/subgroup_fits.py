@@ -26,7 +26,6 @@ from survey_ee._progress import with_progress
 from survey_ee._wide_matrix import join_columns, take_columns
 from survey_ee.data.frames import as_list
 from survey_ee.data.groups import drop_unused, factorize, in_order
-from survey_ee.design.base import file_of
 from survey_ee.design.chain import informed_by_one_psu
 from survey_ee.effects.interface import AnalysedRows
 from survey_ee.effects.subgroups import OVERALL, Subgroups
@@ -35,9 +34,8 @@ from survey_ee.equations.equation import Equation
 from survey_ee.equations.glm import Regression
 from survey_ee.inference.combinations import Inference, KnownVariance, Meaning
 from survey_ee.inference.estimates import Coefficients, as_result
-from survey_ee.inference.notes import step_notes
 from survey_ee.models.base.fit import Fit
-from survey_ee.models.base.regression import RegressionSpec, imputation_notes
+from survey_ee.models.base.regression import RegressionSpec
 from survey_ee.models.rows.thin_cells import THIN, thin_cells
 from survey_ee.variance.analysis import Analysis
 
@@ -260,7 +258,8 @@ class _InteractionModel:
 def _start(fit: Fit[RegressionSpec], equation: Equation, origins: list[str | None]) -> Array | None:
     """The fit's solution as a point of the larger model, in which every level has the overall effect.
 
-    None unless the larger model has all the fit's columns, and one parameter for each column.
+    Starting there saves up to a fifth of the time. It is None unless the larger model has all the fit's
+    columns, and one parameter for each column.
     """
     names, params = fit.spec.coding.names, fit.estimate.value
     nested = set(origins) - {None} == set(names) and len(params) == len(names)
@@ -294,8 +293,8 @@ def _solved(
 
 def _notes(spec: RegressionSpec, data: Regression, first: int, term: str) -> list[str]:
     """The notes for a fit of the model's rows to other columns, of which ``term`` starts at ``first``."""
-    file, sample, columns = file_of(spec.require_data()), spec.sample, np.arange(len(data.names) - first)
-    notes = step_notes(file) + imputation_notes(file, sample, data.exog[:, first:], {term: columns})
+    sample, effects = spec.sample, data.exog[:, first:]
+    notes = spec.design_notes(effects, {term: np.arange(effects.shape[1])})
     warned = any(note.startswith(THIN) for note in sample.notes)
     if not warned and (thin := thin_cells(replace(sample, data=data), {})):
         warn(thin, SurveyWarning)
