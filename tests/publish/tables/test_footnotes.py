@@ -321,3 +321,9 @@ def test_attrs_that_are_no_labels_are_not_used(other):
     frame = SCHOOLS.copy()
     frame.attrs = {"labels": other}
     assert "Mean of api00" in str(se.table(se.mean("api00", se.SurveyDesign(frame))))
+
+
+def test_consecutive_subsets_share_a_sentence():
+    design = DESIGN.subset("stype.isin(['E', 'H'])").subset("flag")
+    sentence = "Restricted to those for whom School type is E or H, then to those for whom flag is true."
+    assert sentence in se.table(se.mean("api00", design)).notes

@@ -214,3 +214,10 @@ def test_joint_tests_of_pooled_and_multinomial_models(design):
     fit = se.mnlogit("band ~ stype", design=design).fit()
     joint = se.regression_table(fit, joint=True).frame["joint_pvalue"].dropna()
     assert_allclose(joint, np.repeat([adjusted_wald(fit, [1, 2]), adjusted_wald(fit, [4, 5])], 2))
+
+
+def test_coefficients_with_their_standard_errors(logit):
+    cells = se.regression_table(logit, spread="se", digits=4).formatted["Coefficient (SE)"]
+    assert cells["meals"] == f"{logit.params['meals']:.4f} ({logit.bse['meals']:.4f})"
+    by_default = se.regression_table(logit, spread="se").formatted["Coefficient (SE)"]
+    assert by_default["meals"] == f"{logit.params['meals']:.3f} ({logit.bse['meals']:.3f})"

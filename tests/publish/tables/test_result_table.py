@@ -124,3 +124,14 @@ def test_contrasts_within_a_responses_levels_are_named_too(design):
     assert list(se.table(contrasts, labels=labels).formatted.index) == ["Award vs None", "E", "H", "M"]
     ticks = contrasts.plot_coefficients(labels=labels).axes[0].get_yticklabels()
     assert "Award vs None" in ticks[0].get_text()
+
+
+@pytest.mark.parametrize("option", [{"spread": "se"}, {"nchs": True}, {"exponentiate": True}])
+def test_a_frame_refuses_the_options_of_results(option):
+    with pytest.raises(se.SurveyError, match=f"^{next(iter(option))} is for"):
+        se.table(pd.DataFrame({"x": [0.1, 0.2]}), **option)
+
+
+def test_one_stacked_breakdown_has_its_levels_as_rows(design):
+    cells = se.table([se.mean("api00", design, by="stype")], stack=True).formatted
+    assert list(cells.index) == ["stype", "E", "H", "M"]

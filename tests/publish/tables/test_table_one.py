@@ -171,3 +171,17 @@ def test_footnotes_keep_a_caveat_without_its_code(design):
         table = se.table_one(imputed.assign(many=lambda f: f["ell"] > 20), "api00", by="many")
     assert table.notes[-1].endswith("leave out that part of the imputation variance.")
     assert "bias_adjust" not in str(se.quantile("ell", imputed, q=0.5, by="stype"))
+
+
+def test_a_mean_is_shown_with_the_interval_of_mean(design):
+    table = se.table_one(design, "api00", by="stype", spread="ci", alpha=0.1, digits=2)
+    means = [se.mean("api00", design), se.mean("api00", design, by="stype")]
+    numbers = np.vstack([np.column_stack([one.params, one.conf_int(0.1)]) for one in means])
+    expected = [f"{mean:.2f} ({low:.2f}, {high:.2f})" for mean, low, high in numbers]
+    assert table.formatted.loc["api00, mean (90% CI)"].tolist()[:4] == expected
+
+
+def test_dates_are_refused(schools):
+    design = se.SurveyDesign(schools.assign(day=pd.date_range("2020-01-01", periods=200)), weights="pw")
+    with pytest.raises(se.SurveyError, match="'day' holds dates or durations"):
+        se.table_one(design, "day")
