@@ -237,7 +237,6 @@ def _missing_rates(missing: float | Sequence[float]) -> Array:
     )
 
 
-@cache
 def _linear_predictor(response: str) -> Array:
     """Profiles by waves."""
     children = population()

@@ -110,7 +110,7 @@ class SurveyFacts:
     year_columns, parse_year : where the year is, and how to read one of its values
     derive_years : finds the years in other columns, and is tried first
     first_year, too_early : the first year with this design, and what to do about earlier ones
-    strata_within : what the strata are crossed with, because their codes recur: "year" or "country"
+    country, strata_by_year : the strata are crossed with the country or the year, since their codes recur
     where_to_find : advice for a frame without strata or PSUs
     totals : why totals are not population counts, if they are not
     """
@@ -128,7 +128,7 @@ class SurveyFacts:
     first_year: int = 0
     too_early: str = ""
     country: Sequence[str] = ()
-    strata_within: str | None = None
+    strata_by_year: bool = False
     where_to_find: str = "Keep it when you read the file."
     totals: str | None = None
 
@@ -169,14 +169,13 @@ def _years_of(survey: SurveyFacts, frame: pd.DataFrame) -> Array | None:
         return derived
     if (name := find_column(frame, *survey.year_columns)) is None:
         return None
-    values = frame[name]
-    codes, distinct = pd.factorize(plain(values))
-    require(codes >= 0, values.index, f"{values.name!r} is missing", "Every row needs its year.")
+    codes, distinct = pd.factorize(plain(frame[name]))
+    require(codes >= 0, frame.index, f"{name!r} is missing", "Every row needs its year.")
     texts = [one.decode() if isinstance(one, bytes) else level_text(one) for one in distinct]
     years = [survey.parse_year(text) for text in texts]
     if unread := [text for text, year in zip(texts, years, strict=True) if year is None]:
         raise SurveyError(
-            f"{values.name!r} should give the survey's year, but holds {preview(unread)}. Recode it, or "
+            f"{name!r} should give the survey's year, but holds {preview(unread)}. Recode it, or "
             "rename it if it is something else."
         )
     return np.array(years)[codes]
@@ -308,9 +307,9 @@ class DesignDraft:
         survey = self.survey
         strata = self.design_column(self.plan.strata or survey.strata, "strata")
         psu = self.design_column(self.plan.psu or survey.psu, "PSUs")
-        if survey.strata_within == "year" and self.pooled:
+        if survey.strata_by_year and self.pooled:
             strata = self._crossed(strata, "year", self.years)
-        elif survey.strata_within == "country" and (country := self._countries()):
+        elif country := self._countries():
             strata = self._crossed(strata, "country", pd.factorize(self.frame[country], sort=True)[0] + 1)
         elif self.pooled:
             self.notes.append("The codes of strata and PSUs are kept as they are across the years.")
@@ -345,7 +344,7 @@ class DesignDraft:
         self, by_weight: Mapping[str, Sequence[str]], method: ReplicateMethod, rho: float | None = None
     ) -> ReplicateDesign:
         """The design with the file's replicates. ``by_weight`` has what their names may start with."""
-        survey, count = self.survey.name, _REPLICATES
+        survey = self.survey.name
         if (prefixes := by_weight.get(plain_name(self.weight))) is None:
             raise SurveyError(
                 f"{survey}'s replicates belong to {' or '.join(by_weight)}, not to "
@@ -357,12 +356,12 @@ class DesignDraft:
                 f"The frame has both {present[0]}1 and {present[1]}1, which are from different years. There "
                 f"is no rule for pooling several years of {survey}. {self.survey.no_pooling}"
             )
-        wanted = [f"{(present or prefixes)[0]}{number}" for number in range(1, count + 1)]
+        wanted = [f"{(present or prefixes)[0]}{number}" for number in range(1, _REPLICATES + 1)]
         names = [find_column(self.frame, name) for name in wanted]
         if absent := [name for name, found in zip(wanted, names, strict=True) if found is None]:
             raise SurveyError(
-                f"{self.weight} needs its {count} replicate weights, {wanted[0]} to {wanted[-1]}, but there "
-                f"is no column {preview(absent, 3)}. Keep them all when you read the file."
+                f"{self.weight} needs its {_REPLICATES} replicate weights, {wanted[0]} to {wanted[-1]}, but "
+                f"there is no column {preview(absent, 3)}. Keep them all when you read the file."
             )
         kind = "successive differences" if rho is None else f"Fay's, with rho {rho}"
         self.notes.append(f"The replicates {names[0]} to {names[-1]} are {kind}.")

@@ -116,7 +116,6 @@ def ess(data: Frames, *, weight: str | None = None) -> SurveyDesign:
         no_pooling=f"{POOL_BY_HAND} {_STACK_COUNTRIES}",
         year_columns=["essround", "year"],
         country=["cntry"],
-        strata_within="country",
         where_to_find="Before round 9 it is in the separate sample design file: "
         "merge that on cntry and idno.",
         totals="anweight counts people in units of 10,000, and the other weights "

@@ -129,7 +129,7 @@ def brfss(data: Frames, *, weight: str | None = None) -> SurveyDesign:
         derive_years=rules.brfss_years,
         first_year=2011,
         too_early="Its sample and weighting changed then. Declare earlier years with se.SurveyDesign.",
-        strata_within="year",
+        strata_by_year=True,
     )
     return DesignDraft(survey, data, weight).with_strata()
 
