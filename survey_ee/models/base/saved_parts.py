@@ -37,9 +37,8 @@ def make_call(stored: Stored, memory: Mapping[str, object]) -> ModelArguments:
 def left_out_objects(coding: Coding, most: int) -> list[str]:
     """The names of the formula's objects that have over ``most`` values, and so may be respondents' data."""
     objects = {name: one for coded in coding.factors.values() for name, one in coded.factor.objects.items()}
-    return [
-        name for name, one in objects.items() if not _is_module_or_function(one) and count_values(one) > most
-    ]
+    values = {name: one for name, one in objects.items() if not _is_module_or_function(one)}
+    return [name for name, one in values.items() if count_values(one) > most]
 
 
 def _is_module_or_function(value: object) -> bool:

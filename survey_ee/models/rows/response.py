@@ -132,14 +132,8 @@ def read_mean(reader: RowReader) -> ResponseValues:
     coding = _coding(left, isinstance(call.family, families.Binomial))
     endog = coding.matrix(left.values, length=len(counted))
     trials = endog.sum(axis=1) if endog.shape[1] == 2 else None
-    response = ResponseValues(
-        response_name(left),
-        endog,
-        coding.names,
-        _proportion(endog),
-        trials=trials,
-        warning=_event_warning(left),
-    )
+    name, warning = response_name(left), _event_warning(left)
+    response = ResponseValues(name, endog, coding.names, _proportion(endog), trials=trials, warning=warning)
     if imputed := ImputedResponse.find(left, reader.file, reader.rows[counted], call.bias_adjust):
         outcome = imputed.follow(RESPONSE, _in_classes(imputed, coding), response.y[counted])
         response = replace(response, outcomes=[outcome])
