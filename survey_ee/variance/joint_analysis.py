@@ -173,7 +173,7 @@ def _method_covariance(analyses: Sequence[Analysis]) -> Array:
         cov = replication.joint_covariance([(a.chain, a.statistic, a.options) for a in analyses], active)
     else:
         influences = [one.chain.pullback(one.statistic.linearize()) for one in analyses]
-        cov = chain.sampling.variance(_side_by_side(influences), active)
+        cov = chain.sampling.variance(_join_columns(influences), active)
     if chain.structure is not None and chain.structure.lonely_psu == "average":
         # Each estimate borrows for the lonely strata that it is in, and the correlations stay.
         variances = np.concatenate([np.diag(one.by_method(False)) for one in analyses])
@@ -187,7 +187,7 @@ def _placed(influence: Influence, start: int, width: int) -> Influence:
     return influence.times(np.eye(influence.n_columns, width, start))
 
 
-def _side_by_side(influences: Sequence[Influence]) -> Influence:
+def _join_columns(influences: Sequence[Influence]) -> Influence:
     """The columns of several influences of the same rows, end to end."""
     *starts, width = np.cumsum([0, *(one.n_columns for one in influences)])
     return reduce(add, (_placed(one, start, width) for one, start in zip(influences, starts, strict=True)))
@@ -225,7 +225,7 @@ def _unit_nonresponse(first: Analysis, second: Analysis, small_strata: bool = Tr
         both = a.responses.eligible & b.responses.eligible
         if np.array_equal(a.responses.responded[both], b.responses.responded[both]):
             fewer = min(a, b, key=lambda term: np.count_nonzero(term.weights))
-            joint = replace(fewer, contribution=_side_by_side([a.contribution, b.contribution]))
+            joint = replace(fewer, contribution=_join_columns([a.contribution, b.contribution]))
             parts[a.name] = joint.variance(False)[:count, count:] + parts.get(a.name, 0.0)
     return parts
 
@@ -257,8 +257,8 @@ def _missed_waves(first: Analysis, second: Analysis) -> list[Array]:
         )
     adjoints = [one.statistic.linearize() for one in (first, second)]
     none = np.zeros(len(first.statistic.weights))
-    augmentation = _side_by_side([one.slopes.get(AUGMENTATION, one.g.scaled(none)) for one in adjoints])
-    adjoint = Adjoint(_side_by_side([one.g for one in adjoints]), {AUGMENTATION: augmentation})
+    augmentation = _join_columns([one.slopes.get(AUGMENTATION, one.g.scaled(none)) for one in adjoints])
+    adjoint = Adjoint(_join_columns([one.g for one in adjoints]), {AUGMENTATION: augmentation})
     joint = reverse.missed_waves(first.chain, adjoint, first.statistic.subjects)
     return [joint[: len(first.blank), len(first.blank) :]]
 
@@ -271,7 +271,7 @@ def _census(first: Analysis, second: Analysis) -> Array:
         lighter = np.where(np.abs(weight) < np.abs(other_weight), weight, other_weight)
         return influence.gram(divide(1.0, lighter), other)
     first, second = (replace(one, chain=census_chain(one.chain)) for one in (first, second))
-    influence = _side_by_side([one.chain.pullback(one.statistic.linearize()) for one in (first, second)])
+    influence = _join_columns([one.chain.pullback(one.statistic.linearize()) for one in (first, second)])
     squares = cluster_squares(first.chain.sampling, influence, False)
     count = len(first.blank)
     return squares[:count, count:] - sum(_unit_nonresponse(first, second, small_strata=False).values())
@@ -293,7 +293,7 @@ def _shared_second_phases(first: Analysis, second: Analysis) -> Array | float:
     options, count = first.options, len(first.blank)
 
     def term(ours: SecondPhase, theirs: SecondPhase) -> Array | float:
-        both = replace(ours, find_g=lambda: _side_by_side([ours.find_g(), theirs.find_g()]))
+        both = replace(ours, find_g=lambda: _join_columns([ours.find_g(), theirs.find_g()]))
         if options.is_replication:
             joint = both.replication_term(replication.scheme_of(first.chain, options, None), False)
         else:
