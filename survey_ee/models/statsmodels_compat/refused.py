@@ -83,7 +83,7 @@ class Refused:
         )
 
 
-def is_ours(cls: type, name: str) -> bool:
+def is_overridden(cls: type, name: str) -> bool:
     return next(base for base in cls.__mro__ if name in vars(base)).__module__.startswith("survey_ee")
 
 
@@ -92,7 +92,7 @@ def guarded(inherited: set[str], refused: dict[str, str]) -> Callable[[Class], C
 
     def guard(cls: Class) -> Class:
         for name in dir(cls):
-            if not name.startswith("_") and name not in inherited and not is_ours(cls, name):
+            if not name.startswith("_") and name not in inherited and not is_overridden(cls, name):
                 setattr(cls, name, Refused(name, refused.get(name, _UNREVIEWED)))
         return cls
 

@@ -53,7 +53,7 @@ def test_every_name_is_classed(pair, part):
         if isinstance(found, surface.Refused):
             good = name in refused
         elif hasattr(type(ours), name):
-            good = name in inherited or surface.is_ours(type(ours), name)
+            good = name in inherited or surface.is_overridden(type(ours), name)
         else:
             good = name in (attributes if hasattr(ours, name) else ABSENT).split()
         unclassed += [name] * (not good)
