@@ -24,7 +24,7 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 
-def _is_ours(value: object) -> bool:
+def _is_our_object(value: object) -> bool:
     """Whether a value is one of the package's objects, and consists of nothing but its attributes."""
     if isinstance(value, Exception | Enum | pd.DataFrame | type | dict | list | tuple | np.ndarray):
         return False
@@ -33,7 +33,7 @@ def _is_ours(value: object) -> bool:
 
 def _is_shared(value: object) -> bool:
     """Whether a worker's result may refer to the caller's copy of this value."""
-    return _is_ours(value) or isinstance(value, np.ndarray | pd.DataFrame | pd.Series)
+    return _is_our_object(value) or isinstance(value, np.ndarray | pd.DataFrame | pd.Series)
 
 
 def _set_attributes(value: object, attributes: dict[str, object]) -> None:
@@ -55,7 +55,7 @@ class _Sender(cloudpickle.CloudPickler):
         return self._numbers.get(id(value))
 
     def reducer_override(self, value: object) -> object:
-        if _is_ours(value):
+        if _is_our_object(value):
             return object.__new__, (type(value),), dict(vars(value)), None, None, _set_attributes
         return super().reducer_override(value) if (patsy := reduce_patsy(value)) is NotImplemented else patsy
 
