@@ -51,7 +51,7 @@ def few_psus_note(
         return []
     if chain.structure.first.pair_weights is not None:  # joint probabilities have no such remedy
         return []
-    if not isinstance(statistic, FunctionOfSums) and not isinstance(_source(statistic), Estimate):
+    if not isinstance(statistic, FunctionOfSums) and not isinstance(_underlying_fit(statistic), Estimate):
         return []  # squared influences are too noisy for an automatic note
     sample = _RowsInPsus(chain, statistic, True, MAX_NOTE_WORK)
     try:
@@ -78,7 +78,7 @@ def worth_a_note(effective: Array, design_df: Array | int) -> Array:
     return few if 2 * len(few) >= len(effective) or (effective[few] < _VERY_FEW).any() else few[:0]
 
 
-def _source(statistic: Statistic) -> Statistic:
+def _underlying_fit(statistic: Statistic) -> Statistic:
     """The fit whose coefficients the statistic is a function of, or else the statistic."""
     has_gradient = hasattr(type(statistic), "gradient") or "gradient" in vars(statistic)
     return statistic.fit if statistic.fit is not None and has_gradient else statistic
@@ -144,7 +144,7 @@ class _RowsInPsus:
         combinations = sparse.identity(count, format="csr") if matrix is None else matrix
         if statistic.transform is not None:
             combinations = combinations @ statistic.transform
-        if (source := _source(statistic)) is not statistic:
+        if (source := _underlying_fit(statistic)) is not statistic:
             combinations = combinations @ statistic.gradient  # type: ignore[attr-defined]
         if not isinstance(source, Estimate):
             return self._of_influence(sparse.csr_array(combinations))
