@@ -254,6 +254,5 @@ def read_seed(seed: Seed | np.random.SeedSequence) -> np.random.Generator:
     try:
         return np.random.default_rng(seed)
     except (TypeError, ValueError):
-        raise SurveyError(
-            f"seed must be a non-negative integer or a NumPy Generator, not {seed!r}."
-        ) from None
+        message = f"seed must be a non-negative integer or a NumPy Generator, not {seed!r}."
+        raise SurveyError(message) from None

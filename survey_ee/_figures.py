@@ -34,7 +34,6 @@ def new_figure(width: float, height: float) -> "Figure":
 
 
 def new_axes(width: float, height: float) -> "Axes":
-    """The axes of a `new_figure`."""
     return new_figure(width, height).add_subplot()
 
 

@@ -121,9 +121,8 @@ def missing_marks(labels: pd.Index) -> list[object]:
     texts = [_text(label).strip() for label in labels]
     if "+" in texts:  # then "-" is a test result
         return []
-    return [
-        label for label, text in zip(labels, texts, strict=True) if text and _MISSING_MARK.fullmatch(text)
-    ]
+    pairs = zip(labels, texts, strict=True)
+    return [label for label, text in pairs if text and _MISSING_MARK.fullmatch(text)]
 
 
 def check_not_numbers(labels: pd.Index, name: str, categorical: bool = False) -> None:

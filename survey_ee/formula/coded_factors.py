@@ -47,12 +47,10 @@ class CodedFactor:
             if numeric.width > 1 and factor.memory:
                 numeric.spans_constant = np.allclose(values.data.sum(axis=1)[values.known], 1.0, rtol=0)
             return numeric
-        _check_reference(factor, values)
-        levels = values.levels.tolist()
+        _check_reference(factor, values.contrast, values.levels)
+        levels, contrast = values.levels.tolist(), _contrast(values.contrast, values.levels)
         try:
-            coded = [
-                code_contrast_matrix(full, levels, _contrast(values), patsy.Treatment) for full in (0, 1)
-            ]
+            coded = [code_contrast_matrix(full, levels, contrast, patsy.Treatment) for full in (0, 1)]
             if len(coded[0].matrix) != len(levels):
                 raise patsy.PatsyError("its matrix has another number of rows")
         except patsy.PatsyError as error:
@@ -65,18 +63,18 @@ class CodedFactor:
     def values(self, table: pd.DataFrame) -> FactorValues:
         """The factor on new rows, coded by the levels of the fit."""
         values = self.factor.evaluate(table)
-        if self.levels is None and values.levels is not None and values.levels.inferred_type in _NUMBERS:
-            return FactorValues(np.append(values.levels.to_numpy(dtype=float), np.nan)[values.data, None])
-        if (values.levels is None) != (self.levels is None):
-            if self.levels is None:
+        if self.levels is None:
+            if values.levels is None:
+                return values
+            if values.levels.inferred_type not in _NUMBERS:
                 raise SurveyError(
                     f"{self.name()!r} was numeric in the fit, but is not in the new data. Convert it with "
                     "pandas.to_numeric."
                 )
+            return FactorValues(np.append(values.levels.to_numpy(dtype=float), np.nan)[values.data, None])
+        if values.levels is None:
             codes, seen = pd.factorize(values.data[:, 0])
             values = FactorValues(codes, pd.Index(seen))
-        if self.levels is None:
-            return values
         if unseen := values.unseen(self.levels):
             raise SurveyError(
                 f"{self.name()!r} has levels that the fit did not see: {preview(unseen)}. The fit's levels "
@@ -121,21 +119,20 @@ class CodedFactor:
         return patsy.ContrastMatrix(*self.contrasts[1])
 
 
-def _contrast(values: FactorValues) -> object:
+def _contrast(contrast: object, levels: pd.Index) -> object:
     """The contrast in ``C``, with a reference level that was typed as it prints replaced by that level."""
-    contrast = values.contrast
     for name in ("reference", "omit"):
-        if isinstance(given := getattr(contrast, name, None), str) and values.levels is not None:
-            contrast = object.__new__(type(contrast))  # patsy's contrasts refuse to be copied
-            vars(contrast).update(vars(values.contrast), **{name: as_level(given, values.levels)})
+        if isinstance(given := getattr(contrast, name, None), str):
+            copy = object.__new__(type(contrast))  # patsy's contrasts refuse to be copied
+            vars(copy).update(vars(contrast), **{name: as_level(given, levels)})
+            return copy
     return contrast
 
 
-def _check_reference(factor: Factor, values: FactorValues) -> None:
+def _check_reference(factor: Factor, contrast: object, levels: pd.Index) -> None:
     """patsy reads a whole number that is no level as a position, which would change the reference."""
-    named = getattr(values.contrast, "reference", getattr(values.contrast, "omit", None))
-    levels = values.levels
-    if not isinstance(named, Integral) or levels is None or levels.dtype.kind not in "iuf" or named in levels:
+    named = getattr(contrast, "reference", getattr(contrast, "omit", None))
+    if not isinstance(named, Integral) or levels.dtype.kind not in "iuf" or named in levels:
         return
     if named in list(factor.file_levels) or levels.min() < named < levels.max():
         refuse(

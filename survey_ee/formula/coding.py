@@ -18,7 +18,7 @@ from survey_ee._wide_matrix import WideMatrix
 from survey_ee.data.frames import as_frame
 from survey_ee.formula.coded_factors import PROTOTYPE, CodedFactor
 from survey_ee.formula.factors import Factor, FactorValues, known_rows
-from survey_ee.formula.matrix_columns import ColumnPart, MatrixColumn, TermBlock, wide_matrix
+from survey_ee.formula.matrix_columns import MatrixColumn, TermBlock, wide_matrix
 from survey_ee.formula.splines import unsaved_rcs
 from survey_ee.formula.term_names import find_name
 from survey_ee.formula.used_columns import resolve
@@ -57,9 +57,8 @@ class Coding:
     ) -> None:
         self.terms, self.factors = terms, factors
         termlist = [patsy.Term([factors[code] for code in term]) for term in terms]
-        self._info = patsy.design_matrix_builders([termlist], lambda: [PROTOTYPE], patsy.EvalEnvironment([]))[
-            0
-        ]
+        no_names = patsy.EvalEnvironment([])
+        self._info = patsy.design_matrix_builders([termlist], lambda: [PROTOTYPE], no_names)[0]
         every = self._info.column_names
         self.dropped = [find_name(name, every) for name in drop]
         for name in self.dropped:
@@ -105,7 +104,7 @@ class Coding:
     @cached_property
     def columns(self) -> list[MatrixColumn]:
         """What each column stands for, in the order of ``names``."""
-        every: list[tuple[str, tuple[ColumnPart, ...]]] = []
+        every = []
         for term, subterms in self._info.term_codings.items():
             for subterm in subterms:
                 parts = [factor.parts(subterm.contrast_matrices.get(factor)) for factor in subterm.factors]
@@ -193,10 +192,9 @@ class Coding:
         if not isinstance(matrix, WideMatrix):
             matrix[missing] = np.nan
             return matrix
-        marks = np.full(len(missing), np.nan), (missing, np.zeros_like(missing))
-        return replace(
-            matrix, indicators=matrix.indicators + sparse.csr_array(marks, matrix.indicators.shape)
-        )
+        first_column = missing, np.zeros_like(missing)
+        marks = sparse.csr_array((np.full(len(missing), np.nan), first_column), matrix.indicators.shape)
+        return replace(matrix, indicators=matrix.indicators + marks)
 
 
 class _KeptColumns:

@@ -45,18 +45,14 @@ def rows_where(
     except Exception as error:  # the user's code may fail in any way
         if unknown := re.match(r"name '(?:BACKTICK_QUOTED_STRING_)?(.*)' is not defined", str(error)):
             name = unknown[1]
-            hint = (
-                f"For your variable write @{name}."
-                if name in namespace
-                else no_such_column(name, frame.columns)
-            )
+            hint = no_such_column(name, frame.columns)
+            if name in namespace:
+                hint = f"For your variable write @{name}."
         else:
             columns = {str(name): table[name] for name in used}
             hint = advice_on_syntax(re.sub("`.*?`", "x", condition)) or advice_on_text(columns)
-        cause = str(error).rstrip(".")
-        raise SurveyError(
-            f"{what} cannot be evaluated: {cause}. {hint or 'It is read by DataFrame.query.'}"
-        ) from None
+        hint = hint or "It is read by DataFrame.query."
+        raise SurveyError(f"{what} cannot be evaluated: {str(error).rstrip('.')}. {hint}") from None
     for name in used if check else ():
         _check_spelling(condition, table[name])
     return as_mask(aligned(result, frame, "subset"), what), used

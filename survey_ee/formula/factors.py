@@ -52,9 +52,6 @@ class FactorValues:
     def known(self) -> Array:
         return np.asarray(~np.isnan(self.data).any(axis=1)) if self.levels is None else self.data >= 0
 
-    def take(self, rows: Array) -> "FactorValues":
-        return replace(self, data=self.data[rows], undefined=None)
-
     def recode(self, levels: pd.Index) -> "FactorValues":
         """The same rows as codes into other ``levels``; a level that those lack becomes missing."""
         assert self.levels is not None
@@ -98,7 +95,6 @@ class Factor:
         self.variables = tuple(name for name in self._names if name not in defined)
         self.by_row = True
         self.file_levels: Iterable[Hashable] = ()
-        self._is_checked = False  # advice is given once, and never for a factor that an earlier fit used
         self._is_evaluated = False
         self._has_final_knots = False
 
@@ -120,9 +116,10 @@ class Factor:
     def evaluate(self, table: pd.DataFrame) -> FactorValues:
         """The factor in each row, by the rule in `survey_ee.formula.evaluation.rule`."""
         columns = self._inputs(table)
-        first, advise = not self._is_evaluated, not self._is_checked
+        first = not self._is_evaluated
+        advise = first and not self._has_final_knots  # never for a factor that an earlier fit used
         self.variables = tuple(columns)
-        self._is_evaluated = self._is_checked = True
+        self._is_evaluated = True
         if (name := syntax.name_of(self._tree)) in columns:
             return _numbers_or_levels(plain(columns[name]), self.name)
         if advise:
@@ -134,9 +131,8 @@ class Factor:
         except Exception as error:
             cause = str(error) if isinstance(error, SurveyError) else f"{type(error).__name__}: {error}"
             advice = advice_on_error(error) or advice_on_text(columns)
-            raise SurveyError(
-                f"{self.name!r} in the formula cannot be evaluated. {cause} {advice}".strip()
-            ) from error
+            message = f"{self.name!r} in the formula cannot be evaluated. {cause} {advice}"
+            raise SurveyError(message.strip()) from error
         values = _numbers_or_levels(value, self.name)
         if advise and (lost := int((findings.hidden & ~values.known).sum())):
             warn(
@@ -181,7 +177,7 @@ class Factor:
         for name, attributes in memory.items():
             self._expression.transforms[name].__dict__.update(attributes)
         self._expression.learnt.update(memory)
-        self._is_checked = self._has_final_knots = True
+        self._has_final_knots = True
 
     @property
     def knots(self) -> list[Array]:
@@ -198,9 +194,8 @@ class Factor:
         if self._has_final_knots or not self.knots:
             return values
         if not rows.all():
-            value, _ = self._expression.evaluate(
-                self._inputs(table), table.index, realign=True, knot_rows=rows
-            )
+            columns = self._inputs(table)
+            value, _ = self._expression.evaluate(columns, table.index, realign=True, knot_rows=rows)
             values = replace(_numbers_or_levels(value, self.name), undefined=values.undefined)
         self._has_final_knots = True
         for knots in self.knots:

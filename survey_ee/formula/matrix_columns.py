@@ -44,8 +44,6 @@ class MatrixColumn:
 
 def indicated_levels(contrast: Array) -> Array | None:
     """The level that each column of a contrast matrix indicates, if all are indicators of one level."""
-    if not len(contrast.T):
-        return np.zeros(0, dtype=np.intp)
     levels = contrast.argmax(axis=0)
     ones = (contrast[levels, np.arange(len(levels))] == 1).all()
     return levels if ones and np.count_nonzero(contrast) == len(levels) == len(set(levels)) else None
@@ -85,9 +83,7 @@ class TermBlock:
                 offsets = (offsets[:, None] + steps[:, None]).reshape(-1, offsets.shape[1])
             else:
                 # Numbers, or any other contrast, multiply the values.
-                own = (
-                    column.T if contrast is None else np.ascontiguousarray(contrast.matrix.T).take(column, 1)
-                )
+                own = column.T if contrast is None else contrast.matrix.T.copy().take(column, axis=1)
                 shape = (offsets.shape[1] * width, own.shape[1])
                 values = own if values is None else (values[:, None] * own).reshape(shape)
                 offsets = (offsets[:, :, None] + steps).reshape(len(offsets), offsets.shape[1] * width)

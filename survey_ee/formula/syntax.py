@@ -60,9 +60,8 @@ def parse_expression(code: str) -> ast.expr:
     try:
         return parse_as_typed(code)
     except SyntaxError:
-        advice = advice_on_syntax(code) or (
-            f"Write a column with spaces or punctuation in its name as Q({code!r})."
-        )
+        quoting = f"Write a column with spaces or punctuation in its name as Q({code!r})."
+        advice = advice_on_syntax(code) or quoting
         raise SurveyError(f"{code!r} in the formula is not a Python expression. {advice}") from None
 
 

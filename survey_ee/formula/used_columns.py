@@ -63,7 +63,7 @@ def resolve(
     for code in codes:
         tree = syntax.match_spelling(syntax.parse_expression(code), columns, namespace)
         variables = syntax.free_names(tree, functions=False)
-        for name in syntax.names_in(code, columns, namespace):
+        for name in syntax.free_names(tree):
             if name in columns and name in variables:
                 used.append(name)
             elif name in namespace and (name in variables or callable(namespace[name])):

@@ -105,27 +105,19 @@ def loads(stored: bytes, python: str | None = None) -> Any:
 
 def dumps(content: object) -> bytes:
     """Pickle plain data. A cell of a frame can still hold anything, such as a member of a local enum."""
-    try:
-        _ByName(file := io.BytesIO(), PROTOCOL).dump(content)
-    except (pickle.PicklingError, AttributeError):
-        return Pickled(content).content
-    return file.getvalue()
+    return by_name(content) or Pickled(content).content
 
 
 def _reduce_pytz(value: object) -> object:
-    """Pickle pytz's time zones as the standard library's."""
-    if type(value) is datetime.datetime and (zone := _standard_zone(value.tzinfo)) is not None:
-        return value.astimezone(zone).__reduce_ex__(PROTOCOL)  # it notes which of two equal hours is meant
-    zone = _standard_zone(value)
-    return NotImplemented if zone is None else zone.__reduce__()
-
-
-def _standard_zone(zone: object) -> datetime.tzinfo | None:
-    """The standard library's equivalent of a pytz zone. None for anything else."""
+    """Pickle pytz's time zones, and times in them, as the standard library's."""
+    zone = value.tzinfo if type(value) is datetime.datetime else value
     if not isinstance(zone, datetime.tzinfo) or not type(zone).__module__.startswith("pytz"):
-        return None
+        return NotImplemented
     maker, arguments = cast(Any, zone).__reduce__()[:2]
-    return cast(Any, _WITHOUT_PYTZ[maker.__name__])(*arguments)
+    standard = cast(Any, _WITHOUT_PYTZ[maker.__name__])(*arguments)
+    if type(value) is datetime.datetime:
+        return value.astimezone(standard).__reduce_ex__(PROTOCOL)  # notes which of two equal hours is meant
+    return standard.__reduce__()
 
 
 def reduce_patsy(value: object) -> object:

@@ -70,3 +70,20 @@ def test_wide_factors_are_patsys(right):
     ours, rows = evaluated(right, frame), np.arange(0, 300, 2)
     expected = np.asarray(patsy.dmatrix(right, frame))[rows]
     assert_allclose(ours.coding().matrix(ours.values, rows), expected, atol=1e-13)
+
+
+def test_new_rows_may_hold_numbers_in_another_type():
+    coding = evaluated("0 + x", pd.DataFrame({"x": [0.5, 2.0]})).coding()
+    assert_allclose(coding.transform(pd.DataFrame({"x": [True, None, False]})).ravel(), [1, np.nan, 0])
+    with pytest.raises(se.SurveyError, match="was numeric in the fit"):
+        coding.transform(pd.DataFrame({"x": ["a", "b"]}))
+    coding = evaluated("x", pd.DataFrame({"x": pd.Categorical([1, 2, 3])})).coding()
+    assert_allclose(coding.transform(pd.DataFrame({"x": [3.0, 1.0]})), [[1, 0, 1], [1, 0, 0]])
+    with pytest.raises(se.SurveyError, match="levels that the fit did not see: 4"):
+        coding.transform(pd.DataFrame({"x": [3, 4]}))
+
+
+def test_a_factor_with_one_level_has_no_column():
+    coding = evaluated("C(g) + C(g):x", pd.DataFrame({"g": [1, 1], "x": [0.5, 2.0]})).coding()
+    assert [column.name for column in coding.columns] == ["Intercept", "C(g)[1]:x"]
+    assert_allclose(coding.transform(pd.DataFrame({"g": [1], "x": [3.0]})), [[1, 3]])

@@ -2,6 +2,7 @@
 
 import pytest
 
+from survey_ee.formula.syntax import column_in
 from survey_ee.formula.used_columns import columns_in_text, columns_named, main_variable
 
 COLUMNS = ["age", "my age", "log", "x", "it's", "आयु", 2020]
@@ -30,3 +31,8 @@ def test_any_whole_word_is_a_mention():
 def test_a_factor_s_settings_are_not_its_variable():
     codes = ["rcs(x, knots)", "x.fillna(z)", "C(Q('my age'))", "I(x + z)"]
     assert [main_variable(code) for code in codes] == ["x", "x", "my age", "I(x + z)"]
+
+
+def test_the_column_inside_c_and_q():
+    assert [column_in(code) for code in ("x", "C(x, Sum)", "C(Q('my age'))")] == ["x", "x", "my age"]
+    assert [column_in(code) for code in ("C(x > 1)", "I(x)", "Q('a') + Q('b')", "my age")] == [None] * 4

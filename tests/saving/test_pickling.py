@@ -1,6 +1,7 @@
 """Saved files open under other versions of Python and pandas."""
 
 import datetime
+import enum
 import inspect
 import pickle
 import sys
@@ -67,3 +68,10 @@ def test_the_time_zones_of_earlier_files_open_without_pytz():
 @pytest.mark.parametrize("name", [b"__nat_unpickle", b"_nat_unpickle"])
 def test_a_missing_time_opens_under_either_of_pandas_names(name):
     assert pickling.loads(b"cpandas._libs.tslibs.nattype\n" + name + b"\n(NtR.") is pd.NaT
+
+
+def test_a_cell_of_a_local_class_is_saved_with_its_code():
+    class Answer(enum.Enum):
+        YES = 1
+
+    assert pickling.loads(pickling.dumps([Answer.YES]), pickling.PYTHON)[0].name == "YES"

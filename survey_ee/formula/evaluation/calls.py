@@ -2,7 +2,6 @@
 
 import operator
 import re
-from collections.abc import Mapping
 from functools import reduce
 
 import numpy as np
@@ -49,16 +48,12 @@ _KEYWORDS_ABOUT_MISSING = {"fill_value", "na", "na_value", "dummy_na"}
 _LIBRARIES = ("builtins", "math", "numpy", "pandas", "patsy", "scipy")
 _MISSING_AS_TEXT = ["nan", "None", "<NA>", "NaT"]
 
+_Path = tuple[str, ...]  # from an owner to its method, such as ("str", "len")
+_Keys = tuple[int | str, ...]  # of some arguments: their positions or keywords
+
 
 def evaluate_call(
-    run: Run,
-    site: int,
-    owner: Value,
-    path: tuple[str, ...],
-    tables: tuple[int | str, ...],
-    /,
-    *args: Value,
-    **keywords: Value,
+    run: Run, site: int, owner: Value, path: _Path, tables: _Keys, /, *args: Value, **keywords: Value
 ) -> Value:
     """Call ``owner``, or its method at ``path``. The arguments at ``tables`` are lookup tables, not rows."""
     return _Call(run, site, owner, path, dict(enumerate(args)) | keywords).evaluate(tables)
@@ -74,7 +69,7 @@ class _Call:
     is_row_by_row : whether it certainly treats each row alone
     """
 
-    def __init__(self, run: Run, site: int, owner: Value, path: tuple[str, ...], given: Arguments) -> None:
+    def __init__(self, run: Run, site: int, owner: Value, path: _Path, given: Arguments) -> None:
         self.run, self.site, self.owner, self.path, self.given = run, site, owner, path, given
         self.function = reduce(getattr, path, owner)
         self.name = path[-1] if path else getattr(self.function, "__name__", "")
@@ -84,7 +79,7 @@ class _Call:
         is_known = self.name in _ROW_BY_ROW or isinstance(self.function, np.ufunc)
         self.is_row_by_row = is_known and not self.has_users_code
 
-    def evaluate(self, tables: tuple[int | str, ...]) -> Value:
+    def evaluate(self, tables: _Keys) -> Value:
         run, name = self.run, self.name
         args, keywords = split_arguments(self.given)
         if not self.is_method and not any(map(is_array, flattened([*self.given.values()]))):
@@ -124,7 +119,7 @@ class _Call:
         is_unknown = kind(result) == "b" and self.function is not isinstance
         return self.run.answer(self.site, result, np.array(True)) if is_unknown else result
 
-    def _prepare_inputs(self, tables: tuple[int | str, ...]) -> list[Value]:
+    def _prepare_inputs(self, tables: _Keys) -> list[Value]:
         """Give the owner and the arguments `standard` dtypes, and return those that have the data's rows."""
         run, keys = self.run, [key for key in self.given if key not in tables]
         makes_text = self._dtype is str or (isinstance(self._dtype, str) and self._dtype.startswith("str"))
@@ -193,14 +188,10 @@ class _Call:
         index = self.run.index
         if isinstance(result, list) and len(result) == len(index) and all(map(np.isscalar, result[:1])):
             return pd.Series(result, index)
-        is_numbered = isinstance(result, LABELLED) and isinstance(result.index, pd.RangeIndex)
-        if (
-            is_numbered
-            and result.index.equals(pd.RangeIndex(len(index)))
-            and not self.name.startswith("sort")
-        ):
-            return result.set_axis(index)
-        return result
+        if not isinstance(result, LABELLED) or not isinstance(result.index, pd.RangeIndex):
+            return result
+        is_numbered = result.index.equals(pd.RangeIndex(len(index))) and not self.name.startswith("sort")
+        return result.set_axis(index) if is_numbered else result
 
     def _missing_with_any_input(self, result: Value, inputs: list[Value]) -> Value:
         """Make the result missing wherever an input is, since the user's code may hide a comparison."""
@@ -245,7 +236,7 @@ class _Call:
         return self.run.mark_unknown(self.site, result, inputs)
 
 
-def _call(owner: Value, path: tuple[str, ...], given: Arguments) -> Value:
+def _call(owner: Value, path: _Path, given: Arguments) -> Value:
     function, (args, keywords) = reduce(getattr, path, owner), split_arguments(given)
     if keywords:
         return function(*args, **keywords)
@@ -266,7 +257,7 @@ def _is_users_code(value: Value) -> bool:
     return isinstance(value, np.vectorize) or module.partition(".")[0] not in _LIBRARIES
 
 
-def _say_what_to_do_with_missing(given: Mapping[int | str, Value]) -> bool:
+def _say_what_to_do_with_missing(given: Arguments) -> bool:
     """Whether the arguments deal with missing values, as in ``x.isin([1, np.nan])`` or with a lambda."""
     return not _KEYWORDS_ABOUT_MISSING.isdisjoint(given) or any(
         lists_missing(value)

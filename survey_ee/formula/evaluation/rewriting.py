@@ -85,11 +85,8 @@ class Rewriter(ast.NodeTransformer):
         if isinstance(node, ast.List | ast.Tuple):
             return type(node)([self._as_part(item) for item in node.elts], ast.Load())
         is_simple = isinstance(node, ast.Name | ast.Constant | ast.Starred | ast.Slice)
-        return (
-            self.visit(node)
-            if is_simple or not self._stands_alone(node)
-            else self._add_part(self.visit(node))
-        )
+        stays = is_simple or not self._stands_alone(node)
+        return self.visit(node) if stays else self._add_part(self.visit(node))
 
     def _table(self, node: ast.expr) -> ast.expr:
         """A lookup table. If it reads no column, it is left as plain Python and keeps all its rows."""
@@ -106,9 +103,8 @@ class Rewriter(ast.NodeTransformer):
     def visit_BinOp(self, node: ast.BinOp) -> ast.expr:
         if isinstance(node.op, ast.BitAnd) and _is_inverted(node.left) != _is_inverted(node.right):
             return self._operator("binary", "and_", self._masked(node.left), self._masked(node.right))
-        return self._operator(
-            "binary", _OPERATORS[type(node.op)], self.visit(node.left), self.visit(node.right)
-        )
+        left, right = self.visit(node.left), self.visit(node.right)
+        return self._operator("binary", _OPERATORS[type(node.op)], left, right)
 
     def _masked(self, node: ast.expr) -> ast.expr:
         """A side of ``a & ~b``."""
@@ -171,6 +167,7 @@ class Rewriter(ast.NodeTransformer):
         given += [(keyword.arg or "**", keyword.value) for keyword in node.keywords]
         table_keys = tuple(key for key, value in given if value in tables)
         new = [self._table(value) if value in tables else prepare(value) for _, value in given]
+        args, values = new[: len(node.args)], new[len(node.args) :]
         owner, path = _split(node.func)
         if isinstance(node.func, ast.Name) and node.func.id not in self._bound:
             owner = _load(FUNCTION + node.func.id)
@@ -178,10 +175,8 @@ class Rewriter(ast.NodeTransformer):
             owner = self._as_part(owner)
         else:
             owner = self._table(owner) if node.func in tables else prepare(owner)
-        call = self._at_new_site(_load(CALL), owner, path, table_keys, *new[: len(node.args)])
-        call.keywords = [
-            ast.keyword(k.arg, v) for k, v in zip(node.keywords, new[len(node.args) :], strict=True)
-        ]
+        call = self._at_new_site(_load(CALL), owner, path, table_keys, *args)
+        call.keywords = [ast.keyword(k.arg, value) for k, value in zip(node.keywords, values, strict=True)]
         return self._add_part(call) if whole else call
 
     def _transform(self, node: ast.Call) -> ast.Name:

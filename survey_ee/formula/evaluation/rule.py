@@ -152,10 +152,8 @@ class Expression:
         rows = extreme_rows(columns)
         # The precision of a column of floats depends on all its values, so it is fixed before rows are taken.
         sample = {k: take(standard(v) if v.dtype.kind == "f" else v, rows) for k, v in columns.items()}
-        expected = as_cells(take(value, rows))
-        probe = Probe(
-            on_rows, pd.concat(sample, axis=1), expected, SINGLE_PRECISION_ERROR, RECOMPUTATION_ERROR
-        )
+        frame, expected = pd.concat(sample, axis=1), as_cells(take(value, rows))
+        probe = Probe(on_rows, frame, expected, SINGLE_PRECISION_ERROR, RECOMPUTATION_ERROR)
         return probe.treats_rows_alone()
 
 

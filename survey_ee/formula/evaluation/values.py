@@ -21,7 +21,6 @@ BOX = type(patsy.builtins.C([0]))  # what C(x) returns
 LABELLED = (pd.Series, pd.DataFrame)
 _ARRAYS = (*LABELLED, np.ndarray, ExtensionArray)
 
-
 _CAN_OVERFLOW = (operator.mul, operator.pow, np.multiply, np.power, np.square)
 _LARGEST_WHOLE = 2.0**62  # safely inside 64 bits, whatever the rounding of the float that estimates it
 
@@ -96,9 +95,8 @@ def standard(value: Value) -> Value:
         return value
     if isinstance(value, pd.Series):
         value = value if kind(value) == "b" else plain(value)
-        if kind(value) == "b" or (
-            value.dtype == object and types.infer_dtype(value, skipna=True) == "boolean"
-        ):
+        holds_truths = value.dtype == object and types.infer_dtype(value, skipna=True) == "boolean"
+        if kind(value) == "b" or holds_truths:
             return value.astype("boolean" if value.hasnans else bool)
     letter, size = kind(value), getattr(value.dtype, "itemsize", 8)
     if letter in "iu" and value.dtype != np.int64 and (size < 8 or not (value >= 2**63).any()):
@@ -136,9 +134,8 @@ def with_missing(value: Value, rows: Array, index: pd.Index) -> Value:
     if isinstance(value, BOX):
         return BOX(with_missing(value.data, rows, index), value.contrast, value.levels)
     if value.ndim == 2:
-        return labelled_like(
-            value, np.where(rows[:, None], np.nan, np.asarray(as_floats(value), dtype=float))
-        )
+        floats = np.asarray(as_floats(value), dtype=float)
+        return labelled_like(value, np.where(rows[:, None], np.nan, floats))
     series = value if isinstance(value, pd.Series) else pd.Series(value, index)
     nullable = {"b": "boolean", "i": "Int64", "u": "Int64"}.get(kind(series))
     return (series.astype(nullable) if nullable else series).mask(rows)
@@ -188,8 +185,7 @@ def without_overflow(function: Callable[..., Value], operands: list[Value]) -> V
     """Call ``function``, in floats where whole numbers would wrap around or have a negative power."""
     if function in _CAN_OVERFLOW and all(kind(value) in "iu" for value in operands):
         rough = function(*map(as_floats, operands))
-        if not np.all((np.abs(rough) < _LARGEST_WHOLE) & (rough == np.trunc(rough))) or (
-            function in (operator.pow, np.power) and np.any(operands[1] < 0)
-        ):
+        is_negative_power = function in (operator.pow, np.power) and np.any(operands[1] < 0)
+        if is_negative_power or not np.all((np.abs(rough) < _LARGEST_WHOLE) & (rough == np.trunc(rough))):
             return rough
     return function(*operands)
