@@ -45,9 +45,8 @@ def _read_levels(reader: RowReader, ordered: bool) -> ResponseValues:
         )
     outcomes = [] if imputed is None else imputed.follow_levels(left, codes[counted], levels)
     indicators = 1.0 * (codes == np.arange(len(levels))[:, None])
-    return ResponseValues(
-        name, 1.0 * codes[:, None], [name], indicators.T, outcomes, levels=levels.rename(name)
-    )
+    endog = 1.0 * codes[:, None]
+    return ResponseValues(name, endog, [name], indicators.T, outcomes, levels=levels.rename(name))
 
 
 def _levels(values: FactorValues, counted: Array, name: str, ordered: bool) -> tuple[Array, pd.Index]:
@@ -87,8 +86,5 @@ class CategoricalSpec(RegressionSpec):
 
     def check_size(self, count: int) -> None:
         if count > MAX_COEFFICIENTS:
-            raise too_large(
-                f"The {len(self.levels)} levels and the terms need {count:,} coefficients",
-                MAX_COEFFICIENTS,
-                "Merge levels, or use fewer terms.",
-            )
+            need = f"The {len(self.levels)} levels and the terms need {count:,} coefficients"
+            raise too_large(need, MAX_COEFFICIENTS, "Merge levels, or use fewer terms.")

@@ -192,6 +192,5 @@ def _span(curves: Array) -> Array:
     """A constant, then orthonormal columns that with it span ``curves``."""
     centred = curves - curves.mean(axis=0)
     vectors, sizes, _ = np.linalg.svd(divide(centred, np.linalg.norm(curves, axis=0)), full_matrices=False)
-    return np.column_stack(
-        [np.ones(len(curves)), vectors[:, sizes > 1e-11][:, :_MAX_FUNCTIONS] * np.sqrt(len(curves))]
-    )
+    directions = vectors[:, sizes > 1e-11][:, :_MAX_FUNCTIONS]
+    return np.column_stack([np.ones(len(curves)), directions * np.sqrt(len(curves))])

@@ -24,7 +24,6 @@ from survey_ee.effects.interface import Description, Record
 from survey_ee.equations.custom import CustomEquation
 from survey_ee.equations.equation import Estimate
 from survey_ee.inference import notes
-from survey_ee.inference.notes import analysis_facts
 from survey_ee.models.base.spec import ModelSpec, solve
 from survey_ee.models.custom.imputed_variables import ImputedInputs
 from survey_ee.models.custom.user_function import (
@@ -179,7 +178,7 @@ class CustomSpec(ModelSpec):
         return analysis
 
     def describe(self, analysis: Analysis, df: float) -> Description:
-        return {"facts": analysis_facts(analysis, df), "notes": self._remarks}
+        return {"facts": notes.analysis_facts(analysis, df), "notes": self._remarks}
 
     def outline(self) -> Stored:
         return {"class": self.name, "names": self._names, "nobs": self.nobs}
@@ -208,9 +207,8 @@ class CustomSpec(ModelSpec):
         if content["design"] is not None:
             try:
                 with loading():
-                    return cls(
-                        design=from_recipe(content["design"]), names=outline["names"], **content["call"]
-                    )
+                    design = from_recipe(content["design"])
+                    return cls(design=design, names=outline["names"], **content["call"])
             except Exception as error:  # the user's function runs here, and may raise anything
                 warn(f"The saved numbers are loaded, but not the data. {error}", SavedFileWarning)
         return cls._from_outline(outline)

@@ -98,9 +98,8 @@ def _additive(values: Array) -> Array | None:
     if len(complete) < 2:
         return None
     first = known.argmax(axis=1)
-    expected = (
-        values[complete[0]] + (values[np.arange(len(values)), first] - values[complete[0], first])[:, None]
-    )
+    of_subject = values[np.arange(len(values)), first] - values[complete[0], first]
+    expected = values[complete[0]] + of_subject[:, None]
     agrees = np.abs(values - expected)[known].max() <= SINGLE_PRECISION_ERROR * np.ptp(values[known])
     return expected if agrees else None
 
@@ -210,9 +209,8 @@ def _on_the_grid(reader: RowReader, waves: Waves, kept: Array) -> tuple[PanelRow
         names = preview(full.unknown_covariates(unknown))
         return None, f"{names or 'a covariate'} is unknown at {unknown.sum():,} missed waves"
     subject, wave = grid.keys
-    return _arranged(
-        full, waves, np.flatnonzero(subjects)[subject], np.flatnonzero(times)[wave], ~leaves
-    ), None
+    subject, wave = np.flatnonzero(subjects)[subject], np.flatnonzero(times)[wave]
+    return _arranged(full, waves, subject, wave, ~leaves), None
 
 
 def _left_out(reader: RowReader, wave: Array, inside: Array) -> Array:
@@ -224,9 +222,8 @@ def _left_out(reader: RowReader, wave: Array, inside: Array) -> Array:
     if "panel" in reader.call.options:
         return incomplete & reader.left.known
     weights = reader.file.weights[reader.rows]
-    return incomplete & (
-        not _incomplete_rows_were_missed(weights[inside], wave[inside], reader.counted[inside])
-    )
+    were_missed = _incomplete_rows_were_missed(weights[inside], wave[inside], reader.counted[inside])
+    return incomplete & (not were_missed)
 
 
 def _note_pooled_waves(model_frame: ModelFrame, sample: AnalysedRows, panel: Panel) -> None:

@@ -156,11 +156,8 @@ def read_with_missingness(
     model, count = ResponseModel(**model_frame.call.options["missingness"]), len(waves.times)
     monotone = model.pattern == "monotone"
     if not monotone and count > MAX_INTERMITTENT_WAVES:
-        raise too_large(
-            f"pattern='intermittent' sums over every pattern of {count} waves",
-            MAX_INTERMITTENT_WAVES,
-            "Use fewer waves, or pattern='monotone'.",
-        )
+        problem = f"pattern='intermittent' sums over every pattern of {count} waves"
+        raise too_large(problem, MAX_INTERMITTENT_WAVES, "Use fewer waves, or pattern='monotone'.")
     require_whole_subjects(model_frame, waves)
     table, present, positions, labels = _complete(waves, model_frame)
     reader = RowReader(model_frame, table, waves.objects, positions)

@@ -67,8 +67,6 @@ class PoissonRows(RowLikelihood):
 
     def derivatives(self, values: Sequence[Array], whole: bool) -> Derivatives:
         mu = np.exp(values[0])
-        if not whole:
-            return Derivatives([self.y - mu])
         return Derivatives([self.y - mu], {(0, 0): mu}, self.y * values[0] - mu - self.log_factorial)
 
     def starts(self, shares: Array, fitted: LeastSquares) -> Iterator[list[Array | float]]:

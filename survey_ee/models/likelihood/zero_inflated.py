@@ -51,9 +51,8 @@ class _InflatedRows(RowLikelihood):
         information = {(0, 0): prior * (1 - prior) - doubt}
         information |= {(0, k + 1): doubt * slope for k, slope in enumerate(count.gradient)}
         for (j, k), of_count in count.information.items():
-            information[j + 1, k + 1] = (1 - posterior) * of_count - doubt * count.gradient[
-                j
-            ] * count.gradient[k]
+            product = doubt * count.gradient[j] * count.gradient[k]
+            information[j + 1, k + 1] = (1 - posterior) * of_count - product
         either = np.where(zero, np.logaddexp(odds, count.loglike), count.loglike)
         return Derivatives(gradient, information, either - np.logaddexp(0.0, odds))
 
@@ -103,9 +102,8 @@ class ZeroInflatedSpec(TwoPredictorSpec, CountSpec):
         inflation = Predictor(self.second_exog, self.second_names, logarithmic=True, at_infinity=warning)
         alpha = dispersion(data, "zero-inflated Poisson model: use distribution='poisson'")
         count, scalars = (NegativeBinomialRows, [alpha]) if self.scalars else (PoissonRows, [])
-        return LikelihoodEquation(
-            _InflatedRows(count.of(data)), data.weights, [inflation, log_mean(data)], scalars
-        )
+        rows = _InflatedRows(count.of(data))
+        return LikelihoodEquation(rows, data.weights, [inflation, log_mean(data)], scalars)
 
     @property
     def prediction(self) -> Prediction:

@@ -21,12 +21,7 @@ from survey_ee.models.base.results import ModelResults
 from survey_ee.models.base.spec import FIT_KEYWORDS, SOLVER_KEYWORDS
 from survey_ee.models.survival import proportional_hazards
 from survey_ee.models.survival.curves import SurvivalCurves
-from survey_ee.models.survival.predictions import (
-    adjusted_curves,
-    curves_of_rows,
-    predicted_survival,
-    read_people,
-)
+from survey_ee.models.survival.model_curves import adjusted_curves, curves_of_rows, predicted_survival
 from survey_ee.models.survival.spec import CoxSpec, read_ties
 from survey_ee.pooling.results import pools
 
@@ -99,7 +94,7 @@ class SurveyPHRegResults(ModelResults):
         >>> fit.predict_survival({"histol": [1, 2]}, times=[365, 1825]).round(2).to_numpy().tolist()
         [[0.94, 0.89], [0.71, 0.55]]
         """
-        return predicted_survival(self._fit, *read_people(self._fit, exog, strata, offset), times)
+        return predicted_survival(self._fit, exog, times, strata, offset)
 
     def survival_curves(
         self,
@@ -131,7 +126,7 @@ class SurveyPHRegResults(ModelResults):
         >>> fit.survival_curves({"histol": [1, 2]}, times=[365]).bse.round(3).tolist()
         [0.004, 0.02]
         """
-        return curves_of_rows(SurvivalCurves, self._fit, *read_people(self._fit, exog, strata, offset), times)
+        return curves_of_rows(self._fit, exog, times, strata, offset).curves(SurvivalCurves)
 
     def adjusted_survival(
         self, variables: Settings | None = None, *, times: ArrayLike | None = None
@@ -161,7 +156,7 @@ class SurveyPHRegResults(ModelResults):
         >>> fit.adjusted_survival("histol", times=[1825]).params.round(2).to_dict()
         {(1, 1825): 0.89, (2, 1825): 0.58}
         """
-        return adjusted_curves(SurvivalCurves, self._fit, variables, times)
+        return adjusted_curves(self._fit, variables, times).curves(SurvivalCurves)
 
 
 @pools(SurveyPHRegResults)

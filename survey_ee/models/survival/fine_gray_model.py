@@ -19,12 +19,7 @@ from survey_ee.models.base.results import ModelResults
 from survey_ee.models.survival import proportional_hazards
 from survey_ee.models.survival.curves import IncidenceCurves
 from survey_ee.models.survival.follow_up import Censored
-from survey_ee.models.survival.predictions import (
-    adjusted_curves,
-    curves_of_rows,
-    predicted_survival,
-    read_people,
-)
+from survey_ee.models.survival.model_curves import adjusted_curves, curves_of_rows, predicted_survival
 from survey_ee.models.survival.spec import FineGraySpec, read_ties
 from survey_ee.pooling.results import pools
 
@@ -78,7 +73,7 @@ class FineGrayResults(ModelResults):
         >>> fit.predict_incidence({"age": [60, 80]}, times=[120]).round(2).to_numpy().tolist()
         [[0.33], [0.7]]
         """
-        return 1 - predicted_survival(self._fit, *read_people(self._fit, exog), times)
+        return 1 - predicted_survival(self._fit, exog, times)
 
     def incidence_curves(self, exog: Frame | pd.Series, *, times: ArrayLike | None = None) -> IncidenceCurves:
         """`predict_incidence` for up to 200 rows, with standard errors.
@@ -105,7 +100,7 @@ class FineGrayResults(ModelResults):
         >>> fit.incidence_curves({"age": [60, 80]}, times=[120]).bse.round(2).tolist()
         [0.02, 0.02]
         """
-        return curves_of_rows(IncidenceCurves, self._fit, *read_people(self._fit, exog), times)
+        return curves_of_rows(self._fit, exog, times).curves(IncidenceCurves)
 
     def adjusted_incidence(
         self, variables: Settings | None = None, *, times: ArrayLike | None = None
@@ -134,7 +129,7 @@ class FineGrayResults(ModelResults):
         >>> fit.adjusted_incidence("sex", times=[120]).params.round(2).to_dict()
         {('F', 120): 0.47, ('M', 120): 0.58}
         """
-        return adjusted_curves(IncidenceCurves, self._fit, variables, times)
+        return adjusted_curves(self._fit, variables, times).curves(IncidenceCurves)
 
 
 @pools(FineGrayResults)

@@ -25,32 +25,24 @@ def check_follow_up(
 ) -> None:
     """Check the analysed rows, which have no missing values. ``columns`` name the time, status and entry."""
     of_time, of_status, of_entry = map(in_column, columns)
-    require(
-        (status == 0) | (status == 1),
-        index,
-        f"{of_status}status is neither 0 (censored) nor 1 (event)",
+    way_out = (
         "If the codes are competing causes, use se.cumulative_incidence or se.finegray with cause=. For one "
         "kind of event, or for a cause-specific hazard, recode it, as in "
-        "design.assign(event=lambda d: d['status'] == 2).",
-        status,
+        "design.assign(event=lambda d: d['status'] == 2)."
     )
+    problem = f"{of_status}status is neither 0 (censored) nor 1 (event)"
+    require((status == 0) | (status == 1), index, problem, way_out, status)
+    way_out = "Make codes for unknown times missing, or count time from an earlier origin."
     for name, values in ((f"{of_time}the time", time), (f"{of_entry}entry", entry)):
         if values is not None:
-            require(
-                np.isfinite(values) & (values >= 0),
-                index,
-                f"{name} is negative or infinite",
-                "Make codes for unknown times missing, or count time from an earlier origin.",
-                values,
-            )
+            is_valid = np.isfinite(values) & (values >= 0)
+            require(is_valid, index, f"{name} is negative or infinite", way_out, values)
     if entry is not None:
-        require(
-            is_after(time, entry),
-            index,
-            f"{of_time}the exit time is not after entry",
+        way_out = (
             "A row is at risk after its entry and up to its exit, both on one time scale. Add half a unit "
-            "of time to exits that are in the unit of entry, or leave those rows out with subset.",
+            "of time to exits that are in the unit of entry, or leave those rows out with subset."
         )
+        require(is_after(time, entry), index, f"{of_time}the exit time is not after entry", way_out)
 
 
 def require_events(status: Array, weights: Array) -> None:
@@ -116,17 +108,13 @@ def _censoring_levels(levels: pd.Index, known: pd.Index, censored: Censored) -> 
     for value in as_list(censored):
         if not pd.api.types.is_scalar(value) or pd.isna(value):
             raise SurveyError(f"censored must be a value of the status, or a list of them, not {censored!r}.")
-        if not _matches(known, value).any() and not (value == 0 and _are_numbers(known)):
+        if not _matches(known, value).any() and not (value == 0 and known.inferred_type in NUMERIC_LEVELS):
             raise SurveyError(
                 f"No status is {value!r}, which would mean censored. The values are {preview(known, 8)}. "
                 "Name the ones that mean censored with censored=, or give censored=None if no row is."
             )
         mask |= _matches(levels, value)
     return mask
-
-
-def _are_numbers(levels: pd.Index) -> bool:
-    return levels.inferred_type in NUMERIC_LEVELS
 
 
 def read_causes(
@@ -142,7 +130,7 @@ def read_causes(
     is_censored = _censoring_levels(levels, codes_and_levels(whole)[1], censored)
     if (is_cause & is_censored).any():
         raise SurveyError(f"The status {cause!r} means censored, so it cannot be the cause. See censored=.")
-    if _are_numbers(levels):
+    if levels.inferred_type in NUMERIC_LEVELS:
         values = levels.to_numpy(float)
         good = is_cause | is_censored | (np.isfinite(values) & (values >= 0) & (values == np.floor(values)))
         way_out = "It would count as a competing cause. Make codes for an unknown status missing."

@@ -245,6 +245,5 @@ def survival(
     """
     columns = {"time": time, "status": status} | ({} if entry is None else {"entry": entry})
     table = tabulate(design, columns, by, cov_type, cov_kwds)
-    return Cohort(table, time, status, table.variables.numbers(status), entry).curves(
-        KaplanMeierCurves, times
-    )
+    rows = Cohort(table, time, status, table.variables.numbers(status), entry)
+    return rows.curves(KaplanMeierCurves, times)

@@ -10,7 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from survey_ee._arrays import Array, divide, spread
-from survey_ee._errors import SurveyError, choose, collected_notes, pass_on
+from survey_ee._errors import SurveyError, choose
 from survey_ee.data.alignment import aligned
 from survey_ee.data.frames import plain
 from survey_ee.effects.interface import AnalysedRows
@@ -131,10 +131,7 @@ class CoxSpec(RegressionSpec):
 
     def grouped(self, groups: str | ArrayLike) -> Self:
         """The same model, with each group's rows in one sampling unit."""
-        with collected_notes() as notes:
-            call = replace(self.call, vectors=self.call.vectors | {"groups": groups})
-            other = type(self)(self.require_data(), call)
-        pass_on(notes, known=self.sample.notes)
+        other: Self = self._read_again(replace(self.call, vectors=self.call.vectors | {"groups": groups}))
         other.query = self.query
         return other
 
