@@ -88,19 +88,19 @@ def _undefined_name(name: str, code: str, columns: pd.Index, is_variable: bool) 
 def main_variable(code: str) -> str:
     """The one variable that a factor is a function of, as in ``C(x)`` or ``rcs(x, 4)``; else ``code``."""
     node = syntax.unwrap(code, ["Q"])
-    names = set() if node is None else _variables(node)
+    names = set() if node is None else _names_read(node)
     return names.pop() if len(names) == 1 else code
 
 
-def _variables(node: ast.expr) -> set[str]:
+def _names_read(node: ast.expr) -> set[str]:
     """Of a call's arguments only the first counts, since the others are settings."""
     if (name := syntax.name_of(node)) is not None:
         return {name}
     if isinstance(node, ast.Call):
-        method = isinstance(node.func, ast.Attribute) and _variables(node.func.value) - {"np", "numpy", "pd"}
-        return method or (_variables(node.args[0]) if node.args else set())
+        method = isinstance(node.func, ast.Attribute) and _names_read(node.func.value) - {"np", "numpy", "pd"}
+        return method or (_names_read(node.args[0]) if node.args else set())
     children = (child for child in ast.iter_child_nodes(node) if isinstance(child, ast.expr))
-    return {name for child in children for name in _variables(child)}
+    return {name for child in children for name in _names_read(child)}
 
 
 def columns_named(value: object, columns: Iterable[Hashable]) -> list[Hashable]:
