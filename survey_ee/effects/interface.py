@@ -84,7 +84,6 @@ class AnalysedRows:
     observed : mask of the rows with a weight and a response that was not imputed
     shown : the rows that count as observations, in the frame's order
     outcomes : if the response is imputed, the steps that carry the imputation into its variance
-    levels : of a categorical response
     own_intercept : whether cuts or a baseline stand in for the intercept
     """
 
@@ -102,7 +101,6 @@ class AnalysedRows:
     shown: Array
     outcomes: list[ImputedOutcome]
     notes: list[str]
-    levels: pd.Index | None = None
     own_intercept: bool = False
 
     @property

@@ -16,39 +16,6 @@ from survey_ee.models.rows.reader import ResponseValues, RowReader, read_rows
 from survey_ee.models.rows.response import NUMERIC_LEVELS, ImputedResponse, response_name
 
 
-def _read_levels(reader: RowReader, ordered: bool) -> ResponseValues:
-    """An indicator of each level of the analysed rows. With ``ordered``, the levels must have an order."""
-    left, counted = reader.left.restrict_levels(reader.counted), reader.counted
-    name, (values, *others) = response_name(left), left.values.values()
-    if others or (values.levels is None and values.data.shape[1] > 1):
-        raise SurveyError(f"The response {name!r} has several columns. Give one, with each row's level.")
-    imputed = ImputedResponse.find(left, reader.file, reader.rows[counted], reader.call.bias_adjust)
-    if imputed is not None:  # before the levels are counted, since an imputed mean makes one of its own
-        imputed.imputed.require_hot_deck(f"A model of the levels of {name!r}", "use impute_multiple")
-    codes, levels = _levels(values, counted, name, ordered)
-    if not 2 <= len(levels) <= MAX_RESPONSE_LEVELS:
-        several = len(levels) > 1
-        raise SurveyError(
-            f"The response {name!r} has {len(levels):,} level{'s' * several} in the analysed rows, "
-            f"{preview(levels)}, and the model takes 2 to {MAX_RESPONSE_LEVELS}."
-            + (" Group its values, or fit se.glm." if several else "")
-        )
-    totals = np.bincount(codes[counted], reader.file.weights[reader.rows[counted]], len(levels))
-    if (totals <= 0).any():
-        raise SurveyError(
-            f"The level {preview(levels[totals <= 0])} of {name!r} has no positive weight. Merge levels."
-        )
-    if not ordered and values.contrast is not None:
-        raise SurveyError(
-            f"The coding in the response {name!r} would have no effect. Name its reference level with "
-            "se.mnlogit(..., reference=)."
-        )
-    outcomes = [] if imputed is None else imputed.follow_levels(left, codes[counted], levels)
-    indicators = 1.0 * (codes == np.arange(len(levels))[:, None])
-    endog = 1.0 * codes[:, None]
-    return ResponseValues(name, endog, [name], indicators.T, outcomes, levels=levels.rename(name))
-
-
 def _levels(values: FactorValues, counted: Array, name: str, ordered: bool) -> tuple[Array, pd.Index]:
     """Each row's position among the levels, and the levels."""
     if values.levels is None:
@@ -68,16 +35,42 @@ def _levels(values: FactorValues, counted: Array, name: str, ordered: bool) -> t
 
 
 class CategoricalSpec(RegressionSpec):
-    """``levels`` are the response's, in the model's order."""
+    """``levels`` are the response's, in the model's order. If ``ordered``, the data must state it."""
 
     ordered: ClassVar[bool]
     levels: pd.Index
 
     def read_response(self, reader: RowReader) -> ResponseValues:
-        response = _read_levels(reader, self.ordered)
-        assert response.levels is not None
-        self.levels = response.levels
-        return response
+        """An indicator of each level of the analysed rows."""
+        left, counted = reader.left.restrict_levels(reader.counted), reader.counted
+        name, (values, *others) = response_name(left), left.values.values()
+        if others or (values.levels is None and values.data.shape[1] > 1):
+            raise SurveyError(f"The response {name!r} has several columns. Give one, with each row's level.")
+        imputed = ImputedResponse.find(left, reader.file, reader.rows[counted], reader.call.bias_adjust)
+        if imputed is not None:  # before the levels are counted, since an imputed mean makes one of its own
+            imputed.imputed.require_hot_deck(f"A model of the levels of {name!r}", "use impute_multiple")
+        codes, levels = _levels(values, counted, name, self.ordered)
+        if not 2 <= len(levels) <= MAX_RESPONSE_LEVELS:
+            several = len(levels) > 1
+            raise SurveyError(
+                f"The response {name!r} has {len(levels):,} level{'s' * several} in the analysed rows, "
+                f"{preview(levels)}, and the model takes 2 to {MAX_RESPONSE_LEVELS}."
+                + (" Group its values, or fit se.glm." if several else "")
+            )
+        totals = np.bincount(codes[counted], reader.file.weights[reader.rows[counted]], len(levels))
+        if (totals <= 0).any():
+            raise SurveyError(
+                f"The level {preview(levels[totals <= 0])} of {name!r} has no positive weight. Merge levels."
+            )
+        if not self.ordered and values.contrast is not None:
+            raise SurveyError(
+                f"The coding in the response {name!r} would have no effect. Name its reference level with "
+                "se.mnlogit(..., reference=)."
+            )
+        outcomes = [] if imputed is None else imputed.follow_levels(left, codes[counted], levels)
+        indicators = 1.0 * (codes == np.arange(len(levels))[:, None])
+        self.levels = levels.rename(name)
+        return ResponseValues(name, 1.0 * codes[:, None], [name], indicators.T, outcomes)
 
     def read(self, model_frame: ModelFrame) -> AnalysedRows:
         sample = read_rows(model_frame, self.read_response, own_intercept=self.ordered)

@@ -37,7 +37,7 @@ class ResponseValues:
     Attributes
     ----------
     endog, endog_names : as the user sees it, with a column for each name
-    y : as the equation needs it: a vector, or a column for each of ``levels``
+    y : as the equation needs it: a vector, or a column for each level
     outcomes : if the response is imputed, the step that follows the imputation for each column of ``y``
     trials : of a binomial response of successes and failures
     """
@@ -48,7 +48,6 @@ class ResponseValues:
     y: Array
     outcomes: list[ImputedOutcome] = field(default_factory=list)
     trials: Array | None = None
-    levels: pd.Index | None = None
     warning: str | None = None
 
 
@@ -257,7 +256,6 @@ class RowReader:
             shown=shared(shown),
             outcomes=response.outcomes,
             notes=[],
-            levels=response.levels,
             own_intercept=self._own_intercept,
         )
         factors = {

@@ -6,6 +6,7 @@ They are curves of survival under Cox's model, and of cumulative incidence under
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -35,7 +36,7 @@ from survey_ee.pooling.estimates import PooledEstimates
 from survey_ee.pooling.results import Pooling, pools
 from survey_ee.variance.analysis import Analysis
 
-NewRows = Frame | pd.Series | None
+NewRows: TypeAlias = Frame | pd.Series | None
 
 _MOST_TIMES = 100  # by default; a plot shows no more
 
