@@ -12,8 +12,7 @@ from survey_ee._figures import PALETTE, figure_of, labelled_axes, legend, name_a
 from survey_ee._text import confidence
 from survey_ee.data.groups import in_order
 from survey_ee.inference import plots
-from survey_ee.inference.across import Over
-from survey_ee.inference.contrasts import compare, contrast_names, contrast_pairs, differences
+from survey_ee.inference.contrasts import Over, compare, contrast_names, contrast_pairs, differences
 from survey_ee.inference.estimates import Coefficients, Estimates, PoolingRules, as_result, inference_of
 from survey_ee.inference.hypotheses import TestResult
 from survey_ee.inference.labels import Labeller, Labels

@@ -10,20 +10,20 @@ from scipy import stats
 from statsmodels.stats.contrast import ContrastResults
 
 from survey_ee._arrays import Array, divide
-from survey_ee._errors import NotAvailableError, SurveyError
+from survey_ee._errors import NotAvailableError
 from survey_ee._keywords import checks_keywords
 from survey_ee._report import Report
 from survey_ee.inference import plots
-from survey_ee.inference.across import Over, Scores, contrasts_over, equality_over, trend_over, warn_of_unlike
 from survey_ee.inference.combinations import Inference, Variance
 from survey_ee.inference.contrasts import (
-    compare,
+    Over,
+    Scores,
     constraint_names,
-    contrast_names,
-    contrast_pairs,
-    differences,
+    contrast_estimates,
+    equality_of_all,
+    equality_over,
     readable_labels,
-    same_shares,
+    trend_over,
 )
 from survey_ee.inference.delta_method import differentiate
 from survey_ee.inference.hypotheses import (
@@ -31,7 +31,6 @@ from survey_ee.inference.hypotheses import (
     TestResult,
     read_constraints,
     read_hypothesis,
-    require_few,
     tested_by,
     with_constraints,
 )
@@ -274,20 +273,7 @@ class Estimates:
         >>> round(se.mean("api00", design, by="stype").test_equal().pvalue, 3)
         0.034
         """
-        if over is not None:
-            return equality_over(self._inference, over)
-        if (count := len(self._labels)) < 2:
-            raise SurveyError("test_equal needs at least two estimates. Give by=, or several variables.")
-        if (shares := self._inference.meaning.shares) is not None and shares.over:
-            require_joint(count)
-            matrix = same_shares(self.params, shares)
-            names = ", ".join(str(self._labels.names[k]) for k in shares.over)
-            hypothesis = f"The shares do not differ by {names}"
-        else:
-            require_few(count - 1, float(np.max(self.df_resid)) if count > 2 else 1)
-            matrix = differences(contrast_pairs(self._labels, None, False), count)
-            hypothesis = f"All {count:,} estimates are equal"
-        return self._inference.joint_test(matrix, np.zeros(len(matrix)), hypothesis)
+        return equality_of_all(self._inference) if over is None else equality_over(self._inference, over)
 
     def trend_test(self, over: str | None = None, *, scores: Scores = None, degree: int = 1) -> TestResult:
         """Test for a trend across ordered domains, by the Wald test of an orthogonal polynomial contrast.
@@ -360,12 +346,7 @@ class Estimates:
         >>> shares.contrasts(over="stype").params["H - E"].round(2).to_dict()
         {'No': 0.41, 'Yes': -0.41}
         """
-        if over is not None:
-            return as_result(Coefficients, contrasts_over(self._inference, over, reference, pairwise, ratio))
-        pairs = contrast_pairs(self._labels, reference, pairwise)
-        warn_of_unlike(self._inference, pairs)
-        labels = pd.Index(contrast_names(self._labels, pairs, ratio))
-        return as_result(Coefficients, compare(self._inference, pairs, labels, ratio, (self._labels, pairs)))
+        return as_result(Coefficients, contrast_estimates(self._inference, over, reference, pairwise, ratio))
 
     def transform(self, function: Callable[[pd.Series], object]) -> "Coefficients":
         """Smooth functions of the estimates, with their covariance by the delta method.

@@ -1,6 +1,6 @@
 """Quasi-score tests (Hidiroglou, Rao and Yung, section 6), which fit the null model only."""
 
-from typing import Literal, NamedTuple
+from typing import Literal, get_args
 
 import numpy as np
 
@@ -33,64 +33,45 @@ def fit_null(equation: Equation, start: Array, matrix: Array, values: Array) -> 
     raise SurveyError(f"The model cannot be fitted under the null hypothesis. {reason}")
 
 
-def score_test(
-    analysis: Analysis,
-    equation: Equation,
-    start: Array,
-    matrix: Array,
-    values: Array,
-    df: float,
-    method: str,
-    label: str,
-) -> TestResult:
-    """Fit ``equation`` under ``matrix @ params = values``, and test that with the method of ``analysis``."""
-    return score_test_from(
-        analysis, scores_under_null(equation, start, matrix, values, df, method), df, method, label
-    )
+class ScoreTest:
+    """The test of ``matrix @ params = values``. Making it fits ``equation`` under that hypothesis.
 
+    `result` then finds the variance of ``total``, the scores that are tested.
+    """
 
-class NullScores(NamedTuple):
-    """The scores to test, and the hypothesis as `orthonormal` gives it."""
+    def __init__(
+        self, equation: Equation, start: Array, matrix: Array, values: Array, df: float, method: str
+    ) -> None:
+        self.df, self.method = df, choose("method", method, get_args(Method))
+        if method == "quasi_score":
+            require_few(len(values), df)
+        null = fit_null(equation, start, matrix, values)
+        self.rows, _, self.back = orthonormal(matrix, values, equation.transform)
+        # The rows of R J^-1 span the scores that the free parameters cannot absorb: the paper's c_2.1.
+        try:
+            contrast = self.rows @ null.inverse
+        except np.linalg.LinAlgError:
+            raise SurveyError(
+                "The Jacobian is singular under the null hypothesis, so it cannot be tested."
+            ) from None
+        self.total = ScoreTotal(null, contrast)
 
-    total: ScoreTotal
-    rows: Array
-    back: Array
-
-
-def scores_under_null(
-    equation: Equation, start: Array, matrix: Array, values: Array, df: float, method: str
-) -> NullScores:
-    """The first half of `score_test`, which fits the model under the hypothesis."""
-    choose("method", method, ("quasi_score", "rao_scott"))
-    if method == "quasi_score":
-        require_few(len(values), df)
-    null = fit_null(equation, start, matrix, values)
-    rows, _, back = orthonormal(matrix, values, equation.transform)
-    # The rows of R J^-1 span the scores that the free parameters cannot absorb, which is the paper's c_2.1.
-    try:
-        contrast = rows @ null.inverse
-    except np.linalg.LinAlgError:
-        raise SurveyError(
-            "The Jacobian is singular under the null hypothesis, so it cannot be tested."
-        ) from None
-    return NullScores(ScoreTotal(null, contrast), rows, back)
-
-
-def score_test_from(analysis: Analysis, null: NullScores, df: float, method: str, label: str) -> TestResult:
-    """The second half of `score_test`, which finds the scores' variance."""
-    total, rows, back = null
-    cov = analysis.of(total).cov
-    if method == "quasi_score":
-        return in_given_rows(TestResult.adjusted_f(total.value, cov, df, "Quasi-score test", label), back)
-    working = total.contrast @ rows.T
-    working = (working + working.T) / 2 * np.sign(working[0, 0])
-    unit = np.abs(np.diag(working)) ** -0.5
-    if np.linalg.eigvalsh(working * np.outer(unit, unit))[0] <= 0:
-        raise SurveyError("method='rao_scott' needs a Jacobian like an information matrix. Use the default.")
-    inverse, tested = invert(working), Tested(total.value, cov, working)
-    statistic = float(total.value @ inverse @ total.value)
-    test = TestResult.satterthwaite(statistic, inverse @ cov, df, "Rao-Scott score test", label, tested)
-    return in_given_rows(test, back)
+    def result(self, analysis: Analysis, label: str) -> TestResult:
+        """The test by the variance method of ``analysis``. ``label`` is the hypothesis in words."""
+        value, cov, df = self.total.value, analysis.of(self.total).cov, self.df
+        if self.method == "quasi_score":
+            return in_given_rows(TestResult.adjusted_f(value, cov, df, "Quasi-score test", label), self.back)
+        working = self.total.contrast @ self.rows.T
+        working = (working + working.T) / 2 * np.sign(working[0, 0])
+        unit = np.abs(np.diag(working)) ** -0.5
+        if np.linalg.eigvalsh(working * np.outer(unit, unit))[0] <= 0:
+            raise SurveyError(
+                "method='rao_scott' needs a Jacobian like an information matrix. Use the default."
+            )
+        inverse, tested = invert(working), Tested(value, cov, working)
+        statistic = float(value @ inverse @ value)
+        test = TestResult.satterthwaite(statistic, inverse @ cov, df, "Rao-Scott score test", label, tested)
+        return in_given_rows(test, self.back)
 
 
 def hypothesis_text(hypothesis: Hypothesis, count: int) -> str:

@@ -17,10 +17,10 @@ from survey_ee.data.frames import as_list
 from survey_ee.equations.equation import Equation
 from survey_ee.formula.coded_factors import CodedFactor
 from survey_ee.formula.used_columns import caller_namespace
-from survey_ee.inference.across import Scores, no_trend, read_scores, require_distinct
 from survey_ee.inference.combinations import Inference
+from survey_ee.inference.contrasts import Scores, no_trend, read_scores, require_distinct
 from survey_ee.inference.hypotheses import Hypothesis, TestResult, read_hypothesis
-from survey_ee.inference.quasi_score import hypothesis_text, score_test, score_test_from, scores_under_null
+from survey_ee.inference.quasi_score import ScoreTest, hypothesis_text
 from survey_ee.models.base.fit import Fit
 from survey_ee.models.base.regression import RegressionSpec
 from survey_ee.models.base.spec import solve
@@ -33,7 +33,7 @@ def hypothesis_test(fit: Fit[Any], hypothesis: Hypothesis, method: str) -> TestR
     equation, start = fit.estimate.equation, fit.estimate.value
     matrix, values = read_hypothesis(hypothesis, equation.names, fit.spec.terms)
     label = hypothesis_text(hypothesis, len(values))
-    return score_test(fit.analysis, equation, start, matrix, values, fit.record["df"], method, label)
+    return ScoreTest(equation, start, matrix, values, fit.record["df"], method).result(fit.analysis, label)
 
 
 def term_tests(fit: Fit[Any], names: Sequence[str], method: str) -> Iterator[Callable[[], TestResult]]:
@@ -45,13 +45,12 @@ def term_tests(fit: Fit[Any], names: Sequence[str], method: str) -> Iterator[Cal
         for name in batch:
             with suppress(SurveyError):  # the term's own test then gives the reason
                 matrix, values = read_hypothesis(name, estimate.equation.names, fit.spec.terms)
-                nulls[name] = scores_under_null(estimate.equation, estimate.value, matrix, values, df, method)
+                nulls[name] = ScoreTest(estimate.equation, estimate.value, matrix, values, df, method)
         if not analysis.blank.any():
             replicate_together(analysis.chain, [null.total for null in nulls.values()], analysis.options)
         for name in batch:
             if name in nulls:
-                label = hypothesis_text(name, 1)
-                yield partial(score_test_from, analysis, nulls.pop(name), df, method, label)
+                yield partial(nulls.pop(name).result, analysis, hypothesis_text(name, 1))
             else:
                 yield partial(hypothesis_test, fit, name, method)
 
@@ -88,7 +87,7 @@ def score_test_extension(
     start, df = np.zeros(len(equation.names)), fit.record["df"]
     start[np.delete(np.arange(len(start)), added)] = fit.record["params"]
     matrix = np.eye(len(start))[added]
-    return score_test(fit.analysis, equation, start, matrix, np.zeros(len(added)), df, method, label)
+    return ScoreTest(equation, start, matrix, np.zeros(len(added)), df, method).result(fit.analysis, label)
 
 
 def trend_test(fit: Fit[RegressionSpec], term: str, scores: Scores) -> TestResult:

@@ -22,8 +22,8 @@ from survey_ee.effects.margin_results import AverageEffects, PredictiveMargins
 from survey_ee.effects.margins import marginal_effects, predictive_margins
 from survey_ee.effects.subgroups import Subgroups
 from survey_ee.effects.variables import Settings
-from survey_ee.inference.across import Scores
 from survey_ee.inference.combinations import Inference
+from survey_ee.inference.contrasts import Scores
 from survey_ee.inference.estimates import Coefficients, Estimates, PoolingRules
 from survey_ee.inference.hypotheses import TABLE_COLUMNS, Hypothesis, TestResult, TestTable, table_row
 from survey_ee.inference.labels import Labels

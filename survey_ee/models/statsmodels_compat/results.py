@@ -19,7 +19,7 @@ from survey_ee._report import wrap_notes
 from survey_ee._types import Frame, Vector
 from survey_ee.data.frames import from_polars
 from survey_ee.effects.margins import attributable_fraction
-from survey_ee.inference.across import Over
+from survey_ee.inference.contrasts import Over
 from survey_ee.inference.estimates import Coefficients, PoolingRules
 from survey_ee.inference.hypotheses import TestResult
 from survey_ee.inference.intervals import standard_errors

@@ -21,7 +21,7 @@ from survey_ee.equations.survival.risk_sets import FollowUp, RiskSets, is_after
 from survey_ee.inference.combinations import Inference, Meaning, warn_of_small_domains
 from survey_ee.inference.hypotheses import TestResult
 from survey_ee.inference.intervals import is_at_edge
-from survey_ee.inference.quasi_score import Method, score_test
+from survey_ee.inference.quasi_score import Method, ScoreTest
 from survey_ee.models.survival.curves import (
     Curves,
     Pairs,
@@ -226,7 +226,7 @@ class Cohort:
         assert isinstance(analysis, Analysis)
         label = f"{self.quantity.lower()} is the same in all domains of {', '.join(map(str, table.by))}"
         everyone = replace(analysis, blank=np.zeros(1, dtype=bool), domains=None)
-        test = score_test(everyone, equation, zeros, np.eye(len(zeros)), zeros, df, method, label)
+        test = ScoreTest(equation, zeros, np.eye(len(zeros)), zeros, df, method).result(everyone, label)
         if isinstance(table.options.df, str):
             warn_of_small_domains(pd.Series(analysis.domain_df, self.labels).iloc[present], df)
         title = subject.removeprefix("The ").capitalize()
