@@ -31,13 +31,8 @@ class _DesignAsControls(ControlSurvey):
         self, sample: SurveyFile, variables: CalibrationVariables, earlier: Sequence[CalibrationVariables]
     ) -> tuple[Array, Controls]:
         key = tuple(one.identity for one in (*earlier, variables))
-        if key not in self._found:
-            self._found[key] = self._estimate(sample, variables, earlier)
-        return self._found[key]
-
-    def _estimate(
-        self, sample: SurveyFile, variables: CalibrationVariables, earlier: Sequence[CalibrationVariables]
-    ) -> tuple[Array, Controls]:
+        if key in self._found:
+            return self._found[key]
         _require_independent(sample, self._files[0])
         known = [step.totals for step in sample.chain.survey_totals]
         count = sum(len(margin.labels) for margin in variables.margins)
@@ -49,7 +44,8 @@ class _DesignAsControls(ControlSurvey):
         totals, cov, df = self._pooled(joint)
         rows = np.zeros((count, size))
         rows[:, np.repeat([*shared, True], [*map(len, known), count])] = cov[-count:]
-        return totals[-count:], {"cov": rows, "df": float(df[-count:].min())}
+        self._found[key] = totals[-count:], {"cov": rows, "df": float(df[-count:].min())}
+        return self._found[key]
 
     def _gave(self, variables: CalibrationVariables, totals: Array) -> bool:
         """Whether an earlier step's ``totals`` came from this survey, judged by estimating them again."""

@@ -16,7 +16,7 @@ from survey_ee._types import CovKwds, CovType
 from survey_ee.data.frames import Columns
 from survey_ee.data.groups import in_order
 from survey_ee.descriptive.measures import Measure, join_measures, require_memory
-from survey_ee.descriptive.tabulation import Tabulation, one_name, read_names
+from survey_ee.descriptive.tabulation import Tabulation, read_names
 from survey_ee.design.base import Design
 from survey_ee.equations.ratios import FunctionOfRatios
 from survey_ee.inference.combinations import Meaning
@@ -270,6 +270,6 @@ def std(
     >>> se.std("api00", design).params.round(1).tolist()
     [105.7]
     """
-    table = Tabulation(design, [one_name(y, design, "y")], by, bias_adjust, cov_type, cov_kwds)
+    table = Tabulation(design, [y], by, bias_adjust, cov_type, cov_kwds)
     title = table.title("Standard deviation")
     return _estimate(table, "std", Estimates, table.labels(y), title, Meaning(title, "log"))

@@ -55,8 +55,6 @@ class Crosstab:
         from_pooled_numbers="summary tests",
     )
 
-    _domains: pd.Index | None = None  # the labels of ``by``
-
     def __init__(self, table: Tabulation, row: str, column: str) -> None:
         self._table, self._shares = table, dict[Normalize, Proportions]()
         variables = table.variables
@@ -65,11 +63,8 @@ class Crosstab:
         (rows, self._rows), (columns, self._columns) = variables.coded(row), variables.coded(column)
         height, width = len(self._rows), len(self._columns)
         if height * width > MAX_CROSSTAB_CELLS:
-            raise too_large(
-                f"{row!r} by {column!r} has {height:,} by {width:,} cells",
-                MAX_CROSSTAB_CELLS,
-                "Merge levels, or use se.proportion with by.",
-            )
+            size = f"{row!r} by {column!r} has {height:,} by {width:,} cells"
+            raise too_large(size, MAX_CROSSTAB_CELLS, "Merge levels, or use se.proportion with by.")
         variables.note_association(row, column)
         if variables.donate_together(row, column):
             cells = np.where((rows >= 0) & (columns >= 0), rows * width + columns, -1)
@@ -182,14 +177,15 @@ class Crosstab:
         inference, names = inference_of(self.proportions()), (self._rows.name, self._columns.name)
         hypothesis, design_df = "{} and {} are independent".format(*names), inference.df_resid
         numbers, notes = np.arange(len(self._table.domains)), list(self._table.notes)
+        by = " and ".join(map(str, self._table.by))
         if within is not None:
             numbers = numbers[[self._position(within)]]
-            hypothesis += f" where {_named(self._table.by)} is {preview([within])}"
+            hypothesis += f" where {by} is {preview([within])}"
             if isinstance(self._table.options.df, str):
                 assert inference.analysis is not None
                 design_df = inference.analysis.domain_df[numbers[0]]
         elif self._domains is not None:
-            hypothesis += f" within each {_named(self._table.by)}"
+            hypothesis += f" within each {by}"
         shares = np.nan_to_num(inference.params.to_numpy())
         cells = np.arange(len(shares)).reshape(-1, len(self._rows), len(self._columns))[numbers]
         # A level may have weight in the replicates only, or in other domains only.
@@ -353,7 +349,3 @@ def crosstab(
     if both := [name for name in as_list(by) if isinstance(name, Hashable) and name in names]:
         raise SurveyError(f"{both[0]!r} is in the table, so it cannot be in by too. Leave it out of one.")
     return Crosstab(Tabulation(design, names, by, bias_adjust, cov_type, cov_kwds), row, column)
-
-
-def _named(by: Sequence[Hashable]) -> str:
-    return " and ".join(map(str, by))

@@ -31,11 +31,7 @@ def scale_of(incomes: Array) -> ScaleName:
 
 
 def income_measure(
-    table: Tabulation,
-    values: Array,
-    kinds: Array,
-    function: Callable[[Array, Array, int], Array],
-    what: str,
+    table: Tabulation, values: Array, kinds: Array, function: Callable[[Array, Array, int], Array], what: str
 ) -> Measure:
     """The measure of some ``values``, each column of which is ``function(incomes, kinds, column)``.
 
@@ -86,6 +82,9 @@ def _require_room(table: Tabulation, name: Hashable, outcomes: int, estimates: i
 class IncomeIndices(Estimates):
     """Indices of inequality or poverty, whose intervals stay inside the range that they can take.
 
+    The intervals are symmetric on the logit scale if the index cannot pass 1, and otherwise on the log scale.
+    A poverty gap of zero gets Clopper and Pearson's upper limit for the poverty rate, which bounds it.
+
     Examples
     --------
     >>> import survey_ee as se
@@ -94,51 +93,27 @@ class IncomeIndices(Estimates):
     [[0.32, 0.38]]
     """
 
-    _pooling_rules = PoolingRules(from_pooled_numbers="conf_int")
-
     def _limits_in_range(self, value: Array, half_width: Array) -> Array:
         """Limits on the logit or log scale. An estimate at or beyond an end of its range gets Wald's."""
         scale = self._inference.meaning.scale
         top = 1.0 if scale == "logit" else np.inf
-        wald = SCALES["identity"].limits(value, half_width)
-        wald = wald.clip(
-            np.where(value < 0, -np.inf, 0.0)[:, None], np.where(value > top, np.inf, top)[:, None]
-        )
+        floor, ceiling = np.where(value < 0, -np.inf, 0.0), np.where(value > top, np.inf, top)
+        wald = SCALES["identity"].limits(value, half_width).clip(floor[:, None], ceiling[:, None])
         return np.where(((value > 0) & (value < top))[:, None], SCALES[scale].limits(value, half_width), wald)
 
-    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Confidence limits, in columns 0 and 1.
-
-        They are symmetric on the logit scale if the index cannot pass 1, and otherwise on the log scale. A
-        poverty gap of zero gets Clopper and Pearson's upper limit for the poverty rate, which bounds it.
-
-        Parameters
-        ----------
-        alpha : float
-            One minus the confidence level. The default, 0.05, gives 95% intervals.
-
-        Returns
-        -------
-        DataFrame
-            A row for each estimate, with the lower limit in column 0 and the upper in column 1.
-
-        Examples
-        --------
-        >>> import survey_ee as se
-        >>> design = se.SurveyDesign(se.datasets.load_schools("stratified"), weights="pw", strata="stype")
-        >>> se.inequality("enroll", design).conf_int().round(2).to_numpy().tolist()
-        [[0.32, 0.38]]
-        """
+    def _interval(self, alpha: float) -> Array:
         value, se, sizes = self.params.to_numpy(), self.bse.to_numpy(), self._inference.meaning.sizes
         limits = self._limits_in_range(value, critical_value(alpha, self.df) * se)
         if sizes is not None:
             most = np.maximum(1 - (alpha / 2) ** (1 / np.maximum(sizes, 1)), limits[:, 1])
             limits[:, 1] = np.where(value == 0, most, limits[:, 1])
-        return pd.DataFrame(limits, self._labels)
+        return limits
 
 
 class LorenzCurves(IncomeIndices):
     """What `lorenz` returns: shares of all income, labelled by domain and then by ``q``.
+
+    The confidence limits are pointwise. They are at most ``q``, and at least 0 unless an income is negative.
 
     Examples
     --------
@@ -147,25 +122,13 @@ class LorenzCurves(IncomeIndices):
     >>> figure = se.lorenz("enroll", design, q=[0.2, 0.4, 0.6, 0.8], by="stype").plot()
     """
 
-    _pooling_rules = PoolingRules(from_pooled_numbers="conf_int plot")
+    _pooling_rules = PoolingRules(from_pooled_numbers="plot")
 
-    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Pointwise confidence limits, which are at most ``q``, and at least 0 unless an income is negative.
-
-        Parameters
-        ----------
-        alpha : float
-            One minus the confidence level. The default, 0.05, gives 95% intervals.
-
-        Returns
-        -------
-        DataFrame
-            A row for each estimate, with the lower limit in column 0 and the upper in column 1.
-        """
+    def _interval(self, alpha: float) -> Array:
         q, half = self._labels.get_level_values(-1).to_numpy(dtype=float), critical_value(alpha, self.df)
         shortfall = divide(q - self.params.to_numpy(), q)  # from equality, which has an index's range
         limits = self._limits_in_range(shortfall, half * self.bse.to_numpy() / np.where(q > 0, q, 1.0))
-        return pd.DataFrame(q[:, None] * (1 - limits[:, ::-1]), self._labels)
+        return q[:, None] * (1 - limits[:, ::-1])
 
     def plot(self, alpha: float = 0.05, *, labels: Labels = None, ax: "Axes | None" = None) -> "Figure":
         """Draw each curve from (0, 0) to (1, 1) with its pointwise band, under the line of equality.

@@ -16,7 +16,7 @@ from survey_ee._types import CovKwds, CovType
 from survey_ee.data.frames import Columns, require
 from survey_ee.descriptive.incomes import IncomeIndices, LorenzCurves, income_measure, scale_of
 from survey_ee.descriptive.measures import join_measures
-from survey_ee.descriptive.tabulation import Tabulation, one_name
+from survey_ee.descriptive.tabulation import Tabulation
 from survey_ee.design.base import Design
 from survey_ee.equations.inequality import Gini, Lorenz, Recomputed, SortedIncomes
 from survey_ee.equations.ratios import FunctionOfRatios
@@ -154,7 +154,7 @@ def inequality(
     ([0.349], [0.014])
     """
     quantity = _NAMES[choose("index", index, tuple(_NAMES))]
-    table = Tabulation(design, [one_name(y, design, "y")], by, False, cov_type, cov_kwds)
+    table = Tabulation(design, [y], by, False, cov_type, cov_kwds)
     incomes, title = table.variables.distribution_of(y, "An index of inequality"), table.title(quantity)
     if index == "gini":
         analysis = _ranked_analysis(table, incomes, Gini(_sorted(table, incomes)))
@@ -218,7 +218,7 @@ def lorenz(
     levels = pd.Index(pd.to_numeric(np.ravel(q), errors="coerce"), name="q", dtype=float)
     if levels.empty or levels.has_duplicates or not ((levels >= 0) & (levels <= 1)).all():
         raise SurveyError(f"q must be distinct numbers from 0 to 1, not {q!r}.")
-    table = Tabulation(design, [one_name(y, design, "y")], by, False, cov_type, cov_kwds)
+    table = Tabulation(design, [y], by, False, cov_type, cov_kwds)
     require_quantiles(len(levels), "points of a Lorenz curve", len(table.rows), len(table.domains))
     incomes = table.variables.distribution_of(y, "A Lorenz curve")
     analysis = _ranked_analysis(table, incomes, Lorenz(_sorted(table, incomes), levels.to_numpy()))

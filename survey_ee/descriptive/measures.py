@@ -198,11 +198,8 @@ class Measurer:
             seen[imputed.now(np.arange(len(seen)))[self.rows]] = True
         codes, used = drop_unused(codes, len(found), seen)
         if used.sum() > MAX_PROPORTION_LEVELS:
-            raise too_large(
-                f"{name!r} has {used.sum():,} distinct values",
-                MAX_PROPORTION_LEVELS,
-                "Group them, or use se.quantile.",
-            )
+            size = f"{name!r} has {used.sum():,} distinct values"
+            raise too_large(size, MAX_PROPORTION_LEVELS, "Group them, or use se.quantile.")
         if imputed is None and self.file.imputed:
             self.check_origin(name, np.where(codes >= 0, codes, np.nan))
         if levels is None:

@@ -155,7 +155,7 @@ def poverty(
     if line is not None and not isinstance(line, str) and not _number(line) > 0:
         shown = repr(line) if np.isscalar(line) else f"a {type(line).__name__}"
         raise SurveyError(f"line must be a positive number or the name of a column, not {shown}.")
-    names = [one_name(y, design, "y"), *([one_name(line, design, "line")] if isinstance(line, str) else [])]
+    names = [y, one_name(line, design, "line")] if isinstance(line, str) else [y]
     table = Tabulation(design, names, by, False, cov_type, cov_kwds)
     incomes = table.variables.distribution_of(y, "An index of poverty")
     if relative is not None:

@@ -80,7 +80,7 @@ class Proportions(Estimates):
         """
         name = choose("method", str(method).lower().replace("_", "-"), get_args(ShareInterval))
         if name == "wald":
-            return self._limits(alpha, "identity")
+            return pd.DataFrame(self._limits(alpha, "identity"), self._labels, [0, 1])
         p, edge = self._shares
         ever = np.asarray(is_at_edge(self._inference.by_file).any(axis=0))  # in any completed file
         if ((p < 0) | (p > 1)).any():

@@ -2,11 +2,9 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from survey_ee._arrays import Array, spread
 from survey_ee._errors import NotEstimableWarning, SurveyError, warn
@@ -15,14 +13,13 @@ from survey_ee._tolerances import ARITHMETIC_ERROR
 from survey_ee._types import CovKwds, CovType
 from survey_ee.data.frames import Columns, as_list, plain
 from survey_ee.descriptive.measures import Measure
-from survey_ee.descriptive.tabulation import Tabulation, crossed, one_name, read_names
+from survey_ee.descriptive.tabulation import Tabulation, crossed, read_names
 from survey_ee.descriptive.woodruff import Distributions, Quantiles, WoodruffVariance
 from survey_ee.design.base import Design
 from survey_ee.inference.combinations import Inference, Meaning
-from survey_ee.inference.estimates import Estimates, as_result
+from survey_ee.inference.estimates import Estimates, as_result, inference_of
 from survey_ee.inference.hypotheses import TestResult
 from survey_ee.inference.intervals import critical_value, standard_errors
-from survey_ee.inference.notes import analysis_report
 from survey_ee.pooling.estimator import estimator
 from survey_ee.steps.imputation import Thresholds
 from survey_ee.variance.analysis import Analysis
@@ -40,10 +37,6 @@ def _at_most(table: Tabulation, name: Hashable, values: Array, limits: Array) ->
         return below
     imputed, completed = table.file.imputed[name], variables.completed(name)
     structure = table.file.chain.structure
-
-    def slope(rows: Array, position: int) -> sparse.csr_array:
-        return spread(np.where(rows, position, -1), width)
-
     simple = imputed.parent is None and imputed.step.method == "hotdeck" and len(table.names) == 1
     if simple and not (structure and structure.has_fpc) and limits.size * len(completed) > _FEW_LIMITS:
         domain = np.full(len(completed), -1)
@@ -51,13 +44,13 @@ def _at_most(table: Tabulation, name: Hashable, values: Array, limits: Array) ->
         step = Thresholds(imputed.step, completed, domain, limits)
         if step.n_cuts * limits.size <= MAX_THRESHOLD_CELLS:
             variables.outcomes.append(step)
-            return replace(below, slopes={k: slope(known, k) for k in range(width)})
+            return replace(below, slopes={k: spread(np.where(known, k, -1), width) for k in range(width)})
     way_out = "Take a few domains at a time, with design.subset after impute."
     variables.require_room(name, limits.size, way_out)
     # Donors from other domains are compared with this domain's limit, so each limit is an outcome.
     for (number, k), limit in np.ndenumerate(limits):
         (key,) = variables.follow(name, completed <= limit).slopes
-        below.slopes[key] = slope(known & (domains == number), k)
+        below.slopes[key] = spread(np.where(known & (domains == number), k, -1), width)
     return below
 
 
@@ -159,8 +152,6 @@ def quantile(
     values = distributions.quantiles(levels)
     measures = [_at_most(table, name, columns[k], values[k :: len(names)]) for k, name in enumerate(names)]
     analysis = table.analysis_of(measures)
-    df = analysis.degrees_of_freedom()
-    variance = _woodruff(analysis, df, distributions, levels, _in_census(table, groups, count))
 
     within: pd.Index | Hashable = wanted if np.ndim(q) else names[0]
     if several:
@@ -168,23 +159,13 @@ def quantile(
     title = f"{table.title('Quantiles')} at {', '.join(map(str, wanted))}"
     which = "Quantile" if np.ndim(q) else "Median" if wanted[0] == 0.5 else f"{wanted[0]:g} quantile"
     counts = np.repeat(np.bincount(groups[used], minlength=count), len(wanted))
-    labels = table.labels(within)
-    inference = Inference(
-        pd.Series(values.ravel(), labels),
-        None,
-        df,
-        variance,
-        analysis_report(analysis, df, title, table.notes),
-        int(np.count_nonzero(table.weights)),
-        analysis.options.cov_type,
-        Meaning(table.title(which), counts=counts, measured=labels.nlevels - len(table.by)),
-    )
+    meaning = Meaning(table.title(which))
+    shares = inference_of(table.result(Estimates, analysis, table.labels(within), title, counts, meaning))
+    df = shares.df_resid
+    variance = _woodruff(analysis, df, distributions, levels, _in_census(table, groups, count))
+    params, report = pd.Series(values.ravel(), shares.labels), shares.report
+    inference = Inference(params, None, df, variance, report, shares.nobs, shares.cov_type, shares.meaning)
     return as_result(Quantiles, inference)
-
-
-def _midranks(ordered: Array, below: Array, values: Array) -> Array:
-    """The share under each of ``values``, plus half of that at it. ``below`` has the cumulative shares."""
-    return (below[np.searchsorted(ordered, values)] + below[np.searchsorted(ordered, values, "right")]) / 2
 
 
 @estimator
@@ -230,7 +211,7 @@ def rank_test(
     >>> round(se.rank_test("api00", design, by="awards").pvalue, 3)
     0.04
     """
-    table = Tabulation(design, [one_name(y, design, "y")], by, bias_adjust, cov_type, cov_kwds)
+    table = Tabulation(design, [y], by, bias_adjust, cov_type, cov_kwds)
     if len(table.domains) < 2:
         raise SurveyError(
             f"rank_test compares groups, but by={by!r} makes only one among the rows with {y!r}."
@@ -243,8 +224,11 @@ def rank_test(
     if not np.ptp(values[table.weights != 0]):
         raise SurveyError(f"{y!r} has one value in all the analysed rows, so they have no ranks to compare.")
     order = np.argsort(values)
-    below = np.append(0.0, np.cumsum(table.weights[order])) / table.weights.sum()
-    rank = partial(_midranks, values[order], below)
+    ordered, below = values[order], np.append(0.0, np.cumsum(table.weights[order])) / table.weights.sum()
+
+    def rank(at: Array) -> Array:
+        return (below[np.searchsorted(ordered, at)] + below[np.searchsorted(ordered, at, "right")]) / 2
+
     # The ranks are held fixed: under the null hypothesis their estimation moves every group alike.
     if y in table.file.imputed:
         completed = plain(table.file.imputed[y].completed)

@@ -98,20 +98,17 @@ class UserStatistic(Statistic):
 
     @cached_property
     def _adjoint(self) -> Adjoint:
-        if len(self.weights) > MAX_DIFFERENTIATED_ROWS:
+        rows = len(self.weights)
+        if rows > MAX_DIFFERENTIATED_ROWS:
             raise too_large(
                 "Linearization, effective degrees of freedom, and nonresponse under an fpc need the "
-                f"derivative of function in each of the {len(self.weights):,} rows",
+                f"derivative of function in each of the {rows:,} rows",
                 MAX_DIFFERENTIATED_ROWS,
                 "Use the jackknife on a design without the fpc, or a SurveyEE.",
             )
-        if len(self.weights) * len(self.value) > (most := most_cells(MAX_CELLS)):
-            raise too_large(
-                f"The derivatives of {len(self.value):,} estimates in {len(self.weights):,} rows are too "
-                "many",
-                f"{most:,} for their product",
-                "Let function return fewer at a time.",
-            )
+        if rows * len(self.value) > (most := most_cells(MAX_CELLS)):
+            size = f"The derivatives of {len(self.value):,} estimates in {rows:,} rows are too many"
+            raise too_large(size, f"{most:,} for their product", "Let function return fewer at a time.")
 
         def slope(name: Hashable) -> Influence:
             values = self._values(name)

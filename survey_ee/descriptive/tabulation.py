@@ -73,10 +73,10 @@ class Tabulation:
         self.options = read_options(file.chain, cov_type, cov_kwds)
         if not isinstance(bias_adjust, bool | np.bool_):
             raise SurveyError(f"bias_adjust must be True or False, not {bias_adjust!r}.")
-        self.by, self.bias_adjust, self.names = as_list(by), bias_adjust, list(dict.fromkeys(names))
+        present = {name: column(file.frame, name, "y").notna().to_numpy() for name in names}
+        self.by, self.bias_adjust, self.names = as_list(by), bias_adjust, list(present)
         self.variable_labels = pd.Index(self.names, name="variable", tupleize_cols=False)
 
-        present = {name: column(file.frame, name, "y").notna().to_numpy() for name in self.names}
         masks = list(present.values())
         known = np.any(masks, axis=0) if separately else np.all(masks, axis=0)
         for name in needed:
@@ -102,9 +102,8 @@ class Tabulation:
 
     def _note_missing(self, present: dict[Hashable, Array]) -> None:
         if lost := int(self.file.has_weight.sum()) - len(self.rows):
-            self.notes.append(
-                f"{lost:,} rows with missing values are outside the estimate, and stay in the design."
-            )
+            note = f"{lost:,} rows with missing values are outside the estimate, and stay in the design."
+            self.notes.append(note)
         if partial := [f"{name} {mask.sum():,}" for name, mask in present.items() if not mask.all()]:
             self.notes.append(f"Each variable is estimated from the rows that have it: {', '.join(partial)}.")
 

@@ -41,16 +41,11 @@ class Distributions:
         masses = np.concatenate([np.diff(f, prepend=0.0) for _, f in steps])
         return cls(np.concatenate([y for y, _ in steps]), masses, domain, domains.shape[1])
 
-    def quantiles(self, levels: Array) -> Array:
-        """The quantiles at ``levels``, which has a row for each domain. NaN outside 0 to 1."""
-        return self.quantiles_in(np.arange(len(self.steps)), levels)
-
-    def quantiles_in(self, domains: Array, levels: Array) -> Array:
-        """`quantiles` in some ``domains``, with a level or a row of levels for each."""
-        found = [
-            y[np.minimum(np.searchsorted(f, q - 1e-12), len(y) - 1)]
-            for (y, f), q in zip((self.steps[k] for k in domains), levels, strict=True)
-        ]
+    def quantiles(self, levels: Array, domains: Array | None = None) -> Array:
+        """The quantiles at ``levels``, a row for each of the ``domains`` or of all. NaN outside 0 to 1."""
+        steps = self.steps if domains is None else [self.steps[k] for k in domains]
+        pairs = zip(steps, levels, strict=True)
+        found = [y[np.minimum(np.searchsorted(f, q - 1e-12), len(y) - 1)] for (y, f), q in pairs]
         return np.where((levels >= 0) & (levels <= 1), found, np.nan)
 
     def shares_in(self, domains: Array, values: Array) -> Array:
@@ -84,9 +79,8 @@ class WoodruffVariance(Variance):
 
     @property
     def components(self) -> dict[str, Array]:
-        return {
-            name: part * self.factor * self.factor[:, None] for name, part in self.source.components.items()
-        }
+        factors = np.outer(self.factor, self.factor)
+        return {name: part * factors for name, part in self.source.components.items()}
 
     @property
     def design_effects(self) -> Array | None:
@@ -119,7 +113,7 @@ class WoodruffVariance(Variance):
 
 
 class Quantiles(Estimates):
-    """What `quantile` returns. Its standard errors come from the 95% Woodruff interval.
+    """What `quantile` returns. Its intervals are Woodruff's, whose 95% width gives the standard errors.
 
     Examples
     --------
@@ -129,41 +123,27 @@ class Quantiles(Estimates):
     [[638.0, 685.0]]
     """
 
-    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Woodruff's confidence limits.
-
-        Parameters
-        ----------
-        alpha : float
-            One minus the confidence level. The default, 0.05, gives 95% intervals.
-
-        Returns
-        -------
-        DataFrame
-            A row for each estimate, with the lower limit in column 0 and the upper in column 1.
-        """
+    def _interval(self, alpha: float) -> Array:
         variance = self._inference.variance
         assert isinstance(variance, WoodruffVariance)
         half = critical_value(alpha, self.df) * variance.errors
         limits = variance.distributions.woodruff(variance.levels, half)
         exact = (self._inference.variances == 0)[:, None]  # in a census
-        return pd.DataFrame(np.where(exact, self.params.to_numpy()[:, None], limits), self._labels)
+        return np.where(exact, self.params.to_numpy()[:, None], limits)
 
 
 @pools(Quantiles)
 class PooledQuantiles(PooledEstimates, Quantiles):
-    """The averages of the files' quantiles."""
+    """The averages of the files' quantiles, with Woodruff's limits from their average distribution function.
 
-    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Woodruff's confidence limits from the files' average distribution function, in columns 0 and 1.
+    That function's variance at the quantile comes from Rubin's rules. The limits always hold the estimate.
+    """
 
-        That function's variance at the quantile comes from Rubin's rules. The limits always hold the
-        estimate, which is the average of the files' quantiles.
-        """
+    def _interval(self, alpha: float) -> Array:
         variance, params = self._inference.variance, self.params.to_numpy()
         files, known = variance.files, np.flatnonzero(np.isfinite(params))
         if not known.size:
-            return Estimates.conf_int(self, alpha)
+            return self._limits(alpha, "identity")
         parts = [cast(WoodruffVariance, file.inference.variance) for file in files]
         places = np.array([file.source[known] for file in files])  # files by estimates, as are the next two
         domains = np.array([own // part.levels.shape[1] for own, part in zip(places, parts, strict=True)])
@@ -173,7 +153,7 @@ class PooledQuantiles(PooledEstimates, Quantiles):
         distinct, domain = np.unique(domains, axis=1, return_inverse=True)
         average, domain = Distributions.average(functions, distinct), domain.ravel()
 
-        centre = average.quantiles_in(domain, levels)
+        centre = average.quantiles(levels, domain)
         shares = np.array([one.shares_in(own, centre) for one, own in zip(functions, domains, strict=True)])
         between = np.square(deviations(shares)).sum(axis=0)
         # A file whose interval lies within tied values has no standard error, so the others' stand for it.
@@ -183,8 +163,8 @@ class PooledQuantiles(PooledEstimates, Quantiles):
         half = critical_value(alpha, df) * np.sqrt(total)
 
         limits = np.full((len(params), 2), np.nan)
-        limits[known, 0] = np.minimum(average.quantiles_in(domain, levels - half), params[known])
-        limits[known, 1] = np.maximum(average.quantiles_in(domain, levels + half), params[known])
+        limits[known, 0] = np.minimum(average.quantiles(levels - half, domain), params[known])
+        limits[known, 1] = np.maximum(average.quantiles(levels + half, domain), params[known])
         exact, flat = self._inference.variances == 0, limits[:, 0] == limits[:, 1]
         limits[flat] = np.nan
-        return pd.DataFrame(np.where(exact[:, None], params[:, None], limits), self._labels)
+        return np.where(exact[:, None], params[:, None], limits)

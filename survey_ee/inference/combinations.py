@@ -17,7 +17,7 @@ from survey_ee._report import Report
 from survey_ee._tolerances import ARITHMETIC_ERROR
 from survey_ee.inference.hypotheses import TestResult
 from survey_ee.inference.intervals import ScaleName, plain_number
-from survey_ee.inference.notes import analysis_report
+from survey_ee.inference.notes import analysis_facts
 from survey_ee.variance.analysis import Analysis, mapped_cov, smallest_df
 
 Shell = TypeVar("Shell")
@@ -192,7 +192,8 @@ class Inference:
         """The estimates and variance of an ``analysis``."""
         params = pd.Series(analysis.statistic.value, labels, copy=True)
         nobs = int(np.count_nonzero(analysis.statistic.weights))
-        report = analysis_report(analysis, df, title, notes)
+        facts = analysis_facts(analysis, df)
+        report = Report(title, facts, notes=notes, variable_labels=analysis.chain.variable_labels)
         return cls(params, None, df, analysis, report, nobs, analysis.options.cov_type, meaning)
 
     def __getstate__(self) -> dict[str, object]:

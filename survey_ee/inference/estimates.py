@@ -174,6 +174,8 @@ class Estimates:
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Confidence limits, from the t distribution on each estimate's degrees of freedom.
 
+        `Quantiles`, `IncomeIndices` and `LorenzCurves` have intervals of their own, which they describe.
+
         Parameters
         ----------
         alpha : float
@@ -191,11 +193,15 @@ class Estimates:
         >>> se.mean("api00", design).conf_int(alpha=0.1).round().to_numpy().tolist()
         [[647.0, 678.0]]
         """
+        return pd.DataFrame(self._interval(alpha), self._labels, [0, 1])
+
+    def _interval(self, alpha: float) -> Array:
+        """The limits that `conf_int` shows, a row each. A class with another kind overrides this."""
         return self._limits(alpha, self._inference.meaning.scale)
 
-    def _limits(self, alpha: float, scale: ScaleName) -> pd.DataFrame:
+    def _limits(self, alpha: float, scale: ScaleName) -> Array:
         half = critical_value(alpha, self.df) * self.bse.to_numpy()
-        return pd.DataFrame(SCALES[scale].limits(np.asarray(self.params), half), self._labels, [0, 1])
+        return SCALES[scale].limits(np.asarray(self.params), half)
 
     def t_test(self, r_matrix: Hypothesis) -> ContrastResults:
         """Test linear combinations one by one.
@@ -401,9 +407,8 @@ class Estimates:
         return self._frame(self.conf_int(alpha), details)
 
     def _frame(self, limits: pd.DataFrame, details: bool) -> pd.DataFrame:
-        frame = pd.DataFrame(
-            {"estimate": self.params, "std_err": self.bse, "ci_lower": limits[0], "ci_upper": limits[1]}
-        )
+        columns = {"estimate": self.params, "std_err": self.bse, "ci_lower": limits[0], "ci_upper": limits[1]}
+        frame = pd.DataFrame(columns)
         if not details:
             return frame
         effects, counts = self._inference.variance.design_effects, self._inference.meaning.counts
@@ -442,10 +447,8 @@ class Estimates:
     @property
     def cov_components(self) -> dict[str, pd.DataFrame]:
         """The columns of `variance_decomposition` as full covariance matrices, by name."""
-        parts = self._inference.variance.components
-        return {
-            name: pd.DataFrame(part, self._labels, self._labels, copy=True) for name, part in parts.items()
-        }
+        parts, labels = self._inference.variance.components, self._labels
+        return {name: pd.DataFrame(part, labels, labels, copy=True) for name, part in parts.items()}
 
     def variance_decomposition(self) -> pd.DataFrame:
         """Each estimate's variance, split by what causes it.

@@ -64,18 +64,18 @@ class Labeller:
         return self.get(name, str(name))
 
     def level(self, variable: Hashable, level: Hashable) -> str:
-        text = level_text(level)  # an index level named "variable" or "term" lists columns
-        return self.get(
-            (variable, level), self.get(level, text) if variable in ("variable", "term") else text
-        )
+        text = level_text(level)
+        if variable in ("variable", "term"):  # such an index level lists columns
+            text = self.get(level, text)
+        return self.get((variable, level), text)
 
     def alone(self, variable: Hashable, level: Hashable) -> str:
         """The name of a level that stands under no heading. A numeric code gets its variable's name."""
-        if variable is not None and is_code(level):
+        if variable is None:
+            return self.get((variable, level), self.variable(level))
+        if is_code(level):
             return self.get((variable, level), f"{self.variable(variable)} = {level_text(level)}")
-        return self.get(
-            (variable, level), self.variable(level) if variable is None else self.level(variable, level)
-        )
+        return self.level(variable, level)
 
     def within(self, quantity: str) -> str:
         """A phrase such as ``Mean of bmi`` with the variable's label."""

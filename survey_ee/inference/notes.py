@@ -4,7 +4,6 @@ import numpy as np
 
 from survey_ee._arrays import Array, is_constant_within, outer_rows
 from survey_ee._errors import preview
-from survey_ee._report import Report
 from survey_ee.design.file import SurveyFile
 from survey_ee.design.imputed import ImputedVariable
 from survey_ee.design.summary import sampling_facts
@@ -14,17 +13,11 @@ from survey_ee.variance.analysis import Analysis
 _ENOUGH_ROWS = 50_000  # to see whether one column is a function of others
 
 
-def analysis_facts(analysis: Analysis, df: float, nobs: int | None = None) -> dict[str, str]:
+def analysis_facts(analysis: Analysis, df: float) -> dict[str, str]:
     """The head of a summary."""
     rows = np.flatnonzero(analysis.statistic.weights)
-    count = len(rows) if nobs is None else nobs
-    facts = {"Observations": f"{count:,}", **sampling_facts(analysis.chain, rows)}
+    facts = {"Observations": f"{len(rows):,}", **sampling_facts(analysis.chain, rows)}
     return facts | {"Degrees of freedom": f"{df:,}", "Variance": analysis.options.description}
-
-
-def analysis_report(analysis: Analysis, df: float, title: str, notes: list[str]) -> Report:
-    facts = analysis_facts(analysis, df)
-    return Report(title, facts, notes=notes, variable_labels=analysis.chain.variable_labels)
 
 
 def step_notes(file: SurveyFile) -> list[str]:
@@ -104,9 +97,8 @@ def subset_notes(file: SurveyFile, imputed: ImputedVariable, rows: Array) -> lis
     classes = imputed.now(step.classes.codes)
     receiving = np.isin(classes, classes[rows][imputed.mask[rows]])
     peers = np.flatnonzero(receiving & imputed.now(step.in_classes & (step.entering != 0)))
-    if file.in_subset[peers].all() or not ignores_groups(
-        imputed, peers, file.in_subset[peers].astype(np.intp)
-    ):
+    inside = file.in_subset[peers]
+    if inside.all() or not ignores_groups(imputed, peers, inside.astype(np.intp)):
         return []
     return [
         f"The imputation of {step.variable} ignored the subset that came after it, so differences from the "

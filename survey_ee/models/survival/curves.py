@@ -54,7 +54,7 @@ class ProbabilityCurves(Estimates):
         """
         choose("method", method, ("log-log", "logit", "log", "wald"))
         value, se, sizes = self.params.to_numpy(), self.bse.to_numpy(), self._inference.meaning.sizes
-        limits = self._limits(alpha, "identity" if method == "wald" else method).to_numpy()
+        limits = self._limits(alpha, "identity" if method == "wald" else method)
         outside = (value <= 0) | (value >= 1)  # also by negative weights, where only Wald's is defined
         limits = np.where(outside[:, None], self._limits(alpha, "identity"), limits).clip(0, 1)
         if sizes is not None:
