@@ -71,9 +71,8 @@ def independence_test(
     working = block_diag(*(one.working for one in parts))
     tested = Tested(residuals, root @ effects @ root, working)
     pearson, nu = sum(one.pearson for one in parts), np.trace(effects) ** 2 / np.sum(effects**2)
-    return TestResult.satterthwaite(
-        pearson, effects, float(nu * df), "Rao-Scott test of independence", hypothesis, tested
-    )
+    method = "Rao-Scott test of independence"
+    return TestResult.satterthwaite(pearson, effects, float(nu * df), method, hypothesis, tested)
 
 
 def with_huynh_feldt_df(test: TestResult) -> TestResult:

@@ -80,9 +80,8 @@ class Standard:
         weighting.eliminate_zeros()  # so that a cell without a share may be empty
         groups, count = table.groups(measures), n_domains * len(measures)
         group = np.repeat(np.arange(count), np.tile(widths, n_domains))
-        statistic = FunctionOfRatios(
-            ratios, partial(_times, weighting), weighting, membership(groups, count), group
-        )
+        members = membership(groups, count)
+        statistic = FunctionOfRatios(ratios, partial(_times, weighting), weighting, members, group)
 
         labels = table.labels(self.labels)
         if len(measures) > 1:

@@ -212,12 +212,11 @@ class Tabulation:
         no_variance = blank[statistic.group] | lacking
         analysis = Analysis(self.chain, statistic, self.options, no_variance, domains=domains)
         if labels is not None and self.options.df in ("design", "residual") and analysis.design_df:
-            _warn_of(
-                labels,
-                (analysis.domain_df == 0) & ~blank & ~has_nan,
+            problem = (
                 "has one PSU in each of its strata, which leaves no degrees of freedom, so its interval is "
-                "NaN. Use a larger domain, or set cov_kwds={'df': ...}.",
+                "NaN. Use a larger domain, or set cov_kwds={'df': ...}."
             )
+            _warn_of(labels, (analysis.domain_df == 0) & ~blank & ~has_nan, problem)
         return analysis
 
     def without_variance(self, groups: Array, count: int, labels: pd.Index | None, known: Array) -> Array:

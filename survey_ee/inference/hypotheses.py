@@ -35,9 +35,8 @@ def _named_terms(item: str, terms: Mapping[str, Array]) -> list[str]:
     """The term that ``item`` spells, in any order and spacing; or else all those in just its variables."""
     if (name := find_name(item, terms)) in terms:
         return [name]
-    return [
-        term for term in terms if spelling(":".join(map(main_variable, factors_of(term)))) == spelling(item)
-    ]
+    wanted = spelling(item)
+    return [term for term in terms if spelling(":".join(map(main_variable, factors_of(term)))) == wanted]
 
 
 def _parsed(text: str, names: list[str]) -> tuple[Array, Array]:

@@ -92,9 +92,8 @@ def forest(
     ax.hlines(rows, low, high, color=PALETTE[0])
     ax.plot(estimate, rows, "s", color=PALETTE[0], markersize=5.5 if printed else 3)
     if references := [row for row, line in enumerate(lines) if line.reference]:
-        ax.plot(
-            [null] * len(references), references, "s", color="0.35", markerfacecolor="white", markersize=5
-        )
+        at_null = [null] * len(references)
+        ax.plot(at_null, references, "s", color="0.35", markerfacecolor="white", markersize=5)
     if ratio or references or _near_zero(values):
         ax.axvline(null, color="0.4", linewidth=0.8, zorder=1)
     if ratio:
@@ -183,9 +182,8 @@ def curve(
         handles += ax.plot(x[own], estimate, color=colour, linestyle=_DASHES[k % len(_DASHES)])
         handles[-1].set_drawstyle("steps-post" if steps else "default")
         handles[-1].set(marker="o" if len(own) <= _FEW_POINTS and not steps else "", markersize=4)
-        ax.fill_between(
-            x[own], low, high, step="post" if steps else None, color=colour, alpha=0.16, linewidth=0
-        )
+        step = "post" if steps else None
+        ax.fill_between(x[own], low, high, step=step, color=colour, alpha=0.16, linewidth=0)
     if reference is not None:
         ax.axhline(float(ratio), color="0.4", linewidth=0.8, zorder=1)
         ax.plot(reference, float(ratio), "o", color="0.2", markerfacecolor="white", markersize=5)
@@ -243,9 +241,8 @@ def decomposition(table: pd.DataFrame, ax: "Axes | None", labels: Labels = None)
     bars = []
     for name, column in shares.items():
         share, colour = column.to_numpy(), _COMPONENT_COLOURS.get(str(name), _OTHER)
-        bars.append(
-            ax.barh(rows, share, 0.65, left=np.where(share >= 0, right, left), label=name, color=colour)
-        )
+        start = np.where(share >= 0, right, left)
+        bars.append(ax.barh(rows, share, 0.65, left=start, label=name, color=colour))
         right, left = right + np.maximum(share, 0), left + np.minimum(share, 0)
     ax.axvline(0, color="black", linewidth=0.8)
     total = ax.axvline(100, color="black", linewidth=1, linestyle=":", label="total")

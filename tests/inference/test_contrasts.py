@@ -1,4 +1,4 @@
-"""Contrasts, tests of equality and trends across one level of the labels."""
+"""Contrasts, tests of equality and trends."""
 
 import pickle
 
@@ -152,3 +152,27 @@ def test_a_domain_called_q_is_not_taken_for_the_quantile():
     medians = se.quantile("y", design, q=0.5, by=["sex", "q"])
     with pytest.raises(se.SurveyError, match="Name the one level"):
         medians.trend_test()
+
+
+def test_ratios_of_negative_estimates_are_refused():
+    means = se.mean("loss", DESIGN.assign(loss=lambda t: -1 - t.y**2), by="sex")
+    with pytest.raises(se.SurveyError, match="is negative"):
+        means.contrasts(ratio=True)
+
+
+def test_a_ratio_of_zero_has_no_standard_error():
+    first = DESIGN.data["sex"].min()
+    means = se.mean("gain", DESIGN.assign(gain=lambda t: (t.sex == first) * t.y**2), by="sex")
+    with pytest.warns(se.NotEstimableWarning, match="is zero, so its ratios"):
+        ratios = means.contrasts(ratio=True)
+    assert ratios.params.iloc[0] == 0 and np.isnan(ratios.bse.iloc[0])
+
+
+def test_one_estimate_has_nothing_to_be_compared_with():
+    mean = se.mean("y", DESIGN)
+    with pytest.raises(se.SurveyError, match="needs at least two estimates"):
+        mean.test_equal()
+    with pytest.raises(se.SurveyError, match="contrasts need two"):
+        mean.contrasts()
+    with pytest.raises(se.SurveyError, match="only one level"):
+        mean.trend_test()
