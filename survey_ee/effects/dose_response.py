@@ -20,7 +20,7 @@ from survey_ee.data.frames import numbers
 from survey_ee.data.groups import in_order
 from survey_ee.descriptive.woodruff import Distributions
 from survey_ee.effects.interface import EffectScale, SpecLike
-from survey_ee.effects.variables import TermVariables
+from survey_ee.effects.term_variables import TermVariables
 from survey_ee.inference import plots
 from survey_ee.inference.combinations import Inference, Meaning
 from survey_ee.inference.estimates import Coefficients, Estimates, PoolingRules, as_result, inference_of

@@ -16,7 +16,7 @@ from survey_ee._errors import SurveyError
 from survey_ee.design.base import Design
 from survey_ee.design.chain import Chain
 from survey_ee.effects.prediction import Prediction
-from survey_ee.effects.variables import TermVariables
+from survey_ee.effects.term_variables import TermVariables
 from survey_ee.equations.equation import Estimate
 from survey_ee.equations.glm import Regression
 from survey_ee.equations.statistic import Statistic

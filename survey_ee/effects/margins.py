@@ -24,7 +24,7 @@ from survey_ee.effects.margin_statistics import (
     Scenario,
     require_room,
 )
-from survey_ee.effects.variables import (
+from survey_ee.effects.term_variables import (
     Setting,
     Settings,
     TermVariables,

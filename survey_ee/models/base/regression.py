@@ -33,7 +33,7 @@ from survey_ee.design.base import Design, file_of
 from survey_ee.design.designs import from_recipe, recipe_of
 from survey_ee.effects.interface import AnalysedRows, Description, EffectScale, Record
 from survey_ee.effects.prediction import LinkPrediction, OtherPredictor, Prediction
-from survey_ee.effects.variables import TermVariables
+from survey_ee.effects.term_variables import TermVariables
 from survey_ee.equations.conditioning import unaliased
 from survey_ee.equations.equation import Equation
 from survey_ee.equations.glm import Regression

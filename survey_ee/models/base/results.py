@@ -21,7 +21,7 @@ from survey_ee.effects.dose_response import DoseResponse, dose_response
 from survey_ee.effects.margin_results import AverageEffects, PredictiveMargins
 from survey_ee.effects.margins import marginal_effects, predictive_margins
 from survey_ee.effects.subgroups import Subgroups
-from survey_ee.effects.variables import Settings
+from survey_ee.effects.term_variables import Settings
 from survey_ee.inference.combinations import Inference
 from survey_ee.inference.contrasts import Scores
 from survey_ee.inference.estimates import Coefficients, Estimates, PoolingRules

@@ -29,7 +29,7 @@ from survey_ee.data.groups import drop_unused, factorize, in_order
 from survey_ee.design.chain import informed_by_one_psu
 from survey_ee.effects.interface import AnalysedRows
 from survey_ee.effects.subgroups import OVERALL, Subgroups
-from survey_ee.effects.variables import TermVariables
+from survey_ee.effects.term_variables import TermVariables
 from survey_ee.equations.equation import Equation
 from survey_ee.equations.glm import Regression
 from survey_ee.inference.combinations import Inference, KnownVariance, Meaning

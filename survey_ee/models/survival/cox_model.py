@@ -10,7 +10,7 @@ from survey_ee._errors import SurveyError, choose
 from survey_ee._keywords import reject_keywords
 from survey_ee._types import CovKwds, CovType, Frame, Subset
 from survey_ee.design.base import Design
-from survey_ee.effects.variables import Settings
+from survey_ee.effects.term_variables import Settings
 from survey_ee.equations.survival.cox import Ties, partial_likelihood
 from survey_ee.formula.used_columns import caller_namespace
 from survey_ee.inference.estimates import PoolingRules

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from survey_ee._errors import SurveyError, choose
 from survey_ee._types import Frame, Subset
 from survey_ee.design.base import Design
-from survey_ee.effects.variables import Settings
+from survey_ee.effects.term_variables import Settings
 from survey_ee.equations.survival.cox import Ties
 from survey_ee.inference.estimates import PoolingRules
 from survey_ee.models.base.model import FormulaModel, formula_model, registered

@@ -21,7 +21,7 @@ from survey_ee.data.frames import column
 from survey_ee.data.levels import as_levels
 from survey_ee.design.chain import informed_by_one_psu
 from survey_ee.effects.margin_statistics import require_room
-from survey_ee.effects.variables import Settings, as_settings, combinations, count_combinations
+from survey_ee.effects.term_variables import Settings, as_settings, combinations, count_combinations
 from survey_ee.equations.survival.cox import CoxEquation, partial_likelihood
 from survey_ee.equations.survival.hazard_curves import CoxCurves, People
 from survey_ee.equations.survival.risk_sets import is_after
