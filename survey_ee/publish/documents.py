@@ -22,7 +22,7 @@ from survey_ee.publish.formats.printed import (
     PrintedTable,
     TableRow,
 )
-from survey_ee.saving.files import write_file
+from survey_ee.saving.read_write import write_file
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

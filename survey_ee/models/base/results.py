@@ -37,7 +37,7 @@ from survey_ee.models.base.row_predictions import linear_predictions, prediction
 from survey_ee.models.base.spec import ModelSpec, shallow_copy
 from survey_ee.models.base.subgroup_fits import subgroups
 from survey_ee.pooling.results import unwrapped
-from survey_ee.saving.files import FileOrPath, read_pickle, write_pickle
+from survey_ee.saving.read_write import FileOrPath, read_pickle, write_pickle
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

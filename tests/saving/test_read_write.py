@@ -10,7 +10,7 @@ import statsmodels.api as sm
 from statsmodels.genmod.generalized_linear_model import GLMResultsWrapper
 
 import survey_ee as se
-from survey_ee.saving.files import write_file
+from survey_ee.saving.read_write import write_file
 
 SCHOOLS = se.datasets.load_schools("stratified")
 DESIGN = se.SurveyDesign(SCHOOLS, weights="pw")
