@@ -232,7 +232,7 @@ def _print_at_risk(ax: "Axes", counts: pd.DataFrame, names: list[str]) -> None:
             write(f"{count:,.0f}", position, k + 1)
 
 
-def decomposition(table: pd.DataFrame, ax: "Axes | None", labels: Labels = None) -> "Figure":
+def decomposition_bars(table: pd.DataFrame, ax: "Axes | None", labels: Labels = None) -> "Figure":
     """Stacked bars of each estimate's variance components, as shares of its total."""
     ax, rows = labelled_axes(ax, Labeller(labels).index(table.index)), np.arange(len(table))
     # An estimate without a variance has no shares, and gets no bar.
