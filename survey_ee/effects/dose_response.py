@@ -178,7 +178,7 @@ def dose_response(
     at: ArrayLike | None,
     given: Mapping[str, object],
 ) -> DoseResponse:
-    sample, known = spec.sample, spec.variables("a dose-response curve")
+    sample, known = spec.sample, spec.term_variables("a dose-response curve")
     known.require(variable)
     _check_arguments(known, variable, reference, given)
     values = numbers(sample.table[variable], variable)

@@ -157,7 +157,7 @@ def predictive_margins(
         raise SurveyError(f"{preview(both)} is both in variables and in at. Give its values in one of them.")
     scenarios, values, known = [Scenario((), np.zeros(len(spec.coding.names)))], {}, None
     if variables is not None or fixed:
-        known = spec.variables("predictive margins")
+        known = spec.term_variables("predictive margins")
         if not (values := known.read_values(fixed | compared)):
             raise SurveyError("predictive_margins needs one of the formula's variables.")
         require_room(len(known.table), count_combinations(values))
@@ -177,7 +177,7 @@ def predictive_margins(
 def marginal_effects(
     fit: FitLike, variables: str | Sequence[str] | None, at: Settings | None = None, by: Columns = None
 ) -> AverageEffects:
-    known = fit.spec.with_other_terms.variables("marginal effects")
+    known = fit.spec.with_other_terms.term_variables("marginal effects")
     fixed = known.read_values(as_settings(at))
     require_room(len(known.table), count_combinations(fixed))
     settings, domains = combinations(fixed), _ModelDomains(fit, by) if as_list(by) else None
@@ -240,7 +240,7 @@ def attributable_fraction(fit: FitLike, exposures: Mapping[str, object]) -> Coef
             f"{{'smoker': 'No'}}, not {exposures!r}."
         )
     spec = fit.spec.with_other_terms
-    known, data = spec.variables("an attributable fraction"), spec.sample.data
+    known, data = spec.term_variables("an attributable fraction"), spec.sample.data
     values = known.read_values(as_settings(exposures))
     require_room(len(known.table), 1 + count_combinations(values))
     settings = combinations(values)

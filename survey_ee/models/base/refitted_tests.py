@@ -113,7 +113,7 @@ def trend_test(fit: Fit[RegressionSpec], term: str, scores: Scores) -> TestResul
 
 def _find_factor(spec: RegressionSpec, term: str) -> CodedFactor:
     """The factor that has this name or this variable, if it is in no interaction."""
-    known, coding = spec.variables("a trend test"), spec.coding
+    known, coding = spec.term_variables("a trend test"), spec.coding
     if not isinstance(term, str):
         raise SurveyError(f"term must name one factor of the model, not {term!r}.")
     name = known.find(term)

@@ -212,7 +212,7 @@ class RegressionSpec(ModelSpec):
             counts["events"] = np.bincount(codes, events[shown], len(levels))
         return counts
 
-    def variables(self, purpose: str) -> TermVariables:
+    def term_variables(self, purpose: str) -> TermVariables:
         sample = self.sample
         if self.call.formula is None:
             raise SurveyError(f"A model made from arrays has no variables for {purpose}. Use a formula.")

@@ -53,7 +53,7 @@ class _SparseLevels(Exception):
 
 
 def subgroups(fit: Fit[RegressionSpec], term: str, by: str | Sequence[str]) -> Subgroups:
-    spec, known = fit.spec, fit.spec.variables("subgroups")
+    spec, known = fit.spec, fit.spec.term_variables("subgroups")
     if not (names := list(dict.fromkeys(as_list(by)))):
         raise SurveyError("by must name the variables whose levels are the subgroups.")
     term = _find_term(known, term, names)

@@ -200,7 +200,7 @@ def _factors(fit: Fit[FamilySpec], exog: Array, binary: Array, exact: bool) -> d
                 InputWarning,
             )
         return {}
-    known, several = fit.spec.variables("marginal effects"), []
+    known, several = fit.spec.term_variables("marginal effects"), []
     factors: dict[int, Array] = {}
     for name in known.names:
         terms, columns = known.term_names(name), known.columns(name)

@@ -324,7 +324,7 @@ class _Everyone:
 def adjusted_curves(fit: Fit[CoxSpec], variables: Settings | None, times: ArrayLike | None) -> ModelCurves:
     """The average curve of the model's rows, for each combination of the ``variables``' values."""
     equation, spec, data = partial_likelihood(fit.estimate).equation, fit.spec, fit.spec.sample.data
-    known, given = spec.variables("adjusted curves"), as_settings(variables)
+    known, given = spec.term_variables("adjusted curves"), as_settings(variables)
     by = None if spec.strata is None else spec.strata.name
     in_terms = {name: at for name, at in given.items() if name in known.names or name != by}
     levels = known.read_values(in_terms)
