@@ -14,7 +14,7 @@ from survey_ee.descriptive.tabulation import Tabulation
 from survey_ee.inference import plots
 from survey_ee.inference.estimates import Estimates, PoolingRules
 from survey_ee.inference.intervals import SCALES, ScaleName, critical_value
-from survey_ee.inference.labels import Labeller, Labels
+from survey_ee.inference.labeller import Labeller, Labels
 from survey_ee.pooling.estimates import PooledEstimates
 from survey_ee.pooling.results import pools
 

@@ -13,7 +13,7 @@ from survey_ee.effects.interface import SpecLike
 from survey_ee.formula.term_names import factors_of, find_name
 from survey_ee.inference import plots
 from survey_ee.inference.estimates import Coefficients
-from survey_ee.inference.labels import Labeller, Labels, Row, is_intercept, predictor_rows
+from survey_ee.inference.labeller import Labeller, Labels, Row, is_intercept, predictor_rows
 from survey_ee.inference.plots import Line
 
 if TYPE_CHECKING:

@@ -25,7 +25,7 @@ from survey_ee.inference import plots
 from survey_ee.inference.combinations import Inference, Meaning
 from survey_ee.inference.estimates import Coefficients, Estimates, PoolingRules, as_result, inference_of
 from survey_ee.inference.hypotheses import TestResult
-from survey_ee.inference.labels import Labels
+from survey_ee.inference.labeller import Labels
 from survey_ee.pooling.estimates import PooledEstimates
 from survey_ee.pooling.results import pool_results, pools
 

@@ -23,7 +23,7 @@ from survey_ee.equations.statistic import Statistic
 from survey_ee.formula.coding import Coding
 from survey_ee.inference.combinations import Meaning
 from survey_ee.inference.estimates import Estimates
-from survey_ee.inference.labels import Labeller, Labels, bare
+from survey_ee.inference.labeller import Labeller, Labels, bare
 from survey_ee.steps.imputation import ImputedOutcome
 from survey_ee.variance.analysis import Analysis
 

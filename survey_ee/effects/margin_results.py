@@ -15,7 +15,7 @@ from survey_ee.inference import plots
 from survey_ee.inference.contrasts import Over, compare, contrast_names, contrast_pairs, differences
 from survey_ee.inference.estimates import Coefficients, Estimates, PoolingRules, as_result, inference_of
 from survey_ee.inference.hypotheses import TestResult
-from survey_ee.inference.labels import Labeller, Labels
+from survey_ee.inference.labeller import Labeller, Labels
 from survey_ee.pooling.estimates import PooledEstimates
 from survey_ee.pooling.results import pools
 

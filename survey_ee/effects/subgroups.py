@@ -17,7 +17,7 @@ from survey_ee.formula.coding import Coding, describe_coding, make_coding
 from survey_ee.inference import plots
 from survey_ee.inference.estimates import Coefficients, PoolingRules, inference_of
 from survey_ee.inference.hypotheses import TestTable
-from survey_ee.inference.labels import Labeller, Labels, against_reference, with_defaults
+from survey_ee.inference.labeller import Labeller, Labels, against_reference, with_defaults
 from survey_ee.pooling.estimates import PooledCoefficients
 from survey_ee.pooling.results import FileResults, Pooling, average, pools
 from survey_ee.saving import portable

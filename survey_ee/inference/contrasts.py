@@ -29,7 +29,7 @@ from survey_ee.data.levels import as_level, as_levels
 from survey_ee.formula.term_names import find_name
 from survey_ee.inference.combinations import Inference, Meaning, ShareSets
 from survey_ee.inference.hypotheses import TestResult, require_few
-from survey_ee.inference.labels import Labeller
+from survey_ee.inference.labeller import Labeller
 from survey_ee.variance.analysis import require_joint
 
 Over: TypeAlias = str | Sequence[str] | None

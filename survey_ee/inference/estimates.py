@@ -35,7 +35,7 @@ from survey_ee.inference.hypotheses import (
     with_constraints,
 )
 from survey_ee.inference.intervals import SCALES, ScaleName, critical_value, plain_number, standard_errors
-from survey_ee.inference.labels import Labeller, Labels, with_defaults
+from survey_ee.inference.labeller import Labeller, Labels, with_defaults
 from survey_ee.variance.analysis import require_joint
 
 if TYPE_CHECKING:

@@ -13,7 +13,7 @@ from survey_ee._errors import SurveyError
 from survey_ee._figures import PALETTE, figure_of, labelled_axes, legend, name_axis, new_axes, ratio_ticks
 from survey_ee._limits import MAX_PLOTTED_CURVES, too_large
 from survey_ee._text import confidence, interval_text, p_statement
-from survey_ee.inference.labels import Labeller, Labels
+from survey_ee.inference.labeller import Labeller, Labels
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

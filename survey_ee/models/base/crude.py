@@ -9,7 +9,7 @@ import pandas as pd
 from survey_ee._errors import NotAvailableError, collected_notes, pass_on
 from survey_ee.design.multiple.files import on_each
 from survey_ee.formula.matrix_columns import MatrixColumn
-from survey_ee.inference.labels import bare, is_intercept
+from survey_ee.inference.labeller import bare, is_intercept
 from survey_ee.models.base.model import model_of
 from survey_ee.models.base.pooled import PooledFit, pooling_of
 from survey_ee.models.base.regression import RegressionSpec

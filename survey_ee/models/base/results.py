@@ -26,7 +26,7 @@ from survey_ee.inference.combinations import Inference
 from survey_ee.inference.contrasts import Scores
 from survey_ee.inference.estimates import Coefficients, Estimates, PoolingRules
 from survey_ee.inference.hypotheses import TABLE_COLUMNS, Hypothesis, TestResult, TestTable, table_row
-from survey_ee.inference.labels import Labels
+from survey_ee.inference.labeller import Labels
 from survey_ee.inference.quasi_score import Method
 from survey_ee.models.base.fit import Fit, FitInference
 from survey_ee.models.base.model import model_of, restore

@@ -17,7 +17,7 @@ from survey_ee.equations.survival.product_limit import AalenJohansen
 from survey_ee.equations.survival.risk_sets import SAME_TIME
 from survey_ee.inference.estimates import PoolingRules
 from survey_ee.inference.hypotheses import TestResult
-from survey_ee.inference.labels import Labels
+from survey_ee.inference.labeller import Labels
 from survey_ee.inference.quasi_score import Method
 from survey_ee.models.survival import cohort
 from survey_ee.models.survival.cohort import Cohort, at_common_steps, count_rows_at_edge, tabulate

@@ -12,7 +12,7 @@ from survey_ee.data.groups import in_order
 from survey_ee.inference import plots
 from survey_ee.inference.estimates import Estimates, PoolingRules
 from survey_ee.inference.intervals import clopper_pearson, critical_value, is_at_edge
-from survey_ee.inference.labels import Labels
+from survey_ee.inference.labeller import Labels
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

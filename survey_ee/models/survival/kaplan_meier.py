@@ -17,7 +17,7 @@ from survey_ee.inference.combinations import Inference, Meaning
 from survey_ee.inference.estimates import PoolingRules, as_result
 from survey_ee.inference.hypotheses import TestResult
 from survey_ee.inference.intervals import critical_value, standard_errors
-from survey_ee.inference.labels import Labels
+from survey_ee.inference.labeller import Labels
 from survey_ee.inference.quasi_score import Method
 from survey_ee.models.survival import cohort
 from survey_ee.models.survival.cohort import Cohort, at_common_steps, count_rows_at_edge, tabulate

@@ -15,7 +15,7 @@ from survey_ee.effects.subgroups import Subgroups
 from survey_ee.inference.contrasts import readable_labels
 from survey_ee.inference.estimates import Coefficients, Estimates, inference_of
 from survey_ee.inference.intervals import critical_value
-from survey_ee.inference.labels import Labeller, Row
+from survey_ee.inference.labeller import Labeller, Row
 from survey_ee.models.statsmodels_compat.results import SurveyResults
 from survey_ee.publish.documents import Table
 from survey_ee.publish.tables import footnotes

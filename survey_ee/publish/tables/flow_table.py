@@ -9,7 +9,7 @@ from survey_ee._errors import SurveyError
 from survey_ee._keywords import checks_keywords
 from survey_ee.data.frames import labels_of
 from survey_ee.design.base import Design, file_of
-from survey_ee.inference.labels import Labeller, Labels
+from survey_ee.inference.labeller import Labeller, Labels
 from survey_ee.pooling.estimator import averaged_over_files
 from survey_ee.publish.documents import Table
 from survey_ee.publish.formats.printed import PrintedTable, TableColumn, TableRow

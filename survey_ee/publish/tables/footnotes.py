@@ -16,7 +16,7 @@ from survey_ee._text import level_text, p_statement
 from survey_ee.effects.interface import EffectScale
 from survey_ee.formula.formulas import parse_right
 from survey_ee.inference.hypotheses import TestResult
-from survey_ee.inference.labels import TIMES, Labeller, bare
+from survey_ee.inference.labeller import TIMES, Labeller, bare
 
 ABBREVIATIONS = {
     "ci": "CI: confidence interval.",

@@ -16,7 +16,7 @@ from survey_ee.effects.dose_response import DoseResponse, axes_of
 from survey_ee.effects.interface import EffectScale
 from survey_ee.effects.prediction import OtherPredictor
 from survey_ee.inference.estimates import Estimates, inference_of
-from survey_ee.inference.labels import Labeller, Row, bare, is_intercept, plain_rows, predictor_rows
+from survey_ee.inference.labeller import Labeller, Row, bare, is_intercept, plain_rows, predictor_rows
 from survey_ee.models.base.crude import level_counts
 from survey_ee.models.base.model import spec_of
 from survey_ee.models.base.regression import RegressionSpec

@@ -12,7 +12,7 @@ from survey_ee._text import read_digits
 from survey_ee.data.frames import Columns, as_list
 from survey_ee.formula.term_names import factors_of
 from survey_ee.inference.estimates import inference_of
-from survey_ee.inference.labels import Labeller, Labels, Row, bare, is_intercept
+from survey_ee.inference.labeller import Labeller, Labels, Row, bare, is_intercept
 from survey_ee.models.base.crude import crude_fits
 from survey_ee.publish.documents import Table
 from survey_ee.publish.tables.footnotes import ABBREVIATIONS, merged_notes, read_notes

@@ -15,7 +15,7 @@ from survey_ee.data.frames import labels_of
 from survey_ee.descriptive.crosstabs import Crosstab, Normalize
 from survey_ee.effects.subgroups import Subgroups, scale_and_coding_of, subgroup_names
 from survey_ee.inference.estimates import Estimates, inference_of
-from survey_ee.inference.labels import Labeller, Labels, is_intercept, term_rows
+from survey_ee.inference.labeller import Labeller, Labels, is_intercept, term_rows
 from survey_ee.publish.documents import Table
 from survey_ee.publish.formats.printed import PrintedTable, TableColumn, TableRow
 from survey_ee.publish.tables.estimate_columns import (

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import pandas as pd
 
 from survey_ee._errors import SurveyError, preview
-from survey_ee.inference.labels import Labeller, Row
+from survey_ee.inference.labeller import Labeller, Row
 from survey_ee.publish.formats.printed import PrintedTable, TableColumn, TableRow
 
 # The keys of a term's heading, and of a row that follows all its other rows.

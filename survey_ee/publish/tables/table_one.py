@@ -15,7 +15,7 @@ from survey_ee._report import Report
 from survey_ee._types import CovKwds, CovType
 from survey_ee.data.frames import Columns, as_list, column, is_numeric, labels_of
 from survey_ee.design.base import Design
-from survey_ee.inference.labels import Labeller, Labels
+from survey_ee.inference.labeller import Labeller, Labels
 from survey_ee.publish.documents import Table
 from survey_ee.publish.formats.printed import PrintedTable, TableColumn, TableRow
 from survey_ee.publish.tables.footnotes import ABBREVIATIONS, read_notes, report_notes

@@ -5,7 +5,7 @@ from matplotlib.text import Text
 
 import survey_ee as se
 from survey_ee._text import interval_text, level_text, percent_text
-from survey_ee.inference.labels import Labeller, term_rows
+from survey_ee.inference.labeller import Labeller, term_rows
 from tests.pooling.test_members import RESULTS, multiple
 
 
