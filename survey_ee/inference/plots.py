@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Protocol
+from typing import TYPE_CHECKING, Literal, Protocol
 
 import numpy as np
 import pandas as pd
@@ -182,7 +182,7 @@ def curve(
         handles += ax.plot(x[own], estimate, color=colour, linestyle=_DASHES[k % len(_DASHES)])
         handles[-1].set_drawstyle("steps-post" if steps else "default")
         handles[-1].set(marker="o" if len(own) <= _FEW_POINTS and not steps else "", markersize=4)
-        step = "post" if steps else None
+        step: Literal["post"] | None = "post" if steps else None
         ax.fill_between(x[own], low, high, step=step, color=colour, alpha=0.16, linewidth=0)
     if reference is not None:
         ax.axhline(float(ratio), color="0.4", linewidth=0.8, zorder=1)
