@@ -58,20 +58,25 @@ class ScoreTest:
 
     def result(self, analysis: Analysis, label: str) -> TestResult:
         """The test by the variance method of ``analysis``. ``label`` is the hypothesis in words."""
-        value, cov, df = self.total.value, analysis.of(self.total).cov, self.df
-        if self.method == "quasi_score":
-            return in_given_rows(TestResult.adjusted_f(value, cov, df, "Quasi-score test", label), self.back)
-        working = self.total.contrast @ self.rows.T
-        working = (working + working.T) / 2 * np.sign(working[0, 0])
-        unit = np.abs(np.diag(working)) ** -0.5
-        if np.linalg.eigvalsh(working * np.outer(unit, unit))[0] <= 0:
-            raise SurveyError(
-                "method='rao_scott' needs a Jacobian like an information matrix. Use the default."
-            )
-        inverse, tested = invert(working), Tested(value, cov, working)
-        statistic = float(value @ inverse @ value)
-        test = TestResult.satterthwaite(statistic, inverse @ cov, df, "Rao-Scott score test", label, tested)
+        cov, working = analysis.of(self.total).cov, self.total.contrast @ self.rows.T
+        if self.method == "rao_scott":
+            working = (working + working.T) / 2 * np.sign(working[0, 0])
+            unit = np.abs(np.diag(working)) ** -0.5
+            if np.linalg.eigvalsh(working * np.outer(unit, unit))[0] <= 0:
+                raise SurveyError(
+                    "method='rao_scott' needs a Jacobian like an information matrix. Use the default."
+                )
+        test = scores_test(self.total.value, cov, working, self.df, self.method, label)
         return in_given_rows(test, self.back)
+
+
+def scores_test(value: Array, cov: Array, working: Array, df: float, method: str, label: str) -> TestResult:
+    """The test that some scores have mean zero. Only Rao and Scott's reads their ``working`` covariance."""
+    if method == "quasi_score":
+        return TestResult.adjusted_f(value, cov, df, "Quasi-score test", label)
+    inverse, tested = invert(working), Tested(value, cov, working)
+    statistic = float(value @ inverse @ value)
+    return TestResult.satterthwaite(statistic, inverse @ cov, df, "Rao-Scott score test", label, tested)
 
 
 def hypothesis_text(hypothesis: Hypothesis, count: int) -> str:

@@ -204,11 +204,8 @@ class Cohort:
         if self.labels is None or len(present) < 2:
             raise SurveyError(f"{subject} compares domains. Give by=, with at least two of them.")
         if len(present) * max(len(self.weights), 100 * len(present)) > MAX_LOG_RANK_CELLS:
-            raise too_large(
-                f"{len(present):,} domains are too many for {name} of these rows",
-                f"{MAX_LOG_RANK_CELLS:,} for domains times rows",
-                "Merge them.",
-            )
+            problem = f"{len(present):,} domains are too many for {name} of these rows"
+            raise too_large(problem, f"{MAX_LOG_RANK_CELLS:,} for domains times rows", "Merge them.")
         if (blank := present[self.blank[present]]).size:
             raise SurveyError(
                 f"{subject} cannot be done, because there is no variance{self._where(blank)}. Merge that "

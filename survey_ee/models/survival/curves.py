@@ -84,16 +84,9 @@ class ProbabilityCurves(Estimates):
         if failure:
             table = (1 - table).rename(columns={"low": "high", "high": "low"})
             quantity = quantity.replace("Survival", "Cumulative risk").replace("survival", "cumulative risk")
-        labels = self._with_variable_labels(labels)
+        labels, steps = self._with_variable_labels(labels), self._whole
         return plots.curve(
-            table,
-            alpha,
-            ax,
-            quantity=quantity,
-            steps=self._whole,
-            tests=tests,
-            at_risk=at_risk,
-            labels=labels,
+            table, alpha, ax, quantity=quantity, steps=steps, tests=tests, at_risk=at_risk, labels=labels
         )
 
 
@@ -184,11 +177,8 @@ def curve_labels(curves: pd.Index | None, codes: Array, inner: Array, name: Hash
         return last
     outer = curves if isinstance(curves, pd.MultiIndex) else in_order(pd.MultiIndex.from_arrays([curves]))
     places, values = last.factorize(sort=True)
-    return pd.MultiIndex(
-        [*outer.levels, values],
-        [*(level[codes] for level in outer.codes), places],
-        names=[*outer.names, name],
-    )
+    outer_codes = [level[codes] for level in outer.codes]
+    return pd.MultiIndex([*outer.levels, values], [*outer_codes, places], names=[*outer.names, name])
 
 
 def curve_of(labels: pd.Index) -> pd.Index:

@@ -17,14 +17,13 @@ from survey_ee.equations.survival.product_limit import ProductLimit
 from survey_ee.equations.survival.risk_sets import RiskSets
 from survey_ee.inference.hypotheses import (
     TABLE_COLUMNS,
-    Tested,
     TestResult,
     TestTable,
     in_given_rows,
     read_hypothesis,
     table_row,
 )
-from survey_ee.inference.quasi_score import Method
+from survey_ee.inference.quasi_score import Method, scores_test
 from survey_ee.models.base.results import ModelResults
 
 TimeScale = Literal["km", "identity", "log"]
@@ -112,13 +111,7 @@ def proportional_hazards_test(
             "one event time only. Test fewer terms."
         )
     label = f"the hazards are proportional in {'every term' if terms is None else ', '.join(names)}"
-    if method == "quasi_score":
-        test = TestResult.adjusted_f(value, cov, df, "Quasi-score test", label)
-    else:
-        inverse, tested = invert(information), Tested(value, cov, information)
-        working = float(value @ inverse @ value)
-        test = TestResult.satterthwaite(working, inverse @ cov, df, "Rao-Scott score test", label, tested)
-    return in_given_rows(test, back.T)
+    return in_given_rows(scores_test(value, cov, information, df, method, label), back.T)
 
 
 def proportional_hazards_test_terms(
