@@ -309,18 +309,20 @@ class Analysis:
 
     def df_of(self, matrix: Array | None = None) -> Array:
         """The degrees of freedom of each estimate, or of each row of ``matrix`` times the estimates."""
-        if (own := self.own_df(matrix)) is not None:
-            return own
-        return np.full(len(self.blank if matrix is None else matrix), float(self.degrees_of_freedom()))
+        if self.options.df == "effective" and matrix is not None:
+            own = effective_df(self.chain, self.statistic, self.options, np.nan_to_num(matrix))
+        elif self.options.df == "effective":
+            own = self._effective_df
+        elif self.domains is not None and isinstance(self.options.df, str):
+            own = smallest_df(self.domain_df[self.domains[1]], matrix, self.design_df)
+        else:
+            own = np.full(len(self.blank if matrix is None else matrix), float(self._sample_df()))
+        return self._with_controls(own, matrix) if self._counts_controls_df else own
 
     def own_df(self, matrix: Array | None = None) -> Array | None:
         """`df_of`, or None if every estimate has `degrees_of_freedom`."""
-        own = self._own_sample_df(matrix)
-        if not self._counts_controls_df:
-            return own
-        if own is None:
-            own = np.full(len(self.blank if matrix is None else matrix), float(self._sample_df()))
-        return self._with_controls(own, matrix)
+        by_domain = self.domains is not None and isinstance(self.options.df, str)
+        return self.df_of(matrix) if by_domain or self.df_by_variance else None
 
     @property
     def df_by_variance(self) -> bool:
@@ -347,16 +349,6 @@ class Analysis:
         c = np.clip(np.nan_to_num(divide(np.square(effects).sum(axis=0), total)), 0.0, 1.0)
         d2 = min(step.df for step in self.chain.survey_totals)
         return np.minimum(own, divide(1.0, divide((1 - c) ** 2, own) + c**2 / d2))
-
-    def _own_sample_df(self, matrix: Array | None) -> Array | None:
-        """`own_df`, before any control survey is counted."""
-        if self.options.df == "effective":
-            if matrix is None:
-                return self._effective_df
-            return effective_df(self.chain, self.statistic, self.options, np.nan_to_num(matrix))
-        if self.domains is None or not isinstance(self.options.df, str):
-            return None
-        return smallest_df(self.domain_df[self.domains[1]], matrix, self.design_df)
 
     @cached_property
     def _effective_df(self) -> Array:

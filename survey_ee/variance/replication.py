@@ -20,6 +20,8 @@ from survey_ee.variance import delete_one
 from survey_ee.variance.options import CovOptions
 from survey_ee.variance.second_phase import second_phases
 
+_Blocks = Iterable[tuple[slice, Array]]  # runs of replicates, each with the statistic's values in them
+
 # Half-samples miss a domain in two PSUs a quarter of the time, and a bootstrap misses one PSU in over a
 # third of its replicates. Past this share, those that remain cannot show how the estimate varies.
 _MOST_DROPPED = 0.3
@@ -45,7 +47,7 @@ def covariance(chain: Chain, statistic: Statistic, options: CovOptions, diagonal
             SurveyWarning,
         )
     run, center = _Replication(chain, statistic, scheme, options), statistic.working_value
-    blocks: Iterable[tuple[slice, Array]] = run
+    blocks: _Blocks = run
     values = statistic.replicated.pop((_AHEAD, run.key), None)
     if values is None and (len(scheme) * len(center) <= DENSE_CELLS or scheme.center == "mean"):
         values = run.values()
@@ -112,12 +114,7 @@ def _center(scheme: Scheme, values: Array, estimate: Array) -> Array:
 
 
 def _sum_of_squares(
-    blocks: Iterable[tuple[slice, Array]],
-    center: Array,
-    blank: Array,
-    scheme: Scheme,
-    options: CovOptions,
-    diagonal: bool,
+    blocks: _Blocks, center: Array, blank: Array, scheme: Scheme, options: CovOptions, diagonal: bool
 ) -> Array:
     """scale * sum(rscale (theta_r - center) (theta_r - center)'). ``blank`` marks estimates that are NaN."""
     size = len(center)

@@ -205,3 +205,25 @@ def test_score_tests_refuse_coefficients_in_different_orders(files):
 def test_the_error_for_plausible_values_names_the_two_that_it_compares(files):
     with pytest.raises(se.SurveyError, match=r"fits 1 and 2 differ: only one has '\w+', '\w+'\. .*declare_m"):
         se.pool(se.mean(name, files[0]) for name in ("x", "y", "full"))
+
+
+def test_each_files_estimates_are_kept(files):
+    results = [ANALYSES["domains"](file) for file in files]
+    table = se.pool(results).by_imputation
+    assert_allclose(table, [one.params for one in results])
+    assert table.index.name == "imputation" and table.columns.equals(results[0].params.index)
+
+
+def test_results_that_do_not_match_are_refused(files):
+    fits = [ANALYSES["model"](file) for file in files]
+    mistakes = {
+        "of one kind": [fits[0], fits[1].quasi_score_test("kind")],
+        "labelled differently": [
+            ANALYSES["domains"](files[0]),
+            se.mean("y", files[1], by=["region", "kind"]),
+        ],
+        "different numbers of constraints": [fits[0].t_test("x = 0"), fits[1].t_test("x = 0, Intercept = 0")],
+    }
+    for message, given in mistakes.items():
+        with pytest.raises(se.SurveyError, match=message):
+            se.pool(given)

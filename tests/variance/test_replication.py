@@ -115,6 +115,20 @@ def test_the_delete_one_shortcut_equals_the_dense_jackknife(name, bias_adjust, m
         assert_allclose(got, expected, rtol=1e-7)
 
 
+def test_the_shortcut_for_many_domains_loses_the_same_denominators_as_the_replicates(monkeypatch):
+    data = simulated(1600).assign(domain=np.arange(1600) // 4)
+    data.loc[1:3, "size"] = 0.0  # so the first domain's denominator is all in one PSU
+    design = se.SurveyDesign(data, weights="w", strata="stratum", psu="psu")
+    options = {**JACKKNIFE, "cov_kwds": {"df": 30}}  # many domains have no degrees of freedom of their own
+    with pytest.warns(se.SurveyWarning, match="without a denominator, so 1 standard errors are NaN"):
+        fast = se.ratio("x", "size", design, by="domain", **options).bse
+    monkeypatch.setattr(delete_one, "applies", lambda chain: False)
+    with pytest.warns(se.SurveyWarning, match="1 standard errors are NaN"):
+        expected = se.ratio("x", "size", design, by="domain", **options).bse
+    assert np.flatnonzero(fast.isna()).tolist() == [0]
+    assert_allclose(fast, expected, rtol=1e-7)
+
+
 def test_the_jackknife_of_a_large_element_sample_is_close_to_linearization():
     design = se.SurveyDesign(simulated(100_000), weights="w", strata="stratum")
     model = se.glm("y ~ x + g", design=design.impute("y", method="hotdeck", classes="g", seed=1))
