@@ -277,24 +277,23 @@ class Analysis:
     def design_df(self) -> int:
         return self.chain.degrees_of_freedom(np.flatnonzero(self.statistic.weights))
 
-    def degrees_of_freedom(self, n_params: int | None = None) -> int:
+    def degrees_of_freedom(self) -> int:
         """The degrees of freedom of all the analysed rows: ``df_resid``, which joint tests use.
 
         With totals from another survey, they are the fewest that those leave any estimate.
         """
-        df = self._sample_df(n_params)
+        df = self._sample_df()
         if not self._counts_controls_df:
             return df
         return int(self._with_controls(np.full(len(self.blank), float(df)), None).min() + RECOMPUTATION_ERROR)
 
-    def _sample_df(self, n_params: int | None = None) -> int:
+    def _sample_df(self) -> int:
         """`degrees_of_freedom`, before any control survey is counted."""
         df = "design" if self.options.df == "effective" else self.options.df
-        n_params = self.n_params if n_params is None else n_params
-        if df == "residual" and self.design_df + 1 <= n_params:
+        if df == "residual" and self.design_df + 1 <= self.n_params:
             raise SurveyError(
                 f"df='residual' leaves no degrees of freedom: the design has {self.design_df} degrees of "
-                f"freedom and the model {n_params} coefficients. Use df='design'."
+                f"freedom and the model {self.n_params} coefficients. Use df='design'."
             )
         if df == "design" and self.design_df == 0 and not self.blank.all():
             warn(
@@ -304,7 +303,7 @@ class Analysis:
                 NotEstimableWarning,
             )
         if isinstance(df, str):
-            return int(self.design_df if df == "design" else self.design_df + 1 - n_params)
+            return int(self.design_df if df == "design" else self.design_df + 1 - self.n_params)
         return cast(int, df)  # unless the user gave a fraction
 
     def df_of(self, matrix: Array | None = None) -> Array:

@@ -106,7 +106,7 @@ def trend_test(fit: Fit[RegressionSpec], term: str, scores: Scores) -> TestResul
     equation = spec.equation(replace(data, exog=exog, names=names))
     analysis = Analysis.of_model(spec.sample.chain, solve(equation), fit.analysis.options)
     labels = pd.Index(equation.names)
-    refitted = Inference.of(analysis, labels, analysis.degrees_of_freedom(len(labels)), "", [])
+    refitted = Inference.of(analysis, labels, analysis.degrees_of_freedom(), "", [])
     matrix = np.eye(len(labels))[[places[-1] for places in spec.predictors_for(len(names)).values()]]
     return refitted.joint_test(matrix, np.zeros(len(matrix)), no_trend(term, factor.levels, values))
 

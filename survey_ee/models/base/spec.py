@@ -124,7 +124,7 @@ class ModelSpec:
         record: Record = {
             "params": estimate.value,
             "cov": analysis.cov,
-            "df": analysis.degrees_of_freedom(len(estimate.value)),
+            "df": analysis.degrees_of_freedom(),
             "design_df": analysis.design_df,
             "nobs": self.nobs,
             "cov_type": analysis.options.cov_type,
