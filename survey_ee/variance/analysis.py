@@ -32,7 +32,7 @@ def method_covariance(
     Linearization is the design's variance of the influence, pulled back through every step.
     """
     if options.is_replication:
-        return replication.covariance(chain, statistic, options, diagonal)
+        return replication.replicate_covariance(chain, statistic, options, diagonal)
     active = chain.active_rows(statistic.weights)
     cov = chain.sampling.variance(chain.pullback(statistic.linearize()), active, diagonal)
     cov += missed_by_linearization(chain, statistic, diagonal)

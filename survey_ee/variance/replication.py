@@ -37,7 +37,9 @@ def scheme_of(chain: Chain, options: CovOptions, active: Array | None) -> Scheme
     return scheme
 
 
-def covariance(chain: Chain, statistic: Statistic, options: CovOptions, diagonal: bool = False) -> Array:
+def replicate_covariance(
+    chain: Chain, statistic: Statistic, options: CovOptions, diagonal: bool = False
+) -> Array:
     """The replicates' covariance of the working value (Replication, in Methods), or only its ``diagonal``."""
     scheme = scheme_of(chain, options, chain.active_rows(statistic.weights))
     if isinstance(scheme, PSUFactors) and len(scheme.structure.stages) > 1:
