@@ -24,7 +24,7 @@ def _mean_weight(fit: FitLike) -> float:
     return float(fit.estimate.weights.sum() / fit.record["nobs"])
 
 
-def _deviance(fit: FitLike, estimate: Estimate) -> float:
+def deviance(fit: FitLike, estimate: Estimate) -> float:
     """Minus twice the log likelihood of an ``estimate`` on the fit's rows."""
     with np.errstate(all="ignore"):
         value = estimate.point.log_likelihood
@@ -44,7 +44,9 @@ def design_effects(fit: FitLike, matrix: Array) -> Array:
     return invert(naive) @ rows @ fit.analysis.working_cov @ rows.T
 
 
-def rao_scott_test(fit: FitLike, hypothesis: Hypothesis, change: Callable[[Estimate], float]) -> TestResult:
+def likelihood_ratio_test(
+    fit: FitLike, hypothesis: Hypothesis, change: Callable[[Estimate], float]
+) -> TestResult:
     """``change`` gives the rise in deviance from the fit to a fit under the hypothesis."""
     equation = fit.estimate.equation
     matrix, values = read_hypothesis(hypothesis, equation.names, fit.spec.terms)
@@ -53,15 +55,10 @@ def rao_scott_test(fit: FitLike, hypothesis: Hypothesis, change: Callable[[Estim
     return TestResult.satterthwaite(working, design_effects(fit, matrix), fit.record["df"], method, label)
 
 
-def likelihood_ratio_test(fit: FitLike, hypothesis: Hypothesis) -> TestResult:
-    deviance = _deviance(fit, fit.estimate)
-    return rao_scott_test(fit, hypothesis, lambda null: _deviance(fit, null) - deviance)
-
-
 def aic(fit: FitLike) -> float:
     if "measures" in fit.record:
         return fit.record["measures"]["aic"]
-    return _deviance(fit, fit.estimate) + 2 * aic_penalty(fit)
+    return deviance(fit, fit.estimate) + 2 * aic_penalty(fit)
 
 
 def aic_penalty(fit: FitLike) -> float:

@@ -1,6 +1,7 @@
 """The one class of fitted results. Its methods are thin: the work is done by functions of a `Fit`."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from copy import copy
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Literal, Self
@@ -22,6 +23,7 @@ from survey_ee.effects.margin_results import AverageEffects, PredictiveMargins
 from survey_ee.effects.margins import marginal_effects, predictive_margins
 from survey_ee.effects.subgroups import Subgroups
 from survey_ee.effects.term_variables import Settings
+from survey_ee.equations.equation import Estimate
 from survey_ee.inference.combinations import Inference
 from survey_ee.inference.contrasts import Scores
 from survey_ee.inference.estimates import Coefficients, Estimates, PoolingRules
@@ -361,7 +363,7 @@ class ModelResults(Coefficients):
     def likelihood_ratio_test(self, hypothesis: Hypothesis) -> TestResult:
         """The Rao-Scott test: twice the fall in weighted log likelihood, with a Satterthwaite reference.
 
-        A Cox model uses its partial likelihood. A GEE has none, and refuses.
+        A GLM uses its deviance, and a Cox model its partial likelihood. A GEE has none, and refuses.
 
         Parameters
         ----------
@@ -384,7 +386,12 @@ class ModelResults(Coefficients):
         >>> se.mnlogit("stype ~ meals", design=design).fit().likelihood_ratio_test("meals").pvalue < 0.01
         True
         """
-        return likelihood.likelihood_ratio_test(self._regression("likelihood_ratio_test"), hypothesis)
+        fit = self._regression("likelihood_ratio_test")
+        return likelihood.likelihood_ratio_test(fit, hypothesis, self._deviance_change)
+
+    def _deviance_change(self, null: Estimate) -> float:
+        """The rise in deviance from this fit to one under a hypothesis."""
+        return likelihood.deviance(self._fit, null) - likelihood.deviance(self._fit, self._fit.estimate)
 
     @property
     def aic(self) -> float:
@@ -732,11 +739,8 @@ class ModelResults(Coefficients):
         return forest_plot(self._estimates, spec, alpha, intercept, exponentiate, labels, ax)
 
     def _lasting(self) -> dict[str, object]:
-        """Whatever else should outlive the data."""
-        try:
-            return {"measures": {"aic": self.aic}}
-        except SurveyError:
-            return {}
+        """Whatever else should outlive the data. It raises if the fit has none."""
+        return {"measures": {"aic": self.aic}}
 
     def remove_data(self) -> None:
         """Forget every respondent's data, as ``save(remove_data=True)`` does.
@@ -754,7 +758,10 @@ class ModelResults(Coefficients):
         (True, 2)
         """
         if (fit := self._fit).spec.design is not None:
-            fit.remove_data(self._lasting())
+            lasting = {}
+            with suppress(SurveyError):
+                lasting = self._lasting()
+            fit.remove_data(lasting)
             vars(self).clear()
             type(self).__init__(self, model_of(fit.spec), fit)
 

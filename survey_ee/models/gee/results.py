@@ -165,10 +165,7 @@ class SurveyGEEResults(SurveyResults, GEEResults):
         return pd.Series(chance, self.model.data.frame.index, name="probability")
 
     def _lasting(self) -> dict[str, object]:
-        try:
-            fit = inference_of(self.response_model)
-        except SurveyError:
-            return {}
+        fit = inference_of(self.response_model)
         stored = {"params": fit.params, "nobs": fit.nobs, "report": vars(fit.report)}
         stored["effective_df"] = fit.df_of() if "effective_df" in self._fit.record else None
         stored |= {"components": fit.variance.components, "design_effects": fit.variance.design_effects}

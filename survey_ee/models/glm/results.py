@@ -10,12 +10,11 @@ from statsmodels.base.wrapper import ResultsWrapper
 from statsmodels.genmod.generalized_linear_model import GLMResults
 
 from survey_ee._arrays import Array
-from survey_ee._errors import NotAvailableError, SurveyError, choose
-from survey_ee.effects.likelihood import aic_penalty, rao_scott_test
+from survey_ee._errors import NotAvailableError, choose
+from survey_ee.effects.likelihood import aic_penalty
 from survey_ee.equations.equation import Estimate
 from survey_ee.equations.families import Mean
 from survey_ee.equations.glm import GLMEquation, GLMScores
-from survey_ee.inference.hypotheses import Hypothesis, TestResult
 from survey_ee.models.base.spec import solve
 from survey_ee.models.statsmodels_compat.refused import RESULTS_INHERITED, RESULTS_REFUSED, guarded
 from survey_ee.models.statsmodels_compat.results import SurveyResults
@@ -102,10 +101,7 @@ class SurveyGLMResults(SurveyResults, GLMResults):
         }
 
     def _lasting(self) -> dict[str, object]:
-        try:
-            return {"measures": self._measures}
-        except SurveyError:
-            return {}
+        return {"measures": self._measures}
 
     def _finite(self, name: str) -> float:
         if not np.isfinite(value := self._measures[name]):
@@ -191,35 +187,6 @@ class SurveyGLMResults(SurveyResults, GLMResults):
             return 1 - self.deviance / self.null_deviance
         most = -np.expm1(-self.null_deviance / self.nobs) if name == "nagelkerke" else 1.0
         return float(-np.expm1((self.deviance - self.null_deviance) / self.nobs) / most)
-
-    def likelihood_ratio_test(self, hypothesis: Hypothesis) -> TestResult:
-        """The Rao-Scott test: the change in weighted deviance, with a Satterthwaite reference.
-
-        Parameters
-        ----------
-        hypothesis : str, list of str, array or (array, array)
-            As in `quasi_score_test`.
-
-        Returns
-        -------
-        TestResult
-            With ``statistic``, ``df_num``, ``df_denom`` and ``pvalue``.
-
-        References
-        ----------
-        Lumley and Scott (2014). Tests for regression models fitted to survey data.
-
-        Examples
-        --------
-        >>> import statsmodels.api as sm
-        >>> import survey_ee as se
-        >>> nhanes = se.datasets.load_nhanes()
-        >>> design = se.SurveyDesign(nhanes, weights="WTMEC2YR", strata="SDMVSTRA", psu="SDMVPSU")
-        >>> fit = se.glm("HI_CHOL ~ agecat + C(race)", design=design, family=sm.families.Binomial()).fit()
-        >>> fit.likelihood_ratio_test("agecat").pvalue < 0.001
-        True
-        """
-        return rao_scott_test(self._fit, hypothesis, self._deviance_change)
 
 
 class WrappedSurveyGLMResults(ResultsWrapper, SurveyGLMResults):
