@@ -170,8 +170,7 @@ class SurveyFile:
                 f"multiple imputation instead: design.impute_multiple([{source!r}], predictors=[...]), with "
                 f"flags={{{source!r}: 'its flag column'}} if the file came imputed."
             )
-        for message in messages:
-            warn(message, SurveyWarning)
+            warn(messages[-1], SurveyWarning)
         return messages
 
     def warn_if_derived(self, name: str, values: Array, rows: Array) -> list[str]:

@@ -149,15 +149,9 @@ def plot_balance(balance: pd.DataFrame, labels: Mapping[Hashable, str], ax: "Axe
 def imputation_classes(file: SurveyFile, variable: Hashable) -> pd.DataFrame:
     imputed = _imputed(file, variable)
     step, classes = imputed.step, imputed.step.classes
-    table = pd.DataFrame(
-        {
-            "respondents": classes.sums(step.observed).astype(int),
-            "recipients": classes.sums(step.imputed).astype(int),
-            "response_rate": step.rate,
-            "max_donor_uses": np.nan,
-        },
-        classes.labels,
-    )
+    counts = {"respondents": classes.sums(step.observed), "recipients": classes.sums(step.imputed)}
+    table = pd.DataFrame(counts, classes.labels).astype(int)
+    table = table.assign(response_rate=step.rate, max_donor_uses=np.nan)
     if imputed.donors is not None:
         most = np.zeros(len(classes), dtype=int)
         np.maximum.at(most, classes.codes[imputed.donors], np.bincount(imputed.donors)[imputed.donors])
@@ -181,9 +175,8 @@ def _imputed(file: SurveyFile, variable: Hashable) -> ImputedVariable:
     if variable is None and known:
         raise SurveyError(f"Name one of the imputed variables: {preview(file.imputations, 10)}.")
     if variable not in known:
-        raise SurveyError(
-            f"{variable!r} is not an imputed variable of this design. {nearest(variable, known)}"
-        )
+        hint = nearest(variable, known)
+        raise SurveyError(f"{variable!r} is not an imputed variable of this design. {hint}")
     return known[variable]
 
 

@@ -220,10 +220,8 @@ def _in_one_dtype(name: Hashable, columns: list[pd.Series], original: pd.Series 
     if all(isinstance(one.dtype, pd.CategoricalDtype) for one in columns):
         return _with_all_levels(name, columns)
     if len({one.dtype for one in columns}) > 1:
-        joined, size = pd.concat([plain(one) for one in columns], ignore_index=True), len(columns[0])
-        columns = [
-            joined.iloc[k * size : (k + 1) * size].set_axis(one.index) for k, one in enumerate(columns)
-        ]
+        common = pd.concat([plain(one) for one in columns]).dtype
+        columns = [plain(one).astype(common) for one in columns]
     if original is None:
         return columns
     if isinstance(original.dtype, pd.CategoricalDtype):

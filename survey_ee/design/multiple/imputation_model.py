@@ -10,7 +10,6 @@ from survey_ee._arrays import Array
 from survey_ee._errors import InputWarning, SurveyError, preview, warn
 from survey_ee._limits import MAX_COEFFICIENTS, MAX_IMPUTATION_BYTES, too_large
 from survey_ee.data.frames import Columns, as_list, finite_column, flush_to_zero
-from survey_ee.data.groups import group_rows
 from survey_ee.design.file import SurveyFile
 from survey_ee.design.multiple.imputation_record import ImputationRecord
 from survey_ee.design.multiple.variables import (
@@ -65,7 +64,7 @@ class ImputationModel:
             raise SurveyError(
                 f"{both[0]!r} cannot be imputed and also form the groups of by. Leave it out of by."
             )
-        self.groups = group_rows(file.frame, by, "by", file.has_weight, file.has_weight)
+        self.groups = file.groups(by, "by")
         self.conditions = read_conditions(file.frame, where, namespace)
         self.flags: dict[Hashable, str] = dict(flags.items())
         self.targets = self._read_targets()

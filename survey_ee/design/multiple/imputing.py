@@ -26,16 +26,8 @@ from survey_ee.design.multiple.stale_values import require_unused, warn_of_earli
 from survey_ee.design.multiple.variables import ModelVariable
 from survey_ee.design.operations.imputing import complete
 from survey_ee.design.replicates.schemes import ReplicateColumns
-from survey_ee.imputation.chained import (
-    ChainedEquations,
-    Draws,
-    ImputationTask,
-    PredictorTerm,
-    Variable,
-    nest,
-    run_imputations,
-    with_skips,
-)
+from survey_ee.imputation import chained
+from survey_ee.imputation.chained import ChainedEquations, Draws, ImputationTask, PredictorTerm, Variable
 from survey_ee.imputation.diagnostics import Diagnostics
 from survey_ee.imputation.routing import NOT_ASKED
 
@@ -68,11 +60,9 @@ def impute_multiple(
     if is_long_panel := any(record.name == "expand" for record in model.file.log):
         warn(LONG_PANEL, EstimationWarning)
 
-    if len(start) > 1:
-        draws = run_imputations(map(_task, models), m, iterations, entropy, n_jobs)
-    else:
-        draws = run_imputations(repeat(_task(model), m), m, iterations, entropy, n_jobs)
-        models *= m
+    tasks = map(_task, models) if len(models) > 1 else repeat(_task(model), m)
+    draws = chained.run_imputations(tasks, m, iterations, entropy, n_jobs)
+    models = models if len(models) > 1 else [model] * m
     description = _description(model, m, iterations)
     completed = files.after(
         complete(one.file, _cells(one, drawn), description) for one, drawn in zip(models, draws, strict=True)
@@ -195,7 +185,7 @@ def _equations(model: ImputationModel, rows: Array, units: list[Array]) -> Chain
                 fixed = (fixed[:, None] * _predictor(model, name, rows)).reshape(-1, len(rows))
         terms.append(PredictorTerm(fixed, tuple(names.index(name) for name in term if name in names)))
     variables = [_variable(model, name, rows) for name in names]
-    equations = ChainedEquations(variables, terms, *nest([codes[rows] for codes in units], len(rows)))
+    equations = ChainedEquations(variables, terms, *chained.nest([codes[rows] for codes in units], len(rows)))
     _check_size(equations, names)
     return equations
 
@@ -229,7 +219,7 @@ def _predictor(model: ImputationModel, name: Hashable, rows: Array) -> Array:
     answers = _columns(variable, rows[asked]) if asked.any() else np.empty((0, 0))
     columns = np.zeros((len(answers), len(rows)))
     columns[:, asked] = answers
-    return with_skips(columns, asked)
+    return chained.with_skips(columns, asked)
 
 
 def _variable(model: ImputationModel, name: Hashable, rows: Array) -> Variable:

@@ -16,14 +16,7 @@ from survey_ee.design.file import Namespace, SurveyFile, used_objects
 from survey_ee.design.operations import control_totals
 from survey_ee.design.operations.calibration_variables import CalibrationVariables, Margin, auxiliaries
 from survey_ee.design.operations.control_totals import FIRST_PHASE, Controls, ControlSurvey, Targets
-from survey_ee.steps.calibration import (
-    Calibration,
-    ClusterCalibration,
-    Distance,
-    MeetsTotals,
-    Poststratification,
-    SurveyTotals,
-)
+from survey_ee.steps.calibration import Calibration, ClusterCalibration, Distance, Poststratification
 
 Bounds = tuple[float, float] | Array | None
 WeightBounds = tuple[float | None, float | None] | Array | None
@@ -171,9 +164,8 @@ class _FactorRule:
         choose("method", method, ("linear", "raking", "logit"))
         limits = None if weight_bounds is None else _read_weight_bounds(weight_bounds)
         needs_bounds = method == "logit" and (limits is None or not np.isfinite(limits).all())
-        if bounds is None and not needs_bounds:
-            return cls(method, None, limits)
-        return cls(method, _read_bounds(method, bounds), limits)
+        factors = _read_bounds(method, bounds) if bounds is not None or needs_bounds else None
+        return cls(method, factors, limits)
 
     def distance(self, file: SurveyFile, clusters: Groups | None) -> Distance:
         """The calibration function. Bounds on the weights become bounds on each row's or cluster's factor."""
@@ -262,19 +254,18 @@ def _after(
     name: str,
     arguments: Mapping[str, object],
     description: str,
-    step: MeetsTotals,
+    step: Calibration | Poststratification,
     weights: Array,
 ) -> SurveyFile:
     """The file after any of the three steps, with the table of its totals."""
-    file, source = targets.file, targets.source
+    file, controls = targets.file, targets.controls
     if targets.origin == "user":
         _warn_if_shares(file.weights.sum(), weights.sum())
     labels = step.given.names if isinstance(step, Calibration) else targets.variables.margins[0].labels
     table = pd.DataFrame({"target": step.totals, "achieved": step.achieved}, labels)
-    controls = variables = None
-    if isinstance(source, SurveyTotals):
-        controls, variables = Controls(cov=source.cov, df=source.df), targets.variables
-        table["std_err"] = np.sqrt(np.maximum(np.diag(source.cov[:, -len(table) :]), 0.0))
+    if controls is not None:
+        table["std_err"] = np.sqrt(np.maximum(np.diag(controls["cov"][:, -len(table) :]), 0.0))
+    variables = None if controls is None else targets.variables
     arguments = {**arguments, "controls": controls}
     description += _ORIGIN_IN_WORDS.get(targets.origin, "")
     return file.after(name, arguments, description, step, totals=table, variables=variables, weights=weights)

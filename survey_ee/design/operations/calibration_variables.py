@@ -97,7 +97,8 @@ class Margin:
                 f"{{{preview(self.groups.labels[:1])}: 1000}}, not be {given!r}."
             )
         levels = self.groups.labels.tolist()
-        given = {_unwrapped(key): total for key, total in given.items()}
+        # DataFrame.value_counts puts a tuple around each level, even for one column.
+        given = {k[0] if isinstance(k, tuple) and len(k) == 1 else k: total for k, total in given.items()}
         if len(set(keys := as_levels(given, levels))) == len(given):  # else a level is given twice
             given = dict(zip(keys, given.values(), strict=True))
         if bad := {k: v for k, v in given.items() if not isinstance(v, Real) or not np.isfinite(float(v))}:
@@ -121,11 +122,6 @@ class Margin:
         return totals
 
 
-def _unwrapped(key: Hashable) -> Hashable:
-    """A level without the tuple that ``DataFrame.value_counts`` puts around it, even for one column."""
-    return key[0] if isinstance(key, tuple) and len(key) == 1 else key
-
-
 @dataclass(frozen=True)
 class CalibrationVariables:
     """A step's ``margins`` in the sample, and how to find the same margins in other rows.
@@ -146,7 +142,7 @@ class CalibrationVariables:
         margins = _formula_margins(evaluated, rows)
         return cls(margins, list(evaluated.columns), evaluated.terms, evaluated.factors)
 
-    def _margins_in(self, frame: pd.DataFrame, rows: Array, where: str) -> list[Margin]:
+    def margins_in(self, frame: pd.DataFrame, rows: Array, where: str) -> list[Margin]:
         """The same margins in the ``rows`` (a mask) of another frame, which messages call ``where``."""
         if where != IN_FIRST_PHASE:  # that frame is the sample's
             require_by_row(self.factors.values(), where)
@@ -161,15 +157,9 @@ class CalibrationVariables:
         except SurveyError as error:
             raise type(error)(f"In {where}: {error}") from None
 
-    def totals_in(self, population: pd.DataFrame) -> dict[Hashable, object]:
-        """The totals by margin of a frame with a row for each unit."""
-        ones = np.ones(len(population))
-        margins = self._margins_in(population, ones > 0, "the population frame")
-        return {margin.name: margin.totals(ones) for margin in margins}
-
     def matrix(self, frame: pd.DataFrame, rows: Array, weights: Array, where: str) -> Matrix:
         """The variables in the ``rows`` (a mask) of a frame, with a column for each total."""
-        pairs = zip(self.margins, self._margins_in(frame, rows, where), strict=True)
+        pairs = zip(self.margins, self.margins_in(frame, rows, where), strict=True)
         return sparse.hstack([ours.matrix_in(theirs, rows, weights, where) for ours, theirs in pairs], "csr")
 
     def by_margin(self, totals: Array) -> dict[Hashable, object]:

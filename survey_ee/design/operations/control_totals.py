@@ -67,6 +67,7 @@ class Targets:
     file : the file before the step, with any ``source`` already in its chain
     totals : by margin. They are not yet checked if the user gave them.
     source : the step that estimates the totals, unless they are taken as known
+    controls : for totals from another survey, their covariance and degrees of freedom
     """
 
     file: SurveyFile
@@ -74,6 +75,7 @@ class Targets:
     totals: object
     origin: Literal["user", "population", "shares", "first_phase", "survey"]
     source: Step | None = None
+    controls: Controls | None = None
 
 
 def read_targets(
@@ -95,7 +97,9 @@ def read_targets(
     assert isinstance(totals, Mapping)
     estimates = np.concatenate([margin.match(totals[margin.name]) for margin in variables.margins])
     source = SurveyTotals(estimates, controls["cov"], controls["df"])
-    return Targets(replace(file, chain=file.chain.then(source)), variables, totals, "survey", source)
+    return Targets(
+        replace(file, chain=file.chain.then(source)), variables, totals, "survey", source, controls
+    )
 
 
 def share_targets(file: SurveyFile, variables: CalibrationVariables, given: Mapping[Any, object]) -> Targets:
@@ -163,16 +167,17 @@ def population_totals(
             "frame is the population, rescale the weights to its size.",
             InputWarning,
         )
-    totals = variables.totals_in(population)
+    ones = np.ones(rows)
+    margins = variables.margins_in(population, ones > 0, "the population frame")
     _warn_if_sample_itself(file, rows)
-    return totals
+    return {margin.name: margin.totals(ones) for margin in margins}
 
 
 def _warn_if_sample_itself(file: SurveyFile, size: int) -> None:
     """Warn if a population frame has as many rows as the sample, which is right only for a census."""
     phase, structure = _last_phase(file)[0], file.chain.structure
     sizes = [len(file.origin.data)] + ([] if phase is None else [np.count_nonzero(phase.before)])
-    if size in sizes and not (structure and structure.has_fpc and (structure.inclusion == 1).all()):
+    if size in sizes and not (structure and (structure.inclusion == 1).all()):
         after = "" if phase else ", after subsample or adjust_nonresponse"
         warn(
             f"The frame given as totals has as many rows as the design, {size:,}, so it seems to be the "

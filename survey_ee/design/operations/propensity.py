@@ -44,11 +44,9 @@ def weight_by_propensity(
     arguments = {"formula": formula, "estimand": estimand, "treated": treated, "namespace": namespace}
     description = f"weighted by propensity ({estimand}) from the logit {formula}; the treated have {which}"
     groups = (rows & is_treated, rows & ~is_treated)
-    before, after = (
-        _differences(covariates, file.weights, *groups),
-        _differences(covariates, weights, *groups),
-    )
-    table = pd.DataFrame({"before": before, "after": after}, dtype=float).rename_axis("variable")
+    sides = {"before": file.weights, "after": weights}
+    differences = {side: _differences(covariates, values, *groups) for side, values in sides.items()}
+    table = pd.DataFrame(differences, dtype=float).rename_axis("variable")
     return file.after("weight_by_propensity", arguments, description, step, balance=table, weights=weights)
 
 

@@ -132,21 +132,17 @@ def read_plan(method: str, n_replicates: int | None, rho: float | None, seed: Se
         raise SurveyError(f"seed belongs to the bootstrap; {method!r} is not random.")
     count = None if n_replicates is None else check_count("n_replicates", n_replicates, 2)
     if count is not None and count > MAX_REPLICATES:
-        raise too_large(
-            f"n_replicates is {count:,}", MAX_REPLICATES, "A few hundred are enough for a standard error."
-        )
+        way_out = "A few hundred are enough for a standard error."
+        raise too_large(f"n_replicates is {count:,}", MAX_REPLICATES, way_out)
     rho = _read_rho(method, 0.5 if rho is None and method == "fay" else rho)
-    entropy = int(read_seed(seed).integers(2**63))
-    return Plan(method, count, rho, entropy)
+    return Plan(method, count, rho, entropy=int(read_seed(seed).integers(2**63)))
 
 
 def _read_rho(method: str, rho: object, needed: bool = True) -> float:
     """Fay's coefficient, which is 0 for the other methods. It is not ``needed`` if the scale is given."""
-    if method != "fay":
-        if rho is not None:
-            raise SurveyError(f"rho belongs to method='fay', not to {method!r}. Leave rho out.")
-        return 0.0
-    if rho is None and not needed:
+    if rho is not None and method != "fay":
+        raise SurveyError(f"rho belongs to method='fay', not to {method!r}. Leave rho out.")
+    if rho is None and not (method == "fay" and needed):
         return 0.0
     if not isinstance(rho, Real) or not 0 <= float(rho) < 1:
         raise SurveyError(f"method='fay' needs rho, at least 0 and below 1 (often 0.5 or 0.3), not {rho!r}.")

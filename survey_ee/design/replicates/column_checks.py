@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter
+from collections.abc import Iterable
 from itertools import compress
 from string import digits
 
@@ -15,7 +16,6 @@ from survey_ee.data.frames import column, is_numeric, numbers
 
 _SAMPLED_ROWS = 2000  # enough to compare a column with the full weight
 _FEW = 20  # on fewer rows or replicates, weights can be equal, or off to one side, by chance
-_LEAVE_OUT = "Leave it out of replicates, unless it really is a replicate weight."
 
 
 def check_none_left_out(frame: pd.DataFrame, names: list[str], base: Array, by_pattern: bool) -> None:
@@ -62,10 +62,6 @@ def _is_replicate(frame: pd.DataFrame, name: str, base: Array) -> bool:
 
 def check_weights(names: list[str], columns: list[Array], base: Array, by_pattern: bool) -> None:
     """Check that the columns are weights, not factors or other variables, and match the full weight."""
-
-    def among(mask: Array) -> str:
-        return f"Among the replicates, {preview(compress(names, mask))}"
-
     rows = np.flatnonzero(base)
     rows = rows[:: 1 + len(rows) // _SAMPLED_ROWS]
     sample = np.array([values[rows] for values in columns], dtype=float)  # replicates by rows
@@ -73,18 +69,13 @@ def check_weights(names: list[str], columns: list[Array], base: Array, by_patter
     totals = np.array([values.sum(dtype=float) for values in columns]) / base.sum()
     if (flags := _is_flag(sample, full)).any():
         refuse(
-            f"{among(flags)} cannot be a replicate weight: it has one value in rows whose full weights "
-            "differ. Leave it out of replicates."
+            f"Among the replicates, {preview(compress(names, flags))} cannot be a replicate weight: it has "
+            "one value in rows whose full weights differ. Leave it out of replicates."
         )
     elif (odd := _is_on_another_scale(sample, full)).any():
-        warn(
-            f"{among(odd)} is over ten times the full weight, or under a tenth of it. {_LEAVE_OUT}",
-            SurveyWarning,
-        )
+        _warn_of_columns(compress(names, odd), "is over ten times the full weight, or under a tenth of it")
     elif (odd := _is_unrelated(sample, full)).any():
-        warn(
-            f"{among(odd)} does not rise with the full weight, as the others do. {_LEAVE_OUT}", SurveyWarning
-        )
+        _warn_of_columns(compress(names, odd), "does not rise with the full weight, as the others do")
     elif _are_factors(sample, full, totals):
         refuse(
             f"The replicates {preview(names, 2)} do not look like weights: they average "
@@ -103,6 +94,11 @@ def check_weights(names: list[str], columns: list[Array], base: Array, by_patter
         )
     else:
         _check_names(names, columns, base, by_pattern)
+
+
+def _warn_of_columns(names: Iterable[str], problem: str) -> None:
+    way_out = "Leave it out of replicates, unless it really is a replicate weight."
+    warn(f"Among the replicates, {preview(names)} {problem}. {way_out}", SurveyWarning)
 
 
 def _is_flag(sample: Array, full: Array) -> Array:
@@ -182,11 +178,8 @@ def _check_names(names: list[str], columns: list[Array], base: Array, by_pattern
     # In a paired jackknife of part of a file, many replicates rightly equal the full weight.
     if copies := [k for k in {*strays, *numbered_zero} if np.array_equal(columns[k], base)]:
         if sum(np.array_equal(values, base) for values in columns) == len(copies):
-            warn(
-                f"Among the replicates, {preview(names[k] for k in copies)} equals the full weight, and is "
-                f"counted as a replicate. {_LEAVE_OUT}",
-                SurveyWarning,
-            )
+            problem = "equals the full weight, and is counted as a replicate"
+            _warn_of_columns([names[k] for k in copies], problem)
     elif strays and by_pattern:
         warn(
             f"The pattern in replicates also matches {preview(names[k] for k in strays)}, unlike the other "

@@ -22,6 +22,7 @@ _MOST_COLUMNS = 100  # supplied replicates that share one pass over the rows
 _BOOTSTRAP_REPLICATES = 500  # by default
 
 
+@dataclass(eq=False)
 class Scheme:
     """The variance is ``scale * sum(rscales * deviation deviation')`` about ``center``."""
 
@@ -68,10 +69,6 @@ class ReplicateColumns(Scheme):
     frame : the frame that ``columns`` are views of. Keeping it makes pandas copy before the user's edits.
     """
 
-    method: str
-    scale: float
-    rscales: Array
-    center: str
     df: int | None
     names: list[str]
     columns: list[Array]
