@@ -17,7 +17,7 @@ from survey_ee.data.frames import column
 from survey_ee.data.groups import Groups, cross_classify, cross_codes, drop_unused, group_rows
 from survey_ee.data.levels import as_levels
 from survey_ee.formula.coding import Term
-from survey_ee.formula.factors import Factor, require_by_row
+from survey_ee.formula.factors import Factor, FactorValues, require_by_row
 from survey_ee.formula.formulas import Evaluated
 from survey_ee.formula.syntax import names_in
 from survey_ee.formula.term_names import find_name
@@ -77,9 +77,7 @@ class Margin:
         self.match(other.totals(weights), f"the totals of {where}")
         codes = np.where(rows, 0, -1)
         if self.groups is not None and other.groups is not None:
-            place = {level: code for code, level in enumerate(self.groups.labels.tolist())}
-            levels = as_levels(other.groups.labels.tolist(), place)
-            codes = np.array([*(place.get(level, -1) for level in levels), -1])[other.groups.codes]
+            codes = FactorValues(other.groups.codes, other.groups.labels).recode(self.groups.labels).data
         return spread(codes, 1 if self.groups is None else len(self.groups), other.values)
 
     def match(self, given: object, source: str = "the totals") -> Array:

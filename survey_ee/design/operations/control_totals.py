@@ -97,9 +97,8 @@ def read_targets(
     assert isinstance(totals, Mapping)
     estimates = np.concatenate([margin.match(totals[margin.name]) for margin in variables.margins])
     source = SurveyTotals(estimates, controls["cov"], controls["df"])
-    return Targets(
-        replace(file, chain=file.chain.then(source)), variables, totals, "survey", source, controls
-    )
+    file = replace(file, chain=file.chain.then(source))
+    return Targets(file, variables, totals, "survey", source, controls)
 
 
 def share_targets(file: SurveyFile, variables: CalibrationVariables, given: Mapping[Any, object]) -> Targets:

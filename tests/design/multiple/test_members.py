@@ -1,5 +1,6 @@
 """Every public member of a design works on several completed files, and in a stated way."""
 
+import copy
 import inspect
 import pickle
 
@@ -103,3 +104,31 @@ def test_a_view_on_which_the_files_disagree_is_refused():
 
 def test_a_design_without_replicates_has_no_scale():
     assert not hasattr(imputed(), "scale") and not hasattr(imputed(), "rscales")
+
+
+def test_a_design_never_changes_so_its_copy_is_itself():
+    for design in (imputed(), imputed().completed(0)):
+        assert copy.copy(design) is design and copy.deepcopy(design) is design
+        assert repr(design).startswith(f"<{type(design).__name__} ") and "Rows: 320" in repr(design)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda d: type(d)(), "Make a MultipleDesign with"),
+        (lambda d: d.completed(d.m), "numbered from 0"),
+        (lambda d: d.to_replicates("jackknife").to_replicates("jackknife"), "has replicates already"),
+        (lambda d: d.traces("id"), "filled no value of 'id'"),
+    ],
+)
+def test_a_call_that_several_files_cannot_answer_is_refused(call, message):
+    with pytest.raises(se.SurveyError, match=message):
+        call(imputed())
+
+
+@pytest.mark.parametrize("dtype", ["int64", "Int64", "float32", "category"])
+def test_declared_files_with_different_dtypes_get_a_common_one(dtype):
+    frame = pd.DataFrame({"a": pd.Series([1, 2, 3, 4]).astype(dtype), "b": [1.5, 2.0, 2.5, 3.0]})
+    files = se.SurveyDesign(frame).declare_multiple({"score": ["a", "b"]}).completed()
+    assert files[0].data["score"].dtype == files[1].data["score"].dtype
+    assert [file.data["score"].tolist() for file in files] == [[1, 2, 3, 4], [1.5, 2.0, 2.5, 3.0]]
