@@ -181,6 +181,7 @@ class RegressionSpec(ModelSpec):
 
     @property
     def row_labels(self) -> pd.Index:
+        self.require_data()
         return self.frame.index[self.positions]
 
     @property
