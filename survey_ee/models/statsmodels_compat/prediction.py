@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import stats
-from statsmodels.genmod.generalized_linear_model import GLMResults
 
 from survey_ee._arrays import Array, Matrix, dense
 from survey_ee._errors import InputWarning, SurveyError, choose, warn
@@ -85,8 +84,9 @@ class PredictedRows:
         if labels is None:
             labels = results.model.data.row_labels if self.given is None else self.index
         if choose("which", which or "mean", ("mean", "linear", "var_unscaled")) == "var_unscaled":
-            rows = dense(self.matrix), self.exposure, self.offset
-            result = GLMResults.get_prediction(results, *rows, False, which, row_labels=labels)
+            # statsmodels' get_prediction would ignore transform=False, and apply the formula to the matrix.
+            matrix, vectors = dense(self.matrix), {"exposure": self.exposure, "offset": self.offset}
+            result = classes.get_prediction_delta(results, matrix, which, transform=False, pred_kwds=vectors)
             result.df, result.dist, result.dist_args = results.df_resid, stats.t, (results.df_resid,)
             return result
         eta = self.predict(which="linear")

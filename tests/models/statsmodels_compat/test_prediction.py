@@ -253,3 +253,17 @@ def test_elasticities_in_replicates_are_those_of_plain_refits():
     moves = [elasticities(w) - elasticities(schools["pw"].to_numpy()) for w in weights.to_numpy().T]
     expected = np.sqrt(14 / 15 * np.sum(np.square(moves), axis=0))
     assert_allclose(fit.get_margeff(method="eyex").margeff_se, expected, rtol=1e-6)
+
+
+def test_the_variance_function_is_predicted_from_a_formula():
+    schools = se.datasets.load_schools("stratified")
+    design = se.SurveyDesign(schools, weights="pw", strata="stype")
+    fit = se.glm(
+        "enroll ~ meals + stype", design=design, family=sm.families.Gamma(sm.families.links.Log())
+    ).fit()
+    for rows in (None, schools.head()):
+        mean, variance = (fit.get_prediction(rows, which=which) for which in ("mean", "var_unscaled"))
+        assert_allclose(variance.predicted, mean.predicted**2)
+        assert_allclose(variance.se, 2 * mean.predicted * mean.se, rtol=1e-5)
+        half = stats.t.ppf(0.975, fit.df_resid) * variance.se
+        assert_allclose(variance.conf_int()[:, 1], variance.predicted + half)
