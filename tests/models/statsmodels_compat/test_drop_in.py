@@ -5,9 +5,11 @@ import patsy
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
+from scipy import stats
 from statsmodels.iolib.summary2 import summary_col
 
 import survey_ee as se
+from survey_ee.models.statsmodels_compat import hypotheses
 
 each_model = pytest.mark.parametrize(("name", "keywords"), [("glm", {}), ("gee", {"groups": "dnum"})])
 # statsmodels 0.15 warns about an environment that the user passes, as it does through smf.
@@ -90,3 +92,22 @@ def test_marginaleffects(name, keywords):
     np.testing.assert_allclose(theirs["conf_low"], ours["predicted"] - 2.144787 * ours["se"], rtol=1e-4)
     averaged = effects.avg_predictions(fit, variables={"stype": ["E", "H", "M"]}, by="stype", wts="pw")
     np.testing.assert_allclose(averaged["estimate"], fit.predictive_margins("stype").params)
+
+
+def test_tests_take_another_covariance_or_the_normal_distribution():
+    design = se.SurveyDesign(se.datasets.load_schools("stratified"), weights="pw", strata="stype")
+    fit = se.glm("api00 ~ mobility", design=design).fit()
+    t, wider = fit.tvalues["mobility"], 4 * fit.cov_params().to_numpy()
+    np.testing.assert_allclose(fit.t_test("mobility = 0", wider).tvalue, t / 2)
+    np.testing.assert_allclose(fit.wald_test("mobility = 0", wider).statistic, t**2 / 4)
+    np.testing.assert_allclose(fit.t_test("mobility = 0", use_t=False).pvalue, 2 * stats.norm.sf(abs(t)))
+
+
+def test_too_many_pairs_are_refused_in_a_pooled_fit_too(monkeypatch):
+    monkeypatch.setattr(hypotheses, "MAX_PAIRWISE_LEVELS", 2)
+    design = se.SurveyDesign(se.datasets.load_schools("srs"), weights="pw")
+    design = design.impute_multiple("avg_ed", predictors=["api00", "stype"], m=2, seed=1)
+    pooled = se.glm("api00 ~ avg_ed + stype", design=design).fit()
+    for fit in (pooled, pooled.fits[0]):
+        with pytest.raises(se.SurveyError, match="'stype' makes about 3 pairs"):
+            fit.t_test_pairwise("stype")
