@@ -12,7 +12,7 @@ from survey_ee._limits import MAX_COEFFICIENTS, MAX_IMPUTATION_BYTES, too_large
 from survey_ee.data.frames import Columns, as_list, finite_column, flush_to_zero
 from survey_ee.design.file import SurveyFile
 from survey_ee.design.multiple.imputation_record import ImputationRecord
-from survey_ee.design.multiple.variables import (
+from survey_ee.design.multiple.model_variables import (
     ModelVariable,
     Target,
     check_predictor,

@@ -22,8 +22,8 @@ from survey_ee.design.file import SurveyFile
 from survey_ee.design.multiple.files import Cells, CompletedFiles, on_each
 from survey_ee.design.multiple.imputation_model import ImputationModel
 from survey_ee.design.multiple.imputation_record import LONG_PANEL
+from survey_ee.design.multiple.model_variables import ModelVariable
 from survey_ee.design.multiple.stale_values import require_unused, warn_of_earlier_steps
-from survey_ee.design.multiple.variables import ModelVariable
 from survey_ee.design.operations.imputing import complete
 from survey_ee.design.replicates.schemes import ReplicateColumns
 from survey_ee.imputation import chained
