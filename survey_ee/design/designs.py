@@ -18,7 +18,7 @@ from survey_ee.design.base import Design, holding
 from survey_ee.design.file import SurveyFile, file_from_replicates, file_from_structure
 from survey_ee.design.multiple import declaring, imputing
 from survey_ee.design.multiple.files import CompletedFiles, additions, follow_additions
-from survey_ee.design.multiple.imputation_model import ImputationModel
+from survey_ee.design.multiple.imputation_model import MultipleImputationModel
 from survey_ee.design.operations import recipes
 from survey_ee.design.operations.recipes import Recipe
 from survey_ee.design.replicates.arguments import Center, ReplicateArguments, ReplicateMethod, read_plan
@@ -133,7 +133,7 @@ class _PublicDesign(Design):
         ([0.11], 8591)
         """
         model = (variables, predictors, by, flags, where, caller_namespace())
-        arguments = (lambda file: ImputationModel(file, *model), m, iterations, seed, n_jobs)
+        arguments = (lambda file: MultipleImputationModel(file, *model), m, iterations, seed, n_jobs)
         return holding(MultipleDesign, imputing.impute_multiple(self._files, *arguments))
 
     def declare_multiple(

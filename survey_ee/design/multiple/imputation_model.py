@@ -27,7 +27,7 @@ from survey_ee.design.multiple.model_variables import (
 _COPIES = 5  # of the predictors' matrix, held while the chained equations are set up
 
 
-class ImputationModel:
+class MultipleImputationModel:
     """The arguments of `impute_multiple`, checked against a file.
 
     Attributes

@@ -20,7 +20,7 @@ from survey_ee._tolerances import ARITHMETIC_ERROR
 from survey_ee._types import Seed
 from survey_ee.design.file import SurveyFile
 from survey_ee.design.multiple.files import Cells, CompletedFiles, on_each
-from survey_ee.design.multiple.imputation_model import ImputationModel
+from survey_ee.design.multiple.imputation_model import MultipleImputationModel
 from survey_ee.design.multiple.imputation_record import LONG_PANEL
 from survey_ee.design.multiple.model_variables import ModelVariable
 from survey_ee.design.multiple.stale_values import require_unused, warn_of_earlier_steps
@@ -38,7 +38,7 @@ _CLEAR_MOVE = 0.4
 
 def impute_multiple(
     start: CompletedFiles,
-    read_model: Callable[[SurveyFile], ImputationModel],
+    read_model: Callable[[SurveyFile], MultipleImputationModel],
     m: int,
     iterations: int,
     seed: Seed,
@@ -80,7 +80,7 @@ def impute_multiple(
     return replace(completed, records=records, diagnostics={**files.diagnostics, **diagnostics})
 
 
-def _check_counts(m: int, iterations: int, model: ImputationModel) -> None:
+def _check_counts(m: int, iterations: int, model: MultipleImputationModel) -> None:
     cells = sum(len(target.to_fill) for target in model.targets.values())
     size = cells * (32 * m + 16 * iterations)
     if m > MAX_IMPUTATIONS or iterations > MAX_IMPUTATION_ROUNDS or size > MAX_IMPUTATION_BYTES:
@@ -92,7 +92,7 @@ def _check_counts(m: int, iterations: int, model: ImputationModel) -> None:
         )
 
 
-def _description(model: ImputationModel, m: int, iterations: int) -> str:
+def _description(model: MultipleImputationModel, m: int, iterations: int) -> str:
     rounds = "1 round" if iterations == 1 else f"{iterations} rounds"
     text = f"{', '.join(map(str, model.targets))} imputed {m} times by chained equations, in {rounds}"
     if model.by:
@@ -103,7 +103,7 @@ def _description(model: ImputationModel, m: int, iterations: int) -> str:
     return text
 
 
-def _cells(model: ImputationModel, draws: Draws) -> Cells:
+def _cells(model: MultipleImputationModel, draws: Draws) -> Cells:
     """The cells that one imputation changes. A flagged value whose row is no longer asked becomes missing."""
     cells: Cells = {}
     for (name, target), donors in zip(model.targets.items(), draws.donors, strict=True):
@@ -117,7 +117,9 @@ def _cells(model: ImputationModel, draws: Draws) -> Cells:
     return cells
 
 
-def _diagnostics(name: Hashable, models: Sequence[ImputationModel], draws: Sequence[Draws]) -> Diagnostics:
+def _diagnostics(
+    name: Hashable, models: Sequence[MultipleImputationModel], draws: Sequence[Draws]
+) -> Diagnostics:
     """The diagnostics of one imputed variable, from each file's model and draws."""
     first, position = models[0].targets[name], list(models[0].targets).index(name)
     observed = np.flatnonzero(first.observed)
@@ -138,7 +140,7 @@ def _diagnostics(name: Hashable, models: Sequence[ImputationModel], draws: Seque
     )
 
 
-def _task(model: ImputationModel) -> ImputationTask:
+def _task(model: MultipleImputationModel) -> ImputationTask:
     """The chained equations of each group of ``by``, whose rows are sorted by stratum, PSU and subject."""
     units, group = _nested_units(model.file), model.groups.codes
     order = np.lexsort([*units, group])
@@ -174,7 +176,7 @@ def moving_together(base: Array, replicates: list[Array]) -> Array:
     return pd.factorize(key, sort=True)[0]
 
 
-def _equations(model: ImputationModel, rows: Array, units: list[Array]) -> ChainedEquations:
+def _equations(model: MultipleImputationModel, rows: Array, units: list[Array]) -> ChainedEquations:
     """The chained equations of some rows. The first two terms are the intercept and the log of the weight."""
     names, ones = list(model.targets), np.ones((1, len(rows)))
     terms = [PredictorTerm(ones), PredictorTerm(_standardized(_log_weights(model.file.weights[rows])[None]))]
@@ -210,7 +212,7 @@ def _columns(variable: ModelVariable, rows: Array) -> Array:
     return indicators - indicators.mean(axis=1, keepdims=True)
 
 
-def _predictor(model: ImputationModel, name: Hashable, rows: Array) -> Array:
+def _predictor(model: MultipleImputationModel, name: Hashable, rows: Array) -> Array:
     """The `_columns` of a predictor that is not imputed, allowing for rows that were not asked it."""
     variable = model.variables[name]
     asked = model.asked(variable)[rows]
@@ -222,7 +224,7 @@ def _predictor(model: ImputationModel, name: Hashable, rows: Array) -> Array:
     return chained.with_skips(columns, asked)
 
 
-def _variable(model: ImputationModel, name: Hashable, rows: Array) -> Variable:
+def _variable(model: MultipleImputationModel, name: Hashable, rows: Array) -> Variable:
     target = model.targets[name]
     observed = np.flatnonzero(target.observed[rows])
     answers = target.variable.data[rows[observed]].ravel()
