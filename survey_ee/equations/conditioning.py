@@ -39,16 +39,11 @@ def is_ill_conditioned(information: Array) -> bool:
     return smallest_eigenvalue(information) < _WELL_CONDITIONED
 
 
-def orthogonalizing(exog: Array, weights: Array, names: Sequence[str]) -> Array:
-    """An upper triangular T that makes the columns of ``exog @ T`` orthonormal. Aliased ones are an error."""
+def orthogonalized(exog: Matrix, weights: Array, names: Sequence[str]) -> tuple[Array, Array]:
+    """Orthonormal columns ``exog @ T``, stored by columns, and the upper triangular T. Aliased ones raise."""
     root = triangle(exog, weights / weights.sum())
     _require_unaliased(root, names)
-    return solve_triangular(root, np.eye(len(root)))
-
-
-def orthogonalized(exog: Matrix, weights: Array, names: Sequence[str]) -> tuple[Array, Array]:
-    """``exog @ T``, stored by columns, and the T of `orthogonalizing`."""
-    transform = orthogonalizing(exog, weights, names)
+    transform = solve_triangular(root, np.eye(len(root)))
     return (transform.T @ exog.T).T, transform
 
 

@@ -18,7 +18,7 @@ from survey_ee._arrays import Array, Rows, chunks, cross, product_rows
 from survey_ee._errors import ColumnFailure
 from survey_ee._limits import MAX_COEFFICIENTS, too_large
 from survey_ee._tolerances import ARITHMETIC_ERROR
-from survey_ee.equations.conditioning import SpanningRows, orthogonalizing
+from survey_ee.equations.conditioning import SpanningRows, orthogonalized
 from survey_ee.equations.equation import NO_START, Constraint, Estimate, Point
 from survey_ee.equations.maximizer import Maximum, Predictor, Scalar, Surface, maximize
 from survey_ee.equations.solver import TOLERANCE, ParameterMetric
@@ -101,9 +101,8 @@ class LikelihoodPoint(Point):
     def row_scores(self, factors: Sequence[Array], rows: Rows) -> Array:
         """The chain rule, from derivatives in the predictors and scalars to those in the parameters."""
         equation = self.equation
-        scores = np.hstack(
-            [b[rows] * own[rows, None] for b, own in zip(equation.bases, factors, strict=True)]
-        )
+        parts = zip(equation.bases, factors, strict=True)
+        scores = np.hstack([basis[rows] * factor[rows, None] for basis, factor in parts])
         return scores @ equation.free if len(equation.held) else scores
 
     def adjoint(self) -> Adjoint:
@@ -142,12 +141,11 @@ class LikelihoodEquation(Surface):
             raise too_large(f"The model has {count:,} parameters", MAX_COEFFICIENTS, "Use fewer terms.")
         total = float(np.abs(weights).sum())
         shares = np.abs(weights) / total
-        transforms = [orthogonalizing(one.exog, shares, one.names) for one in predictors]
-        self.predictors: Sequence[Predictor] = [
-            replace(one, exog=(own.T @ one.exog.T).T) for one, own in zip(predictors, transforms, strict=True)
-        ]
+        orthogonal = (orthogonalized(one.exog, shares, one.names) for one in predictors)
+        columns, transforms = zip(*orthogonal, strict=True)
+        self.predictors = [replace(one, exog=exog) for one, exog in zip(predictors, columns, strict=True)]
         self.transform = block_diag(*transforms, np.eye(len(scalars)))
-        self.bases = [one.exog for one in self.predictors] + [np.ones((len(weights), 1))] * len(scalars)
+        self.bases = list(columns) + [np.ones((len(weights), 1))] * len(scalars)
         widths = [basis.shape[1] for basis in self.bases]
         self.all_spans = [slice(*ends) for ends in pairwise(accumulate(widths, initial=0))]
         self.spans = self.all_spans[: len(predictors)]
@@ -172,9 +170,6 @@ class LikelihoodEquation(Surface):
             for start in self.likelihood.starts(shares, fitted)
         ]
 
-    def starts(self) -> Iterator[Array]:
-        return iter(self._starts)
-
     def values(self, theta: Array, rows: slice) -> list[Array]:
         """The predictors, then the scalars (NaN if negative). ``theta`` may have a row for each replicate."""
         values = []
@@ -183,9 +178,8 @@ class LikelihoodEquation(Surface):
             values.append(eta if one.offset is None else eta + one.offset[rows])
         for scalar, span in zip(self.scalars, self.all_spans[len(self.spans) :], strict=True):
             # A constraint that puts one at zero may miss it by a rounding error.
-            values.append(
-                np.where(theta[..., span] >= -ARITHMETIC_ERROR * scalar.shift, theta[..., span], np.nan)
-            )
+            allowed = theta[..., span] >= -ARITHMETIC_ERROR * scalar.shift
+            values.append(np.where(allowed, theta[..., span], np.nan))
         return values
 
     def at(self, theta: Array) -> LikelihoodPoint:
@@ -195,11 +189,8 @@ class LikelihoodEquation(Surface):
         point, count = self.at(theta), len(self.bases)
         information = point.rows.information
         for direction in self.free:
-            moves = {
-                k: self.bases[k] @ direction[span]
-                for k, span in enumerate(self.all_spans)
-                if direction[span].any()
-            }
+            moved = [k for k, span in enumerate(self.all_spans) if direction[span].any()]
+            moves = {k: self.bases[k] @ direction[self.all_spans[k]] for k in moved}
             factors = [
                 sum((information[min(j, k), max(j, k)] * move for k, move in moves.items()), 0 * self.weights)
                 for j in range(count)

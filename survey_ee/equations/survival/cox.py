@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Literal
+from typing import Literal, Self
 
 import numpy as np
 from scipy import linalg
@@ -11,7 +11,7 @@ from scipy import linalg
 from survey_ee._arrays import CACHE_CELLS, Array, chunks, cross, divide, spread
 from survey_ee._errors import SurveyError, preview
 from survey_ee._limits import require_cells
-from survey_ee.equations.conditioning import is_ill_conditioned, orthogonalizing
+from survey_ee.equations.conditioning import is_ill_conditioned, orthogonalized
 from survey_ee.equations.equation import Equation, Estimate, Point
 from survey_ee.equations.solver import ParameterMetric, Root
 from survey_ee.equations.statistic import Statistic
@@ -95,17 +95,10 @@ class PartialLikelihood(Point):
         self.risk_sets, self.ties = equation.risk_sets, equation.ties
         self.hazards = Hazards(self.risk_sets, self.ties, self.weights, equation.risk(theta))
 
-    @cached_property
-    def _exposure(self) -> Array:
-        return self.hazards.exposure()
-
-    def _exposed(self, factor: Array | None) -> Array:
-        return self._exposure if factor is None else self.hazards.exposure(factor)
-
-    def martingale(self, factor: Array | None = None) -> Array:
+    def martingale(self, factor: Array | float = 1.0) -> Array:
         """Each row's events, less those expected of it."""
-        sets, residual = self.risk_sets, -self.hazards.risk * self._exposed(factor)
-        residual[sets.event_rows] += 1.0 if factor is None else factor[sets.event_sets]
+        sets, residual = self.risk_sets, -self.hazards.risk * self.hazards.exposure(factor)
+        residual[sets.event_rows] += np.broadcast_to(factor, len(sets))[sets.event_sets]
         return residual
 
     @cached_property
@@ -164,23 +157,23 @@ class PartialLikelihood(Point):
         of_event[rows] += hazards.risk[rows] * (unit * spared)[places]
         return of_event, -unit * (1 + share * (first + spared))
 
-    def total(self, factor: Array | None = None) -> Array:
+    def total(self, factor: Array | float = 1.0) -> Array:
         """The score."""
         return (self.weights * self.martingale(factor)) @ self.exog
 
-    def information(self, factor: Array | None = None) -> Array:
-        deaths = self.hazards.deaths * (1.0 if factor is None else factor)
-        second_moment = cross(self.exog, self.hazards.weighted_risk * self._exposed(factor))
+    def information(self, factor: Array | float = 1.0) -> Array:
+        deaths = self.hazards.deaths * factor
+        second_moment = cross(self.exog, self.hazards.weighted_risk * self.hazards.exposure(factor))
         total = second_moment - cross(self.expected, deaths)
         if self.ties is not None:
             direction, first, second = self._drift
             total -= cross(direction, deaths * (second - first**2))
         return total
 
-    def residuals(self, factor: Array | None = None) -> Array:
+    def residuals(self, factor: Array | float = 1.0) -> Array:
         """The score residuals: the derivative of `total` with respect to each row's weight."""
         sets, risk = self.risk_sets, self.hazards.risk[:, None]
-        scale = 1.0 if factor is None else factor[:, None]
+        scale = np.reshape(factor, (-1, 1))
         (slopes, spared), rows = self._hazard_slopes, sets.event_rows
         residuals, martingale = sets.at_risk.within(scale * slopes), self.martingale(factor)[:, None]
         if spared is not None:
@@ -253,18 +246,18 @@ class CoxEquation(Equation):
     ) -> None:
         copies = self.row_copies + _RISK_SET_COPIES * len(risk_sets) / len(weights)
         require_cells(len(weights), len(names), copies)
-        self.names, self.weights, self.risk_sets = names, weights, risk_sets
+        self.names, self.weights, self.risk_sets = names, weights, risk_sets.weighted(weights)
         self.ties = TiedEvents(risk_sets, weights) if ties == "efron" else None
         self.transform, size = np.eye(len(names)), np.abs(weights)
         # Rows count by the events expected of them, so those that are in no risk set do not count.
-        null = Hazards(risk_sets, None, size, np.ones(len(size)))
+        null = Hazards(self.risk_sets, None, size, np.ones(len(size)))
         expected = size * null.exposure()
         self._centre(exog, offset, expected)
         moment = cross(self.exog, expected)
         self._require_varying(moment, expected)
         if is_ill_conditioned(moment):
-            self.transform = orthogonalizing(self.exog, expected, names)
-            self.exog = self.exog @ self.transform
+            columns, self.transform = orthogonalized(self.exog, expected, names)
+            self.exog = np.ascontiguousarray(columns)
             moment = cross(self.exog, expected)
         self.metric = ParameterMetric(moment, float(expected.sum()))
         self._require_information(null, moment)
@@ -277,8 +270,7 @@ class CoxEquation(Equation):
         means = spread(stratum, count, shares).T
         self.exog = np.array(exog, dtype=float, order="C")
         self.centres = means @ self.exog
-        for part in chunks(len(stratum), len(self.names), CACHE_CELLS):
-            self.exog[part] -= self.centres[stratum[part]]
+        self.exog -= self.centres[stratum]
         self.offset_centres = np.zeros(count) if offset is None else means @ offset
         self.offset = None if offset is None else offset - self.offset_centres[stratum]
         # Rows of a stratum without events are never compared with any, and must not overflow.
@@ -312,17 +304,22 @@ class CoxEquation(Equation):
     def at(self, theta: Array) -> PartialLikelihood:
         return PartialLikelihood(self, theta)
 
+    def in_replicate(self, block: Block, column: int) -> Self:
+        other = super().in_replicate(block, column)
+        other.risk_sets = self.risk_sets.weighted(other.weights)
+        return other
+
     def row_slopes(self, theta: Array) -> Iterator[Array]:
         return self.at(theta).row_information()
 
     def hazards(self, thetas: Array, weights: Array) -> Hazards:
         """The hazards under each column of ``weights``, at the matching (or only) column of ``thetas``."""
-        return Hazards(self.risk_sets, self.ties, weights, self.risk(thetas))
+        return Hazards(self.risk_sets.weighted(weights), self.ties, weights, self.risk(thetas))
 
-    def scores(self, thetas: Array, weights: Array, factor: Array | None = None) -> Array:
+    def scores(self, thetas: Array, weights: Array, factor: Array | float = 1.0) -> Array:
         """The score for each column of `hazards`."""
         sets, hazards = self.risk_sets, self.hazards(thetas, weights)
-        scale = np.ones((len(sets), 1)) if factor is None else factor[:, None]
+        scale = np.broadcast_to(factor, len(sets))[:, None]
         residual = hazards.exposure(scale)
         residual *= hazards.weighted_risk
         residual[sets.event_rows] -= weights[sets.event_rows] * scale[sets.event_sets]

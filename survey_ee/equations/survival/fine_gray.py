@@ -11,9 +11,8 @@ from typing import Self
 import numpy as np
 
 from survey_ee._arrays import Array, divide, spread
-from survey_ee.equations.survival.cox import CoxEquation, Hazards, PartialLikelihood, Ties
+from survey_ee.equations.survival.cox import CoxEquation, PartialLikelihood
 from survey_ee.equations.survival.risk_sets import SAME_TIME, FollowUp, Intervals, RiskSets
-from survey_ee.steps.base import Block
 
 _COLUMNS_AT_ONCE = 8  # a derivative through the censoring curve holds about seven copies of its columns
 
@@ -151,9 +150,9 @@ class SubdistributionLikelihood(PartialLikelihood):
 
     risk_sets: SubdistributionRiskSets
 
-    def residuals(self, factor: Array | None = None) -> Array:
+    def residuals(self, factor: Array | float = 1.0) -> Array:
         sets, risk = self.risk_sets, self.hazards.weighted_risk[:, None]
-        scale = 1.0 if factor is None else factor[:, None]
+        scale = np.reshape(factor, (-1, 1))
         residuals = super().residuals(factor)
         gradient, jumps = scale * self.jump_gradient, scale * self.hazards.jumps[:, None]
         for start in range(0, self.exog.shape[1], _COLUMNS_AT_ONCE):
@@ -173,28 +172,9 @@ class SubdistributionLikelihood(PartialLikelihood):
 
 
 class FineGrayEquation(CoxEquation):
-    """Fine and Gray's equation. Each replicate estimates the censoring curve again."""
+    """Cox's equation on `SubdistributionRiskSets`. Each replicate estimates the censoring curve again."""
 
-    risk_sets: SubdistributionRiskSets
     row_copies = 7
-
-    def __init__(
-        self,
-        exog: Array,
-        names: list[str],
-        weights: Array,
-        risk_sets: SubdistributionRiskSets,
-        ties: Ties = "breslow",
-    ) -> None:
-        super().__init__(exog, names, weights, risk_sets.weighted(weights), None, ties)
 
     def at(self, theta: Array) -> SubdistributionLikelihood:
         return SubdistributionLikelihood(self, theta)
-
-    def in_replicate(self, block: Block, column: int) -> Self:
-        other = super().in_replicate(block, column)
-        other.risk_sets = self.risk_sets.weighted(other.weights)
-        return other
-
-    def hazards(self, thetas: Array, weights: Array) -> Hazards:
-        return Hazards(self.risk_sets.weighted(weights), self.ties, weights, self.risk(thetas))

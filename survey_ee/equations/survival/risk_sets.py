@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 from scipy import sparse
@@ -137,6 +138,10 @@ class RiskSets:
 
     def __len__(self) -> int:
         return len(self.times)
+
+    def weighted(self, weights: Array) -> Self:
+        """The risk sets under these weights. Only Fine and Gray's depend on the weights."""
+        return self
 
     def _key(self, stratum: Array, time: Array) -> Array:
         """Integers that sort pairs of a stratum and a time as the risk sets are sorted."""

@@ -193,7 +193,7 @@ class FineGraySpec(CoxSpec):
         return sample
 
     def equation(self, data: Regression) -> FineGrayEquation:
-        return FineGrayEquation(data.exog, data.names, data.weights, self.risk_sets, self.ties)
+        return FineGrayEquation(data.exog, data.names, data.weights, self.risk_sets, ties=self.ties)
 
     def facts(self) -> dict[str, str]:
         return {"Cause": str(self.cause), **super().facts(), "Competing events": f"{self.n_competing:,}"}

@@ -183,7 +183,7 @@ def test_each_rows_derivative_of_a_trend_score(ties):
     frame = competing(size=5)
     w, why, groups = frame["w"].to_numpy(), frame["why"].to_numpy(), frame["stratum"].to_numpy()
     sets = SubdistributionRiskSets(frame["time"].to_numpy(), why == 1, why == 2, groups)
-    equation = FineGrayEquation(frame[["x", "z"]].to_numpy(), ["x", "z"], w, sets, ties)
+    equation = FineGrayEquation(frame[["x", "z"]].to_numpy(), ["x", "z"], w, sets, ties=ties)
     score = TrendScore(equation.solve(), sets.times)
     moved = [score.replicate(Block(w[:, None] + h * np.diag(w)), False) for h in (1e-5, -1e-5)]
     assert_allclose(score.linearize().g.scaled(w).toarray(), (moved[0] - moved[1]) / 2e-5, atol=1e-6)
