@@ -1,7 +1,6 @@
 """An estimating function that the user wrote, with a numerical Jacobian unless one is given."""
 
 from collections.abc import Callable, Iterator
-from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
@@ -34,9 +33,7 @@ class _CustomScores(Point):
     @cached_property
     def jacobian(self) -> Array:
         equation = self.equation
-        if equation.derivative is not None:
-            return -np.tensordot(equation.weights, equation.derivative(self.theta, equation.shifts), 1)
-        return -np.column_stack([equation.difference(self.theta, j, h) for j, h in enumerate(equation.steps)])
+        return np.column_stack([equation.weights @ slope for slope in equation.row_slopes(self.theta)])
 
     def adjoint(self) -> Adjoint:
         equation = self.equation
@@ -81,12 +78,13 @@ class CustomEquation(Equation):
         if self.derivative is not None:
             yield from np.moveaxis(-self.derivative(theta, self.shifts), 2, 0)
             return
-        for move in np.diag(self.steps):
-            yield (self.row_scores(theta - move) - self.row_scores(theta + move)) / (2 * move.sum())
+        for j, step in enumerate(self.steps):
+            yield self._difference(theta, j, step)
 
-    def difference(self, theta: Array, j: int, step: float) -> Array:
+    def _difference(self, theta: Array, j: int, step: float) -> Array:
+        """Minus the derivative of the rows' scores in parameter j, by a central difference."""
         move = step * np.eye(len(theta))[j]
-        return self.weights @ (self.row_scores(theta + move) - self.row_scores(theta - move)) / (2 * step)
+        return (self.row_scores(theta - move) - self.row_scores(theta + move)) / (2 * step)
 
     def measure(self, theta: Array) -> None:
         """Choose the differences' steps and the metric, since the parameters' units are unknown."""
@@ -111,17 +109,12 @@ class CustomEquation(Equation):
         tried = []
         first = max(self.steps[j], 1e-5 * abs(theta[j]))  # a far smaller step is rounded when it is added
         for step in first * 10.0 ** np.array([0, -1, -2, 1, 2, -4, 4, -6, -8, 8, 12]):
-            wide, narrow = (self.difference(theta, j, h) / spread for h in (step, step / 2))
+            wide, narrow = (self.weights @ self._difference(theta, j, h) / spread for h in (step, step / 2))
             change = np.nan_to_num(np.linalg.norm(wide - narrow) / np.linalg.norm(narrow), nan=np.inf)
             tried.append((float(change), step))
             if tried[-1][0] < 1e-9:
                 break
         return min(tried, key=lambda pair: pair[0])
-
-    def measured_at(self, theta: Array) -> Self:
-        other = copy(self)
-        other.measure(theta)
-        return other
 
     def at(self, theta: Array) -> Point:
         return _CustomScores(self, theta)

@@ -122,7 +122,7 @@ class CustomSpec(ModelSpec):
             raise SurveyError(
                 f"{error} estfun must be smooth in theta; for a quantile, see se.quantile."
             ) from None
-        equation = equation.measured_at(rough.theta)
+        equation.measure(rough.theta)
         if equation.roughness > _ROUGH:
             raise SurveyError(
                 "estfun is not smooth in theta, so it has no numerical Jacobian. Give jacobian, or see "
