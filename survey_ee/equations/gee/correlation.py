@@ -62,12 +62,12 @@ class Correlation(Generic[Params]):
 
     def _by_pattern(self, between: Callable[[Array, Array], Array]) -> WorkingMatrices:
         """Matrices whose entries depend on the two waves alone."""
-        matrices: list[tuple[Array, Array | None]] = []
+        matrices = []
         for stack in self.panel.stacks:
-            waves, which = stack.patterns
+            waves, _ = stack.patterns
             matrix = between(waves[:, :, None], waves[:, None, :])
-            matrices.append((np.where(np.eye(stack.size, dtype=bool), 1.0, matrix), which))
-        return StackedMatrices(self.panel, matrices)
+            matrices.append(np.where(np.eye(stack.size, dtype=bool), 1.0, matrix))
+        return StackedMatrices(self.panel, matrices, by_pattern=True)
 
     def _require_pairs(self, enough: bool) -> None:
         if not enough and self.panel.sizes.max() > 1:
@@ -93,7 +93,7 @@ class Exchangeable(Correlation[float]):
         if self.panel.sizes.max() > _LARGE_GROUP:
             return Equicorrelated(self.panel, params)
         matrices = [(np.eye(stack.size) * (1 - params) + params)[None] for stack in self.panel.stacks]
-        return StackedMatrices(self.panel, [(matrix, None) for matrix in matrices])
+        return StackedMatrices(self.panel, matrices)
 
 
 class _ByPair(Correlation[Array]):
@@ -158,7 +158,7 @@ class OddsRatios(_ByPair):
 
     def working(self, params: Array, mu: Array) -> WorkingMatrices:
         matrices = [odds_to_correlation(params, stack.waves, stack.of(mu)) for stack in self.panel.stacks]
-        return StackedMatrices(self.panel, [(matrix, None) for matrix in matrices])
+        return StackedMatrices(self.panel, matrices)
 
 
 def odds_to_correlation(ratios: Array, waves: Array, mu: Array) -> Array:

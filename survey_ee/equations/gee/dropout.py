@@ -114,10 +114,9 @@ class Histories:
                 out[subjects] = np.tensordot(odds, inverses[:-1], 1)
             else:
                 own = correlation[subjects]
-                out[subjects] = sum(
-                    o[:, None, None] * _padded_inverse(own, p[None])
-                    for o, p in zip(odds.T, patterns, strict=False)
-                )
+                out[subjects] = 0.0
+                for pattern, weight in zip(patterns[:-1], odds.T, strict=True):
+                    out[subjects] += weight[:, None, None] * _padded_inverse(own, pattern[None])
         return out
 
 

@@ -113,28 +113,27 @@ class WorkingMatrices:
 
 
 class StackedMatrices(WorkingMatrices):
-    """Each stack's distinct matrices, and which one each subject has (None: one for all, or one each)."""
+    """A stack has one matrix in all, one for each subject or, if ``by_pattern``, one for each pattern."""
 
-    def __init__(self, panel: Panel, matrices: list[tuple[Array, Array | None]]) -> None:
-        self._stacks, self._matrices = panel.stacks, matrices
+    def __init__(self, panel: Panel, matrices: list[Array], by_pattern: bool = False) -> None:
+        self._stacks, self._matrices, self._by_pattern = panel.stacks, matrices, by_pattern
         try:
-            least = min(np.einsum("kii->ki", np.linalg.cholesky(m)).min() for m, _ in matrices)
+            least = min(np.einsum("kii->ki", np.linalg.cholesky(m)).min() for m in matrices)
         except np.linalg.LinAlgError:
             least = 0.0
         if least < 1e-6:
             raise not_positive_definite()
-        self._inverses = [(np.linalg.inv(m), which) for m, which in matrices]
+        self._inverses = [np.linalg.inv(m) for m in matrices]
 
-    def _apply(self, matrices: list[tuple[Array, Array | None]], values: Array) -> Array:
+    def _apply(self, matrices: list[Array], values: Array) -> Array:
         out = np.empty_like(values)
-        for stack, (matrix, which) in zip(self._stacks, matrices, strict=True):
+        for stack, matrix in zip(self._stacks, matrices, strict=True):
             if len(matrix) == 1 and np.isfortran(values):  # one long product for each column
                 shape = (values.shape[1], -1, stack.size)
-                np.matmul(
-                    values[stack.rows].T.reshape(shape), matrix[0], out=out[stack.rows].T.reshape(shape)
-                )
+                source, target = (array[stack.rows].T.reshape(shape) for array in (values, out))
+                np.matmul(source, matrix[0], out=target)
             else:
-                each = matrix if which is None else matrix[which]
+                each = matrix[stack.patterns[1]] if self._by_pattern else matrix
                 out[stack.rows] = (each @ np.ascontiguousarray(stack.of(values))).reshape(-1, values.shape[1])
         return out
 
@@ -145,7 +144,7 @@ class StackedMatrices(WorkingMatrices):
         return self._apply(self._matrices, values)
 
     def balanced(self, size: int) -> Array:
-        return self._matrices[0][0]
+        return self._matrices[0]
 
 
 class Equicorrelated(WorkingMatrices):

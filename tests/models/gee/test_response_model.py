@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 from scipy.special import expit
 
 import survey_ee as se
+from survey_ee.equations.gee.correlation import odds_to_correlation
 from tests.design.samples import (
     assert_same,
     assert_same_cov,
@@ -64,12 +65,12 @@ def history(y, seen):
     return np.column_stack([np.ones(len(last)), last, seen[:-1]])
 
 
-def augmented_terms(frame, fit, beta, weights, binary):
+def augmented_terms(frame, fit, beta, weights, binary, correlation=None):
     """By subject: U, A and the logit's score, in the notation of Carrillo's (4.7)."""
     y, seen, people = frame["y"].fillna(0).to_numpy(), frame["y"].notna().to_numpy(), list(subjects(frame))
     later = (frame["wave"] > 0).to_numpy()
     coef = logit(np.vstack([history(y[k], seen[k]) for k in people]), seen[later], weights[later])
-    correlation = exchangeable(fit.cov_struct.dep_params)
+    correlation = correlation or exchangeable(fit.cov_struct.dep_params)
     mu, _, c = parts(frame, beta, correlation, binary)
 
     def chance(k, pattern):
@@ -78,7 +79,7 @@ def augmented_terms(frame, fit, beta, weights, binary):
 
     def phi(k, pattern):
         sd = np.sqrt(mu[k] * (1 - mu[k])) if binary else np.ones(len(k))
-        cov = np.outer(sd, sd) * correlation(k, None)
+        cov = np.outer(sd, sd) * correlation(np.arange(len(k)), mu[k])
         return c[k].T @ cov[:, pattern] @ np.linalg.solve(cov[np.ix_(pattern, pattern)], (y - mu)[k][pattern])
 
     patterns = [np.array([True, *rest]) for rest in product([False, True], repeat=3)][:-1]
@@ -123,6 +124,20 @@ def test_the_augmented_equation_against_its_definition(binary):
     scores = (w[:, None] * (u - both @ coef)) @ np.linalg.inv(newton(weights)[1]).T
     assert_same_cov(fit.cov_params(), variance_of_total(frame.iloc[::4], scores), 1e-7)
     assert_same_cov(model.fit(cov_type="jackknife_rao_shao").cov_params(), jackknife(frame, estimate), 1e-7)
+
+
+def test_the_augmented_equation_when_each_subject_has_its_own_correlations():
+    frame, family = with_gaps(panel(240, binary=True)), sm.families.Binomial()
+    fit = gee(clustered(frame), se.PairwiseOddsRatio(), missingness=INTERMITTENT, family=family).fit()
+    weights = frame["w"].to_numpy()
+
+    def correlation(waves, mu):
+        return odds_to_correlation(fit.cov_struct.dep_params, waves[None], mu[None])[0]
+
+    u, a, s = augmented_terms(frame, fit, fit.params.to_numpy(), weights, True, correlation)
+    both, w = np.hstack([a, s]), weights[::4]
+    coef = np.linalg.solve((both.T * w) @ both, (both.T * w) @ u)
+    assert_allclose(w @ (u - a @ coef[:3]) / w.sum(), 0, atol=1e-9)
 
 
 @settings(max_examples=8)
