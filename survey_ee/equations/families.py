@@ -55,8 +55,6 @@ class Mean:
     def start(self, y: Array, center: float) -> Array:
         """A linear predictor for each row whose mean lies between its response and ``center``."""
         mu = (np.clip(y, self.low, self.high) + (0.5 if self.high == 1 else center)) / 2
-        if self._logit:
-            return np.log(mu / (1 - mu))
         eta = self.link(mu)
         return np.where(np.isclose(self.link.inverse(eta), mu, atol=0), eta, self.link(np.array([center])))
 

@@ -344,8 +344,6 @@ class GLMEquation(Equation):
         def scores(thetas: Array, which: Array) -> Array:
             if fall is not None:
                 return first[:, which] - fall(thetas - theta, which)
-            if len(which) == weights.shape[1]:
-                return self.scores(thetas, weights, y)
             own = y if shift is None else y.take(which, axis=1)
             return self.scores(thetas, weights.take(which, axis=1), own)
 

@@ -9,7 +9,7 @@ from scipy import sparse
 from survey_ee._arrays import Array, Matrix, cross, dense, group_sums, multiply, scale_rows, spread
 from survey_ee._limits import DENSE_CELLS
 
-# Up to these sizes the matrix is formed: terms that cancel then keep more digits than their squares would.
+# Up to this size the matrix is formed: terms that cancel then keep more digits than their squares would.
 _DENSE_DIAGONAL_CELLS = 4_000_000
 
 
@@ -44,8 +44,7 @@ class _Term:
 
     def scaled(self, factor: Array) -> "_Term":
         factor = factor if self.target is None else factor[self.target]
-        unscaled = self.scale.strides == (0,) and (self.scale[:1] == 1).all()  # a broadcast 1
-        return replace(self, scale=factor.astype(float, copy=False) if unscaled else self.scale * factor)
+        return replace(self, scale=self.scale * factor)
 
     def columns(self, which: Array) -> "_Term":
         if self.coef is None:
@@ -82,8 +81,7 @@ class Influence:
         """``diag(scale) @ basis @ coef``."""
         n_rows = basis.shape[0]
         scale = np.broadcast_to(1.0, n_rows) if scale is None else scale.astype(float, copy=False)
-        term = _Term(basis, scale, coef)
-        return cls(n_rows, (basis if coef is None else coef).shape[1], (term,))
+        return cls(n_rows, (basis if coef is None else coef).shape[1], (_Term(basis, scale, coef),))
 
     def __add__(self, other: "Influence") -> "Influence":
         return replace(self, terms=self.terms + other.terms)

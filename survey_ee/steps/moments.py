@@ -52,9 +52,9 @@ def solve_moments(
         return _TOLERANCE * np.maximum(norms, np.abs(adjusted))
 
     fitted, slope, residual, size = evaluate(coef)
-    enough = tolerance(fitted)
-    unsolved = size > enough
+    length = np.ones(len(size))  # of the last step: zero once no step helps
     for _ in range(_MOST_STEPS):
+        unsolved = (size > tolerance(fitted)) & (length > 0)
         if not unsolved.any():
             break
         step = np.einsum("rij,jr->ir", pseudo_inverse(grams(z, weights * slope / q)), residual)
@@ -67,6 +67,4 @@ def solve_moments(
             length[worse] *= 0.5 if halvings < _MOST_HALVINGS else 0.0
         coef += step * length
         fitted, slope, residual, size = trial
-        enough = tolerance(fitted)
-        unsolved = (size > enough) & (length > 0)
-    return coef, fitted, size <= _STALLED * enough
+    return coef, fitted, size <= _STALLED * tolerance(fitted)

@@ -204,6 +204,15 @@ def test_tests_subgroups_and_curves(name):
     assert_allclose(fit.subgroups("x", by="region").bse.iloc[0], crossed.bse["x"], rtol=1e-6)
 
 
+def test_one_step_replicates_of_two_stages_repeat_the_first():
+    """The equation is linear, so a single Newton step is the refit."""
+    fits = [
+        model("instruments", DESIGN).fit(cov_type="jackknife", cov_kwds={"one_step": k})
+        for k in (False, True)
+    ]
+    assert_same(*fits, 1e-9)
+
+
 def test_an_endogenous_effect_in_subgroups_has_instruments_in_each():
     found = model("instruments", DESIGN).fit().subgroups("dose", by="kind")
     crossed = se.ivreg("effect ~ x + kind * dose", instruments="~ x + kind * (z1 + z2)", design=DESIGN).fit()
