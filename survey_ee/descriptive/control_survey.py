@@ -9,7 +9,7 @@ from survey_ee._arrays import Array, Matrix, divide
 from survey_ee._errors import SurveyError, collected_notes
 from survey_ee._limits import MAX_COEFFICIENTS, too_large
 from survey_ee._tolerances import RECOMPUTATION_ERROR
-from survey_ee.data.equality import differing_rows
+from survey_ee.data.equality import differing_rows, is_same
 from survey_ee.design.base import Design
 from survey_ee.design.designs import files_of
 from survey_ee.design.file import SurveyFile
@@ -25,14 +25,15 @@ from survey_ee.variance.options import read_options
 class _DesignAsControls(ControlSurvey):
     def __init__(self, design: Design) -> None:
         self._files = files_of(design)
-        self._found: dict[tuple[bytes, ...], tuple[Array, Controls]] = {}  # for the sample's completed files
+        self._found: list[tuple[object, tuple[Array, Controls]]] = []  # for the sample's completed files
 
     def estimate(
         self, sample: SurveyFile, variables: CalibrationVariables, earlier: Sequence[CalibrationVariables]
     ) -> tuple[Array, Controls]:
-        key = tuple(one.identity for one in (*earlier, variables))
-        if key in self._found:
-            return self._found[key]
+        key = [one.identity for one in (*earlier, variables)]
+        for seen, estimated in self._found:
+            if is_same(seen, key):
+                return estimated
         _require_independent(sample, self._files[0])
         known = [step.totals for step in sample.chain.survey_totals]
         count = sum(len(margin.labels) for margin in variables.margins)
@@ -44,8 +45,9 @@ class _DesignAsControls(ControlSurvey):
         totals, cov, df = self._pooled(joint)
         rows = np.zeros((count, size))
         rows[:, np.repeat([*shared, True], [*map(len, known), count])] = cov[-count:]
-        self._found[key] = totals[-count:], {"cov": rows, "df": float(df[-count:].min())}
-        return self._found[key]
+        estimated = totals[-count:], {"cov": rows, "df": float(df[-count:].min())}
+        self._found.append((key, estimated))
+        return estimated
 
     def _gave(self, variables: CalibrationVariables, totals: Array) -> bool:
         """Whether an earlier step's ``totals`` came from this survey, judged by estimating them again."""

@@ -224,7 +224,7 @@ class Inference:
         return self.report.title
 
     @property
-    def knots(self) -> Mapping[str, bytes]:
+    def knots(self) -> Mapping[str, object]:
         """The knots or centre that each transform in a formula has learnt from the data."""
         return {}
 

@@ -9,6 +9,7 @@ from statsmodels.stats.contrast import ContrastResults
 from survey_ee._arrays import Array, divide
 from survey_ee._errors import EstimationWarning, InputWarning, SurveyError, SurveyWarning, preview, warn
 from survey_ee._keywords import checks_keywords
+from survey_ee.data.equality import is_same
 from survey_ee.design.multiple.declaring import MANY_MISSING
 from survey_ee.inference.combinations import Inference
 from survey_ee.inference.estimates import Coefficients, Estimates, as_result, inference_of
@@ -65,7 +66,8 @@ def _warn_if_not_completed(files: list[Inference]) -> None:
 
 def _warn_if_coded_differently(files: list[Inference]) -> None:
     first = files[0].knots
-    if odd := {code for one in files[1:] for code, own in one.knots.items() if own != first.get(code, own)}:
+    others = (pair for one in files[1:] for pair in one.knots.items())
+    if odd := {code for code, knots in others if not is_same(knots, first.get(code, knots))}:
         warn(
             f"{preview(sorted(odd))} has other knots or another centre in each file, so its coefficients do "
             "not mean the same. Fix them in the formula, or fit once on design.declare_multiple(frames).",

@@ -9,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import survey_ee as se
+from survey_ee.data.equality import is_same
 from tests.design.samples import assert_same_cov, clustered, sample
 from tests.formula.test_matrix_columns import evaluated
 
@@ -87,3 +88,12 @@ def test_a_factor_with_one_level_has_no_column():
     coding = evaluated("C(g) + C(g):x", pd.DataFrame({"g": [1, 1], "x": [0.5, 2.0]})).coding()
     assert [column.name for column in coding.columns] == ["Intercept", "C(g)[1]:x"]
     assert_allclose(coding.transform(pd.DataFrame({"g": [1], "x": [3.0]})), [[1, 3]])
+
+
+@pytest.mark.parametrize(
+    "code", ["center(x)", "standardize(x)", "bs(x, df=4)", "rcs(x, 3)", "te(cr(x, df=3), cc(w, df=3))"]
+)
+def test_what_transforms_have_learnt_can_be_compared(code):
+    frames = sample(), sample(), sample().assign(x=lambda t: t.x + 1)
+    first, again, shifted = (evaluated(code, frame).factors[code].memory for frame in frames)
+    assert is_same(first, again) and not is_same(first, shifted)

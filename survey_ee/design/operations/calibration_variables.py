@@ -1,6 +1,5 @@
 """The variables of a calibration: their margins, and their matrix in the sample or in other rows."""
 
-import pickle
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field
 from itertools import product
@@ -167,10 +166,9 @@ class CalibrationVariables:
         return {margin.name: margin.by_level(part) for margin, part in parts}
 
     @property
-    def identity(self) -> bytes:
-        """A key by which to tell whether two completed files have the same calibration variables."""
-        memories = [factor.memory for factor in self.factors.values()]
-        return pickle.dumps(([margin.labels for margin in self.margins], memories))
+    def identity(self) -> object:
+        """What must be the same for two completed files to have the same calibration variables."""
+        return [margin.labels for margin in self.margins], [factor.memory for factor in self.factors.values()]
 
 
 def _formula_margins(evaluated: Evaluated, rows: Array) -> list[Margin]:

@@ -1,6 +1,5 @@
 """A solved model: the numbers and the variance behind the exported results, which `fit_of` gives."""
 
-import pickle
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
@@ -197,9 +196,9 @@ class FitInference(Inference):
         return ", ".join([*spec.endog_names, *kind])
 
     @property
-    def knots(self) -> Mapping[str, bytes]:
+    def knots(self) -> Mapping[str, object]:
         factors = self.fit.spec.coding.factors if isinstance(self.fit.spec, RegressionSpec) else {}
-        return {code: pickle.dumps(coded.factor.memory) for code, coded in factors.items()}
+        return {code: coded.factor.memory for code, coded in factors.items()}
 
     @property
     def analysis(self) -> Analysis | None:
