@@ -549,9 +549,8 @@ class Estimates:
         >>> design = se.SurveyDesign(se.datasets.load_nhanes(), weights="WTMEC2YR")
         >>> figure = se.mean("HI_CHOL", design.impute("HI_CHOL", method="mean")).plot_variance_decomposition()
         """
-        return plots.decomposition_bars(
-            self.variance_decomposition(), ax, self._inference.report.variable_labels
-        )
+        labels = self._inference.report.variable_labels
+        return plots.decomposition_bars(self.variance_decomposition(), ax, labels)
 
     def __repr__(self) -> str:
         return self.summary().as_text()
