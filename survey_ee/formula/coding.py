@@ -105,12 +105,10 @@ class Coding:
     def columns(self) -> list[MatrixColumn]:
         """What each column stands for, in the order of ``names``."""
         every = []
-        for term, subterms in self._info.term_codings.items():
-            for subterm in subterms:
-                parts = [factor.parts(subterm.contrast_matrices.get(factor)) for factor in subterm.factors]
-                every += [(term.name(), choice[::-1]) for choice in product(*parts[::-1])]
-        kept = compress(every, self._kept)
-        return [MatrixColumn(name, *rest) for name, rest in zip(self.names, kept, strict=True)]
+        for subterm, _ in self._subterms():
+            parts = [factor.parts(subterm.contrast_matrices.get(factor)) for factor in subterm.factors]
+            every += [choice[::-1] for choice in product(*parts[::-1])]  # the first factor changes fastest
+        return list(map(MatrixColumn, self.names, compress(every, self._kept)))
 
     @property
     def term_variables(self) -> dict[str, tuple[str, ...]]:

@@ -38,7 +38,6 @@ class MatrixColumn:
     """A column of a model matrix: the product of its ``parts``. The intercept has none."""
 
     name: str
-    term: str
     parts: tuple[ColumnPart, ...]
 
 

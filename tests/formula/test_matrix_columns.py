@@ -34,4 +34,4 @@ def test_references_and_variables():
     region = "C(region, Treatment('west'))"
     assert coding.references() == {region: "west", "kind": "a"}
     assert coding.term_variables["np.log(x / w)"] == ("x", "w")
-    assert [coding.factors[column.term].factor.bare for column in coding.columns[-2:]] == [True, False]
+    assert [coding.factors[code].factor.bare for code in ("kind", "np.log(x / w)")] == [True, False]
