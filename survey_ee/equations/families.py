@@ -18,21 +18,16 @@ class Mean:
     def __init__(self, family: families.Family) -> None:
         self.link, self.variance = family.link, family.variance
         binomial = isinstance(family, families.Binomial)
-        positive = (
-            isinstance(self.variance, varfuncs.NegativeBinomial) or getattr(self.variance, "power", 0) > 0
-        )
+        power = getattr(self.variance, "power", 0)
+        positive = power > 0 or isinstance(self.variance, varfuncs.NegativeBinomial)
         self.low, self.high = (0.0 if binomial or positive else -np.inf), (1.0 if binomial else np.inf)
-        self.fixed_scale = isinstance(
-            family, families.Binomial | families.Poisson | families.NegativeBinomial
-        )
+        self.fixed_scale = binomial or isinstance(family, families.Poisson | families.NegativeBinomial)
         # The fast paths hold the variance function, which a user may have replaced.
         pair, variance = (type(self.link), type(self.variance)), self.variance
         self._logit = binomial and pair == (links.Logit, varfuncs.Binomial) and bool(np.all(variance.n == 1))
-        self.canonical = (
-            self._logit
-            or (pair == (links.Log, varfuncs.Power) and variance.power == 1 and not binomial)
-            or (pair == (links.Identity, varfuncs.VarianceFunction) and not binomial)
-        )
+        log = pair == (links.Log, varfuncs.Power) and power == 1
+        identity = pair == (links.Identity, varfuncs.VarianceFunction)
+        self.canonical = self._logit if binomial else log or identity
 
     def __call__(self, eta: Array) -> tuple[Array, Array, Array]:
         """The mean, its derivative and the variance function."""

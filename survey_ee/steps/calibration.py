@@ -75,9 +75,8 @@ class MeetsTotals(Reweighting):
         raise NotImplementedError
 
     def forward(self, block: Block) -> Block:
-        totals = None if self.source is None else block.totals.get(self.source)
-        if totals is None:
-            totals = np.broadcast_to(self.totals[:, None], (len(self.totals), block.weights.shape[1]))
+        fixed = np.broadcast_to(self.totals[:, None], (len(self.totals), block.weights.shape[1]))
+        totals = fixed if self.source is None else block.totals.get(self.source, fixed)
         return block.reweighted(self.factors_for(block.weights, totals))
 
     def pullback(self, adjoint: Adjoint) -> Adjoint:

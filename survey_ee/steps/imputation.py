@@ -153,10 +153,10 @@ class ImputedOutcome(Outcome):
         self.coef = np.einsum("cij,cj->ci", self._inverse, b)
         self.fitted = np.einsum("ni,ni->n", step.z, classes.to_rows(self.coef))
         self.residual = np.where(step.in_classes, values - self.fitted, 0.0)
-        self.inflation = (
-            classes.to_rows(divide(1.0, step.rate, 1.0), 1.0) if bias_adjust else np.ones(len(values))
-        )
-        self.values = values + self.residual * (self.inflation - 1) if bias_adjust else values
+        self.inflation, self.values = np.ones(len(values)), values
+        if bias_adjust:
+            self.inflation = classes.to_rows(divide(1.0, step.rate, 1.0), 1.0)
+            self.values = values + self.residual * (self.inflation - 1)
 
     def summands(self, rows: Rows) -> Matrix:
         """Each row's share of its class's normal equations, size and missing weight."""

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import accumulate, pairwise
 
 import numpy as np
 
@@ -64,11 +65,8 @@ class Panel:
     @cached_property
     def stacks(self) -> list[Stack]:
         sizes, counts = np.unique(self.sizes, return_counts=True)
-        ends = np.cumsum(sizes * counts)
-        spans = [slice(int(end - length), int(end)) for end, length in zip(ends, sizes * counts, strict=True)]
-        return [
-            Stack(rows, int(m), self.wave[rows].reshape(-1, m)) for rows, m in zip(spans, sizes, strict=True)
-        ]
+        spans = [slice(*ends) for ends in pairwise(accumulate(sizes * counts, initial=0))]
+        return [Stack(rows, m, self.wave[rows].reshape(-1, m)) for rows, m in zip(spans, sizes, strict=True)]
 
     def sums(self, values: Array) -> Array:
         return np.bincount(self.subject, values, len(self.sizes))

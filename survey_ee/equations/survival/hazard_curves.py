@@ -87,13 +87,10 @@ class _Baseline:
             for rows, (factor, values, side, step) in product(chunks(*whole.shape, CACHE_CELLS), pieces):
                 whole[rows] += factor[rows, None] * values[sets.stratum[rows]] * side[step[rows]]
             return Influence.of(whole)
-        terms = [
-            Influence.of(
-                spread(sets.stratum * len(side) + step, len(values) * len(side), factor),
-                coef=(values[:, None] * side).reshape(-1, len(at)),
-            )
-            for factor, values, side, step in pieces
-        ]
+        terms = []
+        for factor, values, side, step in pieces:
+            basis = spread(sets.stratum * len(side) + step, len(values) * len(side), factor)
+            terms.append(Influence.of(basis, coef=(values[:, None] * side).reshape(-1, len(at))))
         return sum(terms[1:], terms[0])
 
 

@@ -57,9 +57,8 @@ class RunningSums(ColumnMap):
         A row's running sums change only at its own entries, and so do their squares and products.
         """
         entries, (count, width) = sparse.coo_array(increments), self.factors.shape
-        keys, cell = np.unique(
-            entries.row.astype(np.int64) * count + entries.col // width, return_inverse=True
-        )
+        places = entries.row.astype(np.int64) * count + entries.col // width
+        keys, cell = np.unique(places, return_inverse=True)
         row, pair = np.divmod(keys, count)
         steps = np.bincount(width * cell + entries.col % width, entries.data, width * len(keys))
         begins = np.searchsorted(keys, row * count + self.first[pair])
