@@ -26,7 +26,7 @@ from survey_ee.inference.combinations import Meaning, ShareSets
 from survey_ee.inference.estimates import Estimates, PoolingRules, inference_of
 from survey_ee.inference.hypotheses import TABLE_COLUMNS, TestResult, table_row
 from survey_ee.pooling.estimator import estimator
-from survey_ee.pooling.results import FileResults, Pooling, look_up_member, pools
+from survey_ee.pooling.results import FileResults, Pooling, look_up_member, pools, set_member
 
 Normalize = Literal["all", "index", "columns"]
 
@@ -282,6 +282,7 @@ class PooledCrosstab(Crosstab):
     """A cross-tabulation of several completed files."""
 
     __getattribute__ = look_up_member
+    __setattr__ = set_member
 
     def __init__(self, results: Sequence[Crosstab], pooling: Pooling) -> None:
         self._files = FileResults(list(results), pooling)

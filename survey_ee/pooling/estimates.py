@@ -14,7 +14,7 @@ from survey_ee.inference.combinations import Inference
 from survey_ee.inference.estimates import Coefficients, Estimates, inference_of
 from survey_ee.inference.hypotheses import Hypothesis
 from survey_ee.pooling.pooled_inference import PooledInference
-from survey_ee.pooling.results import FileResults, Pooling, look_up_member, pools
+from survey_ee.pooling.results import FileResults, Pooling, look_up_member, pools, set_member
 
 # White, Royston and Wood's rule: with 100 files for each unit of the fraction of missing information, an
 # estimate's Monte Carlo error is a tenth of its standard error.
@@ -40,6 +40,7 @@ class PooledEstimates(Estimates):
     _inference: PooledInference
     _files: FileResults | None = None  # None in a function of other pooled estimates
     __getattribute__ = look_up_member
+    __setattr__ = set_member
 
     def __init__(self, results: Sequence[Estimates], pooling: Pooling) -> None:
         self._files = FileResults(list(results), pooling)

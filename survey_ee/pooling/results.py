@@ -232,3 +232,10 @@ def look_up_member(pooled: Any, name: str) -> Any:
         return _by_rule(rule, each, pooling_of(name, given, each[0]) if pooling_of else files.pooling, name)
 
     return call
+
+
+def set_member(pooled: Any, name: str, value: object) -> None:
+    """The ``__setattr__`` of a pooled result. It refuses a member that `look_up_member` would not read."""
+    if not name.startswith("_") and pooled._files is not None and name in pooled._files.rules:  # noqa: SLF001
+        raise AttributeError(f"{name} is made from the completed files' results, and cannot be set.")
+    object.__setattr__(pooled, name, value)

@@ -184,3 +184,13 @@ def test_each_rule_does_what_it_says():
     fit.fits[1].fit_history["iteration"] += 1
     with pytest.raises(NotAvailableError, match="differs between the completed files"):
         _ = fit.fit_history
+
+
+@pytest.mark.parametrize("name", RESULTS)
+def test_a_member_that_has_a_rule_cannot_be_set(name):
+    result = RESULTS[name](multiple())
+    for member in rules_of(type(of_one_file(name))):
+        with pytest.raises(AttributeError, match="cannot be set"):
+            setattr(result, member, False)
+    result.own_remark = "kept"
+    assert result.own_remark == "kept"
