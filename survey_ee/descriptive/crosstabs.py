@@ -286,7 +286,9 @@ class PooledCrosstab(Crosstab):
 
     def __init__(self, results: Sequence[Crosstab], pooling: Pooling) -> None:
         self._files = FileResults(list(results), pooling)
-        vars(self).update(self._files.settings)
+        first = results[0]  # only its labels are taken, so that no method can answer from its rows
+        self._rows, self._columns = first._rows, first._columns  # noqa: SLF001
+        self._domains, self._title = first._domains, first._title  # noqa: SLF001
 
 
 @estimator

@@ -194,3 +194,16 @@ def test_a_member_that_has_a_rule_cannot_be_set(name):
             setattr(result, member, False)
     result.own_remark = "kept"
     assert result.own_remark == "kept"
+
+
+@pytest.mark.parametrize("name", ["crosstab", "survival", "cumulative_incidence", "phreg"])
+def test_a_method_called_through_its_class_never_gives_the_first_files_answer(name):
+    result, kind = RESULTS[name](multiple()), type(of_one_file(name))
+    for member in rules_of(kind):
+        method = getattr(kind, member, None)
+        if not inspect.isfunction(method):
+            continue
+        parameters = inspect.signature(method).parameters.values()
+        if sum(one.default is one.empty for one in parameters) == 1:  # it needs only self
+            with pytest.raises((AttributeError, se.SurveyError)):
+                method(result)

@@ -32,6 +32,7 @@ class ProbabilityCurves(Estimates):
     def _keep(self, source: Any, pairs: Pairs, whole: bool) -> None:
         """``source`` is the `Cohort` or `ModelCurves` that gave them. ``whole`` curves have every step."""
         self._source, self._pairs, self._whole = source, pairs, whole
+        self._follow_up = source  # for the time axis of a plot, which pooled curves take from the first file
 
     def conf_int(self, alpha: float = 0.05, method: Interval = "log-log") -> pd.DataFrame:
         """Pointwise confidence limits inside 0 to 1, in columns 0 and 1.
@@ -80,7 +81,7 @@ class ProbabilityCurves(Estimates):
     ) -> "Figure":
         table, quantity = plots.limits_frame(self, alpha), self._inference.meaning.quantity
         if self._whole:
-            table = self._source.over_follow_up(table)
+            table = self._follow_up.over_follow_up(table)
         if failure:
             table = (1 - table).rename(columns={"low": "high", "high": "low"})
             quantity = quantity.replace("Survival", "Cumulative risk").replace("survival", "cumulative risk")

@@ -173,7 +173,7 @@ class KaplanMeierCurves(SurvivalCurves):
         """
         tests = {"Log-rank": self.logrank_test().pvalue} if test else None
         whole = self if self._whole else self.at()
-        counts = self._source.risk_table(whole.params.index, self.at_risk, at_risk)
+        counts = self._follow_up.risk_table(whole.params.index, self.at_risk, at_risk)
         return whole._plot(alpha, failure, labels, ax, tests, counts)  # noqa: SLF001
 
 
@@ -184,6 +184,7 @@ class PooledKaplanMeierCurves(PooledEstimates, KaplanMeierCurves):
     def __init__(self, results: Sequence[KaplanMeierCurves], pooling: Pooling) -> None:
         super().__init__(at_common_steps(results), pooling)
         count_rows_at_edge(self._inference)
+        del self._source  # so that no method can answer from the first file's rows
 
 
 @estimator
