@@ -3,6 +3,7 @@
 from collections.abc import Hashable, Iterable, Sequence
 from typing import Any, overload
 
+import cloudpickle
 import numpy as np
 from statsmodels.stats.contrast import ContrastResults
 
@@ -10,6 +11,7 @@ from survey_ee._arrays import Array, divide
 from survey_ee._errors import EstimationWarning, InputWarning, SurveyError, SurveyWarning, preview, warn
 from survey_ee._keywords import checks_keywords
 from survey_ee.data.equality import is_same
+from survey_ee.data.probing import attempt
 from survey_ee.design.multiple.declaring import MANY_MISSING
 from survey_ee.inference.combinations import Inference
 from survey_ee.inference.estimates import Coefficients, Estimates, as_result, inference_of
@@ -64,10 +66,18 @@ def _warn_if_not_completed(files: list[Inference]) -> None:
         )
 
 
+def _same_knots(first: object, other: object) -> bool:
+    """Whether they have equal values or equal pickles: a user's transform may keep NaN, or any object."""
+    if is_same(first, other):
+        return True
+    pickled = attempt(cloudpickle.dumps, first)
+    return pickled is not None and pickled == attempt(cloudpickle.dumps, other)
+
+
 def _warn_if_coded_differently(files: list[Inference]) -> None:
     first = files[0].knots
     others = (pair for one in files[1:] for pair in one.knots.items())
-    if odd := {code for code, knots in others if not is_same(knots, first.get(code, knots))}:
+    if odd := {code for code, knots in others if not _same_knots(knots, first.get(code, knots))}:
         warn(
             f"{preview(sorted(odd))} has other knots or another centre in each file, so its coefficients do "
             "not mean the same. Fix them in the formula, or fit once on design.declare_multiple(frames).",

@@ -1,6 +1,9 @@
 """Rubin's rules against their formulas."""
 
+from types import SimpleNamespace
+
 import numpy as np
+import patsy
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
@@ -227,3 +230,25 @@ def test_results_that_do_not_match_are_refused(files):
     for message, given in mistakes.items():
         with pytest.raises(se.SurveyError, match=message):
             se.pool(given)
+
+
+@pytest.mark.parametrize("kept", [float, np.atleast_1d, lambda value: SimpleNamespace(value=value)])
+def test_a_users_transform_is_warned_of_only_if_it_has_learnt_something_else(files, kept):
+    class Doubled:
+        def memorize_chunk(self, values):
+            self.mean, self.unknown = kept(values.mean()), kept(float("nan"))
+
+        def memorize_finish(self):
+            pass
+
+        def transform(self, values):
+            return 2 * values
+
+    doubled = patsy.stateful_transform(Doubled)  # noqa: F841
+    same, different = [], []
+    for file in files:
+        same.append(se.glm("y ~ doubled(x)", design=file).fit())
+        different.append(se.glm("x ~ doubled(y)", design=file).fit())
+    se.pool(same)  # any warning fails a test
+    with pytest.warns(se.EstimationWarning, match="other knots"):
+        se.pool(different)
