@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import stats
 from statsmodels.stats.contrast import ContrastResults
 
-from survey_ee._arrays import Array, divide
+from survey_ee._arrays import Array, chunks, divide
 from survey_ee._errors import NotAvailableError
 from survey_ee._keywords import checks_keywords
 from survey_ee._report import Report
@@ -43,6 +43,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 Result = TypeVar("Result", bound="Estimates")
+
+_TESTS_AT_A_TIME = 500  # t tests; each batch forms its joint covariance, but uses only the diagonal
 
 
 @dataclass(frozen=True)
@@ -225,8 +227,11 @@ class Estimates:
         [-0.02]
         """
         matrix, values = read_constraints(r_matrix, constraint_names(self._labels), self._inference.terms)
-        effect, cov = self._inference.combination(matrix)
-        sd, own = standard_errors(cov), self._inference.df_of(matrix)
+        batches = []
+        for rows in chunks(len(matrix), 1, _TESTS_AT_A_TIME):
+            value, cov = self._inference.combination(matrix[rows])
+            batches.append([value, standard_errors(cov), self._inference.df_of(matrix[rows])])
+        effect, sd, own = np.hstack(batches)
         df = own if (own != own[0]).any() else plain_number(own[0])
         return ContrastResults(effect=effect, t=divide(effect - values, sd, np.nan), sd=sd, df_denom=df)
 

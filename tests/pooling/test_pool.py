@@ -1,5 +1,6 @@
 """Rubin's rules against their formulas."""
 
+import tracemalloc
 from types import SimpleNamespace
 
 import numpy as np
@@ -252,3 +253,16 @@ def test_a_users_transform_is_warned_of_only_if_it_has_learnt_something_else(fil
     se.pool(same)  # any warning fails a test
     with pytest.warns(se.EstimationWarning, match="other knots"):
         se.pool(different)
+
+
+def test_many_t_tests_need_no_joint_covariance(files):
+    pooled = se.pool(ANALYSES["model"](file) for file in files)
+    matrix = np.random.default_rng(0).normal(size=(3001, len(pooled.params)))
+    tracemalloc.start()
+    test = pooled.t_test(matrix)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 8 * len(matrix) ** 2
+    assert_allclose(test.effect, matrix @ pooled.params)
+    assert_allclose(test.sd**2, np.sum(matrix @ pooled.cov_params().to_numpy() * matrix, axis=1))
+    assert_allclose(test.df_denom[[0, -1]], pooled.t_test(matrix[[0, -1]]).df_denom)
