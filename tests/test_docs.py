@@ -145,3 +145,15 @@ def test_the_api_page_names_what_is_inherited_from_statsmodels_or_refused():
     classed = {*refused.MODEL_INHERITED, *refused.RESULTS_INHERITED}
     classed |= {*refused.MODEL_REFUSED, *refused.GEE_RESULTS_REFUSED}
     assert classed - named == set()
+
+
+def test_the_files_and_classes_in_the_contributors_guide_exist():
+    folders = [ROOT / "survey_ee", ROOT / "tests", ROOT / "docs"]
+    files = folders + [path for folder in folders for path in folder.rglob("*")]
+    quoted = set(re.findall(r"`([\w/.]+)`", read(ROOT / "docs" / "contributing.md")))
+    paths = {"/" + name.rstrip("/") for name in quoted if name.endswith((".py", "/"))}
+    classes = {name for name in quoted if re.fullmatch(r"([A-Z][a-z]+)+", name)}
+    source = "".join(map(read, folders[0].rglob("*.py")))
+    assert len(paths) > 30 and len(classes) > 10
+    assert not [name for name in paths if not any(path.as_posix().endswith(name) for path in files)]
+    assert not classes - set(re.findall(r"^class (\w+)", source, re.MULTILINE))

@@ -1,4 +1,4 @@
-"""Totals, means, shares, quantiles and cross-tabulations."""
+"""Totals, means, shares, quantiles, cross-tabulations, correlations, inequality and poverty."""
 
 from survey_ee.descriptive import control_survey  # noqa: F401 (it lets a design be given as totals)
 from survey_ee.descriptive.covariances import correlation, covariance, std

@@ -1,1 +1,1 @@
-"""Predictions, margins, dose-response curves and subgroups, as functions of a fit."""
+"""Margins, dose-response curves and measures of fit, as functions of a solved fit. Start at `interface`."""

@@ -44,7 +44,7 @@ class Predictor:
 
 @dataclass(frozen=True)
 class Scalar:
-    """A parameter that is not negative. It is searched for on the working scale ``log(value + shift)``.
+    """A parameter that is not negative. It is searched for on the scale ``log(value + shift)``.
 
     With a positive ``shift`` it can reach zero, and ``at_zero`` is then the warning.
     """
@@ -112,7 +112,7 @@ def maximize(surface: Surface, theta: Array, fixed: Array, maxiter: int, tol: fl
     """Climb from ``theta``, and keep ``fixed @ theta`` as it is. None if the surface is undefined there."""
     total, count = surface.metric.noise, len(theta)
     unit = np.sqrt(total) * surface.metric.unit
-    # A constraint is linear in a scalar itself, so a constrained one stays off the working scale.
+    # A constraint is linear in a scalar itself, so a constrained one is not searched for as a logarithm.
     places = np.arange(count - len(surface.scalars), count)
     logged = ~(np.abs(fixed[:, places]) > _SINGULAR).any(axis=0)
     places, shift = places[logged], np.array([scalar.shift for scalar in surface.scalars])[logged]

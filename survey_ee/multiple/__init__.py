@@ -1,1 +1,1 @@
-"""The paths by which files of format 2 name the functions that open them. Nothing else belongs here."""
+"""The paths by which saved files name the functions that open them. Nothing else belongs here."""

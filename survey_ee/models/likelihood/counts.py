@@ -47,7 +47,7 @@ def log_mean(data: Regression) -> Predictor:
 
 
 def dispersion(data: Regression, simpler: str) -> Scalar:
-    """``alpha`` matters little below the reciprocal of the mean, so its working scale is linear there."""
+    """``alpha`` matters little below the reciprocal of the mean, so the search for it is linear there."""
     warning = f"The dispersion alpha goes to zero, so this is the {simpler}."
     return Scalar("alpha", 1 / (1 + np.average(data.y, weights=np.abs(data.weights))), warning)
 
