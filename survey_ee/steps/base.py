@@ -133,6 +133,7 @@ class Step:
 class Reweighting(Step):
     """A step that multiplies the ``entering`` weights by a ``factor`` computed from them."""
 
+    kind = "reweighting"  # with none, the decomposition would credit its effect to another step
     entering: Array
     factor: Array
 

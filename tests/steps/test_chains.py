@@ -8,6 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import survey_ee as se
+from survey_ee.steps.trimming import Trimming
 from tests.design.samples import SIZES, assert_same, clustered, sample
 from tests.steps.chains import JACKKNIFE, METHODS, Chain, builders, check
 from tests.steps.definitions import (
@@ -98,3 +99,12 @@ def test_scale_of_the_weights_does_not_matter(method, weighted, power, options):
         return se.glm("y ~ x", design=design).fit(**options)
 
     assert_same(fit(1.0), fit(10.0**power), 1e-7)
+
+
+def test_a_reweighting_that_names_no_kind_still_has_its_own_component(monkeypatch):
+    design = clustered(sample()).trim(upper=12).impute("y", method="mean")
+    named = se.mean("y", design).variance_decomposition()
+    monkeypatch.delattr(Trimming, "kind")
+    unnamed = se.mean("y", design).variance_decomposition()
+    assert list(unnamed) == ["sampling", "reweighting", "imputation", "total"]
+    assert np.array_equal(unnamed, named)
