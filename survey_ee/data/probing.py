@@ -72,8 +72,20 @@ class Probe:
     # Which columns does the function read?
 
     def reads(self, name: Hashable, rows: Array) -> bool:
-        """Whether the result changes when the column gets other values in ``rows`` (positions)."""
-        versions = _replacements(self.frame[name], rows)
+        """Whether the result changes when ``rows`` (positions) get each other's values of the column.
+
+        The column keeps its variety, which a function may need even if its result does not use the column.
+        """
+        column = self.frame[name]
+        values = pd.Series(other_values(column, rows), dtype=column.dtype)
+        return not self.gives_result(with_columns(self.frame, {name: values}))
+
+    def reads_extremes(self, name: Hashable, rows: Array) -> bool:
+        """Whether the result changes when ``rows`` all get the column's greatest value, or its least.
+
+        This suits a summary such as a median, which an exchange of values may leave as it is.
+        """
+        versions = _at_extremes(self.frame[name], rows)
         return not all(self.gives_result(with_columns(self.frame, {name: values})) for values in versions)
 
     def reads_by_row(self, names: list[Hashable]) -> list[Hashable]:
@@ -271,9 +283,8 @@ def other_values(column: pd.Series, rows: Array) -> ExtensionArray:
     return column.array.take(source)
 
 
-def _replacements(column: pd.Series, rows: Array) -> Iterator[pd.Series]:
-    """The column with ``rows`` given each other's values, then its greatest value, then its least."""
-    yield pd.Series(other_values(column, rows), dtype=column.dtype)
+def _at_extremes(column: pd.Series, rows: Array) -> Iterator[pd.Series]:
+    """The column with ``rows`` given its greatest value, and then its least."""
     values, missing, source = plain(column), column.isna().to_numpy(), np.arange(len(column))
     if values.dtype.kind in "iuf":
         ranks = values.to_numpy()

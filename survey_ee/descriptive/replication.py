@@ -133,7 +133,7 @@ def _follow_imputations(table: Tabulation, statistic: UserStatistic, probe: Weig
     used = []
     for name, one in file.imputed.items():
         affected = np.arange(len(one.mask[rows])) if one.problem else np.flatnonzero(one.mask[rows])
-        if affected.size and probe.at_real_weights.reads(name, affected):
+        if affected.size and probe.at_real_weights.reads_extremes(name, affected):
             used.append(name)
     for name in used:
         one = file.imputed[name]

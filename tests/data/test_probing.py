@@ -54,7 +54,9 @@ def test_results_may_differ_by_rounding_only():
 
 def test_a_summary_reads_a_column_but_not_row_by_row():
     probe = probe_of(lambda t: t["z"] - t["x"].mean())
-    assert probe.reads("x", np.arange(2))
+    assert probe.reads_extremes("x", np.arange(2))
+    assert probe.reads("x", np.arange(7))
+    assert not probe_of(lambda t: t["z"]).reads_extremes("x", np.arange(7))
     assert probe.reads_by_row(["x", "z"]) == ["z"]
     assert not probe_of(lambda t: t["z"]).reads("x", np.arange(7))
 

@@ -116,9 +116,8 @@ class ImputedInputs:
         return key
 
     def _examine(self, name: Hashable, imputed: ImputedVariable) -> None:
-        values = self._frame[name].iloc[self._rows]
-        can_be_probed = values.nunique() > 1
-        if can_be_probed and not self._probe.reads(name, self._rows[values.notna().to_numpy()]):
+        can_be_probed = self._frame[name].iloc[self._rows].nunique() > 1
+        if can_be_probed and not self._probe.reads(name, self._rows):
             return
         self.used[name] = imputed
         if self._probe.is_linear_in(name, self._rows):

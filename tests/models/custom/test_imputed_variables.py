@@ -138,3 +138,15 @@ def test_imputed_values_read_from_outside_the_frame_are_pointed_out():
 def test_rows_that_depend_on_each_other_are_refused():
     with pytest.raises(se.SurveyError, match="each row alone"):
         se.SurveyEE(lambda t, f: f["y"].rank() - t[0], hot_decked(sample()), start_params=[0]).fit()
+
+
+@pytest.mark.parametrize(
+    "prepare",
+    [lambda f: pd.get_dummies(f).assign(first=lambda t: t["group_a"]), lambda f: f.assign(q=pd.qcut(f.y, 3))],
+)
+def test_a_function_may_prepare_an_imputed_column_that_it_does_not_use(prepare):
+    frame = sample().assign(group=lambda t: pd.Series(np.where(t.x > 0, "a", "b")).where(t.responded))
+    design = hot_decked(frame).impute("group", method="hotdeck", seed=2)
+    fit = se.SurveyEE(lambda t, f: prepare(f)["z"] - t[0], design, start_params=[0]).fit()
+    assert_allclose(fit.bse, se.mean("z", design).bse, rtol=1e-6)
+    assert "is imputed in" not in str(fit.summary())
