@@ -1,10 +1,12 @@
 """Compute a column for `Design.assign`, and add it to a file."""
 
 from collections.abc import Callable, Hashable, Iterable
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
+from survey_ee._arrays import Array
 from survey_ee._errors import InputWarning, SurveyError, nearest, preview, warn
 from survey_ee._tolerances import RECOMPUTATION_ERROR
 from survey_ee.data.frames import detached, from_polars, nan_as_missing, numbers, plain, with_columns
@@ -41,7 +43,7 @@ def evaluate_and_assign(file: SurveyFile, name: str, given: object) -> SurveyFil
     with np.errstate(all="ignore"):  # the first evaluation gave any warnings
         probe = _probe(file.frame, given, values) if _is_function(given) else None
         derivation = find_derivation(file, probe, values)
-        uses_excluded = probe is not None and probe.depends_on_rows_outside(file.in_subset)
+        uses_excluded = probe is not None and _uses_excluded_rows(probe, values, file.in_subset)
     old = file.imputations.get(name)
     variable, problem = derivation or (None, None)
     same_donors = old and derivation and not problem and old.shares_donors(file.imputed[variable])
@@ -124,10 +126,18 @@ def _widened(frame: pd.DataFrame, function: object) -> pd.DataFrame:
 
 
 def _probe(frame: pd.DataFrame, function: object, values: pd.Series) -> Probe:
-    # A sum over shuffled rows rounds differently, so floats are compared relative to the largest.
+    return Probe(lambda altered: _evaluate(altered, function), frame, values, 0.0, _rounding(values))
+
+
+def _uses_excluded_rows(probe: Probe, values: pd.Series, kept: Array) -> bool:
+    """Only the ``kept`` rows are compared, so huge values in the others must not widen the tolerance."""
+    return not kept.all() and replace(probe, atol=_rounding(values[kept])).depends_on_rows_outside(kept)
+
+
+def _rounding(values: pd.Series) -> float:
+    """A sum over shuffled rows rounds differently, so floats are compared relative to the largest."""
     sizes = np.abs(numbers(plain(values), "")) if values.dtype.kind == "f" else np.zeros(0)
-    rounding = RECOMPUTATION_ERROR * sizes[np.isfinite(sizes)].max(initial=0.0)
-    return Probe(lambda altered: _evaluate(altered, function), frame, values, rtol=0.0, atol=rounding)
+    return RECOMPUTATION_ERROR * float(sizes[np.isfinite(sizes)].max(initial=0.0))
 
 
 def _advice_on_failure(error: Exception, frame: pd.DataFrame) -> str:

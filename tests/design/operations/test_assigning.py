@@ -249,6 +249,12 @@ def test_a_function_that_depends_on_excluded_rows_warns_once(function):
         assert len(caught) == 1
 
 
+def test_huge_values_in_excluded_rows_do_not_hide_that_they_are_used():
+    design = se.SurveyDesign({"x": np.arange(8.0), "w": np.ones(8)}, weights="w").subset("x > 2")
+    with pytest.warns(se.SurveyWarning, match="depend on rows which subset has excluded"):
+        design.assign(z=lambda t: (t.x - t.x.mean()).where(t.x > 2, 1e12))
+
+
 @pytest.mark.parametrize(
     "function",
     [
