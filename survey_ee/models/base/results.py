@@ -53,6 +53,8 @@ class ModelResults(Coefficients):
     ----------
     model
     converged : bool
+    cov_kwds : dict
+        The options of the variance method, as given to ``fit``.
 
     Examples
     --------
