@@ -258,6 +258,8 @@ def _read_people(fit: Fit[CoxSpec], exog: NewRows, strata: Vector, offset: Vecto
     """The rows to predict, with their labels. The columns of a row with a missing value are NaN."""
     equation = partial_likelihood(fit.estimate).equation
     index, matrix, shift = rows_to_predict(fit.spec, exog, offset)
+    if not len(index):
+        raise SurveyError("exog has no rows. Give at least one row to predict for.")
     codes = _read_strata(fit.spec, exog, strata, len(index))
     matrix = np.where(codes[:, None] < 0, np.nan, matrix)
     return index, People.of(equation, matrix, shift, np.maximum(codes, 0))

@@ -242,6 +242,14 @@ def test_strata_and_periods_of_very_different_risk_do_not_disturb_each_other():
     assert_same(model(**shared, offset="huge").fit(), model(**shared).fit(), 1e-9)
 
 
+def test_predictions_for_no_rows_are_refused():
+    fit, nobody = model().fit(), pd.DataFrame({"x": [], "z": []})
+    with pytest.raises(se.SurveyError, match="exog has no rows"):
+        fit.predict_survival(nobody, times=1)
+    with pytest.raises(se.SurveyError, match="exog has no rows"):
+        fit.survival_curves(nobody)
+
+
 def test_predictions_agree_with_each_other():
     frame, times = cohort(), [2, 6]
     fit = model(frame, **EVERYTHING).fit()
