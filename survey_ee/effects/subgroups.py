@@ -309,7 +309,7 @@ class PooledSubgroups(Subgroups):
         if self._overall is not None:
             self._overall = PooledCoefficients([one.overall for one in results], pooling)
         if self._counts is not None:  # in the first file's order; a file that lacks a level has no rows in it
-            each = [vars(one)["_counts"] for one in results]
+            each = [one._all_counts() for one in results]  # noqa: SLF001
             labels = list(dict.fromkeys(label for counts in each for label in counts.index))
             index = in_order(pd.MultiIndex.from_tuples(labels, names=self._counts.index.names))
             self._counts = average([counts.reindex(index, fill_value=0) for counts in each], "counts")
