@@ -234,7 +234,10 @@ class PooledInference(Inference):
             for one in files:
                 one.params += intercept
         aligned = [Aligned.whole(one) for one in files]
-        return PooledInference(aligned, labels, replace(self.report, title=title), meaning, self.pooling)
+        result = PooledInference(aligned, labels, replace(self.report, title=title), meaning, self.pooling)
+        if value is not None:  # a function with a jump has no tangent, but keeps its value
+            result.params = pd.Series(value, labels)
+        return result
 
 
 def _conditioning(tested: Sequence[Tested], first_only: bool) -> Array | None:

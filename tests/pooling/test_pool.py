@@ -266,3 +266,10 @@ def test_many_t_tests_need_no_joint_covariance(files):
     assert_allclose(test.effect, matrix @ pooled.params)
     assert_allclose(test.sd**2, np.sum(matrix @ pooled.cov_params().to_numpy() * matrix, axis=1))
     assert_allclose(test.df_denom[[0, -1]], pooled.t_test(matrix[[0, -1]]).df_denom)
+
+
+def test_a_function_with_a_jump_keeps_its_estimate(files):
+    pooled = se.pool(ANALYSES["one estimate"](file) for file in files)
+    with pytest.warns(se.NotEstimableWarning, match="jump"):
+        rounded = pooled.transform(np.round)
+    assert rounded.params.iloc[0] == pooled.params.round().iloc[0] and rounded.bse.isna().all()
