@@ -87,6 +87,7 @@ class _DerivedVariance(Variance):
 
     source: "Inference"
     derivative: Array
+    stored_notes: tuple[str, ...] = ()  # from before pickling, which may drop the source's rows
 
     @property
     def components(self) -> dict[str, Array]:
@@ -101,7 +102,7 @@ class _DerivedVariance(Variance):
 
     def notes(self, labels: pd.Index) -> list[str]:
         source = self.source.variance
-        return source.notes(labels, self.derivative) if isinstance(source, Analysis) else []
+        return source.notes(labels, self.derivative) if isinstance(source, Analysis) else [*self.stored_notes]
 
     def sources(self) -> list[tuple[Analysis, Array]]:
         sources = self.source.variance.sources()
@@ -199,6 +200,9 @@ class Inference:
     def __getstate__(self) -> dict[str, object]:
         """Estimates that are derived from a fit are pickled as numbers, without the fit's rows."""
         variance = self.variance
+        if isinstance(variance, _DerivedVariance):
+            notes = tuple(variance.notes(self.labels))
+            return vars(self) | {"variance": replace(variance, stored_notes=notes)}
         if not (isinstance(variance, Analysis) and variance.derived and variance.is_small):
             return vars(self)
         known = KnownVariance(variance.components, variance.design_effects)

@@ -1,5 +1,7 @@
 """A note or warning comes when its rule holds, and only then."""
 
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -52,3 +54,13 @@ def test_a_domain_is_small_under_eight_degrees_of_freedom_and_half_of_the_tests(
         warn_of_small_domains(pd.Series({"north": own}), df)
     with pytest.warns(se.SurveyWarning, match="'north' has only 7"):
         warn_of_small_domains(pd.Series({"north": 7}), 15)
+
+
+def test_contrasts_of_margins_keep_their_note_on_few_psus_when_pickled():
+    frame = se.datasets.load_schools("stratified").assign(psu=np.arange(200) // 5)
+    design = se.SurveyDesign(
+        frame.assign(w=frame["pw"].mask(frame["psu"] == 3, 3000)), weights="w", psu="psu"
+    )
+    contrasts = se.glm("api00 ~ ell + stype", design=design).fit().predictive_margins("stype").contrasts()
+    notes = contrasts.summary().notes
+    assert "PSU" in notes[-1] and pickle.loads(pickle.dumps(contrasts)).summary().notes == notes
