@@ -25,7 +25,7 @@ _Blocks = Iterable[tuple[slice, Array]]  # runs of replicates, each with the sta
 # Half-samples miss a domain in two PSUs a quarter of the time, and a bootstrap misses one PSU in over a
 # third of its replicates. Past this share, those that remain cannot show how the estimate varies.
 _MOST_DROPPED = 0.3
-_AHEAD = "ahead"  # marks the values that `replicate_together` has left for `covariance`
+_AHEAD = "ahead"  # marks the values that `replicate_together` has left for `replicate_covariance`
 
 
 def scheme_of(chain: Chain, options: CovOptions, active: Array | None) -> Scheme:
@@ -63,7 +63,7 @@ def replicate_covariance(
 
 
 def replicate_together(chain: Chain, statistics: Sequence[Statistic], options: CovOptions) -> None:
-    """Run the replicates once for several statistics of the same rows, ahead of each one's `covariance`."""
+    """Run the replicates once for several statistics of the same rows, ahead of each one's covariance."""
     if not options.is_replication or len(statistics) < 2:
         return
     if options.is_jackknife(chain) and delete_one.applies(chain):
@@ -227,15 +227,15 @@ class _Replication:
         # The blocks do not depend on n_jobs, so neither do the results.
         blocks = scheme.blocks(max(len(chain.base), len(statistic.weights), len(statistic.value)))
         columns = chain.column_weights() if statistic.reads_by_rows(options.one_step) else None
-        n_jobs = options.n_jobs
+        fits = None if statistic.fit is None else statistic.fit.replicated.get(self.key)
         if columns is not None:
             assert isinstance(scheme, ReplicateColumns)
             blocks = scheme.column_blocks(len(statistic.value))
-            if len(blocks) == 1 or effective_n_jobs(n_jobs) == 1:  # a worker could not move the progress bar
-                columns, n_jobs = replace(columns, report=report), 1
-        fits = None if statistic.fit is None else statistic.fit.replicated.get(self.key)
+            if len(blocks) == 1 or effective_n_jobs(options.n_jobs) == 1:
+                columns = replace(columns, report=report)  # a worker could not move the progress bar
+                return ((which, self._run(which, fits, columns)) for which in blocks)
         tasks = (delayed(self._run)(which, fits, columns) for which in blocks)
-        return zip(blocks, Parallel(n_jobs, return_as="generator")(tasks), strict=True)
+        return zip(blocks, Parallel(options.n_jobs, return_as="generator")(tasks), strict=True)
 
     def _run(self, which: slice, fits: Array | None, columns: ColumnWeights | None) -> Array | ColumnFailure:
         """The statistic in one block of replicates. ``fits`` has the values of its fit in all the replicates.

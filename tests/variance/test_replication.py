@@ -210,3 +210,12 @@ def test_a_later_stages_fpc_warns():
     )
     with pytest.warns(se.SurveyWarning, match="first stage's fpc only"):
         se.mean("api00", design, **JACKKNIFE)
+
+
+def test_supplied_replicates_that_are_read_by_rows_need_no_joblib_backend():
+    data = simulated()
+    weights = {f"r{k}": data["w"] * (data["stratum"] != k) * 4 / 3 for k in range(4)}
+    design = se.ReplicateDesign(data.assign(**weights), weights="w", replicates=list(weights), method="jk1")
+    with joblib.parallel_config(backend="multiprocessing"):  # which cannot return a generator
+        found = se.mean("x", design).bse
+    assert_array_equal(found, se.mean("x", design).bse)
