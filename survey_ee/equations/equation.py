@@ -84,6 +84,8 @@ class Equation:
     subjects : each row's subject, if rows come in groups
     advice : what to try when the equation cannot be solved
     refits_by_rows : whether `refit` can take `ColumnWeights`
+    takes_any_start : whether all starts lead to the same root or failure. They do not if a link lets the mean
+        leave its range.
     """
 
     weights: Array
@@ -93,6 +95,7 @@ class Equation:
     subjects: Array | None = None
     advice = ""
     refits_by_rows = False
+    takes_any_start = False
 
     def at(self, theta: Array) -> Point:
         raise NotImplementedError
@@ -100,6 +103,9 @@ class Equation:
     def starts(self) -> Iterator[Array]:
         """Starting values, best first."""
         return iter(())
+
+    def check_start(self, theta: Array) -> None:
+        """Make the checks that `starts` makes, when a user's starting values take its place."""
 
     def in_replicate(self, block: Block, column: int) -> Self:
         """The equation with one replicate's weights. A subclass adds that replicate's imputed values."""
@@ -156,8 +162,6 @@ class Equation:
 
         Without ``tune``, as in a replicate, the nuisance parameters stay as they are.
         """
-        if start is not None and tune and constraint is None:
-            self._require_no_separation()
         free = np.eye(len(self.names)) if constraint is None else constraint.free_directions(self.metric)
         latest: list[tuple[Array, Equation, Point]] = []
 
@@ -191,15 +195,6 @@ class Equation:
             if root.status not in ("converged", "unfinished"):
                 raise self.failure(root, point)
             return Estimate(equation, point, root)
-
-    def _require_no_separation(self) -> None:
-        """Raise if the search for the default start finds separation, which a given start could hide."""
-        try:
-            with np.errstate(all="ignore"):
-                next(self.starts(), None)
-        except ColumnFailure as failure:
-            if failure.undetermined:
-                raise
 
     def failure(self, root: Root, point: Point, column: int = 0) -> ColumnFailure:
         return ColumnFailure(self.explain(root), column, self.undetermined(point.jacobian))

@@ -159,3 +159,23 @@ def test_too_few_iterations_warn():
     model = se.glm("y ~ x", design=se.SurveyDesign(simulated(F.Binomial)), family=F.Binomial())
     with pytest.warns(ConvergenceWarning, match="did not converge in 1 iterations"):
         assert not model.fit(maxiter=1).converged
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_gee_finds_separation_from_start_params_where_its_default_start_is_out_of_range(seed):
+    rng, rows = np.random.default_rng(seed), np.arange(600)
+    data = pd.DataFrame({"x": rng.normal(size=600), "z": 1.0 * (rows % 12 == 0), "id": rows // 3, "w": 1.0})
+    data["offset"] = -np.abs(rng.normal(0, 5, 600))
+    data["y"] = (rng.random(600) < np.exp(data["offset"] - 1.5)) * (1 - data["z"])
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", sm.tools.sm_exceptions.DomainWarning)
+        model = se.gee(
+            "y ~ x + z",
+            "id",
+            design=se.SurveyDesign(data, weights="w", psu="id"),
+            family=F.Binomial(L.Log()),
+            cov_struct=sm.cov_struct.Exchangeable(),
+            offset="offset",
+        )
+    with pytest.raises(se.SurveyError, match="'z' go to infinity"):
+        model.fit(start_params=[-1.5, 0, 0])

@@ -10,6 +10,7 @@ import numpy as np
 from statsmodels.genmod.families import Family
 
 from survey_ee._arrays import Array, cross, whitening
+from survey_ee._errors import ColumnFailure, SurveyError
 from survey_ee.equations.equation import Equation, Estimate, Point
 from survey_ee.equations.gee.correlation import Correlation
 from survey_ee.equations.gee.dropout import Histories, in_first_rows
@@ -41,12 +42,22 @@ class GEEEquation(GLMEquation):
         self.dep_params: float | Array | None = None
 
     def starts(self) -> Iterator[Array]:
-        # Residuals far from the fit can give a correlation that is not positive definite. The independence
-        # fit also reveals separation, under which a working correlation can give a spurious root.
+        # Residuals far from the fit can give a correlation that is not positive definite.
         rough = self._independent.solve(tol=0.1).root
         yield rough.theta + rough.step
         yield rough.theta
         yield from self._independent.starts()
+
+    def check_start(self, theta: Array) -> None:
+        """Raise if the independence fit finds separation, under which a correlation can give a spurious root.
+
+        That fit begins at ``theta``, since its default start may be outside the range of the mean.
+        """
+        try:
+            self._independent.solve(theta, tol=0.1)
+        except ColumnFailure as failure:
+            if failure.undetermined:
+                raise SurveyError(str(failure)) from None
 
     def _moments(self, theta: Array) -> tuple[Array, Array, Array]:
         """As in a GLM. The latest are kept, since each iteration needs them in `tuned` and again in `at`."""

@@ -229,6 +229,7 @@ class CoxEquation(Equation):
     """
 
     exog: Array
+    takes_any_start = True
     row_copies = 5  # the most matrices of rows by columns that a fit holds
     advice = (
         "A term may order the events perfectly, or negative weights may all but cancel in a small risk set: "

@@ -249,6 +249,7 @@ class RegressionSpec(ModelSpec):
                     f"start_params must be {len(equation.names)} finite numbers, one for each coefficient."
                 )
             theta = invert(equation.transform) @ params
+            equation.check_start(theta)
         tolerance = TOLERANCE if tol is None else min(tol, _LOOSEST_TOLERANCE)
         return Analysis.of_model(sample.chain, solve(equation, theta, maxiter, tolerance), options)
 

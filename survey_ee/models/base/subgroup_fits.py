@@ -259,11 +259,11 @@ def _start(fit: Fit[RegressionSpec], equation: Equation, origins: list[str | Non
     """The fit's solution as a point of the larger model, in which every level has the overall effect.
 
     Starting there saves up to a fifth of the time. It is None unless the larger model has all the fit's
-    columns, and one parameter for each column.
+    columns, and the start cannot change the result.
     """
     names, params = fit.spec.coding.names, fit.estimate.value
     nested = set(origins) - {None} == set(names) and len(params) == len(names)
-    if fit.estimate.root.status != "converged" or not nested:
+    if not (equation.takes_any_start and nested and fit.estimate.root.status == "converged"):
         return None
     known: dict[str | None, float] = dict(zip(names, params, strict=True))
     return invert(equation.transform) @ np.array([known.get(name, 0.0) for name in origins])

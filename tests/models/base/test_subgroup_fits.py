@@ -9,6 +9,7 @@ import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
 import survey_ee as se
+from survey_ee.equations.glm import GLMEquation
 from survey_ee.equations.survival.cox import CoxEquation
 
 RANDOM, N = np.random.default_rng(0), 720
@@ -124,3 +125,13 @@ def test_separation_is_found_from_any_start(model, start):
     design = design_of(without_events("band == 'b' and x == 1"))
     with pytest.raises(se.SurveyError, match="go to infinity"):
         MODELS[model](design, "x * band + z").fit(start_params=start)
+
+
+@pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.DomainWarning")
+def test_a_link_with_a_boundary_starts_where_the_interaction_model_would(monkeypatch):
+    """Near the boundary, the start decides whether the iteration stalls."""
+    family = sm.families.Poisson(sm.families.links.Identity())
+    fit = se.glm("y ~ x + z", design=design_of(FRAME), family=family).fit()
+    monkeypatch.setattr(GLMEquation, "starts", lambda _: iter(()))
+    with pytest.raises(se.SurveyError, match="No starting values"):
+        fit.subgroups("x", by="band")
