@@ -220,8 +220,10 @@ def _in_one_dtype(name: Hashable, columns: list[pd.Series], original: pd.Series 
     if all(isinstance(one.dtype, pd.CategoricalDtype) for one in columns):
         return _with_all_levels(name, columns)
     if len({one.dtype for one in columns}) > 1:
-        common = pd.concat([plain(one) for one in columns]).dtype
-        columns = [plain(one).astype(common) for one in columns]
+        columns = [plain(one) for one in columns]
+        are_numbers = all(one.dtype.kind in "biuf" for one in columns)  # pandas would not turn True into 1
+        common = np.result_type(*map(np.asarray, columns)) if are_numbers else pd.concat(columns).dtype
+        columns = [one.astype(common) for one in columns]
     if original is None:
         return columns
     if isinstance(original.dtype, pd.CategoricalDtype):

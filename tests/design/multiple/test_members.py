@@ -132,3 +132,12 @@ def test_declared_files_with_different_dtypes_get_a_common_one(dtype):
     files = se.SurveyDesign(frame).declare_multiple({"score": ["a", "b"]}).completed()
     assert files[0].data["score"].dtype == files[1].data["score"].dtype
     assert [file.data["score"].tolist() for file in files] == [[1, 2, 3, 4], [1.5, 2.0, 2.5, 3.0]]
+
+
+@pytest.mark.parametrize("truths", ["bool", "boolean"])
+@pytest.mark.parametrize("numbers", ["int64", "float64"])
+def test_true_in_one_declared_file_is_one_in_another(truths, numbers):
+    frame = pd.DataFrame({"a": [1, 0, 0, 1], "b": [1, 1, 0, 1]}).astype({"a": truths, "b": numbers})
+    design = se.SurveyDesign(frame).declare_multiple({"smokes": ["a", "b"]})
+    assert [file.data["smokes"].dtype for file in design.completed()] == [numbers, numbers]
+    assert_allclose(se.mean("smokes", design).params, 5 / 8)
