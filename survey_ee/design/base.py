@@ -7,7 +7,6 @@ Each method is its documentation and one call. A step's work is in ``operations/
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Literal, Self, TypeAlias, TypeVar
 
-import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
@@ -107,8 +106,8 @@ class Design:
         If they differ between completed files, this is their average.
         """
         files = self._files.distinct_outlines
-        weights = files[0].weights.copy() if len(files) == 1 else np.mean([f.weights for f in files], axis=0)
-        return pd.Series(weights, files[0].frame.index, name="weight")
+        average = sum(file.weights for file in files) / len(files)  # a new array, even for one file
+        return pd.Series(average, files[0].frame.index, name="weight", copy=False)
 
     @property
     def degrees_of_freedom(self) -> int:

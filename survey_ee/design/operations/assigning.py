@@ -40,8 +40,9 @@ def evaluate_and_assign(file: SurveyFile, name: str, given: object) -> SurveyFil
     except Exception as error:
         hint = _advice_on_failure(error, file.frame)
         raise SurveyError(f"assign({name}=...) fails with {type(error).__name__}: {error}. {hint}") from error
+    needs_probe = _is_function(given) and (file.imputed or not file.in_subset.all())
     with np.errstate(all="ignore"):  # the first evaluation gave any warnings
-        probe = _probe(file.frame, given, values) if _is_function(given) else None
+        probe = _probe(file.frame, given, values) if needs_probe else None
         derivation = find_derivation(file, probe, values)
         uses_excluded = probe is not None and _uses_excluded_rows(probe, values, file.in_subset)
     old = file.imputations.get(name)
