@@ -191,7 +191,8 @@ def missing_patterns(frame: pd.DataFrame, weights: Array, variables: Columns) ->
     keys = [pd.Series(mask, name=name) for name, mask in missing.items()]
     patterns = pd.Series(weights[rows]).groupby(keys)
     result = pd.DataFrame({"rows": patterns.size(), "share": patterns.sum() / weights.sum()})
-    return result.sort_values("rows", ascending=False, kind="stable")
+    # By position, since a variable may be named "rows" too.
+    return result.iloc[np.argsort(-result["rows"].to_numpy(), kind="stable")]
 
 
 def plot_missing_patterns(

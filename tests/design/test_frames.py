@@ -156,3 +156,8 @@ def test_sas_and_stata_files(name, read, weights, strata, psu, variable):
     assert_allclose(result.params, values.sum())
     assert_same_cov(result.cov_params(), variance_of_total(labels, values))
     assert result.nobs == (frame[weights].astype(float) > 1e-9).sum()
+
+
+def test_missing_patterns_take_variables_named_like_their_columns():
+    design = se.SurveyDesign(pd.DataFrame({"rows": [1, None, None], "share": [None, 2, 3]}))
+    assert list(design.missing_patterns()["rows"].items()) == [((True, False), 2), ((False, True), 1)]
