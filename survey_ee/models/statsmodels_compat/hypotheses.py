@@ -34,7 +34,7 @@ from survey_ee.pooling.results import pool_results
 
 
 def t_test(
-    self: ModelResults, r_matrix: Hypothesis, cov_p: Array | None = None, use_t: bool | None = None
+    self: Any, r_matrix: Hypothesis, cov_p: Array | None = None, use_t: bool | None = None
 ) -> ContrastResults:
     """statsmodels' t tests of linear combinations, which also take term names.
 
@@ -61,9 +61,9 @@ def t_test(
     True
     """
     fit = self._fit
-    matrix, values = read_constraints(r_matrix, fit.spec.coding.names, fit.spec.terms)
+    matrix, values = read_constraints(r_matrix, self.model.exog_names, fit.spec.terms)
     transform, theta, cov = fit.working
-    df = fit.df_of(matrix) if "effective_df" in fit.record else fit.record["df"]
+    df = fit.df_of(matrix) if "effective_df" in fit.record else self.df_resid
     if cov_p is None:
         matrix = matrix @ transform
     else:

@@ -46,7 +46,7 @@ class SurveyResults(ModelResults):
 
     # A pooled GLM or GEE is a plain PooledFit, since the methods of statsmodels need one file's rows.
     _pooling_rules = PoolingRules(
-        from_pooled_numbers="bse tvalues pvalues conf_int cov_params f_test contrasts summary_frame",
+        from_pooled_numbers="bse tvalues pvalues df conf_int cov_params f_test contrasts summary_frame",
         on_each_file="score_test get_margeff attributable_fraction",
         averaged="""
             mu fittedvalues scale null deviance null_deviance pearson_chi2 info_criteria pseudo_rsquared
@@ -104,6 +104,11 @@ class SurveyResults(ModelResults):
     def bse(self) -> pd.Series:
         """The design-based standard errors."""
         return standard_errors(self.cov_params_default)
+
+    @property
+    def df(self) -> pd.Series:
+        """Each coefficient's degrees of freedom, which its interval and p-value use."""
+        return pd.Series(self.df_resid_inference, self._labels, dtype=float, name="df")
 
     def summary(  # type: ignore[override]
         self,

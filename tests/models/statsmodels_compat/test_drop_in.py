@@ -111,3 +111,14 @@ def test_too_many_pairs_are_refused_in_a_pooled_fit_too(monkeypatch):
     for fit in (pooled, pooled.fits[0]):
         with pytest.raises(se.SurveyError, match="'stype' makes about 3 pairs"):
             fit.t_test_pairwise("stype")
+
+
+@each_model
+def test_tests_follow_names_and_degrees_of_freedom_that_the_user_sets(name, keywords):
+    design = se.SurveyDesign(se.datasets.load_schools("cluster"), weights="pw", psu="dnum")
+    fit = getattr(se, name)("api00 ~ ell + mobility", design=design, **keywords).fit()
+    t = fit.tvalues["ell"]
+    fit.model.exog_names[:] = ["constant", "learners", "movers"]
+    fit._results.df_resid = fit._results.df_resid_inference = 5
+    np.testing.assert_allclose(fit.t_test("learners = 0").pvalue, 2 * stats.t.sf(abs(t), 5))
+    assert fit.df.to_dict() == {"constant": 5, "learners": 5, "movers": 5}
