@@ -5,7 +5,7 @@ Formulas, ``assign``, `SurveyEE` and `replicate` all take code that cannot be re
 always the same.
 """
 
-from collections.abc import Callable, Hashable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import ParamSpec, TypeVar
 
@@ -87,6 +87,24 @@ class Probe:
         """
         versions = _at_extremes(self.frame[name], rows)
         return not all(self.gives_result(with_columns(self.frame, {name: values})) for values in versions)
+
+    def telling_versions(self, name: Hashable, versions: Iterable[pd.Series]) -> list[pd.Series]:
+        """Those ``versions`` of a column that give another finite result, wherever the real one is finite.
+
+        A failure tells nothing here, since a function may need the variety of a column that it does not use.
+        """
+        if self.gives_result(self.frame.drop(columns=[name])):  # this clears most columns in one call
+            return []
+        telling, finite = [], np.isfinite(self.result)
+        for version in attempt(list, versions) or []:  # cells such as lists have no versions
+            result = attempt(self.result_with, {name: version})
+            if (
+                result is not None
+                and np.isfinite(result[finite]).all()
+                and not self._same(result, self.result)
+            ):
+                telling.append(version)
+        return telling
 
     def reads_by_row(self, names: list[Hashable]) -> list[Hashable]:
         """Those of ``names`` whose values the function reads row by row, and not only as in ``x.mean()``.
@@ -184,11 +202,14 @@ class Probe:
 
     # Is the function linear? The result is a matrix, with a row for each of the frame's ``rows``.
 
-    def is_linear_in(self, name: Hashable, rows: Array) -> bool:
-        """Whether each row's result is a straight line in that row's value of the column."""
+    def is_linear_in(self, name: Hashable, rows: Array, versions: Iterable[pd.Series] = ()) -> bool:
+        """Whether each row's result is a straight line in that row's value of the column.
+
+        The line must also pass through the results for any other ``versions`` of the column.
+        """
         column, result = self.frame[name], np.asarray(self.result)
-        others = other_values(column, rows)
-        moved = self.result_with({name: others})
+        others = [pd.Series(other_values(column, rows)), *versions]
+        moved = [self.result_with({name: other}) for other in others]
         if not is_numeric(column) or isinstance(column.dtype, pd.CategoricalDtype):
             return False
         values = numbers(column, "")
@@ -197,9 +218,11 @@ class Probe:
         if up is None or down is None:  # it may use the values as positions or as flags
             return False
         slope = (up - result) / step
-        change = np.nan_to_num(numbers(pd.Series(others), "") - values)[rows, None]
-        is_straight = self._is_close(up + down, 2 * result, up - result)
-        return is_straight and self._is_close(moved, result + slope * change, up - result)
+        for other, actual in zip(others, moved, strict=True):
+            change = np.nan_to_num(numbers(other, "") - values)[rows, None]
+            if not self._is_close(actual, result + slope * change, up - result):
+                return False
+        return self._is_close(up + down, 2 * result, up - result)
 
     def is_additive_in(self, names: list[Hashable], rows: Array) -> bool:
         """Whether changing these columns together has the sum of the effects of changing each."""
@@ -259,7 +282,10 @@ class WeightsProbe:
         split = {name: y + apart * (np.nanmax(y) - np.nanmin(y)) for name, y in columns.items()}
         before = attempt(self.function, with_columns(twice, columns), weights)
         after = attempt(self.function, with_columns(twice, split), weights)
-        return after is not None and before is not None and bool(same_results(after, before).all())
+        if after is None or before is None:
+            return False
+        rounding = RECOMPUTATION_ERROR * np.nan_to_num(np.abs(self.estimates), posinf=0.0)  # before may be 0
+        return bool(same_results(after, before, RECOMPUTATION_ERROR, rounding).all())
 
 
 def shuffles(classes: Array) -> Iterator[Array]:

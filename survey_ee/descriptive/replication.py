@@ -1,6 +1,7 @@
 """The variance of any statistic that the user can write as a function of the rows and their weights."""
 
 from collections.abc import Callable, Hashable, Mapping
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -130,15 +131,19 @@ class UserStatistic(Statistic):
 def _follow_imputations(table: Tabulation, statistic: UserStatistic, probe: WeightsProbe) -> None:
     """Follow each imputed column that the statistic is linear in, and warn of the others that it uses."""
     file, rows = table.file, table.rows
-    used = []
+    used: dict[Hashable, list[pd.Series]] = {}  # with the other draws of a hot deck that change the statistic
     for name, one in file.imputed.items():
         affected = np.arange(len(one.mask[rows])) if one.problem else np.flatnonzero(one.mask[rows])
-        if affected.size and probe.at_real_weights.reads_extremes(name, affected):
-            used.append(name)
-    for name in used:
+        if not affected.size:
+            continue
+        draws = probe.at_real_weights.telling_versions(name, one.other_draws(probe.frame[name], rows))
+        if draws or probe.at_real_weights.reads_extremes(name, affected):
+            used[name] = draws
+    for name, draws in used.items():
         one = file.imputed[name]
         together = [other for other in used if table.variables.donate_together(name, other)]
-        if one.problem is None and probe.use_only_sums_of(together, one.mask[rows]):
+        probes = [probe, *(replace(probe, frame=with_columns(probe.frame, {name: draw})) for draw in draws)]
+        if one.problem is None and all(each.use_only_sums_of(together, one.mask[rows]) for each in probes):
             (key,) = table.variables.follow(name, table.variables.completed(name)).slopes
             statistic.followed[key] = name
             table.notes.append(notes.share_imputed(file, one, rows))
@@ -179,7 +184,8 @@ def replicate(
 
     If the statistic depends on an imputed column through weighted sums, each replicate adjusts the imputed
     values as Rao and Shao do. Any other use of an imputed column gets a warning, and its values are treated
-    as observed.
+    as observed. A use is found by trying other values, among them up to 20 of each imputation class's donors.
+    One that shows only at a value that is not tried is missed: make that indicator with ``design.assign``.
 
     Parameters
     ----------

@@ -1,6 +1,6 @@
 """A singly imputed variable, and how to tell from its values that another column is derived from it."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,6 +17,7 @@ _MANY_ROWS = 100
 _FEWEST_IN_ORDER = 3  # among many rows, this many at one end of the source's order are no accident
 _FIRST_LOOK = 5000  # this many rows rule out nearly every unrelated column
 _SPARE_ROWS = 20  # beyond the number of columns, so that an exact fit is no accident
+_MOST_TRIALS = 20  # donors' values in a class; each costs a call of a user's function
 _MOST_COLUMNS = 500  # in the search for a sum or product, whose cost is their cube
 
 
@@ -54,6 +55,31 @@ class ImputedVariable:
         if self.donors is None or other.donors is None or other.step.variable not in self.step.linked:
             return False
         return np.array_equal(self.step.imputed, other.step.imputed)
+
+    def other_draws(self, column: pd.Series, rows: Array | slice) -> Iterator[pd.Series]:
+        """Versions of ``column``, this variable in the file's ``rows``, that a hot deck could have given.
+
+        In each version the recipients of a class share one donor's value. The versions run through the
+        class's distinct values, or through 20 that are evenly spaced from the least to the greatest.
+        """
+        step = self.step
+        if step.method != "hotdeck" or self.problem is not None:
+            return
+        donors = np.flatnonzero((step.donor_weight > 0) & self.completed.notna().to_numpy())
+        values = self.completed.iloc[donors]
+        ranks = pd.factorize(values, sort=is_numeric(plain(values)))[0]
+        # One donor for each value in each class, in order of class and then of value.
+        keys = step.classes.codes[donors].astype(np.int64) * len(donors) + ranks
+        donors = donors[np.unique(keys, return_index=True)[1]]
+        of_donors, of_rows = step.classes.codes[donors], self.now(step.classes.codes)[rows]
+        is_recipient = self.mask[rows] & np.isin(of_rows, of_donors) & column.notna().to_numpy()
+        first = np.searchsorted(of_donors, of_rows[is_recipient])
+        last = np.searchsorted(of_donors, of_rows[is_recipient], side="right") - 1
+        for share in np.linspace(0, 1, min((last - first).max(initial=-1) + 1, _MOST_TRIALS)):
+            drawn = donors[first + np.rint(share * (last - first)).astype(int)]
+            version = column.copy()
+            version.iloc[is_recipient] = self.completed.iloc[drawn].astype(column.dtype).array
+            yield version
 
     def _require_known_variance(self) -> None:
         if self.problem is not None:

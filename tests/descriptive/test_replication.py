@@ -120,3 +120,34 @@ def test_a_jackknife_of_very_many_psus_is_refused_before_any_call():
 def test_errors(call, message):
     with pytest.raises(se.SurveyError, match=message):
         call(clustered().impute("y", method="mean"))
+
+
+@pytest.mark.parametrize("levels", [[1, 2, 3], ["a", "b", "c"]])
+def test_a_middle_category_that_a_donor_has_and_no_imputed_row_has(levels):
+    rows = np.arange(60)
+    frame = pd.DataFrame({"y": np.array(levels)[2 * (rows % 2)], "psu": rows // 6, "k": rows < 40, "w": 1.0})
+    frame.loc[[3, 4, 20], "y"] = levels[1]
+
+    def declared(flag):
+        design = se.SurveyDesign(frame.assign(flag=flag), weights="w", psu="psu")
+        return design.declare_imputed("y", flag="flag", method="hotdeck", classes="k")
+
+    def share(frame, w):
+        return w @ (frame["y"] == levels[1]) / w.sum()
+
+    design = declared(rows % 5 == 1)
+    with pytest.warns(se.SurveyWarning, match="treated as real"):
+        as_observed = se.replicate(share, design)
+    assert as_observed.bse.item() < 0.9 * se.proportion("y", design, **JACKKNIFE).bse[levels[1]]
+    # No donor in the imputed rows' class has the category, so there is nothing to warn of.
+    design = declared((rows % 5 == 1) & (rows >= 40))
+    assert_allclose(se.replicate(share, design).bse, se.proportion("y", design, **JACKKNIFE).bse[levels[1]])
+
+
+def test_a_total_that_another_draw_would_make_zero_is_still_a_weighted_sum():
+    rows = np.arange(60)
+    frame = pd.DataFrame({"y": 1.0 * (rows % 5 == 1), "psu": rows // 6, "w": 1 + np.sqrt(rows)})
+    design = se.SurveyDesign(frame.assign(flag=np.isin(rows, [1, 6, 11])), weights="w", psu="psu")
+    design = design.declare_imputed("y", flag="flag", method="hotdeck")
+    total = se.replicate(lambda frame, w: w @ (frame["y"] * (frame["psu"] < 2)), design)
+    assert_allclose(total.bse, se.total("y", design.subset("psu < 2"), **JACKKNIFE).bse)

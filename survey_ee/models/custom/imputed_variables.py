@@ -116,20 +116,21 @@ class ImputedInputs:
         return key
 
     def _examine(self, name: Hashable, imputed: ImputedVariable) -> None:
+        draws = self._probe.telling_versions(name, imputed.other_draws(self._frame[name], slice(None)))
         can_be_probed = self._frame[name].iloc[self._rows].nunique() > 1
-        if can_be_probed and not self._probe.reads(name, self._rows):
+        if can_be_probed and not draws and not self._probe.reads(name, self._rows):
             return
         self.used[name] = imputed
-        if self._probe.is_linear_in(name, self._rows):
+        if self._probe.is_linear_in(name, self._rows, draws):
             self._linear[self._add(imputed, numbers(plain(imputed.completed), ""))] = name
             return
         imputed.require_hot_deck(
             f"A function that is not linear in {name!r}", "impute the transformed variable"
         )
-        self._separate(name, imputed)
+        self._separate(name, imputed, draws)
 
-    def _separate(self, name: Hashable, imputed: ImputedVariable) -> None:
-        """Find a few ``f_j`` that reproduce the scores, both on the real values and on other values.
+    def _separate(self, name: Hashable, imputed: ImputedVariable, draws: list[pd.Series]) -> None:
+        """Find a few ``f_j`` that reproduce the scores on the real values, exchanged values and ``draws``.
 
         One row's scores, as curves over the variable's distinct values, give the first ``f_j``. The row that
         they reproduce worst gives more, and so on.
@@ -137,12 +138,12 @@ class ImputedInputs:
         step, column = imputed.step, self._frame[name]
         codes, distinct = pd.factorize(plain(imputed.completed).where(step.observed | step.imputed))
         distinct = pd.Series(distinct).astype(column.dtype)
-        others = other_values(column, self._rows)
-        real, moved = self._scores, self._probe.result_with({name: others})
-        real_codes = pd.Index(distinct).get_indexer(column.iloc[self._rows])
-        moved_codes = pd.Index(distinct).get_indexer(pd.Series(others).iloc[self._rows])
-        scale = np.abs(real).max(axis=0) + np.abs(moved).max(axis=0)
-        curves, errors = np.empty((len(distinct), 0)), np.abs(moved - real).sum(axis=1)
+        versions = [column, pd.Series(other_values(column, self._rows)), *draws]
+        scores = [self._scores, *(self._probe.result_with({name: one}) for one in versions[1:])]
+        positions = [pd.Index(distinct).get_indexer(one.iloc[self._rows]) for one in versions]
+        sizes = np.array([np.abs(one).max(axis=0) for one in scores])
+        scale = sizes[0] + sizes[1:].max(axis=0)
+        curves, errors = np.empty((len(distinct), 0)), np.abs(scores[1] - scores[0]).sum(axis=1)
         for _ in range(_MAX_FUNCTIONS):
             try:
                 worst = self._rows[np.argmax(errors)]
@@ -158,11 +159,10 @@ class ImputedInputs:
                 break
             mixing = np.linalg.inv(basis[pivots])
             slopes = np.tensordot(mixing, held, 1)
-            misses = [
-                np.einsum("nj,jnp->np", basis[real_codes], slopes) - real,
-                np.einsum("nj,jnp->np", basis[moved_codes], slopes) - moved,
-            ]
-            errors = divide(np.abs(misses).max(axis=0), scale).max(axis=1)
+            errors = np.zeros(len(self._rows))
+            for position, actual in zip(positions, scores, strict=True):
+                miss = np.einsum("nj,jnp->np", basis[position], slopes) - actual
+                errors = np.maximum(errors, divide(np.abs(miss), scale).max(axis=1))
             if errors.max() < 10 * LINEARITY_ERROR:
                 keys = [self._add(imputed, function[codes]) for function in basis.T[1:]]  # not the constant
                 self._separations.append(_Separation(name, levels, mixing[1:], keys))

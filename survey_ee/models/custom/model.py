@@ -259,6 +259,10 @@ class SurveyEE(Model[CustomSpec, EEResults]):
     The linearized covariance is ``J^-1 V J^-T``. J is the derivative of the weighted sum with respect to
     ``theta``, and V is the design's variance of that sum.
 
+    How ``estfun`` uses an imputed variable is found by trying other values, among them up to 20 of each
+    imputation class's donors. A use that shows only at a value that is not tried, such as a narrow band in a
+    small domain, is missed, and counts as observed: make that indicator a column with ``design.assign``.
+
     References
     ----------
     Binder (1983). On the variances of asymptotically normal estimators from complex surveys.

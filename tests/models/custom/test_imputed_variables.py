@@ -150,3 +150,20 @@ def test_a_function_may_prepare_an_imputed_column_that_it_does_not_use(prepare):
     fit = se.SurveyEE(lambda t, f: prepare(f)["z"] - t[0], design, start_params=[0]).fit()
     assert_allclose(fit.bse, se.mean("z", design).bse, rtol=1e-6)
     assert "is imputed in" not in str(fit.summary())
+
+
+@pytest.mark.parametrize("slope", [0, 1])
+@pytest.mark.parametrize("psu", range(10))
+def test_a_threshold_that_few_rows_of_a_small_domain_cross(psu, slope):
+    design = hot_decked(sample())
+    y, inside = design.data["y"], design.data["psu"] == psu
+    high = y.nlargest(3).iloc[-1]
+
+    def estfun(theta, frame):
+        return slope * frame["y"] + 10 * (frame["psu"] == psu) * (frame["y"] > high) + frame["x"] - theta[0]
+
+    def parts(y, f):
+        return [(y, slope), (1.0 * (y > high), 10 * inside), (np.ones(len(y)), f["x"])]
+
+    fit = se.SurveyEE(estfun, design, start_params=[0]).fit("jackknife_rao_shao")
+    assert_allclose(fit.cov_params(), brute_jackknife(design, parts, lambda *means: [sum(means)]), rtol=1e-6)
