@@ -179,3 +179,33 @@ def test_a_gee_finds_separation_from_start_params_where_its_default_start_is_out
         )
     with pytest.raises(se.SurveyError, match="'z' go to infinity"):
         model.fit(start_params=[-1.5, 0, 0])
+
+
+def gee_of(data, link, **options):
+    design = se.SurveyDesign(data.assign(id=np.arange(len(data)) // 3, w=1.0), weights="w", psu="id")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", sm.tools.sm_exceptions.DomainWarning)
+        options |= {"family": F.Binomial(link), "cov_struct": sm.cov_struct.Exchangeable()}
+        return se.gee("y ~ x + z", "id", design=design, **options)
+
+
+@pytest.mark.parametrize("link", [L.Log, L.LogC])
+@pytest.mark.parametrize("seed", range(12))
+def test_a_gee_finds_separation_where_the_independence_fit_stalls(seed, link):
+    rng = np.random.default_rng(seed)
+    data = pd.DataFrame({"x": rng.normal(size=120), "z": 1.0 * (np.arange(120) % 12 == 0)})
+    data["offset"] = -np.abs(rng.normal(0, 3, 120))
+    event = (rng.random(120) < np.exp(data["offset"] - 0.5)) * (1 - data["z"])
+    model = gee_of(data.assign(y=event if link is L.Log else 1 - event), link(), offset="offset")
+    with pytest.raises(se.SurveyError, match="'z' go to infinity"):
+        model.fit(start_params=[-0.5, 0, 0])
+
+
+@pytest.mark.parametrize("start", [None, [0, 0, 0]])
+@pytest.mark.parametrize("seed", range(8))
+def test_a_gee_finds_separation_in_a_rare_level(seed, start):
+    rng = np.random.default_rng(seed)
+    data = pd.DataFrame({"x": rng.normal(size=1200), "z": 1.0 * (np.arange(1200) % 400 == 0)})
+    model = gee_of(data.assign(y=(rng.random(1200) < 0.4) * (1 - data["z"])), L.Logit())
+    with pytest.raises(se.SurveyError, match="'z' go to infinity"):
+        model.fit(start_params=start)

@@ -2,12 +2,12 @@
 
 from collections.abc import Iterator
 from copy import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
 import numpy as np
-from statsmodels.genmod.families import Family
+from statsmodels.genmod.families import Binomial, Family, Poisson, links
 
 from survey_ee._arrays import Array, cross, whitening
 from survey_ee._errors import ColumnFailure, SurveyError
@@ -19,6 +19,8 @@ from survey_ee.equations.glm import GLMEquation, GLMScores, Regression
 from survey_ee.equations.statistic import PsuMoments
 from survey_ee.steps.base import AUGMENTATION, Adjoint, Block
 from survey_ee.steps.influence import Influence
+
+_SEPARATION_TOLERANCE = 1e-4  # below the steps to infinity of a level that has one row in a million
 
 
 class GEEEquation(GLMEquation):
@@ -36,6 +38,7 @@ class GEEEquation(GLMEquation):
     def __init__(self, data: Regression, family: Family, correlation: Correlation, real: Array) -> None:
         self._independent = GLMEquation(data, family)
         vars(self).update(vars(self._independent))  # the GLM's set-up, without computing it twice
+        self._data, self._family = data, family
         self.correlation, self.real, self.subjects = correlation, real, correlation.panel.subject
         self.working, self.canonical = WorkingMatrices(), False
         self.refits_by_rows = False  # a subject's rows are solved together
@@ -44,20 +47,34 @@ class GEEEquation(GLMEquation):
     def starts(self) -> Iterator[Array]:
         # Residuals far from the fit can give a correlation that is not positive definite.
         rough = self._independent.solve(tol=0.1).root
+        self._check_separation(rough.theta + rough.step)
         yield rough.theta + rough.step
         yield rough.theta
         yield from self._independent.starts()
 
     def check_start(self, theta: Array) -> None:
+        try:
+            self._check_separation(theta)
+        except ColumnFailure as failure:
+            raise SurveyError(str(failure)) from None
+
+    def _check_separation(self, theta: Array) -> None:
         """Raise if the independence fit finds separation, under which a correlation can give a spurious root.
 
         That fit begins at ``theta``, since its default start may be outside the range of the mean.
+        A log-binomial fit can stall at a mean of one before it finds separation. Poisson regression has the
+        same separation and no such boundary, so it is fitted instead.
         """
+        equation, link = self._independent, self._family.link
+        start: Array | None = theta
+        if isinstance(self._family, Binomial) and isinstance(link, links.Log | links.LogC):
+            events = self.y if isinstance(link, links.Log) else 1 - self.y
+            equation, start = GLMEquation(replace(self._data, y=events), Poisson()), None
         try:
-            self._independent.solve(theta, tol=0.1)
+            equation.solve(start, tol=_SEPARATION_TOLERANCE)
         except ColumnFailure as failure:
             if failure.undetermined:
-                raise SurveyError(str(failure)) from None
+                raise
 
     def _moments(self, theta: Array) -> tuple[Array, Array, Array]:
         """As in a GLM. The latest are kept, since each iteration needs them in `tuned` and again in `at`."""
