@@ -32,6 +32,10 @@ class PredictiveMargins(Estimates):
     ``plot`` and ``plot_coefficients`` draw curves over a numeric variable, or else a forest plot.
     If the labels have several levels, the last gets a colour for each value, and the others a row.
 
+    A pickle or deep copy keeps the summary but may drop the rows. Contrasts and tests that are made from it
+    then have no note on few PSUs, and under ``df="effective"`` or totals from another survey they take the
+    fewest degrees of freedom of their margins. Make contrasts before copying, or save the fit.
+
     Examples
     --------
     >>> import survey_ee as se

@@ -69,8 +69,13 @@ class Variance(Protocol):
 class KnownVariance(Variance):
     """A variance whose parts are already numbers."""
 
+    stored_notes: tuple[str, ...] = ()  # from before pickling dropped the rows
+
     def __init__(self, components: Mapping[str, Array], design_effects: Array | None = None) -> None:
         self._components, self._design_effects = components, design_effects
+
+    def notes(self, labels: pd.Index) -> list[str]:
+        return [*self.stored_notes]
 
     @property
     def components(self) -> Mapping[str, Array]:
@@ -87,7 +92,9 @@ class _DerivedVariance(Variance):
 
     source: "Inference"
     derivative: Array
-    stored_notes: tuple[str, ...] = ()  # from before pickling, which may drop the source's rows
+    # These two are from before pickling, which may drop the source's rows.
+    stored_notes: tuple[str, ...] = ()
+    stored_df: Array | None = None
 
     @property
     def components(self) -> dict[str, Array]:
@@ -98,6 +105,8 @@ class _DerivedVariance(Variance):
         return self.source.combination(apply_matrix(matrix, self.derivative))[1]
 
     def own_df(self, matrix: Array | None = None) -> Array:
+        if matrix is None and self.stored_df is not None:
+            return self.stored_df
         return self.source.df_of(self.derivative if matrix is None else apply_matrix(matrix, self.derivative))
 
     def notes(self, labels: pd.Index) -> list[str]:
@@ -202,10 +211,11 @@ class Inference:
         variance = self.variance
         if isinstance(variance, _DerivedVariance):
             notes = tuple(variance.notes(self.labels))
-            return vars(self) | {"variance": replace(variance, stored_notes=notes)}
+            return vars(self) | {"variance": replace(variance, stored_notes=notes, stored_df=self.df_of())}
         if not (isinstance(variance, Analysis) and variance.derived and variance.is_small):
             return vars(self)
         known = KnownVariance(variance.components, variance.design_effects)
+        known.stored_notes = tuple(variance.notes(self.labels))
         return vars(self) | {"variance": known, "stored_df": self.df_of()}
 
     @cached_property

@@ -1,5 +1,6 @@
 """A note or warning comes when its rule holds, and only then."""
 
+import copy
 import pickle
 
 import numpy as np
@@ -64,3 +65,17 @@ def test_contrasts_of_margins_keep_their_note_on_few_psus_when_pickled():
     contrasts = se.glm("api00 ~ ell + stype", design=design).fit().predictive_margins("stype").contrasts()
     notes = contrasts.summary().notes
     assert "PSU" in notes[-1] and pickle.loads(pickle.dumps(contrasts)).summary().notes == notes
+
+
+@pytest.mark.parametrize("cov_kwds", [None, {"df": "effective"}])
+@pytest.mark.parametrize("copied", [copy.deepcopy, lambda one: pickle.loads(pickle.dumps(one))])
+def test_a_copy_of_margins_or_of_their_contrasts_has_the_same_summary(copied, cov_kwds):
+    frame = se.datasets.load_schools("stratified").assign(psu=np.arange(200) // 5)
+    frame["w"] = frame["pw"].mask(frame["psu"] == 3, 3000)
+    model = se.glm("api00 ~ ell + stype", design=se.SurveyDesign(frame, weights="w", psu="psu"))
+    margins = model.fit(cov_type="jackknife", cov_kwds=cov_kwds).predictive_margins("stype")
+    for result in (margins, margins.contrasts()):
+        assert ("A few PSUs" in str(result.summary())) == (cov_kwds is None)
+        again = copied(copied(result))
+        assert str(again.summary()) == str(result.summary())
+        pd.testing.assert_frame_equal(again.summary_frame(), result.summary_frame())
