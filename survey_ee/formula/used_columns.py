@@ -26,8 +26,9 @@ MODULES = {"np": np, "pd": pd}  # known in a formula whether or not the caller h
 
 _WORD = re.compile(
     r"""
-    `(?P<ticked>.*?)` | \bQ\(\s*(?P<mark>['"])(?P<quoted>.*?)(?P=mark)
-    | '.*?' | ".*?" | [@.]\w+ | \w+\(  # a label, the caller's variable, an attribute or a function
+    `(?P<ticked>.*?)`
+    | (?P<q>\bQ\(\s*)? (?P<mark>['"]) (?P<text>(?:\\.|[^\\\n])*?) (?P=mark)  # a label, or a name in Q
+    | [@.]\w+ | \w+\(  # the caller's variable, an attribute or a function
     | (?P<bare>[\w\x80-\U0010ffff]+)  # a name may hold marks that are not letters
     """,
     re.VERBOSE,
@@ -112,8 +113,15 @@ def columns_named(value: object, columns: Iterable[Hashable]) -> list[Hashable]:
         return []
     if value in names:
         return [value]
-    words = {word["ticked"] or word["quoted"] or word["bare"] for word in _WORD.finditer(value)}
+    words = {_name_in(word) for word in _WORD.finditer(value)}
     return [name for name in names if str(name) in words]
+
+
+def _name_in(word: re.Match[str]) -> str | None:
+    """The column name that a match of ``_WORD`` spells, if any."""
+    if word["q"]:
+        return re.sub(r"""\\(['"\\])""", r"\1", word["text"])  # an escaped quote or backslash
+    return word["ticked"] or word["bare"]
 
 
 def columns_in_text(text: str, columns: Iterable[Hashable]) -> list[Hashable]:
