@@ -314,3 +314,11 @@ MEANS = se.mean("meals", PLAIN)
 def test_refusals(call, message):
     with pytest.raises((se.SurveyError, AttributeError), match=message):
         call()
+
+
+def test_row_percentages_by_a_column_named_zero():
+    design = se.SurveyDesign(SCHOOLS.rename(columns={"met": 0}), weights="pw", strata="stype")
+    percent = se.table_one(design, ["size"], by=0, percent="row").frame.loc["size", "percent"]
+    totals = SCHOOLS.groupby(["size", "met"], observed=True)["pw"].sum()
+    expected = 100 * totals / totals.groupby("size", observed=True).transform("sum")
+    assert_allclose(percent.loc[list(expected.index)], expected)
