@@ -105,7 +105,7 @@ def under_each_other(
         )
     # An unnamed level of an index lists the variables that were estimated.
     named = [["variable" if name is None else name for name in one.index.names] for one in breakdowns]
-    across = [name for name in named[0] if all(name in names for names in named)]
+    across = [name for name in dict.fromkeys(named[0]) if all(name in names for names in named)]
     if len(breakdowns) == 1:  # all its levels are shared, and the first must still make the rows
         across = across[1:]
     spans: dict[_Levels, None] = {}  # an ordered set

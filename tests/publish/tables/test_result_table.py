@@ -135,3 +135,8 @@ def test_a_frame_refuses_the_options_of_results(option):
 def test_one_stacked_breakdown_has_its_levels_as_rows(design):
     cells = se.table([se.mean("api00", design, by="stype")], stack=True).formatted
     assert list(cells.index) == ["stype", "E", "H", "M"]
+
+
+def test_a_stacked_heading_names_a_variable_once_if_it_also_makes_the_domains(design):
+    totals = se.total("stype", design, by="stype")
+    assert se.table([totals, totals], stack=True).formatted.columns[0].startswith("stype: E: ")
