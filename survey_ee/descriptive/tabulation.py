@@ -1,6 +1,7 @@
 """The rows and domains of a descriptive estimate, and the code that turns its sums into a result."""
 
 from collections.abc import Hashable, Sequence
+from copy import copy
 from dataclasses import replace
 from functools import cached_property
 
@@ -99,6 +100,13 @@ class Tabulation:
         self._note_missing(present)
         self._note_imputed(present)
         self.variables = Measurer(file, self.rows, bias_adjust, self.notes)
+
+    def __getstate__(self) -> dict[str, object]:
+        """Cross-tabulations and curves are pickled with their rows, but never repeat or add a step."""
+        log = tuple(record.without_formula_objects() for record in self.file.log)
+        variables = copy(self.variables)
+        variables.file = replace(self.file, log=log)
+        return vars(self) | {"file": variables.file, "variables": variables}
 
     def _note_missing(self, present: dict[Hashable, Array]) -> None:
         if lost := int(self.file.has_weight.sum()) - len(self.rows):

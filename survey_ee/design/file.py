@@ -74,6 +74,13 @@ class StepRecord:
     variables: object = None
     balance: pd.DataFrame | None = None
 
+    def without_formula_objects(self) -> "StepRecord":
+        """The record without the modules and functions of its formula, which pickle may refuse."""
+        arguments = {name: value for name, value in self.arguments.items() if name != "namespace"}
+        if "how" in arguments:  # an imputation's arguments
+            arguments["how"] = arguments["how"] | {"namespace": {}}
+        return replace(self, arguments=arguments, variables=None)
+
 
 @dataclass(frozen=True)
 class SurveyFile:

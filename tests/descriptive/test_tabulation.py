@@ -1,5 +1,8 @@
 """Several variables, levels, standardization, and domains from a few PSUs to thousands."""
 
+import copy
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -235,3 +238,22 @@ def test_the_joint_covariance_of_too_many_domains_is_refused():
 def test_errors(call, message):
     with pytest.raises(se.SurveyError, match=message):
         call(clustered(sample().assign(text=lambda f: f["x"].astype(str))))
+
+
+FORMULA_STEPS = {
+    "calibrate": lambda design: design.calibrate("~ np.sqrt(x)", {"Intercept": 1200, "np.sqrt(x)": 2000}),
+    "control": lambda design: design.calibrate("~ x", clustered(sample(seed=5))),
+    "response": lambda design: design.adjust_nonresponse("responded", model="~ np.sqrt(x)"),
+    "propensity": lambda design: design.weight_by_propensity("responded ~ np.sqrt(x)"),
+    "impute": lambda design: design.impute("y", method="regression", predictors="~ np.sqrt(x)"),
+}
+
+
+@pytest.mark.parametrize("duplicate", [copy.deepcopy, lambda result: pickle.loads(pickle.dumps(result))])
+@pytest.mark.parametrize("step", FORMULA_STEPS.values(), ids=FORMULA_STEPS)
+def test_results_that_keep_their_rows_can_be_copied_after_a_step_with_a_formula(step, duplicate):
+    design = step(clustered().assign(event=1))
+    table, curves = se.crosstab("kind", "region", design), se.survival("x", "event", design, by="kind")
+    assert_same(duplicate(table).proportions(), table.proportions())
+    assert str(duplicate(table).test()) == str(table.test())
+    assert str(duplicate(curves).logrank_test()) == str(curves.logrank_test())
