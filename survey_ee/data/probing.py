@@ -208,8 +208,6 @@ class Probe:
         The line must also pass through the results for any other ``versions`` of the column.
         """
         column, result = self.frame[name], np.asarray(self.result)
-        others = [pd.Series(other_values(column, rows)), *versions]
-        moved = [self.result_with({name: other}) for other in others]
         if not is_numeric(column) or isinstance(column.dtype, pd.CategoricalDtype):
             return False
         values = numbers(column, "")
@@ -218,7 +216,8 @@ class Probe:
         if up is None or down is None:  # it may use the values as positions or as flags
             return False
         slope = (up - result) / step
-        for other, actual in zip(others, moved, strict=True):
+        for other in (pd.Series(other_values(column, rows)), *versions):
+            actual = self.result_with({name: other})
             change = np.nan_to_num(numbers(other, "") - values)[rows, None]
             if not self._is_close(actual, result + slope * change, up - result):
                 return False
