@@ -62,7 +62,7 @@ from survey_ee.pooling.estimates import PooledEstimates
 from survey_ee.publish import Document, Table, document, flow_table, regression_table, table, table_one
 from survey_ee.surveys.files.reader import read_labelled
 
-__version__ = "0.3.0"
+__version__ = "0.3.1"
 
 __all__ = [
     "AalenJohansenCurves",
